@@ -1,0 +1,87 @@
+"""Checks of arguments, with errors that name the argument and say what would do."""
+
+import difflib
+import importlib
+import math
+import numbers
+from collections.abc import Iterable, Sequence
+from types import ModuleType
+from typing import TypeVar
+
+import numpy as np
+
+from heprefprior._types import Array
+from heprefprior.errors import HepRefPriorError, InputError
+
+_Choice = TypeVar("_Choice", bound=str)
+
+_NAMES_SHOWN = 8
+
+
+def closest(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the known names nearest to a name that was not found."""
+    names = list(dict.fromkeys(known))
+    near = difflib.get_close_matches(name, names, n=3, cutoff=0.5)
+    if near:
+        return f"Did you mean {' or '.join(map(repr, near))}?"
+    if not names:
+        return "There are none."
+    return f"There are: {listed(names)}."
+
+
+def listed(names: Sequence[str]) -> str:
+    """The first few names, quoted, and how many more there are."""
+    more = len(names) - _NAMES_SHOWN
+    return ", ".join(map(repr, names[:_NAMES_SHOWN])) + (f" and {more} more" if more > 0 else "")
+
+
+def choice(value: object, choices: Sequence[_Choice], what: str) -> _Choice:
+    """`value`, if it is one of `choices`."""
+    for known in choices:
+        if isinstance(value, str) and value == known:
+            return known
+    raise InputError(f"{what} must be one of {', '.join(choices)}; got {value!r}")
+
+
+def number(value: object, what: str, *, above: float, below: float = math.inf) -> float:
+    """`value` as a float, if it lies strictly between the two ends."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        result = float(value)
+        if above < result < below:
+            return result
+    wanted = f"above {above:g}" if below == math.inf else f"between {above:g} and {below:g}"
+    raise InputError(f"{what} must be a number {wanted}; got {value!r}")
+
+
+def probability(value: object, what: str) -> float:
+    """`value` as a float, if it lies strictly between 0 and 1."""
+    return number(value, what, above=0, below=1)
+
+
+def whole(value: object, what: str, *, least: int, most: float = math.inf) -> int:
+    """`value` as an int, if it is a whole number in the closed range."""
+    if isinstance(value, int | np.integer) and not isinstance(value, bool):
+        result = int(value)
+        if least <= result <= most:
+            return result
+    wanted = f"of at least {least}" if most == math.inf else f"from {least} to {most:,.0f}"
+    raise InputError(f"{what} must be a whole number {wanted}; got {value!r}")
+
+
+def floats(value: object, what: str) -> Array:
+    """A float64 copy of a number or an array of numbers."""
+    try:
+        return np.array(value, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{what} must be a number or an array of numbers; got {value!r}") from None
+
+
+def optional_module(name: str, *, extra: str, purpose: str) -> ModuleType:
+    """Import a module that comes with an extra, or say how to install it."""
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise HepRefPriorError(
+            f"{purpose} needs the package {name!r}, which cannot be imported ({error}). "
+            f'Install it with: pip install "heprefprior[{extra}]"'
+        ) from error

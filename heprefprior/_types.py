@@ -1,0 +1,18 @@
+"""Type aliases that all parts of the package use."""
+
+from typing import Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+Mask: TypeAlias = NDArray[np.bool_]
+Indices: TypeAlias = NDArray[np.intp]
+
+Method: TypeAlias = Literal["method1", "method2", "flat"]
+Match: TypeAlias = Literal["mean", "count", "mode", "median"]
+Family: TypeAlias = Literal["gamma", "lognormal", "truncated-normal"]
+
+METHODS: tuple[Method, ...] = ("method1", "method2", "flat")
+MATCHES: tuple[Match, ...] = ("mean", "count", "mode", "median")
+FAMILIES: tuple[Family, ...] = ("gamma", "lognormal", "truncated-normal")

@@ -1,0 +1,1 @@
+"""Engines, which turn a model into posteriors."""

@@ -1,0 +1,29 @@
+"""How a sampled run is to be done. The exact route needs none of this."""
+
+from dataclasses import dataclass
+
+from heprefprior._checks import number, whole
+from heprefprior.samplers import Sampler
+
+DEFAULT_PRECISION = 0.005
+DEFAULT_SEED = 0
+DEFAULT_MAX_DRAWS = 5_000_000
+DEFAULT_MAX_SECONDS = 600.0
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keyword arguments of `posterior`, checked."""
+
+    sampler: str | Sampler | None = None
+    precision: float = DEFAULT_PRECISION
+    seed: int = DEFAULT_SEED
+    max_draws: int = DEFAULT_MAX_DRAWS
+    max_seconds: float = DEFAULT_MAX_SECONDS
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        number(self.precision, "precision", above=0, below=1)
+        whole(self.seed, "seed", least=0)
+        whole(self.max_draws, "max_draws", least=1)
+        number(self.max_seconds, "max_seconds", above=0)

@@ -1,0 +1,1 @@
+"""The statistical model: priors, samples, modifiers and their evaluation."""

@@ -1,0 +1,82 @@
+"""The binned model that every reader returns and every engine takes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from heprefprior._checks import closest
+from heprefprior._files import InputFile
+from heprefprior._types import Array, Family, Match
+from heprefprior.errors import InputError
+from heprefprior.model.channel import Channel
+from heprefprior.model.modifiers import Nuisance
+from heprefprior.model.yields import Yields
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """The parameter of interest."""
+
+    name: str = "μ"
+    unit: str = ""
+    reference: float = 1.0
+    """The value that the signal templates were scaled to. Plots draw the signal at it."""
+    label: str | None = None
+    """What plots typeset in place of the name."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """Poisson counts in bins, each with the mean σ·efficiency + background.
+
+    Readers and `counting` make it. It is immutable and picklable. Arrays over bins run through
+    the channels in order.
+    """
+
+    channels: tuple[Channel, ...]
+    nuisances: tuple[Nuisance, ...] = ()
+    parameter: Parameter = Parameter()
+    match: Match | None = None
+    """How Monte Carlo sums became priors; None if they were given directly or imported."""
+    family: Family | None = None
+    warnings: tuple[str, ...] = ()
+    inputs: tuple[InputFile, ...] = ()
+
+    @property
+    def size(self) -> int:
+        """The number of bins."""
+        return sum(channel.size for channel in self.channels)
+
+    @property
+    def blind(self) -> bool:
+        return any(channel.observed is None for channel in self.channels)
+
+    @property
+    def observed(self) -> Array:
+        """The counts, (bins,)."""
+        counts = [channel.observed for channel in self.channels if channel.observed is not None]
+        if self.blind:
+            raise InputError("the model is blind: it has no observed data")
+        return np.concatenate(counts)
+
+    def expected(self, value: float, nuisances: Mapping[str, float] | None = None) -> Array:
+        """The mean counts, (bins,), at one value of the parameter of interest.
+
+        Nuisance parameters that are not named stay at their nominal values, and per-bin priors
+        at their means.
+        """
+        yields = Yields(self.channels, self.nuisances, prune=False)
+        point = yields.nominal.copy()
+        rows = {name: row for row, name in enumerate(yields.names)}
+        for name, setting in (nuisances or {}).items():
+            if name not in rows:
+                raise InputError(f"no nuisance parameter {name!r}. {closest(name, rows)}")
+            point[rows[name]] = setting
+        return yields.evaluate(point[:, None]).expected(value)[:, 0]
+
+    def __repr__(self) -> str:
+        return (
+            f"<Model of {self.parameter.name}: {len(self.channels)} channels, {self.size} bins, "
+            f"{sum(not nuisance.fixed for nuisance in self.nuisances)} nuisance parameters>"
+        )

@@ -1,0 +1,181 @@
+"""The edge of the model: where what a reader found is checked, once, and becomes a `Model`."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from heprefprior._checks import choice, number
+from heprefprior._files import InputFile
+from heprefprior._notes import Notes, place
+from heprefprior._types import FAMILIES, MATCHES, Array, Family, Match
+from heprefprior.errors import InputError
+from heprefprior.model.binned import Model, Parameter
+from heprefprior.model.channel import Channel, Role, Sample
+from heprefprior.model.mc_statistics import attach_bin_priors
+from heprefprior.model.modifiers import Morph, Nuisance, nuisances_of
+
+MAX_BINS = 100_000
+MAX_COUNT = 1e9
+"""In one bin. Beyond it, differences of log-probabilities lose the digits that results need."""
+
+# Counts that passed through float32 are off by a few units in the last place, and workspaces
+# write a count of zero as 1e-8.
+_RELATIVE_ROUNDING = 2.0**-22
+_ABSOLUTE_ROUNDING = 1e-6
+
+
+def build_model(
+    channels: Sequence[Channel],
+    nuisances: Iterable[Nuisance] = (),
+    *,
+    notes: Notes,
+    parameter: Parameter | None = None,
+    match: Match | None = None,
+    family: Family = "gamma",
+    inputs: Iterable[InputFile] = (),
+    need_signal: bool = True,
+) -> Model:
+    """Check the channels and make the model, with all of `notes` as its warnings.
+
+    Signal yields come in scaled to `parameter.reference`. With `match`, per-bin priors are made
+    from the samples' sums. The caller issues the warnings, with `report(model.warnings)`.
+    """
+    parameter = parameter or Parameter()
+    reference = number(parameter.reference, "the parameter's reference value", above=0)
+    nuisances = tuple(nuisances)
+    by_name = {nuisance.name: nuisance for nuisance in nuisances}
+    _check_structure(channels, nuisances)
+    built = [_checked(channel, reference, notes) for channel in channels]
+    if match is not None:
+        match, family = choice(match, MATCHES, "match"), choice(family, FAMILIES, "family")
+        built = [attach_bin_priors(c, by_name, notes, match=match, family=family) for c in built]
+    model = Model(
+        tuple(built),
+        nuisances,
+        parameter,
+        match,
+        family if match else None,
+        notes.messages(),
+        tuple(dict.fromkeys(inputs)),
+    )
+    if need_signal:
+        check_expectations(model)
+    return model
+
+
+def check_expectations(model: Model) -> None:
+    """Raise an error if there is no signal, or if there are data where nothing can be expected."""
+    by_name = {nuisance.name: nuisance for nuisance in model.nuisances}
+
+    def possible(channel: Channel, role: Role) -> Array:
+        prior = channel.bin_prior(role)
+        if prior is not None:
+            return prior.mean
+        largest = np.zeros(channel.size)
+        for sample in channel.with_role(role):
+            morphs = [m for m in sample.modifiers if isinstance(m, Morph)]
+            variations = [
+                v for m in morphs if not by_name[m.nuisance].fixed for v in (m.down, m.up)
+            ]
+            largest = np.max([largest, sample.yields, *variations], axis=0)
+        return largest
+
+    signals = [possible(channel, "signal") for channel in model.channels]
+    if not any(signal.any() for signal in signals):
+        raise InputError("the model has no signal: no bin has a positive signal yield")
+    for channel, signal in zip(model.channels, signals, strict=True):
+        if channel.observed is not None:
+            orphans = (channel.observed > 0) & (signal + possible(channel, "background") == 0)
+            if orphans.any():
+                raise InputError(
+                    f"{place(channel.name, bins=orphans)}: there are data, but signal and "
+                    "background are exactly zero. Add the missing background, or leave out or "
+                    "merge these bins"
+                )
+
+
+def _check_structure(channels: Sequence[Channel], nuisances: Sequence[Nuisance]) -> None:
+    if not channels:
+        raise InputError("the model has no channel")
+    for kind, things in (("channel", channels), ("nuisance parameter", nuisances)):
+        for name, times in Counter(thing.name for thing in things).items():
+            if times > 1:
+                raise InputError(f"the {kind} {name!r} is defined {times} times")
+    for nuisance in nuisances:
+        low, high = nuisance.bounds
+        if not (np.isfinite(nuisance.nominal) and (nuisance.fixed or low < high)):
+            raise InputError(
+                f"nuisance parameter {nuisance.name!r}: the value {nuisance.nominal:g} must be "
+                f"finite and the bounds [{low:g}, {high:g}] must enclose a range"
+            )
+    known = {nuisance.name for nuisance in nuisances}
+    for channel in channels:
+        if not channel.samples or not channel.size:
+            raise InputError(f"{place(channel.name)} has no samples or no bins")
+        for sample in channel.samples:
+            for name in {n for m in sample.modifiers for n in nuisances_of(m)} - known:
+                raise InputError(f"{place(channel.name, sample.name)}: {name!r} is not defined")
+    size = sum(channel.size for channel in channels)
+    if size > MAX_BINS:
+        raise InputError(f"the model has {size:,} bins; the limit is {MAX_BINS:,}. Rebin it")
+
+
+def _checked(channel: Channel, reference: float, notes: Notes) -> Channel:
+    def check(values: Array, sample: str, what: str, *, signed: bool) -> None:
+        if values.shape != (channel.size,):
+            raise InputError(
+                f"{place(channel.name, sample)}: {what} with {values.size} bins, "
+                f"where {channel.samples[0].name!r} has {channel.size}"
+            )
+        if not np.isfinite(values).all():
+            where = place(channel.name, sample, ~np.isfinite(values))
+            raise InputError(f"{where}: NaN or infinite {what}")
+        if not signed and (values < 0).any():
+            raise InputError(f"{place(channel.name, sample, values < 0)}: negative {what}")
+
+    for sample in channel.samples:
+        check(sample.yields, sample.name, "yields", signed=True)
+        check(sample.variances, sample.name, "variances", signed=False)
+        for morph in sample.modifiers:
+            if isinstance(morph, Morph):
+                for variation in (morph.down, morph.up):
+                    check(variation, sample.name, f"variation {morph.nuisance!r}", signed=True)
+    counts = channel.observed
+    if counts is not None:
+        check(counts, "data", "counts", signed=True)
+        counts = _rounded(counts)
+        check(counts, "data", "counts", signed=False)
+        if (counts > MAX_COUNT).any():
+            where = place(channel.name, "data", counts > MAX_COUNT)
+            raise InputError(f"{where}: more events than the limit of {MAX_COUNT:.0e} in a bin")
+        if (counts % 1).any():
+            notes.add(
+                "Data that are not whole numbers",
+                place(channel.name, bins=counts % 1 != 0),
+                "They are used as they are, through the gamma function",
+            )
+    samples = tuple(_per_unit(sample, reference) for sample in channel.samples)
+    return replace(channel, observed=counts, samples=samples)
+
+
+def _rounded(counts: Array) -> Array:
+    nearest = np.round(counts) + 0.0  # adding zero turns −0 into 0
+    tolerance = np.maximum(_RELATIVE_ROUNDING * nearest, _ABSOLUTE_ROUNDING)
+    return np.where(np.abs(counts - nearest) <= tolerance, nearest, counts)
+
+
+def _per_unit(sample: Sample, reference: float) -> Sample:
+    if sample.role != "signal" or reference == 1:
+        return sample
+    modifiers = tuple(
+        replace(m, down=m.down / reference, up=m.up / reference) if isinstance(m, Morph) else m
+        for m in sample.modifiers
+    )
+    return replace(
+        sample,
+        yields=sample.yields / reference,
+        variances=sample.variances / reference**2,
+        modifiers=modifiers,
+    )

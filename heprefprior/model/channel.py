@@ -1,0 +1,130 @@
+"""Channels and their samples."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from heprefprior._types import Array, Mask
+from heprefprior.model.modifiers import Factor, Formula, Modifier, Nuisance
+from heprefprior.model.priors import PositivePrior
+
+Role: TypeAlias = Literal["signal", "background"]
+ROLES: tuple[Role, ...] = ("signal", "background")
+
+Morphing: TypeAlias = Literal["additive", "clipped", "normalised", "logarithmic"]
+
+MORPHING_FLOOR = 1e-9
+"""Combine's floor on a morphed template, as a fraction of the nominal integral."""
+
+
+class _ReadOnlyArrays:
+    """Gives a frozen dataclass its own read-only copies of its arrays, also when unpickled."""
+
+    def __post_init__(self: Any) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, np.ndarray):
+                value = value.astype(np.bool_ if value.dtype == np.bool_ else np.float64)
+                value.flags.writeable = False
+                object.__setattr__(self, field.name, value)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        self.__dict__.update(state)
+        self.__post_init__()
+
+
+@dataclass(frozen=True, eq=False)
+class Sample(_ReadOnlyArrays):
+    """One process in one channel. In a `Model`, signal yields are per unit cross section."""
+
+    name: str
+    role: Role
+    yields: Array
+    """The sums of weights, (bins,)."""
+    variances: Array
+    """The sums of squared weights, (bins,). Zero is known exactly."""
+    modifiers: tuple[Modifier, ...] = ()
+    morphing: Morphing = "additive"
+    """How the `Morph` modifiers act:
+
+    additive: on the yields, with nothing clipped, as in pyhf.
+    clipped: the same, then floored at `MORPHING_FLOOR`.
+    normalised: floored likewise, then scaled back to the nominal integral: Combine's `shape`.
+    logarithmic: on the logarithms of the yields, then scaled back likewise: Combine's `shapeN`.
+    """
+    label: str | None = None
+    """What plots typeset in place of the name."""
+
+    def nominal_factor(self, nuisances: Mapping[str, Nuisance]) -> float:
+        """The product of the sample's free factors and formulas at their nominal values."""
+        product = 1.0
+        for modifier in self.modifiers:
+            if isinstance(modifier, Factor):
+                product *= nuisances[modifier.nuisance].nominal
+            elif isinstance(modifier, Formula):
+                values = (np.array([nuisances[name].nominal]) for name in modifier.nuisances)
+                product *= np.asarray(modifier.function(*values)).item()
+        return product
+
+
+@dataclass(frozen=True, eq=False)
+class BinPrior(_ReadOnlyArrays):
+    """Independent priors, one per bin, for a channel's summed signal or summed background.
+
+    Systematics multiply the bin's value by the ratio of the modified to the nominal sum.
+    """
+
+    mean: Array
+    """The prior mean, or the value where it is known exactly, (bins,)."""
+    uncertain: Mask
+    """The bins that are not known exactly, (bins,)."""
+    prior: PositivePrior | None
+    """With one entry per uncertain bin; None if there is none."""
+    repaired: Mask
+    """The bins where the samples' own sum is too poor to take that ratio from, (bins,)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Channel(_ReadOnlyArrays):
+    """Bins with their counts and the samples that are expected in them."""
+
+    name: str
+    observed: Array | None
+    """The counts, (bins,); None if the model is blind."""
+    samples: tuple[Sample, ...]
+    signal_prior: BinPrior | None = None
+    """None where the plain sum of the samples stands, as in an imported model."""
+    background_prior: BinPrior | None = None
+    total_shift: tuple[str | None, ...] | None = None
+    """Per bin, a parameter that shifts the total by its error: Combine's `autoMCStats`.
+
+    The error is √Σ (factor × error)² over the samples, with the cross section among the factors.
+    """
+    floor: float | None = None
+    """The least total per bin. Without it, a negative total has zero likelihood."""
+    edges: Array | None = None
+    """For plots, (bins + 1,); None if the bins are not along one numerical axis."""
+    axis_label: str = ""
+    bin_labels: tuple[str, ...] | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of bins."""
+        return int(self.samples[0].yields.size)
+
+    def with_role(self, role: Role) -> tuple[Sample, ...]:
+        return tuple(sample for sample in self.samples if sample.role == role)
+
+    def bin_prior(self, role: Role) -> BinPrior | None:
+        return self.signal_prior if role == "signal" else self.background_prior
+
+    def sums(self, role: Role, nuisances: Mapping[str, Nuisance]) -> tuple[Array, Array]:
+        """Σ weights and Σ weights² of one role at nominal factors, (bins,) each."""
+        yields, variances = np.zeros(self.size), np.zeros(self.size)
+        for sample in self.with_role(role):
+            factor = sample.nominal_factor(nuisances)
+            yields += factor * sample.yields
+            variances += factor**2 * sample.variances
+        return yields, variances

@@ -1,0 +1,80 @@
+"""Counting experiments from numbers typed by hand."""
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from heprefprior._checks import floats
+from heprefprior._notes import Notes, report
+from heprefprior._types import Array
+from heprefprior.errors import InputError
+from heprefprior.model.binned import Model, Parameter
+from heprefprior.model.build import build_model
+from heprefprior.model.channel import BinPrior, Channel, Role, Sample
+from heprefprior.model.priors import PositivePrior
+
+_Quantity: TypeAlias = ArrayLike | PositivePrior
+
+
+def counting(
+    *,
+    observed: ArrayLike | None,
+    signal: _Quantity | list[float | PositivePrior],
+    background: _Quantity | list[float | PositivePrior] = 0.0,
+    strict: bool = False,
+) -> Model:
+    """A model of one count or several, each with the mean σ·signal + background.
+
+    `signal` (the efficiency times the luminosity) and `background` are each a prior, a number
+    that is known exactly, or a list with one of these per bin. A single one stands for
+    independent, equal ones in all bins. `observed=None` gives a blind model.
+    """
+    counts = None if observed is None else np.atleast_1d(floats(observed, "observed"))
+    given: dict[Role, object] = {"signal": signal, "background": background}
+    tables = {role: _table(quantity, role) for role, quantity in given.items()}
+    sizes: dict[str, int] = {role: table.shape[1] for role, (table, _) in tables.items()}
+    if counts is not None:
+        if counts.ndim > 1:
+            raise InputError(f"observed must be a number or a flat list; got shape {counts.shape}")
+        sizes["observed"] = counts.size
+    size = sizes.get("observed", max(sizes.values()))
+    if not set(sizes.values()) <= {1, size}:
+        found = ", ".join(f"{name} has {length}" for name, length in sizes.items())
+        raise InputError(f"the numbers of bins differ: {found}")
+
+    samples, priors = [], []
+    for role, (table, kind) in tables.items():
+        mean, std, first, second = np.broadcast_to(table, (4, size))
+        uncertain = std > 0
+        prior = kind(first[uncertain], second[uncertain]) if kind else None
+        samples.append(Sample(role, role, mean, std**2))
+        priors.append(BinPrior(mean, uncertain, prior, np.zeros_like(uncertain)))
+    channel = Channel("counts", counts, tuple(samples), priors[0], priors[1])
+    model = build_model([channel], notes=Notes(), parameter=Parameter("σ"))
+    report(model.warnings, strict=strict)
+    return model
+
+
+def _table(quantity: object, role: Role) -> tuple[Array, type[PositivePrior] | None]:
+    """Rows of the mean, the standard deviation and the family's two parameters; and the family."""
+    mixed = isinstance(quantity, list | tuple) and any(
+        isinstance(item, PositivePrior) for item in quantity
+    )
+    items = quantity if mixed and isinstance(quantity, list | tuple) else [quantity]
+    kinds = {type(item) for item in items if isinstance(item, PositivePrior)}
+    if len(kinds) > 1:
+        raise InputError(f"the priors of the {role} must all be of one family")
+    columns = []
+    for item in items:
+        if isinstance(item, PositivePrior):
+            rows = np.array([item.mean(), item.std(), *item._parameters()])
+        else:
+            value = floats(item, role)
+            if not np.all(np.isfinite(value) & (value >= 0)):
+                raise InputError(f"{role} must be finite and not negative; got {item!r}")
+            rows = np.array([value, *np.zeros((3, *value.shape))])
+        if rows.ndim > 2:
+            raise InputError(f"{role} must have one entry per bin; got shape {rows.shape[1:]}")
+        columns.append(rows.reshape(4, -1))
+    return np.hstack(columns), next(iter(kinds), None)

@@ -1,0 +1,61 @@
+"""The one place where the bytes of a text input become text."""
+
+import codecs
+import hashlib
+import os
+from pathlib import Path
+
+from heprefprior._files import InputFile
+from heprefprior.errors import InputError
+
+MAX_TEXT_BYTES = 512 * 2**20
+"""Above the largest published patch sets, and below what would exhaust memory when parsed."""
+
+# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SNIFFED_BYTES = 4096
+
+
+def read_text(path: str | os.PathLike[str]) -> tuple[str, InputFile]:
+    """The text of a file, with "\\n" line ends and no byte-order mark, and its record."""
+    file = Path(path)
+    try:
+        with file.open("rb") as stream:
+            too_large = os.fstat(stream.fileno()).st_size > MAX_TEXT_BYTES
+            raw = b"" if too_large else stream.read(MAX_TEXT_BYTES + 1)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {file}: {getattr(error, 'strerror', error)}") from error
+    if too_large or len(raw) > MAX_TEXT_BYTES:
+        raise InputError(f"{file} is larger than the limit of {MAX_TEXT_BYTES >> 20} MiB for text")
+    record = InputFile(str(file.absolute()), f"sha256:{hashlib.sha256(raw).hexdigest()}")
+    return _decode(raw, file).replace("\r\n", "\n").replace("\r", "\n"), record
+
+
+def _decode(raw: bytes, file: Path) -> str:
+    encoding = _wide_encoding(raw)
+    try:
+        text = raw.decode(encoding or "utf-8-sig")
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise InputError(f"{file} starts as {encoding} text but is not: {error}") from None
+        text = raw.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+    if "\0" in text:
+        raise InputError(f"{file} is not a text file: it holds NUL bytes")
+    return text
+
+
+def _wide_encoding(raw: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    # Without a mark, mostly-ASCII UTF-16 shows as a NUL in every other byte.
+    start = raw[:_SNIFFED_BYTES]
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if abs(even - odd) > len(start) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None

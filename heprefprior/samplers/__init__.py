@@ -1,0 +1,6 @@
+"""The sampler protocol."""
+
+from typing import Protocol
+
+
+class Sampler(Protocol): ...

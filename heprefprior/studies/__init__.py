@@ -1,0 +1,1 @@
+"""Studies, which loop over the engines."""
