@@ -1,0 +1,44 @@
+"""What all benchmarks share: a measured ratio, its target, and timing."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+T = TypeVar("T")
+
+PROJECT = Path(__file__).parent.parent
+SHARED = PROJECT.parent / "shared"
+"""Real public inputs, which are not part of the project."""
+
+
+class Unavailable(Exception):
+    """A peer or an input that this benchmark needs is absent, so it is skipped."""
+
+
+@dataclass(frozen=True)
+class Figure:
+    name: str
+    value: float
+    at_least: float | None = None
+    at_most: float | None = None
+    detail: str = ""
+    """The raw measurements behind the value."""
+
+    @property
+    def met(self) -> bool:
+        return (self.at_least is None or self.value >= self.at_least) and (
+            self.at_most is None or self.value <= self.at_most
+        )
+
+
+def timed(work: Callable[[], T]) -> tuple[float, T]:
+    start = time.perf_counter()
+    result = work()
+    return time.perf_counter() - start, result
+
+
+def best_time(work: Callable[[], object], repeats: int = 5) -> float:
+    """The shortest of several runs, in seconds."""
+    return min(timed(work)[0] for _ in range(repeats))
