@@ -12,6 +12,7 @@ from .model.counting import counting as counting
 from .model.priors import Gamma as Gamma
 from .model.priors import LogNormal as LogNormal
 from .model.priors import TruncatedNormal as TruncatedNormal
+from .readers.load import load as load
 from .results.posterior import Posterior as Posterior
 
 __version__: str

@@ -1,0 +1,1 @@
+"""HistFactory models: pyhf workspaces, their patches, and XML configurations."""

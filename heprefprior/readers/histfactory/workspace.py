@@ -1,0 +1,274 @@
+"""From a pyhf workspace to a `Model` with the same expected yields and constraints."""
+
+import math
+import pickle
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from heprefprior._checks import closest, listed
+from heprefprior._files import InputFile
+from heprefprior._notes import Notes, place
+from heprefprior._types import Array
+from heprefprior.errors import InputError
+from heprefprior.model.binned import Model, Parameter
+from heprefprior.model.build import build_model
+from heprefprior.model.channel import Channel, Sample
+from heprefprior.model.modifiers import BinFactor, Factor, Modifier, Morph, Norm
+from heprefprior.readers.histfactory.parameters import ParameterSet
+from heprefprior.readers.histfactory.patches import PatchFile, apply_patch
+from heprefprior.readers.histfactory.schema import Json, check_workspace
+from heprefprior.readers.located import located
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """A parsed workspace that is not yet checked, and the files that it came from."""
+
+    document: Json
+    inputs: tuple[InputFile, ...]
+    remarks: tuple[tuple[str, str, str], ...] = ()
+    """What reading it found, as arguments of `Notes.add`."""
+
+
+def workspace_model(
+    workspace: Workspace,
+    patches: Sequence[PatchFile] = (),
+    *,
+    patch_name: str | None = None,
+    measurement: str | None = None,
+    blind: bool = False,
+) -> Model:
+    """The model of one measurement, after the patches. It need not have a signal."""
+    notes = Notes()
+    for remark in workspace.remarks:
+        notes.add(*remark)
+    document = _patched(workspace, patches, patch_name, measurement, notes)
+    inputs = (*workspace.inputs, *(file.record for file in patches))
+    with located(inputs[0].name + (", once patched" if patches else "")):
+        check_workspace(document)
+        try:
+            config = _measurement(document, measurement, notes)["config"]
+            converter = _Converter(config["poi"], notes)
+            observations = _by_name(document["observations"], "observation")
+            channels = [
+                converter.channel(channel, None if blind else _observed(observations, name))
+                for name, channel in sorted(_by_name(document["channels"], "channel").items())
+            ]
+            settings = _by_name(config["parameters"], "the measurement's parameter")
+            nuisances = [
+                nuisance
+                for name, parameters in converter.parameters.items()
+                if name != config["poi"]
+                for nuisance in parameters.nuisances(settings.get(name, {}))
+            ]
+        except OverflowError:
+            raise InputError("a number is too large for a float") from None
+        parameter = Parameter(config["poi"] or Parameter.name)
+        return build_model(
+            channels, nuisances, notes=notes, parameter=parameter, inputs=inputs, need_signal=False
+        )
+
+
+def _patched(
+    workspace: Workspace,
+    patches: Sequence[PatchFile],
+    patch_name: str | None,
+    measurement: str | None,
+    notes: Notes,
+) -> Json:
+    if patch_name is not None and not any(file.labels for file in patches):
+        raise InputError("patch_name chooses from a patch set; give one as patch (--patch)")
+    if not patches:
+        return workspace.document
+    # A scan patches one workspace many times. This copy is far quicker than copy.deepcopy.
+    try:
+        document = pickle.loads(pickle.dumps(workspace.document))
+    except RecursionError:
+        raise InputError(f"{workspace.inputs[0].name}: the JSON is nested too deeply") from None
+    for file in patches:
+        file.verify(workspace.document, notes)
+        patch = file.select(patch_name if file.labels else None)
+        with located(file.record.name + (f", patch {patch.name!r}" if patch.name else "")):
+            if _addresses_parameters(patch.operations):
+                check_workspace(document)
+                config = _measurement(document, measurement, notes)["config"]
+                document["parameters"] = config["parameters"]
+                document = apply_patch(document, patch)
+                config["parameters"] = (
+                    document.pop("parameters", []) if type(document) is dict else []
+                )
+            else:
+                document = apply_patch(document, patch)
+    return document
+
+
+def _addresses_parameters(operations: Json) -> bool:
+    """`pyhf cls --patch` shows a patch the measurement's parameters at /parameters."""
+    return isinstance(operations, list) and any(
+        isinstance(operation, dict) and str(operation.get("path")).startswith("/parameters")
+        for operation in operations
+    )
+
+
+def _by_name(items: Json, kind: str) -> dict[str, Json]:
+    named: dict[str, Json] = {}
+    for item in items:
+        if named.setdefault(item["name"], item) is not item:
+            raise InputError(f"{kind} {item['name']!r} is defined twice")
+    return named
+
+
+def _measurement(document: Json, name: str | None, notes: Notes) -> Json:
+    measurements = _by_name(document["measurements"], "measurement")
+    if name is None:
+        name = next(iter(measurements))
+        if len(measurements) > 1:
+            notes.add(
+                "Several measurements",
+                listed(list(measurements)),
+                "The first is used, as in pyhf; choose with measurement (--measurement)",
+            )
+    if name not in measurements:
+        raise InputError(f"no measurement {name!r}. {closest(name, measurements)}")
+    return measurements[name]
+
+
+def _observed(observations: dict[str, Json], channel: str) -> Array:
+    if channel not in observations:
+        raise InputError(f"no observation for {place(channel)}. {closest(channel, observations)}")
+    return _array(observations[channel]["data"])
+
+
+def _array(values: Json) -> Array:
+    array = np.array(values, dtype=np.float64)
+    array.flags.writeable = False
+    return array
+
+
+class _Converter:
+    """Converts channels one by one, and gathers the parameters that their modifiers need."""
+
+    def __init__(self, poi: str, notes: Notes) -> None:
+        self.poi = poi
+        self.notes = notes
+        self.parameters: dict[str, ParameterSet] = {}
+
+    def channel(self, channel: Json, observed: Array | None) -> Channel:
+        name = channel["name"]
+        samples = _by_name(channel["samples"], f"{place(name)}, sample").values()
+        size = len(channel["samples"][0]["data"])
+        modifiers = [self._modifiers(name, sample, size) for sample in samples]
+        staterrors = self._staterrors(list(samples), modifiers, size)
+        converted = (
+            self._sample(name, sample, own, staterrors)
+            for sample, own in zip(samples, modifiers, strict=True)
+        )
+        return Channel(name, observed, tuple(converted))
+
+    def _modifiers(self, channel: str, sample: Json, size: int) -> list[Json]:
+        """A sample's modifiers, each once, after checking the lengths of all its arrays."""
+        where = place(channel, sample["name"])
+        if len(sample["data"]) != size:
+            raise InputError(f"{where} has {len(sample['data'])} bins, the first sample {size}")
+        unique: dict[tuple[str, str], Json] = {}
+        for modifier in sample["modifiers"]:
+            kind, name, data = modifier["type"], modifier["name"], modifier["data"]
+            arrays = data.values() if kind == "histosys" else [data] * isinstance(data, list)
+            for array in arrays:
+                if len(array) != size:
+                    raise InputError(f"{where}: {kind} {name!r} has {len(array)} bins, not {size}")
+            if (kind, name) in unique:
+                self.notes.add(
+                    "A modifier that is listed twice",
+                    f"{where}, {kind} {name!r}",
+                    "The last one is used, as in pyhf",
+                )
+            unique[kind, name] = modifier
+        return list(unique.values())
+
+    def _staterrors(
+        self, samples: list[Json], modifiers: list[list[Json]], size: int
+    ) -> dict[str, BinFactor]:
+        """Each staterror of a channel: a factor per bin with the width √Σd²/Σnominal.
+
+        A name that several channels use has separate parameters in each, numbered through.
+        """
+        sums: dict[str, Array] = {}
+        for sample, own in zip(samples, modifiers, strict=True):
+            for modifier in own:
+                if modifier["type"] == "staterror":
+                    total = sums.setdefault(modifier["name"], np.zeros((2, size)))
+                    total += [sample["data"], _squares(modifier["data"])]
+        factors = {}
+        for name, (nominal, variance) in sums.items():
+            widths = np.divide(np.sqrt(variance), nominal, out=np.zeros(size), where=nominal > 0)
+            parameters = self._require(name, "staterror", 0)
+            parameters.size += size
+            parameters.defaults.setdefault("sigmas", []).extend(widths.tolist())
+            factors[name] = BinFactor(parameters.names[-size:])
+        return factors
+
+    def _sample(
+        self, channel: str, sample: Json, modifiers: list[Json], staterrors: dict[str, BinFactor]
+    ) -> Sample:
+        yields = _array(sample["data"])
+        variances = np.zeros(yields.size)
+        converted: list[Modifier] = []
+        with located(place(channel, sample["name"])):
+            for modifier in modifiers:
+                if modifier["type"] in ("staterror", "shapesys"):
+                    variances += _squares(modifier["data"])
+                if modifier["type"] == "staterror":
+                    converted.append(staterrors[modifier["name"]])
+                elif (effect := self._effect(modifier, sample["data"])) is not None:
+                    converted.append(effect)
+        is_signal = any(modifier["name"] == self.poi for modifier in modifiers)
+        role = "signal" if is_signal else "background"
+        return Sample(sample["name"], role, yields, variances, tuple(converted))
+
+    def _effect(self, modifier: Json, nominal: list[float]) -> Modifier | None:
+        """What a modifier does to its sample; None for nothing, which most of them do."""
+        kind, name, data = modifier["type"], modifier["name"], modifier["data"]
+        if kind == "shapesys" and name in self.parameters:
+            raise InputError(f"the name of shapesys {name!r} is in use; each needs its own")
+        parameters = self._require(name, kind, len(nominal) if kind.startswith("shape") else 1)
+        if kind == "histosys":
+            if data["lo_data"] == nominal == data["hi_data"]:
+                return None
+            return Morph(name, _array(data["lo_data"]), _array(data["hi_data"]))
+        if kind == "normsys":
+            down, up = float(data["lo"]), float(data["hi"])
+            if not (0 < down < math.inf and 0 < up < math.inf):
+                raise InputError(f"normsys {name!r} must be positive; got lo {down:g}, hi {up:g}")
+            return None if down == 1 == up else Norm(name, down, up, "pyhf")
+        if kind in ("lumi", "normfactor"):
+            return None if name == self.poi else Factor(name)
+        if kind == "shapesys":
+            counts = [
+                (value / error) ** 2 if value > 0 and error > 0 else 0.0
+                for value, error in zip(nominal, data, strict=True)
+            ]
+            parameters.defaults = {"auxdata": counts, "factors": counts}
+        elif parameters.size != len(nominal):
+            raise InputError(f"shapefactor {name!r} has {parameters.size} bins in another channel")
+        return BinFactor(parameters.names)
+
+    def _require(self, name: str, kind: str, size: int) -> ParameterSet:
+        parameters = self.parameters.get(name)
+        if parameters is None:
+            if name == self.poi and kind != "normfactor":
+                raise InputError(
+                    f"the parameter of interest {name!r} is a {kind}; only a normfactor scales "
+                    "a signal as a cross section does"
+                )
+            parameters = self.parameters[name] = ParameterSet(name, kind, size)
+        elif kind != parameters.kind and {kind, parameters.kind} != {"histosys", "normsys"}:
+            raise InputError(f"{name!r} is both a {kind} and a {parameters.kind}")
+        return parameters
+
+
+def _squares(values: Json) -> Array:
+    with np.errstate(over="ignore"):  # an infinite variance is refused with its place later
+        return _array(values) ** 2
