@@ -1,0 +1,71 @@
+"""The varying nuisance parameters of a model, in the order in which arrays hold them."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from heprefprior._types import Indices
+from heprefprior.model.channel import ROLES, Channel
+from heprefprior.model.modifiers import BinFactor, BinShift, Nuisance, nuisances_of
+
+_EVERYWHERE = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Shared parameters come first, then named ones that act on one bin, then per-bin priors."""
+
+    named: tuple[Nuisance, ...]
+    constants: tuple[Nuisance, ...]
+    """The fixed parameters that modifiers refer to."""
+    shared: int
+    """How many parameters act on more than one bin, or may."""
+    local_bins: Indices
+    """For each parameter after those, its bin."""
+    prior_rows: Indices
+    """For each per-bin prior, its row among the signal's bins followed by the background's."""
+    names: tuple[str, ...]
+
+
+def layout(channels: Sequence[Channel], nuisances: Sequence[Nuisance], *, prune: bool) -> Layout:
+    """Order the parameters. With `prune`, fixed and unused ones do not vary."""
+    reach: dict[str, set[int]] = defaultdict(set)
+    size = sum(channel.size for channel in channels)
+    prior_rows: list[int] = []
+    prior_names: list[str] = []
+    start = 0
+    for channel in channels:
+        per_bin = [channel.total_shift or ()]
+        for sample in channel.samples:
+            for modifier in sample.modifiers:
+                if isinstance(modifier, BinFactor | BinShift):
+                    per_bin.append(modifier.nuisances)
+                else:
+                    for name in nuisances_of(modifier):
+                        reach[name].add(_EVERYWHERE)
+        for names in per_bin:
+            for index, used in enumerate(names):
+                if used is not None:
+                    reach[used].add(start + index)
+        for offset, role, title in zip((0, size), ROLES, ("efficiency", "background"), strict=True):
+            if (prior := channel.bin_prior(role)) is not None:
+                bins = np.flatnonzero(prior.uncertain).tolist()
+                prior_rows += [offset + start + index for index in bins]
+                prior_names += [f"{title}[{channel.name}][{index}]" for index in bins]
+        start += channel.size
+
+    varying = [n for n in nuisances if not prune or (n.name in reach and not n.fixed)]
+    only_bin = {name: min(bins) for name, bins in reach.items() if len(bins) == 1}
+    local = [n for n in varying if only_bin.get(n.name, _EVERYWHERE) != _EVERYWHERE]
+    shared = [n for n in varying if only_bin.get(n.name, _EVERYWHERE) == _EVERYWHERE]
+    local_bins = [only_bin[n.name] for n in local] + [row % size for row in prior_rows]
+    return Layout(
+        named=(*shared, *local),
+        constants=tuple(n for n in nuisances if prune and n.fixed and n.name in reach),
+        shared=len(shared),
+        local_bins=np.array(local_bins, dtype=np.intp),
+        prior_rows=np.array(prior_rows, dtype=np.intp),
+        names=(*(n.name for n in (*shared, *local)), *prior_names),
+    )

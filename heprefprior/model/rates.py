@@ -1,0 +1,75 @@
+"""The mean counts as a function of the cross section, at given nuisance parameters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from heprefprior._types import Array
+
+_TINY = 1e-300
+
+
+@dataclass(frozen=True, eq=False)
+class TotalShift:
+    """Combine's autoMCStats term, pull·√(σ²·signal_variance + background_variance)."""
+
+    pull: Array
+    signal_variance: Array
+    background_variance: Array
+
+    def error(self, value: Array | float) -> Array:
+        return np.sqrt(value**2 * self.signal_variance + self.background_variance + _TINY)
+
+
+@dataclass(frozen=True, eq=False)
+class Rates:
+    """ν = σ·signal + background, with arrays of shape (bins, draws).
+
+    `value` is σ: a number, (draws,), or (points, 1, draws) for several values per draw.
+    """
+
+    signal: Array
+    background: Array
+    shift: TotalShift | None
+    floor: Array | None
+    _backward: Callable[[Array, Array, TotalShift | None], Array] | None = None
+
+    def expected(self, value: Array | float) -> Array:
+        """ν."""
+        mean = value * self.signal
+        mean += self.background
+        if self.shift is not None:
+            mean += self.shift.pull * self.shift.error(value)
+        return mean if self.floor is None else np.maximum(mean, self.floor, out=mean)
+
+    def slope(self, value: Array | float, expected: Array) -> Array:
+        """∂ν/∂σ, given ν."""
+        slope = self.signal
+        if (shift := self.shift) is not None:
+            slope = slope + shift.pull * value * shift.signal_variance / shift.error(value)
+        return slope if self.floor is None else slope * (expected > self.floor)
+
+    def gradient(
+        self, value: Array | float, expected: Array, weights: Array, on_signal: Array | float = 0.0
+    ) -> Array:
+        """The gradient in the parameters, (parameters, draws), of Σ weights·ν + on_signal·signal."""
+        assert self._backward is not None
+        if self.floor is not None:
+            weights = weights * (expected > self.floor)
+        on_shift = None
+        if self.shift is not None:
+            error = self.shift.error(value)
+            on_variance = weights * self.shift.pull / (2 * error)
+            on_shift = TotalShift(weights * error, on_variance * value**2, on_variance)
+        return self._backward(weights * value + on_signal, weights, on_shift)
+
+    def select(self, bins: np.ndarray | slice, draws: np.ndarray | slice = slice(None)) -> "Rates":
+        """The same for some of the bins and draws, without the gradient."""
+
+        def part(values: Array) -> Array:
+            return values[bins][:, draws]
+
+        shift = self.shift and TotalShift(*map(part, vars(self.shift).values()))
+        floor = None if self.floor is None else self.floor[bins]
+        return Rates(part(self.signal), part(self.background), shift, floor)
