@@ -1,0 +1,61 @@
+"""Upper limits over a range of signal hypotheses."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from heprefprior._files import InputFile
+from heprefprior._types import Family, Match, Method
+from heprefprior.model.binned import Parameter
+from heprefprior.results.tables import Tabulated
+
+
+@dataclass(frozen=True)
+class ScanPoint:
+    """The limits for one signal hypothesis, with their numerical or Monte Carlo errors."""
+
+    name: str
+    """The mass as it was given, or the name of the patch."""
+    coordinates: tuple[float | str, ...]
+    """One per label of the scan."""
+    observed: float | None
+    """None in a blind scan."""
+    observed_error: float | None
+    expected: tuple[float, ...]
+    """The limit expected without signal, at −2σ, −1σ, the median, +1σ and +2σ."""
+    expected_errors: tuple[float, ...]
+    theory: float | None = None
+
+
+@dataclass(frozen=True)
+class Crossing:
+    """Where a limit meets the theory curve."""
+
+    limit: Literal["observed", "expected"]
+    coordinate: float
+    excluded: Literal["below", "above"]
+    """The side of `coordinate` on which the limit is under the theory curve."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scan(Tabulated):
+    """Observed and expected upper limits, one point per signal hypothesis."""
+
+    method: Method
+    cl: float
+    parameter: Parameter
+    labels: tuple[str, ...]
+    """What the coordinates are: ("mass",), or the labels of a patch set."""
+    points: tuple[ScanPoint, ...]
+    """In the order of their coordinates."""
+    axis: int | None
+    """Which coordinate the points lie along; None unless a single, numerical one varies."""
+    toys: int | None
+    """Per point; None if the expected limits needed no toys."""
+    asimov: bool
+    theory: tuple[tuple[float, float], ...] = ()
+    """The theory curve along the axis, as (coordinate, value)."""
+    crossings: tuple[Crossing, ...] = ()
+    match: Match | None = None
+    family: Family | None = None
+    warnings: tuple[str, ...] = ()
+    inputs: tuple[InputFile, ...] = ()
