@@ -1,0 +1,56 @@
+"""What an experiment can expect to find, before it looks at its data."""
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+from heprefprior._files import InputFile
+from heprefprior._types import Family, Match, Method
+from heprefprior.model.binned import Parameter
+
+Band: TypeAlias = tuple[float, float, float, float, float]
+"""The quantiles of a result over repeated experiments: −2σ, −1σ, the median, +1σ, +2σ."""
+
+BAND_SIGMAS: Band = (-2.0, -1.0, 0.0, 1.0, 2.0)
+
+
+@dataclass(frozen=True)
+class Expected:
+    """Upper limits and measurements expected if the parameter of interest is `true_value`.
+
+    Each band holds the −2σ, −1σ, median, +1σ and +2σ quantiles over repeated experiments. Its
+    errors are standard errors, from the finite number of toys and from the numerics.
+    """
+
+    method: Method
+    parameter: Parameter
+    true_value: float
+    cl: float
+    """The credibility of the upper limits."""
+    upper_limits: Band
+    upper_limit_errors: Band
+    estimates: Band
+    """Of the posterior median."""
+    estimate_errors: Band
+    uncertainties: Band
+    """Of half the width of the central 68% interval: the precision of a measurement."""
+    uncertainty_errors: Band
+    ensemble: Literal["toys", "sum", "asimov"]
+    """Simulated experiments, a direct sum over the counts of one bin, or Asimov data."""
+    route: Literal["exact", "sampled"]
+    toys: int
+    """Zero unless `ensemble` is "toys"."""
+    seed: int
+    match: Match | None = None
+    family: Family | None = None
+    warnings: tuple[str, ...] = ()
+    inputs: tuple[InputFile, ...] = ()
+
+    @property
+    def upper_limit(self) -> float:
+        """The median expected upper limit."""
+        return self.upper_limits[2]
+
+    @property
+    def uncertainty(self) -> float:
+        """The median expected half width of the central 68% interval."""
+        return self.uncertainties[2]
