@@ -9,6 +9,8 @@ from typing import Any, TypeAlias
 MAX_DIGITS = 5
 """Significant digits of a number whose error would allow more."""
 
+METHOD_NAMES = {"method1": "Method 1", "method2": "Method 2", "flat": "Flat prior"}
+
 _WIDTH = 100
 _GAP = "  "
 _PLAIN_EXPONENTS = range(-4, 7)
@@ -42,7 +44,7 @@ def rounded_error(error: float) -> str:
 
 
 def with_error(value: float, error: float, *, spread: float = math.inf) -> str:
-    """ "value ± error", or the value alone if the error is below the last digit shown."""
+    """The value ± its error, or the value alone if the error is below the last digit shown."""
     text = rounded(value, error, spread=spread)
     finest = rounded(value, spread=spread)
     if text == finest and not error >= 0.5 * _resolution(finest):
