@@ -1,0 +1,197 @@
+"""The one way in which independent tasks run: here, in processes, on Dask or on any executor."""
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent import futures
+from contextlib import ExitStack, contextmanager
+from itertools import islice
+from typing import Self, TypeVar
+
+from heprefprior._checks import optional_module, whole
+from heprefprior._progress import progress_bar
+from heprefprior.errors import HepRefPriorError, InputError
+
+_Task = TypeVar("_Task")
+_Result = TypeVar("_Result")
+
+MAX_WORKERS = 1024
+MAX_IN_FLIGHT = 2048
+"""Tasks handed to an executor of unknown size at a time: enough to keep a cluster busy."""
+CONNECT_SECONDS = 20.0
+
+_PARENT_POLL_SECONDS = 0.2
+_ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+
+
+class Runner:
+    """A context in which tasks run. Leaving it, for whatever reason, stops all that it started.
+
+    Processes are started, or the scheduler is contacted, when they are first needed, and they
+    serve every later `run`. BLAS has one thread wherever a task runs, so that workers do not
+    compete for cores and rounding does not depend on where a task ran.
+    """
+
+    def __init__(
+        self,
+        *,
+        workers: int | None = None,
+        scheduler: str | None = None,
+        executor: futures.Executor | None = None,
+        progress: bool = True,
+    ) -> None:
+        options = {"workers": workers, "scheduler": scheduler, "executor": executor}
+        given = [name for name, value in options.items() if value is not None]
+        if len(given) > 1:
+            raise InputError(f"give only one of {' and '.join(given)}")
+        if scheduler is not None and not (isinstance(scheduler, str) and scheduler.strip()):
+            raise InputError(f"scheduler must be an address, as tcp://host:8786; got {scheduler!r}")
+        if executor is not None and hasattr(executor, "get_executor"):  # a Dask client
+            executor = executor.get_executor(pure=False)
+        if executor is not None and not callable(getattr(executor, "submit", None)):
+            raise InputError(f"executor must be a concurrent.futures.Executor; got {executor!r}")
+        self._workers = whole(
+            1 if workers is None else workers, "workers", least=1, most=MAX_WORKERS
+        )
+        self._scheduler = scheduler
+        self._executor = executor
+        self._progress = progress
+        self._cleanup = ExitStack()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._cleanup.close()
+
+    @property
+    def parallel(self) -> bool:
+        """Whether tasks leave the calling thread."""
+        return self._workers > 1 or self._scheduler is not None or self._executor is not None
+
+    def run(
+        self, function: Callable[[_Task], _Result], tasks: Sequence[_Task], *, title: str
+    ) -> Iterator[tuple[int, _Result]]:
+        """Yield (index, function(task)) as tasks finish. The first error ends the run."""
+
+        def finished() -> Generator[tuple[int, _Result], None, None]:
+            from threadpoolctl import threadpool_limits
+
+            with threadpool_limits(1), progress_bar(title, show=self._progress) as advance:
+                # Starting processes for a single task would only delay it.
+                here = not self.parallel or not tasks or (self._workers > 1 and len(tasks) == 1)
+                results = enumerate(map(function, tasks)) if here else self._away(function, tasks)
+                for done, result in enumerate(results, start=1):
+                    advance(done / len(tasks))
+                    yield result
+
+        results = finished()
+        self._cleanup.callback(results.close)
+        return results
+
+    def map(
+        self, function: Callable[[_Task], _Result], tasks: Sequence[_Task], *, title: str
+    ) -> list[_Result]:
+        """All results, in the order of the tasks."""
+        results = dict(self.run(function, tasks, title=title))
+        return [results[index] for index in range(len(tasks))]
+
+    def _away(
+        self, function: Callable[[_Task], _Result], tasks: Sequence[_Task]
+    ) -> Iterator[tuple[int, _Result]]:
+        executor = self._executor = self._executor or self._start()
+        own = self._workers > 1
+        limit = 2 * self._workers if own else MAX_IN_FLIGHT
+        waiting = enumerate(tasks)
+        running: dict[futures.Future[_Result], int] = {}
+        try:
+            while True:
+                with _interrupts_held(own):
+                    for index, task in islice(waiting, limit - len(running)):
+                        running[executor.submit(_call, function, task, os.getpid())] = index
+                if not running:
+                    return
+                done, _ = futures.wait(running, return_when=futures.FIRST_COMPLETED)
+                for future in done:
+                    yield running.pop(future), future.result()
+        except Exception as error:
+            if not _is_lost_worker(error):
+                raise
+            raise HepRefPriorError(
+                "a worker died or the connection to it was lost, perhaps for lack of memory "
+                f"({type(error).__name__}). Try fewer workers, or none"
+            ) from error
+        finally:
+            if not own:  # our own processes are killed instead
+                for future in running:
+                    future.cancel()
+
+    def _start(self) -> futures.Executor:
+        executor: futures.Executor
+        if self._scheduler is None:
+            # Unlike multiprocessing, loky neither forks a process that has threads nor runs the
+            # user's script again, so that scripts need no `if __name__ == "__main__"`.
+            import loky
+
+            pool = loky.ProcessPoolExecutor(
+                self._workers, initializer=_prepare_worker, initargs=(os.getpid(),), env=_ONE_THREAD
+            )
+            self._cleanup.callback(pool.shutdown, kill_workers=True)
+            executor = pool
+        else:
+            dask = optional_module("distributed", extra="dask", purpose="Running on a scheduler")
+            try:
+                client = dask.Client(self._scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
+            except (OSError, ValueError, TypeError, RuntimeError) as error:
+                raise InputError(
+                    f"cannot reach the Dask scheduler at {self._scheduler}: {error}"
+                ) from error
+            self._cleanup.callback(client.close)
+            executor = client.get_executor(pure=False)
+        return executor
+
+
+def _is_lost_worker(error: Exception) -> bool:
+    from_dask = type(error).__module__.startswith("distributed")
+    return from_dask or isinstance(error, futures.BrokenExecutor | futures.CancelledError)
+
+
+@contextmanager
+def _interrupts_held(hold: bool) -> Iterator[None]:
+    """Processes that start in here inherit a blocked Ctrl-C, and so print no traceback for it."""
+    if not (hold and hasattr(signal, "pthread_sigmask")):
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _prepare_worker(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and end with the parent, however it ends."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(_PARENT_POLL_SECONDS)
+        os._exit(1)
+
+    if os.name == "posix":  # elsewhere an orphan keeps the number of its parent
+        threading.Thread(target=watch, daemon=True).start()
+
+
+def _call(function: Callable[[_Task], _Result], task: _Task, caller: int) -> _Result:
+    # The limit holds for a whole process, so only a process that runs one task at a time may set
+    # and restore it. The caller has set it for its own threads, and Dask does for its workers.
+    if os.getpid() == caller or threading.current_thread() is not threading.main_thread():
+        return function(task)
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1):
+        return function(task)
