@@ -1,0 +1,206 @@
+"""Histograms of ROOT files, and any UHI histogram, as plain arrays."""
+
+import fnmatch
+import math
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from heprefprior._checks import closest
+from heprefprior._types import Array, Mask
+from heprefprior.errors import InputError
+from heprefprior.readers.root_file import RootFile, has_wildcard, reading
+
+MAX_CELLS = 10_000_000
+"""In one histogram before rebinning: 80 MB for each array."""
+
+_HISTOGRAM_CLASS = re.compile(r"TH[123][CSILFD]")
+# Where adding one more event changes nothing, by the last letter of ROOT's class.
+_SATURATION = {"C": 2**7 - 1, "S": 2**15 - 1, "I": 2**31 - 1, "F": 2**24}
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    edges: Array
+    """(bins + 1,)."""
+    labels: tuple[str, ...] | None = None
+    """The categories; "" for a bin without a label. None on a numerical axis."""
+    title: str = ""
+
+    @property
+    def size(self) -> int:
+        return self.edges.size - 1
+
+
+@dataclass(frozen=True, eq=False)
+class Histogram:
+    """Sums of weights on a grid that has an underflow and an overflow bin on every axis."""
+
+    axes: tuple[Axis, ...]
+    contents: Array
+    """(bins + 2, ...)."""
+    sumw2: Array | None
+    """Like `contents`; None if the sums of squared weights were not kept."""
+    saturated: Mask | None = None
+    """Like `contents`: the bins that hold the most that their type can count."""
+    weighted: bool = False
+    """Known to have been filled with weights, so that whole contents are not raw counts."""
+
+    def inner(self, cells: Any) -> Any:
+        """An array like `contents` without the flow bins, flattened with the last axis fastest."""
+        return cells[(slice(1, -1),) * len(self.axes)].ravel()
+
+    @property
+    def values(self) -> Array:
+        """(bins,)."""
+        return np.asarray(self.inner(self.contents))
+
+    @property
+    def variances(self) -> Array | None:
+        """(bins,); None without Sumw2."""
+        return None if self.sumw2 is None else np.asarray(self.inner(self.sumw2))
+
+    @property
+    def edges(self) -> Array | None:
+        """(bins + 1,); None unless there is just one axis."""
+        return self.axes[0].edges if len(self.axes) == 1 else None
+
+
+def histogram_keys(file: RootFile) -> list[str]:
+    """The paths of all TH1, TH2 and TH3, without cycles."""
+    return [key for key, kind in file.classes.items() if _HISTOGRAM_CLASS.fullmatch(kind)]
+
+
+def matching_keys(file: RootFile, pattern: str) -> list[str]:
+    """The histograms that a key or a glob stands for. As in a shell, `*` stops at a slash."""
+    if pattern in file or not has_wildcard(pattern):
+        return [pattern]
+    name, mark, cycle = pattern.partition(";")
+    parts = name.strip("/").split("/")
+    keys = histogram_keys(file)
+    found = [
+        key + mark + cycle
+        for key in sorted(keys)
+        if key.count("/") == len(parts) - 1 and all(map(fnmatch.fnmatchcase, key.split("/"), parts))
+    ]
+    if not found:
+        raise InputError(f"no histogram in {file.name} matches {pattern!r}. {closest(name, keys)}")
+    return found
+
+
+def read_histogram(file: RootFile, key: str) -> Histogram:
+    return read_cycle(file, key)[0]
+
+
+def read_cycle(file: RootFile, key: str) -> tuple[Histogram, str]:
+    """The histogram at a key, and that key with the cycle that was read."""
+    found, full_key = file.get(key)
+    where = f"{key!r} in {file.name}"
+    with reading(where):
+        return _from_root(found, where), full_key
+
+
+def _from_root(source: Any, where: str) -> Histogram:
+    if not _HISTOGRAM_CLASS.fullmatch(source.classname):
+        raise InputError(f"{where} is a {source.classname}, not a TH1, TH2 or TH3")
+    axes = tuple(_root_axis(axis) for axis in source.axes)
+    check_size(axes, where)
+    contents = np.asarray(source.values(flow=True), dtype=np.float64)
+    sumw2 = None
+    if source.weighted:  # uproot's variances() would hide a NaN, and invent what is not there
+        stored = np.asarray(source.member("fSumw2"), dtype=np.float64)
+        sumw2 = stored.reshape(contents.shape[::-1]).T
+    limit = _SATURATION.get(source.classname[-1])
+    return Histogram(axes, contents, sumw2, None if limit is None else contents == limit)
+
+
+def _root_axis(axis: Any) -> Axis:
+    edges = np.asarray(axis.edges(), dtype=np.float64)
+    size = edges.size - 1
+    labels = None
+    stored = list(axis.member("fLabels", none_if_missing=True) or ())
+    if stored:
+        # ROOT lists labels in the order in which they were set; each knows the number of its bin.
+        numbers = [label.member("@fUniqueID", none_if_missing=True) for label in stored]
+        if not all(number and number <= size for number in numbers):
+            numbers = list(range(1, len(stored) + 1))
+        by_number = dict(zip(numbers, map(str, stored), strict=True))
+        labels = tuple(by_number.get(number, "") for number in range(1, size + 1))
+    return Axis(edges, labels, str(axis.member("fTitle")))
+
+
+def check_size(axes: tuple[Axis, ...], where: str) -> None:
+    cells = math.prod(axis.size for axis in axes)
+    if cells > MAX_CELLS:
+        raise InputError(f"{where} has {cells:,} bins; the limit is {MAX_CELLS:,}")
+
+
+def from_uhi(source: Any, where: str) -> Histogram:
+    """A histogram of hist, boost-histogram, uproot or PyROOT, or what `numpy.histogram` returns."""
+    from uhi.numpy_plottable import ensure_plottable_histogram
+
+    if hasattr(source, "classname") and hasattr(source, "member"):
+        return _from_root(source, where)
+    if hasattr(source, "InheritsFrom"):
+        return _from_pyroot(source, where)
+    try:
+        plottable: Any = ensure_plottable_histogram(source)
+        axes = tuple(_uhi_axis(axis) for axis in plottable.axes)
+        check_size(axes, where)
+        if plottable.kind != "COUNT" or not axes:
+            raise InputError(
+                f"{where} holds means or has no axis; it must be a histogram of counts"
+            )
+        contents, sumw2 = (_with_flow(plottable, name, axes) for name in ("values", "variances"))
+    except InputError:
+        raise
+    except (TypeError, ValueError, AttributeError, IndexError) as error:
+        raise InputError(
+            f"{where} must be a histogram, such as a hist.Hist; got {type(source).__name__} "
+            f"({error})"
+        ) from error
+    assert contents is not None
+    # Plain storage gives its contents as their variances, until it has seen a weight.
+    storage = getattr(getattr(source, "storage_type", None), "__name__", None)
+    plain = storage not in (None, "Weight")
+    return Histogram(axes, contents, None if plain else sumw2, weighted=plain and sumw2 is None)
+
+
+def _from_pyroot(source: Any, where: str) -> Histogram:
+    import uproot
+
+    if not _HISTOGRAM_CLASS.fullmatch(source.ClassName()):
+        raise InputError(f"{where} is a {source.ClassName()}, not a TH1, TH2 or TH3")
+    with reading(where):
+        return _from_root(uproot.from_pyroot(source), where)
+
+
+def _uhi_axis(axis: Any) -> Axis:
+    title = str(getattr(axis, "label", "") or "")
+    bins = [axis[index] for index in range(len(axis))]
+    if not axis.traits.discrete:
+        return Axis(
+            np.array([*(low for low, _ in bins), bins[-1][1]], dtype=np.float64), None, title
+        )
+    if type(axis).__name__ == "Integer":
+        return Axis(np.asarray(axis.edges, dtype=np.float64), None, title)
+    return Axis(np.arange(len(bins) + 1.0), tuple(map(str, bins)), title)
+
+
+def _with_flow(source: Any, method: str, axes: tuple[Axis, ...]) -> Array | None:
+    """The values or variances, with zeros for the flow bins that the histogram does not have."""
+    try:
+        cells = getattr(source, method)(flow=True)
+    except TypeError:  # the protocol does not require flow bins
+        cells = getattr(source, method)()
+    if cells is None:
+        return None
+    cells = np.asarray(cells, dtype=np.float64)
+    padding = []
+    for axis, original, length in zip(axes, source.axes, cells.shape, strict=True):
+        extra = length - axis.size
+        below = extra == 2 or (extra == 1 and getattr(original.traits, "underflow", False))
+        padding.append((1 - below, 1 - (extra - below)))
+    return np.pad(cells, padding)

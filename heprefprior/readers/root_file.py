@@ -1,0 +1,193 @@
+"""ROOT files, local or remote, with errors that name the file and the cause."""
+
+import glob
+import hashlib
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+from heprefprior._checks import closest
+from heprefprior._files import InputFile
+from heprefprior.errors import HepRefPriorError, InputError
+
+MAX_HASHED_BYTES = 16 * 2**20
+"""A larger file, like a remote one, is not read in full for the sake of its checksum."""
+MAX_FILES = 100_000
+
+_MAGIC = b"root"
+_URL = re.compile(r"[A-Za-z][\w+.-]+(://|::)")
+_CYCLE = re.compile(r";\d+$")
+
+
+def is_url(name: str | os.PathLike[str]) -> bool:
+    return isinstance(name, str) and _URL.match(name) is not None
+
+
+def has_wildcard(pattern: str) -> bool:
+    return any(character in pattern for character in "*?[")
+
+
+def find_files(pattern: str | os.PathLike[str], folder: Path) -> list[str]:
+    """The absolute paths or URLs that a name or a glob stands for, relative to `folder`."""
+    text = os.fspath(pattern)
+    if is_url(pattern):
+        return _find_remote(text)
+    try:
+        path = folder.absolute() / Path(text).expanduser()
+        if not has_wildcard(text) or path.exists():
+            return [str(path)]
+        relative = str(Path(text).expanduser())
+        # Unlike pathlib's, this glob takes absolute patterns and leaves hidden files alone.
+        found = glob.glob(relative, root_dir=folder, recursive=True)  # noqa: PTH207
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InputError(f"cannot look for {text!r}: {error}") from error
+    if not found:
+        raise InputError(f"no file matches {path}")
+    if len(found) > MAX_FILES:
+        raise InputError(f"{path} matches {len(found):,} files; the limit is {MAX_FILES:,}")
+    return sorted(str(folder.absolute() / name) for name in found)
+
+
+def _find_remote(url: str) -> list[str]:
+    if "*" not in url.partition("?")[0] or "::" in url:
+        return [url]
+    import fsspec
+
+    with reading(url):
+        system, path = fsspec.core.url_to_fs(url)
+        found = sorted(system.glob(path))
+    if not found:
+        raise InputError(f"no file matches {url}")
+    prefix = url.removesuffix(path) if url.endswith(path) else ""
+    return [prefix + name if prefix else system.unstrip_protocol(name) for name in found]
+
+
+def identity(name: str) -> object:
+    """What is equal for all names of one file."""
+    with suppress(OSError, ValueError):
+        status = Path(name).stat()
+        if status.st_ino:
+            return status.st_dev, status.st_ino
+    return name
+
+
+@contextmanager
+def reading(what: str) -> Iterator[None]:
+    """Turn a failure to read into an error that names `what`.
+
+    Damage shows in uproot, its decompressors and its transports as almost any exception.
+    """
+    try:
+        yield
+    except HepRefPriorError:
+        raise
+    except ImportError as error:
+        over_http = re.search("https?://", what)
+        hint = '. Install it with: pip install "heprefprior[http]"' if over_http else ""
+        raise InputError(f"cannot read {what}: a package is missing ({error}){hint}") from error
+    except Exception as error:
+        cause = error.__cause__ if isinstance(error, FileNotFoundError) else None
+        text = " ".join(str(cause or error).split())[:300]
+        raise InputError(
+            f"cannot read {what}, which is damaged or out of reach "
+            f"({type(cause or error).__name__}: {text})"
+        ) from error
+
+
+class RootFile:
+    """An open ROOT file, to be used as a context manager."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        import uproot
+
+        self._remote = is_url(path)
+        self.name = os.fspath(path) if self._remote else str(Path(path).absolute())
+        size = None if self._remote else self._local_size()
+        with reading(self.name):
+            self._file = uproot.ReadOnlyFile(self.name, array_cache=None, object_cache=None)
+            try:
+                size = size or self._file.source.num_bytes
+                if size is not None and size < self._file.fEND:
+                    raise InputError(
+                        f"{self.name} is truncated: it has {size:,} of {self._file.fEND:,} bytes"
+                    )
+                self._top = self._file.root_directory
+            except BaseException:
+                self.close()
+                raise
+
+    def _local_size(self) -> int:
+        path = Path(self.name)
+        try:
+            if path.exists() and not (path.is_file() or path.is_dir()):
+                raise InputError(f"{path} is not a regular file")
+            with path.open("rb") as stream:
+                start, size = stream.read(len(_MAGIC)), os.fstat(stream.fileno()).st_size
+        except FileNotFoundError:
+            others = [other.name for other in path.parent.glob("*.root")]
+            hint = f". {closest(path.name, others)}" if others else ""
+            raise InputError(f"{path} does not exist{hint}") from None
+        except InputError:
+            raise
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from error
+        if start != _MAGIC:
+            raise InputError(f"{path} is not a ROOT file{'' if size else ': it is empty'}")
+        return size
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        with suppress(Exception):  # nothing was written, and a lost connection fails here too
+            self._file.close()
+
+    @cached_property
+    def record(self) -> InputFile:
+        """The name and the checksum: of all bytes, or of the UUID, the size and the key list."""
+        with reading(self.name):
+            if not self._remote and self._file.fEND <= MAX_HASHED_BYTES:
+                with Path(self.name).open("rb") as stream:
+                    digest = hashlib.file_digest(stream, "sha256").hexdigest()
+                return InputFile(self.name, f"sha256:{digest}")
+            keys = map(self._top.key, self._top.keys(recursive=False))
+            index = [(key.fName, key.fCycle, key.fSeekKey, key.fNbytes) for key in keys]
+            summary = repr((self._file.hex_uuid, self._file.fEND, index)).encode()
+        return InputFile(self.name, f"root-index:{hashlib.sha256(summary).hexdigest()}")
+
+    @cached_property
+    def classes(self) -> dict[str, str]:
+        """The class of the newest cycle of every object, by its path; directories left out."""
+        newest: dict[str, tuple[int, str]] = {}
+        with reading(self.name):
+            for key, kind in self._top.iterclassnames(cycle=True):
+                name, _, cycle = key.rpartition(";")
+                if not kind.startswith("TDirectory"):
+                    newest[name] = max(newest.get(name, (-1, "")), (int(cycle), kind))
+        return {name: kind for name, (_, kind) in newest.items()}
+
+    def __contains__(self, key: str) -> bool:
+        return _CYCLE.sub("", key).strip("/") in self.classes
+
+    def get(self, key: str) -> tuple[Any, str]:
+        """The uproot object at a path, which may end in a cycle; and its path with its cycle."""
+        name = _CYCLE.sub("", key).strip("/")
+        if key not in self:
+            raise InputError(f"{self.name} has no object {key!r}. {closest(name, self.classes)}")
+        with reading(f"{key!r} in {self.name}"):
+            try:
+                found = self._top.key(key.strip("/"))
+            except KeyError:
+                found = None
+            wanted = _CYCLE.search(key)
+            if found is None or (wanted and int(wanted[0][1:]) != found.fCycle):
+                cycles = [k for k in self._top.iterkeys() if _CYCLE.sub("", k) == name]
+                raise InputError(f"{self.name} has no cycle {key!r}. {closest(key, cycles)}")
+            return found.get(), f"{name};{found.fCycle}"
