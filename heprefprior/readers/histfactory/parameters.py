@@ -55,7 +55,7 @@ class ParameterSet:
             raise InputError(f"{where}: a {self.kind} has no {key}")
         settings = {}
         for key, default in _DEFAULTS[self.kind].items():
-            values = config.get(key) or self.defaults.get(key) or [default] * self.size
+            values: Json = config.get(key) or self.defaults.get(key) or [default] * self.size
             if values[0] is None:
                 raise InputError(f"{where} needs {key}")
             if len(values) != self.size:
@@ -72,7 +72,7 @@ class ParameterSet:
             if not (math.isfinite(value) and (signed or value >= 0)):
                 raise InputError(f"parameter {name!r}: {key} cannot be {value:g}")
         nominal = float(setting["inits"])
-        width = setting.get("sigmas", setting.get("factors", 1.0))
+        width: Json = setting.get("sigmas", setting.get("factors", 1.0))
         fixed = fixed or width == 0 or low == high
         if not (fixed or low <= nominal <= high):
             raise InputError(

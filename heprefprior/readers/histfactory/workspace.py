@@ -14,7 +14,7 @@ from heprefprior._types import Array
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
 from heprefprior.model.build import build_model
-from heprefprior.model.channel import Channel, Sample
+from heprefprior.model.channel import Channel, Role, Sample
 from heprefprior.model.modifiers import BinFactor, Factor, Modifier, Morph, Norm
 from heprefprior.readers.histfactory.parameters import ParameterSet
 from heprefprior.readers.histfactory.patches import PatchFile, apply_patch
@@ -225,7 +225,7 @@ class _Converter:
                 elif (effect := self._effect(modifier, sample["data"])) is not None:
                     converted.append(effect)
         is_signal = any(modifier["name"] == self.poi for modifier in modifiers)
-        role = "signal" if is_signal else "background"
+        role: Role = "signal" if is_signal else "background"
         return Sample(sample["name"], role, yields, variances, tuple(converted))
 
     def _effect(self, modifier: Json, nominal: list[float]) -> Modifier | None:

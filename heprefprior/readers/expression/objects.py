@@ -1,0 +1,119 @@
+"""Operations on the objects of an event: picking, cutting, counting and summing them."""
+
+import numpy as np
+
+from heprefprior._types import Indices, Mask
+from heprefprior.errors import InputError
+from heprefprior.readers.expression.columns import Column, Data, aligned, either, truth
+from heprefprior.readers.expression.operators import Operation, whole
+
+
+def _counts(column: Column, action: str) -> Indices:
+    if column.counts is None:
+        raise InputError(f"it {action} a quantity that has one value per event, not a list")
+    return column.counts
+
+
+def _per_event(function: np.ufunc, data: Data, counts: Indices, empty: Data) -> Data:
+    """Reduce each event's objects. `empty` is the result for none, and sets the type."""
+    result = np.full(counts.size, empty)
+    filled = counts > 0
+    if data.size:
+        starts = (np.cumsum(counts) - counts)[filled]
+        result[filled] = function.reduceat(data, starts, dtype=result.dtype)
+    return result
+
+
+def _any(found: Mask | None, counts: Indices) -> Mask | None:
+    return None if found is None else _per_event(np.logical_or, found, counts, np.array(False))
+
+
+def index(column: Column, key: Column) -> Column:
+    """`column[key]`: an object by its position, or the objects that pass a cut."""
+    counts = _counts(column, "indexes")
+    if key.data.dtype == np.bool_:
+        if key.counts is None:
+            raise InputError("a cut in square brackets must be one on the objects")
+        return cut(column, key)
+    position = whole(key, "an index").astype(np.int64, copy=False)
+    starts = np.cumsum(counts) - counts
+    if key.counts is not None:
+        starts, counts = np.repeat(starts, key.counts), np.repeat(counts, key.counts)
+    elif not position.ndim and position < 0:
+        # Only a constant counts from the end: in a branch of indices, −1 stands for no match.
+        position = position + counts
+    missing = either([(position < 0) | (position >= counts), key.missing])
+    assert missing is not None
+    if column.data.size:
+        data = column.data.take(starts + position, mode="clip")
+        if column.missing is not None:
+            missing = missing | column.missing.take(starts + position, mode="clip")
+    else:
+        data = np.zeros(missing.size, column.data.dtype)
+    return Column(data, missing, key.counts, key.absent)
+
+
+def cut(column: Column, condition: Column) -> Column:
+    """The objects that pass. Where the condition is missing for one, the list is unknown."""
+    counts = _counts(column, "cuts on")
+    column, condition = aligned([column, condition])
+    kept = np.broadcast_to(truth(condition.data), column.data.shape)
+    absent = either([column.absent, _any(condition.missing, counts)])
+    if absent is not None:
+        kept = kept & ~np.repeat(absent, counts)
+    missing = None if column.missing is None else column.missing[kept]
+    remaining = _per_event(np.add, kept, counts, np.array(0, np.intp))
+    return Column(column.data[kept], missing, remaining, absent)
+
+
+def length(column: Column) -> Column:
+    return Column(_counts(column, "counts"), column.absent)
+
+
+def count(column: Column) -> Column:
+    if column.data.dtype == np.bool_:
+        raise InputError(
+            "count() of a condition is ambiguous. Write sum() for the objects that pass, or "
+            "len() for all of them"
+        )
+    return length(column)
+
+
+def total(column: Column) -> Column:
+    counts = _counts(column, "sums")
+    missing = either([column.absent, _any(column.missing, counts)])
+    return Column(_per_event(np.add, column.data, counts, np.array(0.0)), missing)
+
+
+def passing(column: Column) -> Column:
+    return total(column._replace(data=truth(column.data)))
+
+
+def extreme(function: np.ufunc, *, zero_if_empty: bool) -> Operation:
+    """The largest or smallest value. ROOT's are 0 for no objects; Python's do not exist."""
+
+    def operation(column: Column, condition: Column | None = None) -> Column:
+        if condition is not None:
+            column = cut(column, condition)
+        counts = _counts(column, "takes the largest or smallest of")
+        empty = None if zero_if_empty else counts == 0
+        missing = either([column.absent, _any(column.missing, counts), empty])
+        data = _per_event(function, column.data, counts, np.zeros((), column.data.dtype.type))
+        return Column(data, missing)
+
+    return operation
+
+
+def quantifier(decisive: bool) -> Operation:
+    """`any` if `decisive` is true, else `all`. One decisive object makes the rest not matter."""
+
+    def operation(column: Column) -> Column:
+        counts = _counts(column, "applies any() or all() to")
+        found = truth(column.data) == decisive
+        decided = _any(found if column.missing is None else found & ~column.missing, counts)
+        assert decided is not None
+        unknown = _any(column.missing, counts)
+        missing = either([column.absent, None if unknown is None else unknown & ~decided])
+        return Column(decided == decisive, missing)
+
+    return operation
