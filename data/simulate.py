@@ -1,0 +1,114 @@
+"""Make the simulated files of this folder: `python data/simulate.py [FOLDER]`.
+
+Nothing here comes from an experiment or an event generator. The shapes are chosen to look like a
+search for single top quarks, with about 500 events in a discriminant of 50 bins.
+"""
+
+import sys
+from pathlib import Path
+
+import awkward as ak
+import hist
+import numpy as np
+import uproot
+from scipy.special import expit
+
+SEED = 2010
+
+# Expected events, simulated events, and the mean of the discriminant's logit.
+PROCESSES = {
+    "tchan": (60.0, 20_000, 1.1),  # at 3.46 pb
+    "ttbar": (120.0, 12_000, -0.1),
+    "wjets": (270.0, 6_000, -0.9),
+    "qcd": (50.0, 500, -1.4),
+}
+# The same for 1 pb of a heavy charged boson, by its mass in GeV.
+BOSONS = {
+    f"hplus_{mass}": (8.0 + 22.0 * (1 - np.exp(-(mass - 200) / 200)), 5_000, 0.2 + mass / 400)
+    for mass in range(200, 601, 50)
+}
+LOGIT_WIDTH = 1.3
+JES_SHIFT, JES_RATE = 0.08, 0.04
+
+LUMINOSITY = 2300.0  # 1/pb
+# Cross section in pb, simulated events, mean transverse momentum of jets, width in pseudorapidity.
+NTUPLES = {
+    "tchan": (3.46, 3_000, 45.0, 2.3),
+    "ttbar": (7.5, 4_000, 55.0, 1.1),
+    "wjets": (60.0, 6_000, 22.0, 1.4),
+}
+SKIM_EFFICIENCY = {"tchan": 0.012, "ttbar": 0.012, "wjets": 0.005}
+NEGATIVE_WEIGHTS = 0.08
+
+
+def discriminant(logits, weights=None):
+    storage = hist.storage.Double() if weights is None else hist.storage.Weight()
+    axis = hist.axis.Regular(50, 0, 1, name="discriminant", label="Discriminant")
+    return hist.Hist(axis, storage=storage).fill(expit(logits), weight=weights)
+
+
+def write_histograms(path, rng):
+    with uproot.recreate(path) as file:
+        observed = [rng.normal(m, LOGIT_WIDTH, rng.poisson(n)) for n, _, m in PROCESSES.values()]
+        file["data"] = discriminant(np.concatenate(observed))
+        for name, (expected, size, mean) in (PROCESSES | BOSONS).items():
+            logits = rng.normal(mean, LOGIT_WIDTH, size)
+            weights = rng.lognormal(0, 0.3, size)
+            weights *= expected / weights.sum()
+            file[name] = discriminant(logits, weights)
+            if name != "qcd":
+                for side, sign in (("up", 1), ("down", -1)):
+                    varied = logits + sign * JES_SHIFT, weights * (1 + sign * JES_RATE)
+                    file[f"{name}__jes__{side}"] = discriminant(*varied)
+            if name == "wjets":
+                file["wjets__generator"] = discriminant(logits, weights * np.exp((logits + 1) / 16))
+
+
+def events(name, size, rng):
+    _, _, momentum, spread = NTUPLES[name]
+    jets = 1 + rng.binomial(4, 0.6 if name == "ttbar" else 0.3, size)
+    pt = ak.unflatten(20 + rng.exponential(momentum, jets.sum()), jets)
+    eta = ak.unflatten(rng.normal(0, spread, jets.sum()), jets)
+    jet = ak.zip({"pt": ak.sort(pt, ascending=False), "eta": eta})
+    columns = {"Jet": jet, "MET_pt": rng.gamma(3, momentum / 3 + 5, size)}
+    return ak.values_astype(ak.Array(columns), np.float32)
+
+
+def write_tree(file, name, columns):
+    types = {key: ak.Array(column).type.content for key, column in columns.items()}
+    file.mktree(name, types).extend(columns)
+
+
+def write_ntuples(folder, rng):
+    folder.mkdir(exist_ok=True)
+    observed = []
+    for name, (cross_section, size, *_) in NTUPLES.items():
+        expected = cross_section * LUMINOSITY * SKIM_EFFICIENCY[name]
+        observed.append(events(name, rng.poisson(expected), rng))
+        simulated = events(name, size, rng)
+        jet = simulated.Jet
+        for side, factor in (("Up", 1.03), ("Down", 0.97)):
+            jet = ak.with_field(jet, jet.pt * np.float32(factor), f"pt_jes{side}")
+        signs = np.where(rng.random(size) < NEGATIVE_WEIGHTS, -1, 1).astype(np.float32)
+        pileup = rng.normal(0.02, 0.05, size).astype(np.float32)
+        columns = {"Jet": jet, "MET_pt": simulated.MET_pt, "genWeight": signs}
+        columns |= {"pileupUp": 1 + pileup, "pileupDown": 1 - pileup}
+        with uproot.recreate(folder / f"{name}.root") as file:
+            write_tree(file, "Events", columns)
+            before_skim = signs.sum(dtype=np.float64) / SKIM_EFFICIENCY[name]
+            write_tree(file, "Runs", {"genEventSumw": np.array([before_skim])})
+    data = ak.concatenate(observed)
+    data = data[rng.permutation(len(data))]
+    with uproot.recreate(folder / "data.root") as file:
+        write_tree(file, "Events", {"Jet": data.Jet, "MET_pt": data.MET_pt})
+
+
+def main(folder):
+    folder.mkdir(parents=True, exist_ok=True)
+    histograms, ntuples = np.random.default_rng(SEED).spawn(2)
+    write_histograms(folder / "single_top.root", histograms)
+    write_ntuples(folder / "ntuples", ntuples)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parent)
