@@ -50,13 +50,20 @@ class Density:
         return y, half * _WEIGHTS * np.exp(self._spline(y))
 
     @cached_property
-    def _masses(self) -> tuple[Array, Array, float]:
-        """The unnormalised probability below and above each node, and their total."""
+    def _pieces(self) -> Array:
         cells = self._quadrature(self.log_x[:-1], self.log_x[1:])[1].sum(axis=-1)
         first, last = np.exp(self._spline(self.log_x[[0, -1]]))
-        below = np.cumsum(np.append(first / self.lower_power, cells))
-        above = np.cumsum(np.append(last / self.upper_power, cells[::-1]))[::-1]
+        return np.concatenate([[first / self.lower_power], cells, [last / self.upper_power]])
+
+    @cached_property
+    def _masses(self) -> tuple[Array, Array, float]:
+        """The unnormalised probability below and above each node, and their total."""
+        below, above = np.cumsum(self._pieces[:-1]), np.cumsum(self._pieces[:0:-1])[::-1]
         return below, above, float(below[-1] + above[-1])
+
+    def probabilities(self) -> Array:
+        """Below the table, between each pair of neighbours, and above it, (nodes + 1,)."""
+        return self._pieces / self._masses[2]
 
     def _tails(self, y: Array) -> tuple[Array, Array]:
         """The probability below and above y, each accurate where it is small."""

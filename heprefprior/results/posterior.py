@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,14 +12,19 @@ from heprefprior._files import InputFile
 from heprefprior._types import Array, Family, Match, Method
 from heprefprior.model.binned import Parameter
 from heprefprior.model.gamma_bins import GammaBins
+from heprefprior.results import histogram
 from heprefprior.results.density import Density
 from heprefprior.results.sampling import Diagnostics, Draws, Pull
+from heprefprior.results.tables import Tabulated
+
+if TYPE_CHECKING:
+    import hist
 
 IntervalKind: TypeAlias = Literal["central", "shortest"]
 
 
-@dataclass(frozen=True, eq=False)
-class Posterior:
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior(Tabulated):
     """The marginal posterior of the parameter of interest, over all of [0, ∞).
 
     `pdf`, `cdf`, `sf`, `ppf` and `ppf_error` are vectorised, like a frozen scipy distribution's.
@@ -84,6 +89,13 @@ class Posterior:
         below = (1 - cl) / 2 if kind == "central" else self._below_shortest(cl)
         low, high = self.ppf([below, below + cl])
         return float(low), float(high)
+
+    def to_hist(self, bins: int | ArrayLike | None = None) -> "hist.Hist[Any]":
+        """The probability per bin. `bins` is their number, or their edges.
+
+        The tails are in the flow bins, so the sum with flow is 1.
+        """
+        return histogram.to_hist(self._density, self.parameter, bins)
 
     def _below_shortest(self, cl: float) -> float:
         """The probability below the shortest interval, by zooming in on a grid."""

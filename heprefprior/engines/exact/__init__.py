@@ -1,0 +1,7 @@
+"""The exact route: deterministic quadrature for independent gamma priors in each bin."""
+
+from heprefprior.engines.exact.batch import quantiles
+from heprefprior.engines.exact.marginal_prior import prior
+from heprefprior.engines.exact.table import density
+
+__all__ = ["density", "prior", "quantiles"]

@@ -1,0 +1,106 @@
+"""Quantiles of the posteriors of many experiments at once."""
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from heprefprior._panels import NODES, SIZE, TO_COEFFICIENTS, Panels, basis, locate, nodes_between
+from heprefprior._types import Array, Method
+from heprefprior.engines.exact.experiments import Experiments
+from heprefprior.engines.exact.log_density import Accuracy, log_density
+from heprefprior.model.gamma_bins import GammaBins
+
+_ACCURACY = Accuracy(tolerance=1e-6, loosest=1e-2, depth=18.0)
+_MAX_CHANGE = 8.0  # e-folds across a cell, whose exponential a panel's polynomial still follows
+_MAX_CELLS = 256  # in a panel
+_BISECTIONS = 10
+_NEWTON_STEPS = 3
+_VALUES_AT_ONCE = 2**19
+
+# From a cell's densities to the coefficients of their integral from the cell's start, and its total.
+_TO_INTEGRAL = chebyshev.chebint(TO_COEFFICIENTS, lbnd=-1)
+_WEIGHTS = _TO_INTEGRAL.sum(axis=0)
+
+
+def _cells(panels: Panels, depth: float) -> Array:
+    """The edges of cells across which no density that matters changes much."""
+    relevant = np.maximum(panels.values[:, :-1], panels.values[:, 1:]) > -depth
+    slopes = np.abs(np.diff(panels.values, axis=1)) / np.diff(NODES)[:, None]
+    pieces = np.ceil(2 * (slopes * relevant).max(axis=(1, 2)) / _MAX_CHANGE)
+    ends = np.append(0, np.cumsum(np.clip(pieces, 2, _MAX_CELLS)))
+    return np.interp(np.arange(ends[-1] + 1), ends, np.append(panels.starts, panels.stops[-1]))
+
+
+def _invert(heights: Array, area: Array) -> Array:
+    """Where in [−1, 1] the integral of each column of `heights`, (SIZE, ...), reaches `area`."""
+    integral = np.tensordot(_TO_INTEGRAL, heights, axes=1)
+    derivative = np.tensordot(TO_COEFFICIENTS, heights, axes=1)
+    x = np.zeros_like(area)
+    for step in 0.5 ** np.arange(1, _BISECTIONS + 1):
+        x += np.where(chebyshev.chebval(x, integral, tensor=False) < area, step, -step)
+    for _ in range(_NEWTON_STEPS):
+        excess = chebyshev.chebval(x, integral, tensor=False) - area
+        slope = np.maximum(chebyshev.chebval(x, derivative, tensor=False), 1e-200)
+        x -= np.clip(excess / slope, -step, step)
+    return x
+
+
+def _log_quantiles(
+    edges: Array, log_heights: Array, powers: Array, probabilities: Array
+) -> tuple[Array, Array, Array]:
+    """The quantiles and the densities there, (probabilities, experiments), in y; and the
+    probabilities of the lower tail, the cells and the upper tail, (cells + 2, experiments).
+    """
+    heights = np.exp(log_heights - log_heights.max(axis=(0, 1)))
+    half = np.diff(edges) / 2
+    tails = np.array([heights[0, 0], heights[-1, -1]]) / powers
+    mass = np.vstack([tails[0], half[:, None] * (_WEIGHTS @ heights), tails[1]])
+    total = mass.sum(axis=0)
+    below = np.cumsum(mass, axis=0)[:-1]
+    goal = probabilities[:, None] * total
+    piece = (below[:, None] < goal).sum(axis=0)
+    cell, column = np.clip(piece - 1, 0, half.size - 1), np.arange(total.size)
+    chosen = np.moveaxis(heights[cell, :, column], -1, 0)
+    x = _invert(chosen, (goal - below[cell, column]) / half[cell])
+    height = chebyshev.chebval(x, np.tensordot(TO_COEFFICIENTS, chosen, axes=1), tensor=False)
+
+    with np.errstate(divide="ignore", over="ignore"):
+        under = edges[0] + np.log(goal / tails[0]) / powers[0]
+        over = edges[-1] - np.log((total - goal) / tails[1]) / powers[1]
+    beyond = [piece == 0, piece > half.size]
+    y = np.select(beyond, [under, over], edges[cell] + half[cell] * (1 + x))
+    height = np.select(beyond, [goal * powers[0], (total - goal) * powers[1]], height)
+    return y, height / total, mass / total
+
+
+def quantiles(
+    bins: GammaBins, counts: Array, method: Method, probabilities: Array
+) -> tuple[Array, Array]:
+    """Posterior quantiles and their numerical errors, (experiments, probabilities) each.
+
+    `counts` is (experiments, replications, bins). The marginal likelihoods of an experiment's
+    replications are multiplied.
+    """
+    experiments = Experiments(bins, counts)
+    smaller_tail = np.minimum(probabilities, 1 - probabilities)
+    depth = _ACCURACY.depth - np.log(smaller_tail.min())
+    goal = Accuracy(_ACCURACY.tolerance, _ACCURACY.loosest, depth)
+    found = log_density(experiments, method, goal)
+    panels = found.panels
+    edges = _cells(panels, depth)
+    owner = locate(panels.starts, panels.stops, (edges[:-1] + edges[1:]) / 2)[0]
+    x = 2 * (nodes_between(edges[:-1], edges[1:]) - panels.starts[owner, None])
+    weights = basis((x / (panels.stops - panels.starts)[owner, None] - 1).ravel())
+    errors = np.vstack([found.tail_errors[0], panels.errors[owner], found.tail_errors[1]])
+
+    y, relative = np.empty((2, probabilities.size, experiments.size))
+    step = max(_VALUES_AT_ONCE // (owner.size * SIZE), 1)
+    for start in range(0, experiments.size, step):
+        part = slice(start, start + step)
+        log_heights = weights.reshape(-1, SIZE, SIZE) @ panels.values[owner, :, part]
+        y[:, part], height, mass = _log_quantiles(
+            edges, log_heights, found.powers[:, part], probabilities
+        )
+        relative[:, part] = ((mass * errors[:, part]).sum(axis=0) + 1e-9) / height
+    with np.errstate(over="ignore"):
+        values = np.exp(y.T - np.log(experiments.total_efficiency))
+        return values, values * relative.T

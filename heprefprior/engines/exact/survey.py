@@ -1,0 +1,116 @@
+"""Finds where posteriors lie on the whole line of y = ln σ, however narrow and however many modes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from heprefprior._types import Array, Method
+from heprefprior.engines.exact.experiments import CELLS, Experiments
+from heprefprior.engines.exact.method2 import least_information
+from heprefprior.model.gamma_bins import GammaBins
+from heprefprior.model.marginal import Means
+
+# σ is the total signal yield. No mode lies below a quarter of an event, and at 1e-16 events the
+# density is a power of σ.
+_LOW_NODES = np.array([-37.0, -28.0, -20.0, -14.0, -9.0, -6.0, -4.0])
+LOWEST = float(_LOW_NODES[0])
+_FIRST_EVEN_NODE = -2.5
+# The density is a power of σ again this far above the scale of every bin, in e-folds.
+_ASYMPTOTIC = 32.0
+_HIGHEST = 200.0  # cubes of larger yields overflow
+
+_TOLERANCE = 0.01
+_MAX_BEND = 9.0  # three standard deviations between nodes, on a normal peak
+_OVERSHOOT = 30.0  # how far below the depth asked for a region may end
+_MAX_ROUNDS = 20
+_QUARTERS = np.array([0.25, 0.5, 0.75])
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """A coarse table of the log densities in y, with a rough prior."""
+
+    nodes: Array
+    depth: Array
+    """The least depth below the maximum between neighbours, (nodes − 1, experiments)."""
+
+    def least_depth(self, starts: Array, stops: Array) -> Array:
+        """(panels, experiments)."""
+        first = np.clip(np.searchsorted(self.nodes, starts, "right") - 1, 0, self.nodes.size - 2)
+        last = np.maximum(np.searchsorted(self.nodes, stops), first + 1)
+        return np.array([self.depth[a:b].min(axis=0) for a, b in zip(first, last, strict=True)])
+
+    def panels(self, depth: float, width: float) -> tuple[Array, Array]:
+        """Panels that cover all above `depth`: `width` wide at a peak, and wider further down."""
+        least = self.depth.min(axis=1)
+        cost = np.append(
+            0, np.cumsum(np.diff(self.nodes) / (width * (1 + np.minimum(least, 30) / 4)))
+        )
+        changes = np.flatnonzero(np.diff(least < depth, prepend=False, append=False))
+        edges = []
+        for first, last in changes.reshape(-1, 2):
+            count = max(int(np.ceil(cost[last] - cost[first])), 1)
+            region = np.interp(np.linspace(cost[first], cost[last], count + 1), cost, self.nodes)
+            region[[0, -1]] = self.nodes[[first, last]]
+            edges.append(region)
+        return np.concatenate([e[:-1] for e in edges]), np.concatenate([e[1:] for e in edges])
+
+
+def _rough_prior(bins: GammaBins, y: Array, method: Method) -> Array:
+    """The log prior in y, within a few e-folds. It rises with y."""
+    if method == "flat":
+        return y
+    parts = np.array_split(np.exp(y), min(y.size * bins.efficiency.size // CELLS + 1, y.size))
+    sums = [least_information(Means.at(bins, p)).reshape(p.size, -1).sum(axis=1) for p in parts]
+    return np.asarray(np.log(np.concatenate(sums)) / 2)
+
+
+def _first_nodes(experiments: Experiments) -> tuple[Array, float]:
+    """Nodes over the whole line, and the y beyond which every bin's likelihood falls."""
+    pairs, counts = experiments.pairs, experiments.counts
+    log_efficiency = np.log(pairs.efficiency)
+    peaks = np.log(counts[counts > 0]) - log_efficiency[counts > 0]
+    falling = min(float(peaks.max(initial=0.0)), _HIGHEST - 1)
+    scale = (np.log(counts + pairs.background + 10) - log_efficiency).max()
+    last = min(scale + _ASYMPTOTIC, _HIGHEST)
+    even = np.arange(_FIRST_EVEN_NODE, falling + 1)
+    beyond = even[-1] + 2.0 ** np.arange(8)
+    return np.concatenate([_LOW_NODES, even, beyond[beyond < last - 1], [last]]), falling
+
+
+def survey(experiments: Experiments, method: Method, depth: float, order: int) -> Survey:
+    """Refine wherever a density, or σ^order times it, may come within `depth` of its maximum.
+
+    Between two nodes a peak can hide only below the tangents that rise into the interval.
+    """
+    new, falling = _first_nodes(experiments)
+    y, prior = np.empty((2, 0))
+    height, slope = np.empty((2, 0, experiments.size))
+    for _ in range(_MAX_ROUNDS):
+        found = experiments.likelihood(new, np.full((new.size, 1), _TOLERANCE))
+        rank = np.argsort(np.append(y, new))
+        y = np.append(y, new)[rank]
+        prior = np.append(prior, _rough_prior(experiments.bins, new, method))[rank]
+        height = np.vstack([height, found.log_probability])[rank]
+        slope = np.vstack([slope, found.score])[rank]
+
+        step = np.diff(y)[:, None]
+        left, right = slope[:-1] * step, slope[1:] * step
+        bend = np.abs(left - right) + np.abs(2 * np.diff(height, axis=0) - left - right)
+        hidden = np.maximum(height[:-1] + np.maximum(left, 0), height[1:] - np.minimum(right, 0))
+        hidden = np.where(y[:-1, None] >= falling, height[:-1], hidden)
+        at_nodes, possible = np.full_like(height, np.inf), np.full_like(hidden, np.inf)
+        for power in {0, order}:
+            weight = (prior + power * y)[:, None]
+            top = (height + weight).max(axis=0)
+            at_nodes = np.minimum(at_nodes, top - height - weight)
+            possible = np.minimum(possible, top - hidden - weight[1:])
+        steep = np.maximum(at_nodes[:-1], at_nodes[1:]) > depth + _OVERSHOOT
+        # A cliff matters only at the end of a region, not where another experiment needs nodes.
+        steep &= np.maximum(at_nodes[:-1], at_nodes[1:]).min(axis=1, keepdims=True) > depth
+        refine = ((possible < depth) & ((bend > _MAX_BEND) | steep)).any(axis=1)
+        if not refine.any():
+            break
+        new = (y[:-1][refine, None] + step[refine] * _QUARTERS).ravel()
+    least = np.minimum(at_nodes[:-1], at_nodes[1:])
+    return Survey(y, np.where(refine[:, None], np.clip(possible, 0, least), least))
