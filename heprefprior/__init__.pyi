@@ -13,6 +13,9 @@ from .model.priors import Gamma as Gamma
 from .model.priors import LogNormal as LogNormal
 from .model.priors import TruncatedNormal as TruncatedNormal
 from .readers.load import load as load
+from .results.files import read_result as read_result
+from .results.files import write as write
+from .results.hepdata import write_hepdata as write_hepdata
 from .results.posterior import Posterior as Posterior
 
 __version__: str

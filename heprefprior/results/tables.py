@@ -26,30 +26,18 @@ def rounded(value: float, error: float = 0.0, *, spread: float = math.inf) -> st
     """
     if not math.isfinite(value):
         return {math.inf: "∞", -math.inf: "-∞"}.get(value, "NaN")
-    if value == 0:
-        return "0"
-    last = _exponent(value) - MAX_DIGITS + 1
-    if 0 < spread < math.inf:
-        last = max(min(last, _exponent(spread) - 2), _exponent(value) - 14)
-    if 0 < error < math.inf:
-        last = max(last, min(_last_digit(error), _exponent(value) - 1))
-    return _down_to(value, last)
-
-
-def rounded_error(error: float) -> str:
-    """An error, to two digits if they are at most 35 and else to one."""
-    if error == 0 or not math.isfinite(error):
-        return rounded(error)
-    return _down_to(error, _last_digit(error))
+    return _down_to(value, _last_digit(value, error, spread)) if value else "0"
 
 
 def with_error(value: float, error: float, *, spread: float = math.inf) -> str:
     """The value ± its error, or the value alone if the error is below the last digit shown."""
     text = rounded(value, error, spread=spread)
-    finest = rounded(value, spread=spread)
-    if text == finest and not error >= 0.5 * _resolution(finest):
+    if not math.isfinite(error):
+        return f"{text} ± {rounded(error)}"
+    if error == 0 or not math.isfinite(value):
         return text
-    return f"{text} ± {rounded_error(error)}"
+    last = _last_digit(value or error, error, spread)
+    return f"{text} ± {_down_to(error, last)}" if round(error, -last) else text
 
 
 def percent(probability: float) -> str:
@@ -65,24 +53,25 @@ def _exponent(value: float) -> int:
     return math.floor(math.log10(abs(value)))
 
 
-def _last_digit(error: float) -> int:
-    exponent = _exponent(error)
-    return exponent - 1 if error < 3.55 * 10.0**exponent else exponent
+def _last_digit(value: float, error: float, spread: float) -> int:
+    """The power of ten of the last digit to show. At least two digits are."""
+    last = _exponent(value) - MAX_DIGITS + 1
+    if 0 < spread < math.inf:
+        last = max(min(last, _exponent(spread) - 2), _exponent(value) - 14)
+    if 0 < error < math.inf:
+        # An error keeps two digits if they are at most 35, and else one.
+        supported = _exponent(error) - (error < 3.55 * 10.0 ** _exponent(error))
+        last = max(last, min(supported, _exponent(value) - 1))
+    return last
 
 
 def _down_to(value: float, last: int) -> str:
     """`value` with its last digit in the place 10^last."""
-    value = round(value, -last)
+    value = round(float(value), -last)
     exponent = _exponent(value)
     if exponent in _PLAIN_EXPONENTS:
         return f"{value:.{max(-last, 0)}f}"
     return f"{value:.{exponent - last}e}"
-
-
-def _resolution(text: str) -> float:
-    """The place of the last digit of a number that `rounded` wrote."""
-    digits, _, exponent = text.partition("e")
-    return 10.0 ** (int(exponent or 0) - len(digits.partition(".")[2]))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,117 @@
+"""Writing results to files, and reading them back."""
+
+import json
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from heprefprior._files import InputFile, atomic_path
+from heprefprior.errors import InputError
+from heprefprior.results import schema
+from heprefprior.results._codecs import FormatError
+from heprefprior.results.schema import Results
+
+MAX_RESULT_BYTES = 2**30
+"""A larger JSON file is no result, and would exhaust the memory when parsed."""
+
+_LONGEST_STEM = 60
+
+
+def write(path: str | os.PathLike[str], results: Results, *, cl: float = 0.95) -> None:
+    """Write a result, or a list or a mapping of results, to a .root or a .json file.
+
+    The file appears whole or not at all, and never replaces an input of a result. `cl` is for the
+    upper limit in the summary that a posterior carries for other programs.
+    """
+    target = checked_path(path)
+    suffix = target.suffix.lower()
+    if suffix not in (".root", ".json"):
+        raise InputError(f"the name of a result file must end in .root or .json; got {target}")
+    document = schema.encode(results, cl)
+    with atomic_path(target, inputs=inputs_of(results)) as temporary:
+        if suffix == ".json":
+            temporary.write_text(json_text(document) + "\n", encoding="ascii")
+        else:
+            from heprefprior.results.root_format import write_root
+
+            write_root(temporary, document, results)
+
+
+def read_result(path: str | os.PathLike[str]) -> Any:
+    """What `write` put in a file: a result, a list of results or a dict of them."""
+    source = checked_path(path)
+    try:
+        document = _read_document(source)
+        if not isinstance(document, dict) or document.get("format") != schema.FORMAT:
+            raise InputError(f"{source} is not a heprefprior result file")
+        version = document.get("format_version")
+        if type(version) is not int or version < 1:
+            raise FormatError("format_version must be a whole number from 1 up")
+        if version > schema.FORMAT_VERSION:
+            raise InputError(
+                f"{source} has format version {version}, and this release reads up to "
+                f"{schema.FORMAT_VERSION}. Upgrade heprefprior to read it"
+            )
+        return schema.decode(document)
+    except FormatError as error:
+        raise InputError(f"{source} is a damaged result file: {error}") from error
+
+
+def _read_document(source: Path) -> Any:
+    try:
+        with source.open("rb") as stream:
+            if stream.peek(4).startswith(b"root"):
+                from heprefprior.results.root_format import read_root
+
+                return read_root(source)
+            too_large = os.fstat(stream.fileno()).st_size > MAX_RESULT_BYTES
+            raw = b"" if too_large else stream.read(MAX_RESULT_BYTES)
+    except OSError as error:
+        raise InputError(f"cannot read {source}: {error.strerror or error}") from error
+    try:
+        return json.loads(raw)
+    except (ValueError, RecursionError) as error:
+        if schema.FORMAT.encode() in raw[:200]:
+            raise FormatError(f"it is cut short, or is not valid JSON ({error})") from error
+        return None
+
+
+def json_text(data: Any, indent: str = "") -> str:
+    """Strictly valid JSON in ASCII, indented, with each list of numbers on one line."""
+    inner = indent + "  "
+    if isinstance(data, dict) and data:
+        items = [f"{json.dumps(key)}: {json_text(value, inner)}" for key, value in data.items()]
+        return "{\n" + ",\n".join(inner + item for item in items) + f"\n{indent}}}"
+    if isinstance(data, list | tuple) and data and not any(type(x) in (int, float) for x in data):
+        return "[\n" + ",\n".join(inner + json_text(item, inner) for item in data) + f"\n{indent}]"
+    return json.dumps(data, allow_nan=False)
+
+
+def checked_path(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike) or "\0" in os.fspath(path):
+        raise InputError(f"the first argument must be the path of a file; got {path!r:.80}")
+    return Path(path)
+
+
+def inputs_of(results: Results) -> list[InputFile]:
+    return [source for _, result in schema.members(results) for source in result.inputs]
+
+
+def safe_names(names: Iterable[str]) -> list[str]:
+    """Users' names as distinct ones of letters, digits and underscores, harmless in a path."""
+    taken: dict[str, str] = {}
+    for name in names:
+        stem = re.sub(r"\W+", "_", name, flags=re.ASCII).strip("_")[:_LONGEST_STEM] or "unnamed"
+        unique, number = stem, 1
+        while unique.lower() in taken:  # some file systems ignore case
+            number += 1
+            unique = f"{stem}_{number}"
+        taken[unique.lower()] = unique
+    return list(taken.values())
+
+
+def result_names(results: Results) -> list[str]:
+    """For each result, a safe name: its key, or else its method."""
+    return safe_names(key or result.method for key, result in schema.members(results))

@@ -1,0 +1,226 @@
+"""What each result prints."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from heprefprior._types import Method
+from heprefprior.model.binned import Parameter
+from heprefprior.results.coverage import Coverage
+from heprefprior.results.expected import Expected
+from heprefprior.results.histogram import axis_label
+from heprefprior.results.posterior import Posterior
+from heprefprior.results.robustness import Robustness, Variant
+from heprefprior.results.scan import Scan
+from heprefprior.results.summary import INTERVAL_CL, summarise
+from heprefprior.results.tables import (
+    METHOD_NAMES,
+    Report,
+    Row,
+    Table,
+    percent,
+    rounded,
+    with_error,
+)
+
+BAND_NAMES = ("-2σ", "-1σ", "Median", "+1σ", "+2σ")
+
+_INTERVAL = f"{percent(INTERVAL_CL)} interval"
+
+
+def report(result: Posterior | Expected | Coverage | Scan | Robustness) -> Report:
+    if isinstance(result, Posterior):
+        return posteriors_report({result.method: result})
+    if isinstance(result, Expected):
+        tables, notes = _expected(result)
+    elif isinstance(result, Coverage):
+        tables, notes = _coverage(result)
+    elif isinstance(result, Scan):
+        tables, notes = _scan(result)
+    else:
+        tables, notes = _robustness(result)
+    return Report((tables,), (*notes, *conventions(result)), warnings=result.warnings)
+
+
+def posteriors_report(outcomes: Mapping[Method, Posterior | str], cl: float = 0.95) -> Report:
+    """One row per method. A text in place of a posterior says why there is none."""
+    found = [outcome for outcome in outcomes.values() if isinstance(outcome, Posterior)]
+    rows: list[Row] = []
+    alerts = []
+    for method, outcome in outcomes.items():
+        name = METHOD_NAMES[method]
+        if isinstance(outcome, str):
+            rows.append((name, f"none: {outcome}"))
+            continue
+        if outcome.diagnostics is not None and not outcome.diagnostics.converged:
+            run = outcome.diagnostics
+            alerts.append(
+                f"{name} is NOT CONVERGED: do not quote it. The limit has a relative error of "
+                f"{run.precision:.2%}, where {run.requested_precision:.2%} was asked; R-hat is "
+                f"{run.r_hat:.3f}, with {run.divergences} divergences."
+            )
+            name = f"{name} (NOT CONVERGED)"
+        rows.append((name, *_posterior_cells(outcome, cl)))
+    header = ("", f"{percent(cl)} upper limit", "Median", _INTERVAL, "Mean", "Std. dev.")
+    tables = [Table(f"Posterior of {axis_label(found[0].parameter)}", header, tuple(rows))]
+    notes = []
+    if any(posterior.route == "exact" for posterior in found):
+        notes.append("Exact route: numerical errors are below the last digit unless shown.")
+    if any(posterior.route == "sampled" for posterior in found):
+        tables.append(_diagnostics(found))
+        notes.append("Sampled route: ± is the Monte Carlo error.")
+    warnings = dict.fromkeys(text for posterior in found for text in posterior.warnings)
+    return Report(tuple(tables), (*notes, *conventions(found[0])), tuple(alerts), tuple(warnings))
+
+
+def conventions(result: Any) -> tuple[str, ...]:
+    if result.match is None:
+        return ()
+    return (f"Priors from Monte Carlo statistics: family {result.family}, match {result.match}.",)
+
+
+def _posterior_cells(posterior: Posterior, cl: float) -> Row:
+    found = summarise(posterior, cl)
+    spread = found.interval[1] - found.interval[0]
+    low, high = (
+        rounded(end, error, spread=spread)
+        for end, error in zip(found.interval, found.interval_errors, strict=True)
+    )
+    # The moments have no error of their own; they are known about as well as these quantiles.
+    error = max(found.median_error, *found.interval_errors)
+    return (
+        with_error(found.upper_limit, found.upper_limit_error, spread=spread),
+        rounded(found.median, found.median_error, spread=spread),
+        f"[{low}, {high}]",
+        rounded(found.mean, error, spread=spread),
+        rounded(found.std, error),
+    )
+
+
+def _diagnostics(posteriors: Sequence[Posterior]) -> Table:
+    rows = tuple(
+        (
+            METHOD_NAMES[posterior.method],
+            run.sampler,
+            f"{run.draws:,}",
+            f"{run.effective_sample_size:,.0f}",
+            f"{run.r_hat:.3f}",
+            f"{run.divergences:,}",
+        )
+        for posterior in posteriors
+        if (run := posterior.diagnostics) is not None
+    )
+    return Table("", ("", "Sampler", "Draws", "Effective", "R-hat", "Divergences"), rows, names=2)
+
+
+def equals(parameter: Parameter, value: float) -> str:
+    return f"{parameter.name} = {value:g} {parameter.unit}".rstrip()
+
+
+def ensemble(result: Expected) -> str:
+    """Where the expectations come from."""
+    return {
+        "toys": f"{result.toys:,} toys",
+        "sum": "a sum over all counts",
+        "asimov": "Asimov data",
+    }[result.ensemble]
+
+
+def _band(values: Sequence[float], errors: Sequence[float]) -> Row:
+    spread = values[3] - values[1]
+    cells = [rounded(v, e, spread=spread) for v, e in zip(values, errors, strict=True)]
+    cells[2] = with_error(values[2], errors[2], spread=spread)
+    return tuple(cells)
+
+
+def _expected(result: Expected) -> tuple[Table, list[str]]:
+    rows = (
+        (
+            f"{percent(result.cl)} upper limit",
+            *_band(result.upper_limits, result.upper_limit_errors),
+        ),
+        ("Posterior median", *_band(result.estimates, result.estimate_errors)),
+        (f"Half of {_INTERVAL}", *_band(result.uncertainties, result.uncertainty_errors)),
+    )
+    title = (
+        f"{METHOD_NAMES[result.method]}: expected if "
+        f"{equals(result.parameter, result.true_value)}, from {ensemble(result)}"
+    )
+    return Table(title, (axis_label(result.parameter), *BAND_NAMES), rows), []
+
+
+def _coverage(result: Coverage) -> tuple[Table, list[str]]:
+    rows = tuple(
+        (
+            f"{replications:,}",
+            with_error(result.upper_limit_coverage[i], result.upper_limit_coverage_errors[i]),
+            with_error(result.interval_coverage[i], result.interval_coverage_errors[i]),
+            f"{result.toys[i]:,}" if result.toys[i] else "direct sum",
+        )
+        for i, replications in enumerate(result.replications)
+    )
+    limit, interval = percent(result.cl), percent(result.interval_cl)
+    header = ("Replications", f"{limit} upper limit", f"{interval} interval", "Toys")
+    truth = equals(result.parameter, result.true_value)
+    return Table(f"{METHOD_NAMES[result.method]}: coverage at {truth}", header, rows, names=0), []
+
+
+def _scan(result: Scan) -> tuple[Table, list[str]]:
+    observed = any(point.observed is not None for point in result.points)
+    theory = any(point.theory is not None for point in result.points)
+    rows = []
+    for point in result.points:
+        row = [point.name]
+        if observed:
+            value, error = point.observed, point.observed_error or 0.0
+            row.append("" if value is None else with_error(value, error))
+        row += _band(point.expected, point.expected_errors)
+        if theory:
+            row.append("" if point.theory is None else f"{point.theory:.5g}")
+        rows.append(tuple(row))
+    first = result.labels[0] if len(result.labels) == 1 else "Point"
+    header = (first, *["Observed"] * observed, *BAND_NAMES, *["Theory"] * theory)
+    title = (
+        f"{METHOD_NAMES[result.method]}: {percent(result.cl)} upper limits on "
+        f"{axis_label(result.parameter)}, {'observed and ' * observed}expected without signal"
+    )
+    notes = []
+    if result.asimov or result.toys:
+        source = "Asimov data" if result.asimov else f"{result.toys:,} toys per point"
+        notes.append(f"The expected limits are from {source}.")
+    for crossing in result.crossings:
+        notes.append(
+            f"The {crossing.limit} limit crosses the theory curve at "
+            f"{result.labels[result.axis or 0]} = {crossing.coordinate:.4g}, "
+            f"and excludes the side {crossing.excluded}."
+        )
+    return Table(title, header, tuple(rows)), notes
+
+
+def variant_name(variant: Variant) -> str:
+    """What a variant of a robustness study is called, on its own."""
+    name = METHOD_NAMES.get(variant.name, variant.name)
+    return {
+        "nominal": f"Nominal ({name})",
+        "method": name,
+        "systematics": variant.name,
+    }.get(variant.choice, f"{variant.choice} {variant.name}")
+
+
+def _robustness(result: Robustness) -> tuple[Table, list[str]]:
+    nominal = result.variants[0].upper_limit
+    rows: list[Row] = []
+    for variant in result.variants:
+        name, limit, error = variant_name(variant), variant.upper_limit, variant.upper_limit_error
+        if limit is None or error is None or variant.median is None or variant.interval is None:
+            rows.append((name, f"none: {variant.reason}"))
+            continue
+        spread = variant.interval[1] - variant.interval[0]
+        median, low, high = (
+            rounded(value, error, spread=spread) for value in (variant.median, *variant.interval)
+        )
+        change = f"{limit / nominal - 1:+.1%}" if nominal and variant.choice != "nominal" else ""
+        rows.append(
+            (name, with_error(limit, error, spread=spread), change, median, f"[{low}, {high}]")
+        )
+    header = ("", f"{percent(result.cl)} upper limit", "Change", "Median", _INTERVAL)
+    return Table(f"Robustness of {axis_label(result.parameter)}", header, tuple(rows)), []

@@ -1,0 +1,296 @@
+"""Version 1 of the result format, which docs/results.md describes.
+
+Files of this version must open in every later release. So the keys are spelled out here, and do
+not follow the fields: when a field is renamed, add it to the record's `fields`.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from heprefprior._files import InputFile
+from heprefprior._types import FAMILIES, MATCHES, METHODS
+from heprefprior._version import __version__
+from heprefprior.errors import InputError
+from heprefprior.model.binned import Parameter
+from heprefprior.model.gamma_bins import GammaBins
+from heprefprior.results._codecs import (
+    Codec,
+    Nullable,
+    Number,
+    NumberOrText,
+    Numbers,
+    Plain,
+    Record,
+    Tuple,
+    require,
+)
+from heprefprior.results.coverage import Coverage
+from heprefprior.results.density import Density
+from heprefprior.results.expected import Expected
+from heprefprior.results.posterior import Posterior
+from heprefprior.results.robustness import Robustness, Variant
+from heprefprior.results.sampling import Diagnostics, Draws, Pull
+from heprefprior.results.scan import Crossing, Scan, ScanPoint
+from heprefprior.results.summary import Summary, summarise
+
+FORMAT = "heprefprior-result"
+FORMAT_VERSION = 1
+
+Result: TypeAlias = Posterior | Expected | Coverage | Scan | Robustness
+Results: TypeAlias = Result | Sequence[Result] | Mapping[Any, Result]
+
+_TEXT, _WHOLE, _TRUTH, _NUMBER, _ARRAY = Plain(str), Plain(int), Plain(bool), Number(), Numbers()
+_NUMBERS, _PAIR, _BAND = Tuple(_NUMBER), Tuple(_NUMBER, 2), Tuple(_NUMBER, 5)
+_ROUTE = Plain(str, ("exact", "sampled"))
+
+
+def _all(codec: Codec, *keys: str) -> dict[str, Codec]:
+    return dict.fromkeys(keys, codec)
+
+
+def _one_length(*columns: Any) -> str | None:
+    lengths = set(map(len, columns))
+    return None if len(lengths) == 1 and 0 not in lengths else "lists of one length, not empty"
+
+
+def _check_density(density: Density) -> str | None:
+    table = (density.log_x, density.log_density, density.cdf_error)
+    if _one_length(*table) or density.log_x.size < 2 or not np.isfinite(table[:2]).all():
+        return "a table of finite numbers in columns of one length"
+    powers = (density.lower_power, density.upper_power, density.tail_index)
+    rising = (np.diff(density.log_x) > 0).all() and all(power > 0 for power in powers)
+    return None if rising else "a table with rising log_x and positive powers"
+
+
+def _check_scan(scan: Scan) -> str | None:
+    sizes = {len(point.coordinates) for point in scan.points}
+    if sizes != {len(scan.labels)} or scan.axis not in (None, *range(len(scan.labels))):
+        return "a scan with points that have one coordinate per label, and its axis among them"
+    return None
+
+
+INPUTS = Tuple(Record(InputFile, _all(_TEXT, "name", "checksum")))
+PARAMETER = Record(
+    Parameter, {**_all(_TEXT, "name", "unit"), "reference": _NUMBER, "label": Nullable(_TEXT)}
+)
+_COMMON: dict[str, Codec] = {
+    "method": Plain(str, METHODS),
+    "parameter": PARAMETER,
+    "match": Nullable(Plain(str, MATCHES)),
+    "family": Nullable(Plain(str, FAMILIES)),
+    "warnings": Tuple(_TEXT),
+    "inputs": INPUTS,
+}
+
+SUMMARY = Record(
+    Summary,
+    {
+        **_all(_NUMBER, "cl", "upper_limit", "upper_limit_error", "median", "median_error"),
+        "interval_cl": _NUMBER,
+        **_all(_PAIR, "interval", "interval_errors"),
+        **_all(_NUMBER, "mean", "std", "mode"),
+    },
+)
+DIAGNOSTICS = Record(
+    Diagnostics,
+    {
+        "sampler": _TEXT,
+        **_all(_WHOLE, "seed", "draws", "chains", "divergences"),
+        **_all(_NUMBER, "effective_sample_size", "r_hat", "precision", "requested_precision"),
+        "converged": _TRUTH,
+    },
+)
+_DENSITY = Record(
+    Density,
+    {
+        **_all(_ARRAY, "log_x", "log_density", "cdf_error"),
+        **_all(_NUMBER, "lower_power", "upper_power", "tail_index"),
+    },
+    check=_check_density,
+)
+_PULL = Record(
+    Pull,
+    {
+        "name": _TEXT,
+        **_all(_NUMBER, "mean", "std"),
+        **_all(Nullable(_NUMBER), "prior_mean", "prior_std"),
+        "per_bin": _TRUTH,
+    },
+)
+_DRAWS = Record(
+    Draws,
+    {"names": Tuple(_TEXT), "values": Numbers(2), "weights": _ARRAY},
+    check=lambda d: _one_length(d.values, d.weights) or _one_length(d.values.T, d.names),
+)
+_GAMMA_BINS = Record(
+    GammaBins,
+    _all(_ARRAY, "efficiency", "efficiency_shape", "background", "background_shape"),
+    check=lambda b: _one_length(b.efficiency, b.efficiency_shape, b.background, b.background_shape),
+)
+_POSTERIOR = Record(
+    Posterior,
+    {
+        **_COMMON,
+        "diagnostics": Nullable(DIAGNOSTICS),
+        "pulls": Tuple(_PULL),
+        "density": _DENSITY,
+        "gamma_bins": Nullable(_GAMMA_BINS),
+        "draws": Nullable(_DRAWS),
+    },
+    fields={"density": "_density", "gamma_bins": "_bins"},
+)
+
+_EXPECTED = Record(
+    Expected,
+    {
+        **_COMMON,
+        **_all(_NUMBER, "true_value", "cl"),
+        **_all(_BAND, "upper_limits", "upper_limit_errors", "estimates", "estimate_errors"),
+        **_all(_BAND, "uncertainties", "uncertainty_errors"),
+        "ensemble": Plain(str, ("toys", "sum", "asimov")),
+        "route": _ROUTE,
+        **_all(_WHOLE, "toys", "seed"),
+    },
+)
+_COVERAGE_COLUMNS = {
+    **_all(Tuple(_WHOLE), "replications", "toys"),
+    **_all(_NUMBERS, "upper_limit_coverage", "upper_limit_coverage_errors"),
+    **_all(_NUMBERS, "interval_coverage", "interval_coverage_errors"),
+}
+_COVERAGE = Record(
+    Coverage,
+    {
+        **_COMMON,
+        **_all(_NUMBER, "true_value", "cl", "interval_cl"),
+        **_COVERAGE_COLUMNS,
+        "route": _ROUTE,
+        "seed": _WHOLE,
+    },
+    check=lambda coverage: _one_length(*(getattr(coverage, key) for key in _COVERAGE_COLUMNS)),
+)
+
+_SCAN_POINT = Record(
+    ScanPoint,
+    {
+        "name": _TEXT,
+        "coordinates": Tuple(NumberOrText()),
+        **_all(Nullable(_NUMBER), "observed", "observed_error"),
+        **_all(_BAND, "expected", "expected_errors"),
+        "theory": Nullable(_NUMBER),
+    },
+)
+_CROSSING = Record(
+    Crossing,
+    {
+        "limit": Plain(str, ("observed", "expected")),
+        "coordinate": _NUMBER,
+        "excluded": Plain(str, ("below", "above")),
+    },
+)
+_SCAN = Record(
+    Scan,
+    {
+        **_COMMON,
+        "cl": _NUMBER,
+        "labels": Tuple(_TEXT),
+        "points": Tuple(_SCAN_POINT),
+        **_all(Nullable(_WHOLE), "axis", "toys"),
+        "asimov": _TRUTH,
+        "theory": Tuple(_PAIR),
+        "crossings": Tuple(_CROSSING),
+    },
+    check=_check_scan,
+)
+
+_VARIANT = Record(
+    Variant,
+    {
+        "choice": Plain(str, ("nominal", "method", "family", "match", "systematics")),
+        "name": _TEXT,
+        **_all(Nullable(_NUMBER), "upper_limit", "upper_limit_error", "median"),
+        "interval": Nullable(_PAIR),
+        "reason": Nullable(_TEXT),
+    },
+)
+_ROBUSTNESS = Record(
+    Robustness,
+    {**_COMMON, "cl": _NUMBER, "variants": Tuple(_VARIANT)},
+    check=lambda robustness: _one_length(robustness.variants),
+)
+
+RECORDS = {
+    "posterior": _POSTERIOR,
+    "expected": _EXPECTED,
+    "coverage": _COVERAGE,
+    "scan": _SCAN,
+    "robustness": _ROBUSTNESS,
+}
+
+
+def kind_of(result: object) -> str:
+    for kind, record in RECORDS.items():
+        if type(result) is record.kind:
+            return kind
+    raise InputError(
+        "a result is a posterior or the result of a study, and several go in one list or mapping; "
+        f"got {type(result).__name__}"
+    )
+
+
+def members(results: Results) -> Iterator[tuple[str | None, Result]]:
+    """Each result with its key, if it has one; checked."""
+    pairs: list[tuple[Any, Any]]
+    if isinstance(results, Mapping):
+        pairs = list(results.items())
+        if not all(isinstance(key, str) for key, _ in pairs):
+            raise InputError(f"the keys of results must be text; got {list(results)!r}")
+    else:
+        pairs = [(None, r) for r in (results if isinstance(results, list | tuple) else [results])]
+    if not pairs:
+        raise InputError("there are no results to write")
+    for key, result in pairs:
+        kind_of(result)
+        yield key, result
+
+
+def encode_result(result: Result, cl: float = 0.95) -> dict[str, Any]:
+    """A result as JSON. A posterior's summary, with its limit at `cl`, is for other programs."""
+    kind = kind_of(result)
+    entry: dict[str, Any] = {"kind": kind}
+    if isinstance(result, Posterior):
+        entry["summary"] = SUMMARY.encode(summarise(result, cl))
+    return entry | RECORDS[kind].encode(result)
+
+
+def encode(results: Results, cl: float = 0.95) -> dict[str, Any]:
+    """The whole document of a file."""
+    many = isinstance(results, list | tuple)
+    return {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "software": f"heprefprior {__version__}",
+        "layout": "mapping" if isinstance(results, Mapping) else "list" if many else "single",
+        "results": [{"key": key, **encode_result(r, cl)} for key, r in members(results)],
+    }
+
+
+def decode(document: dict[str, Any]) -> Any:
+    """What `encode` was given. The format and its version have been checked."""
+    layout = Plain(str, ("single", "list", "mapping")).decode(document.get("layout"), "layout")
+    entries = document.get("results")
+    require(isinstance(entries, list) and entries, "results", "a list, not empty")
+    keys, results = [], []
+    for index, entry in enumerate(entries or ()):
+        where = f"results[{index}]"
+        require(isinstance(entry, dict), where, "an object")
+        kind = Plain(str, tuple(RECORDS)).decode(entry.get("kind"), f"{where}.kind")
+        results.append(RECORDS[kind].decode(entry, where))
+        if layout == "mapping":
+            keys.append(_TEXT.decode(entry.get("key"), f"{where}.key"))
+    if layout == "mapping":
+        require(len(set(keys)) == len(keys), "the keys of the results", "distinct")
+        return dict(zip(keys, results, strict=True))
+    require(layout == "list" or len(results) == 1, "results", "a list of 1")
+    return results if layout == "list" else results[0]

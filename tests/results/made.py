@@ -1,0 +1,173 @@
+"""Results made from known distributions and fixed numbers, for the tests of all output."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+from heprefprior._files import InputFile
+from heprefprior._notes import Notes
+from heprefprior.model.binned import Parameter
+from heprefprior.model.build import build_model
+from heprefprior.model.channel import Channel, Sample
+from heprefprior.model.gamma_bins import GammaBins
+from heprefprior.results.coverage import Coverage
+from heprefprior.results.density import Density
+from heprefprior.results.expected import Expected
+from heprefprior.results.posterior import Posterior
+from heprefprior.results.prior import Prior
+from heprefprior.results.robustness import Robustness, Variant
+from heprefprior.results.sampling import Diagnostics, Draws, Pull
+from heprefprior.results.scan import Crossing, Scan, ScanPoint
+
+AWKWARD_NAMES = ("t#bar{t}", "$PROCESS", "W_jets [b]", r"_$\frac$ <b>&")
+PARAMETER = Parameter("σ", "pb", 3.46, r"$\sigma_{t\bar{t}}$")
+COMMON = {
+    "parameter": PARAMETER,
+    "match": "mean",
+    "family": "gamma",
+    "warnings": ("Background with w < √(v/2): sample '$PROCESS'. Repaired.",),
+    "inputs": (InputFile("https://example.org/tôp.root", "sha256:" + "0123456789abcdef" * 4),),
+}
+BAND = np.array([0.52, 0.71, 1.0, 1.43, 2.01])
+
+
+def tabulated(distribution, lower_power, tail_index=math.inf, *, error=1e-8, nodes=120):
+    log_x = np.linspace(*np.log([distribution.ppf(1e-7), distribution.isf(1e-9)]), nodes)
+    x = np.exp(log_x)
+    tail = np.minimum(distribution.cdf(x), distribution.sf(x))
+    upper_power = float(x[-1] * distribution.pdf(x[-1]) / distribution.sf(x[-1]))
+    log_density = distribution.logpdf(x) + log_x
+    return Density(log_x, log_density, error * np.sqrt(tail), lower_power, upper_power, tail_index)
+
+
+def posterior(shape=4.5, scale=1.0, method="method1", **changes):
+    """A gamma distribution."""
+    density = tabulated(stats.gamma(shape, scale=scale), shape)
+    bins = GammaBins(*np.array([[1.0, 0.0], [25.0, np.inf], [0.0, 2.5], [np.inf, 0.5]]))
+    return replace(Posterior(method=method, _density=density, _bins=bins, **COMMON), **changes)
+
+
+def heavy_tailed():
+    """It diverges at zero, and has no mean."""
+    return posterior(_density=tabulated(stats.betaprime(0.5, 0.5), 0.5, 0.5, nodes=300))
+
+
+def sampled(pulls=6, *, converged=True):
+    rng = np.random.default_rng(1)
+    names = [*AWKWARD_NAMES, *(f"JET_EffectiveNP_{i}_restTerm" for i in range(pulls))][:pulls]
+    made = [Pull(name, rng.normal(0, 0.7), rng.uniform(0.4, 1), 0.0, 1.0) for name in names]
+    made[-1] = Pull("mu_ttbar", 1.0234, 0.0561, None, None)
+    made.append(Pull("background[SR][3]", 2.1, 0.2, 2.0, 0.25, per_bin=True))
+    values = rng.normal(size=(12, len(made) + 1))
+    return posterior(
+        _density=tabulated(stats.gamma(4.5), 4.5, error=0.007),
+        _bins=None,
+        diagnostics=Diagnostics("hmc", 0, 64000, 64, 20000.5, 1.002, 0, 0.0049, 0.005, converged),
+        pulls=tuple(made),
+        draws=Draws(("σ", *(pull.name for pull in made)), values, np.full(12, 1 / 12)),
+    )
+
+
+def prior(method="method1", background=1.0):
+    return Prior(method, PARAMETER, lambda x: (x + background) ** -0.5)
+
+
+def expected(method="method1", median=3.0):
+    bands = [tuple((scale * BAND).tolist()) for scale in (median, 0.02, 1.1, 0.01, 0.9, 0.004)]
+    return Expected(
+        method, PARAMETER, 0.0, 0.95, *bands, "toys", "exact", 10000, 0,
+        **{key: value for key, value in COMMON.items() if key != "parameter"},
+    )  # fmt: skip
+
+
+def coverage(method="method1", replications=(1, 2, 5, 10, 50, 100)):
+    excess = 0.04 / np.sqrt(replications)
+    return Coverage(
+        method=method,
+        true_value=1.0,
+        cl=0.95,
+        interval_cl=0.68,
+        replications=tuple(replications),
+        upper_limit_coverage=tuple((0.95 + excess).tolist()),
+        upper_limit_coverage_errors=(0.0022,) * len(replications),
+        interval_coverage=tuple((0.68 - excess).tolist()),
+        interval_coverage_errors=(0.0047,) * len(replications),
+        toys=(0, *[10000] * (len(replications) - 1)),
+        route="exact",
+        seed=0,
+        **COMMON,
+    )
+
+
+def _point(name, coordinates, median, factor, theory):
+    band = tuple((median * BAND).tolist())
+    errors = tuple((0.01 * median * BAND).tolist())
+    return ScanPoint(name, coordinates, factor * median, 0.005 * median, band, errors, theory)
+
+
+def mass_scan():
+    masses = np.arange(200.0, 700, 100).tolist()
+    theory = tuple((mass, 40 * (200 / mass) ** 5) for mass in masses)
+    points = tuple(_point(f"{mass:g}", (mass,), 600 / mass, 1.2, value) for mass, value in theory)
+    crossings = (Crossing("observed", 365.1, "below"), Crossing("expected", 382.2, "below"))
+    return Scan(
+        method="method1", cl=0.95, labels=("mass",), points=points, axis=0, toys=10000,
+        asimov=False, theory=theory, crossings=crossings, **COMMON,
+    )  # fmt: skip
+
+
+def patch_scan(size=6, *, labels=("m1", "m2")):
+    """Points in two coordinates, or with names only."""
+    grid = [(150.0 + 50 * (i // 3), 25.0 * (i % 3)) for i in range(size)]
+    points = tuple(
+        _point(
+            f"C1N2_Wh_{a:g}_{b:g}", (a, b)[: len(labels)], 0.1 * 1.05**i, 0.8 + 0.2 * (i % 3), 1.0
+        )
+        for i, (a, b) in enumerate(grid)
+    )
+    return Scan(
+        method="flat", cl=0.95, labels=labels, points=points, axis=None, toys=None, asimov=True,
+        parameter=Parameter(),
+    )  # fmt: skip
+
+
+def robustness():
+    choices = [("nominal", "method1"), ("method", "method2"), ("family", "truncated-normal")]
+    choices += [("match", "mode"), *(("systematics", f"without {n}") for n in AWKWARD_NAMES)]
+    variants = [
+        Variant(choice, name, 8.4 - 0.2 * i, 0.04, 4.1 - 0.05 * i, (2.5, 6.5 - 0.1 * i))
+        for i, (choice, name) in enumerate(choices)
+    ]
+    variants.insert(2, Variant("method", "flat", reason="the posterior is improper"))
+    return Robustness(method="method1", cl=0.95, variants=tuple(variants), **COMMON)
+
+
+def one_of_each():
+    return {
+        "exact": posterior(),
+        "sampled": sampled(),
+        "expected": expected(),
+        "coverage": coverage(),
+        "scan": mass_scan(),
+        "robustness": robustness(),
+    }
+
+
+def model(channels=1, bins=20, backgrounds=AWKWARD_NAMES, *, blind=False, scale=1.0):
+    rng = np.random.default_rng(2)
+    x = np.linspace(0, 1, bins)
+    made = []
+    for index in range(channels):
+        shapes = [scale * 30 / (1 + k) * np.exp(-(3 - k % 4) * x) for k in range(len(backgrounds))]
+        samples = [
+            Sample(n, "background", y, y / 5) for n, y in zip(backgrounds, shapes, strict=True)
+        ]
+        signal = scale * 12 * x**2
+        samples.append(Sample("tchan", "signal", signal, signal / 50, label="$t$ channel"))
+        counts = None if blind else rng.poisson(sum(shapes) + signal).astype(float)
+        name = f"SR_{index} $high$ m_CT"
+        edges = np.linspace(100, 200, bins + 1)
+        made.append(Channel(name, counts, tuple(samples), edges=edges, axis_label="m_{T} [GeV]"))
+    return build_model(made, notes=Notes(), parameter=PARAMETER, match="mean")
