@@ -1,0 +1,26 @@
+"""Plots of models and results. Each returns its matplotlib axes, and saves nothing.
+
+All take `ax`, and these keywords:
+
+style: "CMS", "ATLAS", "LHCb", "ALICE", or "none" for matplotlib's current settings.
+status: what follows the experiment's name, such as "Preliminary".
+luminosity: in fb⁻¹.
+energy: of the collisions, in TeV.
+"""
+
+from heprefprior.plot._densities import posterior, prior
+from heprefprior.plot._rows import pulls, robustness
+from heprefprior.plot._scan import scan
+from heprefprior.plot._studies import coverage, expected
+from heprefprior.plot._templates import templates
+
+__all__ = [
+    "coverage",
+    "expected",
+    "posterior",
+    "prior",
+    "pulls",
+    "robustness",
+    "scan",
+    "templates",
+]

@@ -1,0 +1,170 @@
+"""Plots of posteriors and priors."""
+
+from collections.abc import Iterable, Mapping
+from typing import Literal, Unpack
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from heprefprior._checks import floats, probability
+from heprefprior._types import Array
+from heprefprior.errors import InputError
+from heprefprior.plot._frame import Frame, frame
+from heprefprior.plot._series import common_parameter, series
+from heprefprior.plot._style import Look, LookOptions
+from heprefprior.plot._text import equals, plain, symbol, with_unit
+from heprefprior.results.histogram import bulk
+from heprefprior.results.posterior import IntervalKind, Posterior
+from heprefprior.results.prior import Prior
+from heprefprior.results.tables import percent
+
+_POINTS = 400
+_PRIOR_POINTS = 120
+_PRIOR_RANGE = 5.0
+"""In units of the parameter's reference value."""
+_LOG_DEPTH = 1e-4
+"""How far below its peak a logarithmic axis shows a density."""
+_LOG_OUTSIDE = 2e-3
+"""The probability that a logarithmic x axis leaves out on each side."""
+# A curve that diverges at zero leaves the plot at this fraction of the range.
+_DIVERGENCE_CUT = 0.01
+
+
+def posterior(
+    posteriors: Posterior | Iterable[Posterior] | Mapping[str, Posterior],
+    *,
+    ax: Axes | None = None,
+    cl: float | None = 0.95,
+    kind: Literal["upper"] | IntervalKind = "upper",
+    x_range: tuple[float, float] | None = None,
+    log_x: bool = False,
+    log_y: bool = False,
+    **look: Unpack[LookOptions],
+) -> Axes:
+    """Draw posterior densities. The keys of a mapping name them in the legend.
+
+    The ends of each one's region of probability `cl` are marked, and the first one's is shaded.
+    `kind` is "upper" for an upper limit, or a kind of interval. `cl=None` marks nothing.
+    """
+    curves = series(posteriors, Posterior)
+    results = [curve.result for curve in curves]
+    parameter = common_parameter(results)
+    regions = [] if cl is None else [_region(result, cl, kind) for result in results]
+    if x_range is not None:
+        start, stop = _checked_range(x_range, log_x)
+    else:
+        if log_x:
+            ends = np.array([result.ppf([_LOG_OUTSIDE, 1 - _LOG_OUTSIDE]) for result in results])
+            start, stop = ends.min(), ends.max()
+        else:
+            start, stop = bulk([result._density for result in results])
+        stop = max([stop, *(start + 1.1 * (high - start) for _, high in regions)])
+    grid = np.geomspace(start, stop, _POINTS) if log_x else np.linspace(start, stop, _POINTS)
+
+    with frame(ax, Look(**look)) as plot:
+        plot.ax.set(xscale="log" if log_x else "linear", xlim=(start, stop))
+        drawn = []
+        for index, (result, name, look_index) in enumerate(curves):
+            # The quantiles resolve a peak that is narrow beside the range.
+            x = np.concatenate([grid, result.ppf(np.linspace(0, 1, _POINTS)[1:-1])])
+            x = np.unique(np.clip(np.append(x, regions[index] if regions else []), start, stop))
+            x = np.maximum(x, 1e-9 * x[1])
+            y = result.pdf(x)
+            line = plot.line(look_index)
+            plot.entry(plot.ax.plot(x, y, **line)[0], name)
+            drawn.append((x, y, bool(np.isinf(result.pdf(0.0))) and start == 0))
+            if regions:
+                ends = np.array([end for end in regions[index] if end > 0])
+                marks = {**line, "linewidth": 0.6 * plot.width}
+                plot.ax.vlines(ends, 0, result.pdf(ends), **marks)
+        if cl is not None:
+            (x, y, _), (low, high) = drawn[0], regions[0]
+            colour = plot.line(curves[0].look)["color"]
+            inside = (x >= low) & (x <= high)
+            shade = plot.ax.fill_between(x, y, where=inside, color=colour, alpha=0.2, linewidth=0)
+            what = "upper limit" if kind == "upper" else f"{kind} interval"
+            plot.entry(shade, f"{percent(cl)} {what}")
+        _set_heights(plot, drawn, log_y=log_y)
+        per_unit = f" [1/{_bracketed(plain(parameter.unit))}]" if parameter.unit else ""
+        return plot.finish(with_unit(symbol(parameter), parameter), f"Posterior density{per_unit}")
+
+
+def prior(
+    priors: Prior | Iterable[Prior] | Mapping[str, Prior],
+    *,
+    ax: Axes | None = None,
+    x_range: tuple[float, float] | None = None,
+    log_x: bool = False,
+    log_y: bool = False,
+    **look: Unpack[LookOptions],
+) -> Axes:
+    """Draw marginal priors, by default up to five times the parameter's reference value.
+
+    They are improper, so each is scaled to 1 at the reference value, or in the middle of a range
+    that does not hold it well.
+    """
+    curves = series(priors, Prior)
+    parameter = common_parameter([curve.result for curve in curves])
+    reference = parameter.reference
+    if x_range is None:
+        x_range = (reference / 100, reference * 100) if log_x else (0, _PRIOR_RANGE * reference)
+    start, stop = _checked_range(x_range, log_x)
+    if log_x:
+        x = np.geomspace(start, stop, _PRIOR_POINTS)
+    else:  # finer towards the start, where priors are steep
+        x = start + (stop - start) * np.linspace(1e-3, 1, _PRIOR_POINTS) ** 2
+    if not x[_PRIOR_POINTS // 5] <= reference <= stop:
+        middle = x[_PRIOR_POINTS // 2]
+        reference = next(r for d in range(1, 18) if start < (r := float(f"{middle:.{d}g}")) < stop)
+
+    with frame(ax, Look(**look)) as plot:
+        plot.ax.set(xscale="log" if log_x else "linear", xlim=(start, stop))
+        drawn = []
+        for result, name, look_index in curves:
+            values = result(np.append(x, reference))
+            y = values[:-1] / values[-1]
+            plot.entry(plot.ax.plot(x, y, **plot.line(look_index))[0], name)
+            drawn.append((x, y, start == 0))
+        _set_heights(plot, drawn, log_y=log_y)
+        ylabel = f"Prior, relative to {equals(parameter, reference)}"
+        return plot.finish(with_unit(symbol(parameter), parameter), ylabel)
+
+
+def _region(
+    result: Posterior, cl: float, kind: Literal["upper"] | IntervalKind
+) -> tuple[float, float]:
+    cl = probability(cl, "cl")
+    return (0.0, result.upper_limit(cl)) if kind == "upper" else result.interval(cl, kind)
+
+
+def _checked_range(x_range: object, log_x: bool) -> tuple[float, float]:
+    ends = floats(x_range, "x_range")
+    if ends.shape != (2,) or not 0 <= ends[0] < ends[1] < np.inf or (log_x and ends[0] == 0):
+        least = "above 0" if log_x else "from 0 up"
+        raise InputError(f"x_range must be two rising numbers {least}; got {x_range!r}")
+    return float(ends[0]), float(ends[1])
+
+
+def _set_heights(plot: Frame, curves: list[tuple[Array, Array, bool]], *, log_y: bool) -> None:
+    """Set the y range from each curve's x, its y, and whether it may diverge at zero."""
+    peaks, lowest = [], np.inf
+    for x, y, diverges in curves:
+        shown = np.isfinite(y) & (y > 0)
+        if diverges and y[0] > 3 * np.interp(_DIVERGENCE_CUT * x[-1], x, y):
+            # Past the pole. With a heavy tail, that is still within the bulk of the probability.
+            shown &= x >= _DIVERGENCE_CUT * x[-1] / (30 if log_y else 1)
+        if shown.any():
+            peaks.append(y[shown].max())
+            lowest = min(lowest, y[shown].min())
+            plot.keep_clear(x[shown], y[shown])
+    top = max(peaks, default=1.0)
+    if log_y:
+        depth = _LOG_DEPTH ** (2 if plot.ax.get_xscale() == "log" else 1)
+        bottom = max(lowest / 2, depth * min(peaks)) if peaks else depth
+        plot.ax.set(yscale="log", ylim=(bottom, 2 * top))
+    else:
+        plot.ax.set_ylim(0, 1.08 * top)
+
+
+def _bracketed(unit: str) -> str:
+    return unit if unit.isalnum() else f"({unit})"

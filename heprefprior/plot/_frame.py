@@ -1,0 +1,251 @@
+"""What all plots share: the styled axes, and a layout in which nothing covers anything else."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import matplotlib as mpl
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.font_manager import FontProperties
+from matplotlib.legend import Legend
+from matplotlib.text import Text
+from matplotlib.transforms import Bbox
+from numpy.typing import ArrayLike
+
+from heprefprior._types import Array
+from heprefprior.errors import InputError
+from heprefprior.plot import _ticks
+from heprefprior.plot._style import Look, apply_to_frame
+
+# From Okabe and Ito's palette for the colour-blind. Each colour goes with its own dashes and
+# marker, which tell the curves apart in grey.
+COLOURS = ("#0072b2", "#d55e00", "#000000", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+DASHES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
+MARKERS = ("o", "s", "^", "D", "v", "P")
+# The green and the yellow of limit plots, in shades that differ in lightness too.
+GREEN, YELLOW = "#2ca25f", "#ffdf4f"
+
+# Columns and relative font size, in the order of preference.
+_LEGEND_SHAPES = ((1, 1.0), (1, 0.85), (2, 0.85), (1, 0.7), (2, 0.7), (3, 0.6), (2, 0.55))
+_LOWEST_LEGEND = 0.55
+"""The fraction of the height that the legend leaves to the data, at least."""
+_CLEARANCE = 0.03
+_RATIO_HEIGHT = 0.3
+_SKYLINE_POINTS = 40
+
+
+@dataclass
+class Frame:
+    """Axes being drawn on, with what their layout needs to know."""
+
+    ax: Axes
+    ratio: Axes | None
+    size: float
+    """The font size of the legend, in points. Lines and markers scale with it."""
+    label: list[Text]
+    owned: bool
+    """Whether the figure was made for this plot."""
+    _entries: list[tuple[Any, str]] = field(default_factory=list)
+    _skyline: list[tuple[Array, Array]] = field(default_factory=list)
+
+    @property
+    def width(self) -> float:
+        """Of a line, in points."""
+        return 0.6 + self.size / 11
+
+    def line(self, index: int) -> dict[str, Any]:
+        """The look of the index-th curve."""
+        colour, dashes = COLOURS[index % len(COLOURS)], DASHES[index % len(DASHES)]
+        return {"color": colour, "linestyle": dashes, "linewidth": self.width}
+
+    def points(self, index: int = 0, *, colour: str | None = None) -> dict[str, Any]:
+        """The look of the index-th set of points with error bars."""
+        return {
+            "color": colour or COLOURS[index % len(COLOURS)],
+            "marker": MARKERS[index % len(MARKERS)],
+            "markersize": 0.42 * self.size,
+            "markeredgewidth": 0,
+            "linestyle": "none",
+            "elinewidth": 0.7 * self.width,
+            "capsize": 0,
+        }
+
+    def entry(self, handle: Any, text: str) -> None:
+        """Add to the legend. Unlike an artist's label, the text may start with an underscore."""
+        self._entries.append((handle, text))
+
+    def keep_clear(self, x: ArrayLike, y: ArrayLike) -> None:
+        """Keep the legend and the label above this curve."""
+        xs, ys = np.broadcast_arrays(np.asarray(x, dtype=float), np.asarray(y, dtype=float))
+        if 1 < xs.size < _SKYLINE_POINTS:  # a box may lie between two corners
+            steps = np.linspace(0, xs.size - 1, _SKYLINE_POINTS * (xs.size - 1) + 1)
+            xs, ys = (np.interp(steps, np.arange(xs.size), values) for values in (xs, ys))
+        self._skyline.append((xs.ravel(), ys.ravel()))
+
+    def name_x_ticks(self, places: Array, names: Sequence[str]) -> None:
+        """Put names on the x axis, whose range is set."""
+        lowest = self.ratio or self.ax
+        self.ax.set_xticks(places)
+        self.lay_out()
+        # The labels of the y axis are still to come, and take some of the width.
+        _ticks.set_names(lowest.xaxis, places, names, 0.88 * lowest.bbox.width)
+
+    def finish(
+        self, xlabel: str, ylabel: str, *, title: str | None = None, named: str = ""
+    ) -> Axes:
+        """Label the axes, add the legend and make room for it. Call it with the ranges set.
+
+        `named` is "x" or "y" if that axis has names for ticks.
+        """
+        lowest = self.ratio or self.ax
+        lowest.set_xlabel(xlabel)
+        self.ax.set_ylabel(ylabel)
+        axes = {"x": lowest.xaxis, "y": self.ax.yaxis}
+        numeric = [axis for name, axis in axes.items() if name != named]
+        for axis in numeric:
+            _ticks.format_numbers(axis)
+        self.lay_out()
+        for axis in numeric:
+            _ticks.thin_out(axis)
+        _shrink(lowest.xaxis.label, lowest.bbox.width, "width")
+        for ax in (self.ax, lowest):
+            _shrink(ax.yaxis.label, ax.bbox.height, "height")
+        self._fit_label()
+        boxes = [self._box(text) for text in self.label]
+        boxes = [box for box in boxes if box.y0 < 1 - _CLEARANCE]
+        if self._entries:
+            boxes += self._place_legend(title, boxes)
+        self._make_room(boxes)
+        if named != "y":
+            _ticks.format_numbers(self.ax.yaxis)
+            _ticks.thin_out(self.ax.yaxis)
+        return self.ax
+
+    def lay_out(self) -> None:
+        """Give the axes the size that they will have when the figure is drawn."""
+        figure: Any = self.ax.figure.figure
+        if figure.get_layout_engine() is not None:
+            figure.get_layout_engine().execute(figure)
+
+    def _box(self, artist: Text | Legend) -> Bbox:
+        return artist.get_window_extent().transformed(self.ax.transAxes.inverted())
+
+    def _fit_label(self) -> None:
+        """Shrink the luminosity, and then a long status, until they have room."""
+        for text in reversed(self.label):
+            others = [self._box(other) for other in self.label if other is not text]
+            for _ in range(4):
+                box = self._box(text)
+                wider = Bbox.from_extents(box.x0, box.y0 + box.height / 3, box.x1, box.y1)
+                if box.x1 < 1.001 and not wider.count_overlaps(others):
+                    break
+                text.set_fontsize(0.88 * float(text.get_fontsize()))
+
+    def _place_legend(self, title: str | None, taken: Sequence[Bbox]) -> list[Bbox]:
+        """Put the legend at the top right, or else outside. Returns its box if it is inside."""
+        handles, texts = zip(*self._entries, strict=True)
+
+        def legend(columns: int, scale: float, corner: Any, anchor: tuple[float, float]) -> Legend:
+            return self.ax.legend(
+                handles,
+                texts,
+                title=title,
+                ncols=columns,
+                loc=corner,
+                bbox_to_anchor=anchor,
+                fontsize=scale * self.size,
+                title_fontsize=scale * self.size,
+                alignment="left",
+                frameon=False,
+                borderpad=0.1,
+                borderaxespad=0.9 / scale,
+                labelspacing=0.3,
+                columnspacing=1.0,
+                handlelength=1.8,
+                handletextpad=0.5,
+            )
+
+        for top in dict.fromkeys([1.0, min((box.y0 for box in taken), default=1.0)]):
+            for columns, scale in _LEGEND_SHAPES:
+                placed = legend(columns, scale, "upper right", (1, top))
+                box = self._box(placed)
+                fits = box.x0 > _CLEARANCE and box.y0 > _LOWEST_LEGEND * top
+                if fits and not box.padded(_CLEARANCE / 3).count_overlaps(taken):
+                    placed.set_in_layout(False)
+                    return [box]
+        outside = legend(1, min(0.7, 12 / len(texts)), "upper left", (1, 1))
+        if self.owned:
+            figure: Any = self.ax.figure
+            figure.set_figwidth(
+                figure.get_figwidth() + outside.get_window_extent().width / figure.dpi
+            )
+        return []
+
+    def _make_room(self, boxes: Sequence[Bbox]) -> None:
+        """Raise the top of the axes until all that is to be kept clear is under the boxes."""
+        if not self._skyline:
+            return
+        points = np.concatenate([np.column_stack(curve) for curve in self._skyline])
+        points = points[np.isfinite(points).all(axis=1)]
+        x, y = (self.ax.transScale + self.ax.transLimits).transform(points).T
+        stretch = 1.0
+        for box in boxes:
+            under = (x > box.x0 - _CLEARANCE) & (x < box.x1 + _CLEARANCE)
+            room = max(box.y0 - min(_CLEARANCE, box.height / 2), 0.2)
+            stretch = max(stretch, y[under].max(initial=0) / room)
+        top = (self.ax.transScale + self.ax.transLimits).inverted().transform((0.5, stretch))[1]
+        self.ax.set_ylim(self.ax.get_ylim()[0], top)
+
+
+def _shrink(text: Text, room: float, direction: str) -> None:
+    length = getattr(text.get_window_extent(), direction)
+    if length > room:
+        text.set_fontsize(0.97 * float(text.get_fontsize()) * room / length)
+
+
+@contextmanager
+def frame(
+    ax: Axes | None, look: Look, *, ratio: Axes | bool = False, rows: int = 0
+) -> Iterator[Frame]:
+    """Styled axes: the given ones, or those of a new figure.
+
+    A new figure has a ratio panel if `ratio` is true, and is tall enough for `rows` lines of text.
+    """
+    if not isinstance(ax, Axes | None):
+        raise InputError(f"ax must be matplotlib axes; got {ax!r}")
+    with mpl.rc_context(look.settings(ax)):
+        size = FontProperties(size=mpl.rcParams["legend.fontsize"]).get_size_in_points()
+        owned = ax is None
+        lower = ratio if isinstance(ratio, Axes) else None
+        if ax is None:
+            ax, lower = _new_axes(ratio=bool(ratio), inches=(rows + 9) * size / 72 if rows else 0)
+        try:
+            if look.style != "none":
+                for panel in filter(None, (ax, lower)):
+                    apply_to_frame(panel)
+            label = look.draw_label(ax, size)
+            if owned:
+                figure: Any = ax.figure
+                figure.set_layout_engine("constrained", h_pad=size / 200, w_pad=size / 200)
+            yield Frame(ax, lower, size, label, owned)
+        except BaseException:
+            if owned:
+                plt.close(ax.figure.figure)
+            raise
+
+
+def _new_axes(*, ratio: bool, inches: float) -> tuple[Axes, Axes | None]:
+    width, height = mpl.rcParams["figure.figsize"]
+    if not ratio:
+        return plt.subplots(figsize=(width, max(height, inches)), layout="none")[1], None
+    _, (upper, lower) = plt.subplots(
+        2,
+        sharex=True,
+        figsize=(width, max(height, 0.92 * width)),
+        height_ratios=(1, _RATIO_HEIGHT),
+        layout="none",
+    )
+    return upper, lower

@@ -1,0 +1,144 @@
+"""Plots with one named row per entry: nuisance pulls, and the variants of a robustness study."""
+
+from collections.abc import Sequence
+from typing import Unpack
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+
+from heprefprior._checks import whole
+from heprefprior.errors import InputError
+from heprefprior.plot._frame import GREEN, YELLOW, Frame, frame
+from heprefprior.plot._style import Look, LookOptions
+from heprefprior.plot._text import plain, symbol, with_unit
+from heprefprior.results.posterior import Posterior
+from heprefprior.results.reports import variant_name
+from heprefprior.results.robustness import Robustness
+from heprefprior.results.sampling import Pull
+from heprefprior.results.summary import INTERVAL_CL
+from heprefprior.results.tables import percent, with_error
+
+MAX_ROWS = 200
+"""In one plot."""
+
+_WIDEST_NAMES = 0.6
+"""Relative to the width of the axes before they make room."""
+_SMALLEST_FONT = 5.0
+"""In points."""
+
+
+def name_rows(plot: Frame, names: Sequence[str]) -> None:
+    """Put names at y = 0, −1, −2 and so on, with the legend above. Set the x range first."""
+    ax = plot.ax
+    ax.set_ylim(0.4 - len(names), 0.6)
+    ax.set_yticks(-np.arange(len(names)), names)
+    ax.yaxis.set_minor_locator(ticker.NullLocator())
+    widest = max(label.get_window_extent().width for label in ax.get_yticklabels())
+    size = float(ax.get_yticklabels()[0].get_fontsize())
+    pitch = 0.62 * ax.bbox.height * 72 / ax.figure.dpi / len(names)
+    narrow = size * _WIDEST_NAMES * ax.bbox.width / max(widest, 1)
+    ax.tick_params(axis="y", length=0, labelsize=min(plot.size, pitch, narrow))
+    plot.keep_clear(ax.get_xlim(), 0.6)
+
+
+def pulls(
+    posterior: Posterior,
+    *,
+    ax: Axes | None = None,
+    most: int | None = None,
+    per_bin: bool = False,
+    **look: Unpack[LookOptions],
+) -> Axes:
+    """Draw each nuisance parameter's posterior mean and width, in units of its prior's.
+
+    A free factor has no prior to compare with, so its row gives its value. If there are more
+    parameters than `most`, or than fit, those that the data change most are shown. The Monte
+    Carlo statistics of single bins are shown with `per_bin`, or if there is nothing else.
+    """
+    if not isinstance(posterior, Posterior):
+        raise InputError(f"this plot takes one Posterior; got {type(posterior).__name__}")
+    if not posterior.pulls:
+        raise InputError(
+            "this posterior has no pulls: they come from the sampled route, for a model with "
+            "nuisance parameters"
+        )
+    count = MAX_ROWS if most is None else whole(most, "most", least=1, most=MAX_ROWS)
+    if isinstance(ax, Axes):
+        fit = 0.62 * ax.bbox.height * 72 / ax.figure.dpi / _SMALLEST_FONT
+        count = min(count, max(int(fit), 1))
+    everything = [p for p in posterior.pulls if per_bin or not p.per_bin] or list(posterior.pulls)
+    ranked = sorted(range(len(everything)), key=lambda i: -_change(everything[i]))
+    shown = [everything[index] for index in sorted(ranked[:count])]
+    shifts, widths = np.array([_standardised(pull) for pull in shown]).T
+
+    with frame(ax, Look(**look), rows=len(shown)) as plot:
+        reach = max(2.5, 1.05 * np.nanmax(np.abs(shifts) + widths, initial=0))
+        plot.ax.set_xlim(-reach, reach)
+        rows, span = -np.arange(len(shown)), [0.4 - len(shown), 0.6]
+        wide = plot.ax.fill_betweenx(span, -2, 2, color=YELLOW, alpha=0.6, linewidth=0)
+        narrow = plot.ax.fill_betweenx(span, -1, 1, color=GREEN, alpha=0.6, linewidth=0)
+        plot.ax.plot([0, 0], span, color="black", linestyle=":", linewidth=0.5 * plot.width)
+        name_rows(plot, [plain(pull.name) for pull in shown])
+        size = float(plot.ax.get_yticklabels()[0].get_fontsize())
+        dots = plot.points(colour="black") | {"markersize": 0.5 * size}
+        plot.entry(plot.ax.errorbar(shifts, rows, xerr=widths, **dots), "Posterior")
+        plot.entry(narrow, "Prior ±1σ")
+        plot.entry(wide, "Prior ±2σ")
+        for row, pull in zip(rows, shown, strict=True):
+            if not pull.prior_std:
+                text = f"free: {with_error(pull.mean, pull.std)}"
+                box = {"facecolor": "white", "linewidth": 0, "pad": 0.1, "boxstyle": "square"}
+                plot.ax.text(0, row, text, size=0.85 * size, ha="center", va="center", bbox=box)
+        some = len(shown) < len(everything)
+        title = f"{len(shown)} of {len(everything)} parameters" if some else None
+        return plot.finish("(θ − prior mean) / prior width", "", title=title, named="y")
+
+
+def _standardised(pull: Pull) -> tuple[float, float]:
+    if pull.prior_mean is None or not pull.prior_std:
+        return np.nan, np.nan
+    return (pull.mean - pull.prior_mean) / pull.prior_std, pull.std / pull.prior_std
+
+
+def _change(pull: Pull) -> float:
+    """The divergence of a normal posterior from a normal prior; infinite for a free factor."""
+    shift, width = _standardised(pull)
+    if not width > 0:
+        return np.inf
+    return float((shift**2 + width**2 - 1) / 2 - np.log(width))
+
+
+def robustness(result: Robustness, *, ax: Axes | None = None, **look: Unpack[LookOptions]) -> Axes:
+    """Draw each variant's median, central interval and upper limit, beside the nominal ones."""
+    if not isinstance(result, Robustness):
+        raise InputError(f"this plot takes a Robustness; got {type(result).__name__}")
+    variants = [variant for variant in result.variants if variant.interval is not None]
+    if len(variants) > MAX_ROWS:
+        nominal = variants[0].upper_limit or 0.0
+        largest = sorted(variants[1:], key=lambda v: -abs((v.upper_limit or 0.0) - nominal))
+        variants = variants[:1] + largest[: MAX_ROWS - 1]
+    columns = [
+        (v.upper_limit, v.upper_limit_error, v.median, *(v.interval or ())) for v in variants
+    ]
+    limits, errors, medians, lows, highs = np.array(columns, dtype=float).T
+
+    with frame(ax, Look(**look), rows=round(1.3 * len(variants)) + 3) as plot:
+        start, stop = min(lows.min(), limits.min()), max((limits + errors).max(), highs.max())
+        margin = 0.08 * (stop - start)
+        plot.ax.set_xlim(max(start - margin, 0), stop + margin)
+        name_rows(plot, [plain(variant_name(variant)) for variant in variants])
+        rows, span = -np.arange(len(variants)), [0.4 - len(variants), 0.6]
+        plot.ax.fill_betweenx(span, lows[0], highs[0], color="#e4e4e4", linewidth=0)
+        for value in (medians[0], limits[0]):
+            plot.ax.plot([value, value], span, ":", color="#555555", linewidth=0.5 * plot.width)
+        bars = plot.ax.errorbar(
+            medians, rows, xerr=[medians - lows, highs - medians], **plot.points(0)
+        )
+        plot.entry(bars, f"Median, {percent(INTERVAL_CL)} interval")
+        marks = plot.points(1) | {"marker": "<", "markersize": 0.6 * plot.size}
+        plot.entry(
+            plot.ax.errorbar(limits, rows, xerr=errors, **marks),
+            f"{percent(result.cl)} upper limit",
+        )
+        return plot.finish(with_unit(symbol(result.parameter), result.parameter), "", named="y")

@@ -1,0 +1,56 @@
+"""Several results in one plot: their names in the legend, and which look each one gets."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from heprefprior._types import METHODS
+from heprefprior.errors import InputError
+from heprefprior.model.binned import Parameter
+from heprefprior.plot._text import plain
+from heprefprior.results.tables import METHOD_NAMES
+
+_Result = TypeVar("_Result")
+
+
+class Series(NamedTuple, Generic[_Result]):
+    result: _Result
+    name: str
+    look: int
+    """Its colour, dashes and marker. A method keeps its own from plot to plot."""
+
+
+def series(
+    results: _Result | Iterable[_Result] | Mapping[str, _Result], kind: type[_Result]
+) -> list[Series[_Result]]:
+    """One result, a list or a mapping, checked and named."""
+    items: list[tuple[Any, Any]]
+    if isinstance(results, Mapping):
+        items = list(results.items())
+    else:
+        many = isinstance(results, Iterable) and not isinstance(results, str | kind)
+        items = [(None, result) for result in (results if many else [results])]  # type: ignore[union-attr]
+    if not items or not all(isinstance(result, kind) for _, result in items):
+        found = ", ".join(sorted({type(result).__name__ for _, result in items})) or "nothing"
+        raise InputError(
+            f"this plot takes a {kind.__name__}, or a list or mapping of them; got {found}"
+        )
+    methods = [result.method for _, result in items]
+    distinct = len(set(methods)) == len(methods)
+    made = []
+    for index, (key, result) in enumerate(items):
+        name = METHOD_NAMES[result.method]
+        if key is not None and key != result.method:
+            name = plain(str(key))
+        elif not distinct:
+            name = f"{name} ({index + 1})"
+        made.append(Series(result, name, METHODS.index(result.method) if distinct else index))
+    return made
+
+
+def common_parameter(results: Sequence[Any]) -> Parameter:
+    """The parameter of results that are to share an axis."""
+    units = {result.parameter.unit for result in results}
+    if len(units) > 1:
+        raise InputError(f"results in different units cannot share an axis: {sorted(units)}")
+    parameter: Parameter = results[0].parameter
+    return parameter

@@ -1,0 +1,46 @@
+"""Texts for matplotlib. A name stays text whatever is in it; only a label is typeset."""
+
+from matplotlib import cbook
+from matplotlib.mathtext import MathTextParser
+
+from heprefprior.errors import InputError
+from heprefprior.model.binned import Parameter
+from heprefprior.results.tables import printable
+
+MAX_NAME_LENGTH = 44
+"""Longer names lose their middle, since what tells names apart is mostly at their ends."""
+
+
+def plain(name: str, *, most: int = MAX_NAME_LENGTH) -> str:
+    """A name that matplotlib will not take for mathematics."""
+    name = printable(name)
+    if len(name) > most:
+        name = f"{name[: most // 2]}…{name[-(most - 1 - most // 2) :]}"
+    return name.replace("$", r"\$")
+
+
+def typeset(label: str | None, name: str) -> str:
+    """The label if there is one, checked now and not when the figure is saved; else the name."""
+    if label is None:
+        return plain(name)
+    if not cbook.is_math_text(label):
+        return label.replace(r"\$", "$").replace("$", r"\$")
+    try:
+        MathTextParser("path").parse(label)
+    except ValueError as error:
+        reason = str(error).strip().splitlines()[-1]
+        raise InputError(f"the label {label!r} of {name!r} cannot be typeset: {reason}") from None
+    return label
+
+
+def symbol(parameter: Parameter) -> str:
+    return typeset(parameter.label, parameter.name)
+
+
+def with_unit(text: str, parameter: Parameter) -> str:
+    return f"{text} [{plain(parameter.unit)}]" if parameter.unit else text
+
+
+def equals(parameter: Parameter, value: float) -> str:
+    """As in "σ = 3.46 pb"."""
+    return f"{symbol(parameter)} = {value:.4g} {plain(parameter.unit)}".rstrip()
