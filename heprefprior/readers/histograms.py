@@ -73,10 +73,10 @@ def histogram_keys(file: RootFile) -> list[str]:
     return [key for key, kind in file.classes.items() if _HISTOGRAM_CLASS.fullmatch(kind)]
 
 
-def matching_keys(file: RootFile, pattern: str) -> list[str]:
+def matching_keys(file: RootFile, pattern: str, *, required: bool = True) -> list[str]:
     """The histograms that a key or a glob stands for. As in a shell, `*` stops at a slash."""
     if pattern in file or not has_wildcard(pattern):
-        return [pattern]
+        return [pattern] if required or pattern in file else []
     name, mark, cycle = pattern.partition(";")
     parts = name.strip("/").split("/")
     keys = histogram_keys(file)
@@ -85,7 +85,7 @@ def matching_keys(file: RootFile, pattern: str) -> list[str]:
         for key in sorted(keys)
         if key.count("/") == len(parts) - 1 and all(map(fnmatch.fnmatchcase, key.split("/"), parts))
     ]
-    if not found:
+    if required and not found:
         raise InputError(f"no histogram in {file.name} matches {pattern!r}. {closest(name, keys)}")
     return found
 

@@ -4,7 +4,7 @@ import glob
 import hashlib
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
@@ -66,7 +66,7 @@ def _find_remote(url: str) -> list[str]:
     return [prefix + name if prefix else system.unstrip_protocol(name) for name in found]
 
 
-def identity(name: str) -> object:
+def identity(name: str) -> Hashable:
     """What is equal for all names of one file."""
     with suppress(OSError, ValueError):
         status = Path(name).stat()
@@ -98,6 +98,26 @@ def reading(what: str) -> Iterator[None]:
         ) from error
 
 
+def check_local(path: Path) -> int:
+    """The size of a file, after checking that it can be read and starts as a ROOT file does."""
+    try:
+        if path.exists() and not (path.is_file() or path.is_dir()):
+            raise InputError(f"{path} is not a regular file")
+        with path.open("rb") as stream:
+            start, size = stream.read(len(_MAGIC)), os.fstat(stream.fileno()).st_size
+    except FileNotFoundError:
+        others = [other.name for other in path.parent.glob("*.root")]
+        hint = f". {closest(path.name, others)}" if others else ""
+        raise InputError(f"{path} does not exist{hint}") from None
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from error
+    if start != _MAGIC:
+        raise InputError(f"{path} is not a ROOT file{'' if size else ': it is empty'}")
+    return size
+
+
 class RootFile:
     """An open ROOT file, to be used as a context manager."""
 
@@ -106,7 +126,7 @@ class RootFile:
 
         self._remote = is_url(path)
         self.name = os.fspath(path) if self._remote else str(Path(path).absolute())
-        size = None if self._remote else self._local_size()
+        size = None if self._remote else check_local(Path(self.name))
         with reading(self.name):
             self._file = uproot.ReadOnlyFile(self.name, array_cache=None, object_cache=None)
             try:
@@ -115,29 +135,11 @@ class RootFile:
                     raise InputError(
                         f"{self.name} is truncated: it has {size:,} of {self._file.fEND:,} bytes"
                     )
+                self.size = int(self._file.fEND)
                 self._top = self._file.root_directory
             except BaseException:
                 self.close()
                 raise
-
-    def _local_size(self) -> int:
-        path = Path(self.name)
-        try:
-            if path.exists() and not (path.is_file() or path.is_dir()):
-                raise InputError(f"{path} is not a regular file")
-            with path.open("rb") as stream:
-                start, size = stream.read(len(_MAGIC)), os.fstat(stream.fileno()).st_size
-        except FileNotFoundError:
-            others = [other.name for other in path.parent.glob("*.root")]
-            hint = f". {closest(path.name, others)}" if others else ""
-            raise InputError(f"{path} does not exist{hint}") from None
-        except InputError:
-            raise
-        except (OSError, ValueError) as error:
-            raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from error
-        if start != _MAGIC:
-            raise InputError(f"{path} is not a ROOT file{'' if size else ': it is empty'}")
-        return size
 
     def __enter__(self) -> Self:
         return self
@@ -153,7 +155,7 @@ class RootFile:
     def record(self) -> InputFile:
         """The name and the checksum: of all bytes, or of the UUID, the size and the key list."""
         with reading(self.name):
-            if not self._remote and self._file.fEND <= MAX_HASHED_BYTES:
+            if not self._remote and self.size <= MAX_HASHED_BYTES:
                 with Path(self.name).open("rb") as stream:
                     digest = hashlib.file_digest(stream, "sha256").hexdigest()
                 return InputFile(self.name, f"sha256:{digest}")

@@ -1,0 +1,168 @@
+"""From the templates of a plan to the model."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from heprefprior._checks import listed
+from heprefprior._notes import Notes, place
+from heprefprior._parallel import Runner
+from heprefprior._types import Array
+from heprefprior.errors import InputError
+from heprefprior.model.binned import Model, Parameter
+from heprefprior.model.build import MAX_BINS, build_model
+from heprefprior.model.channel import Channel, Sample
+from heprefprior.model.modifiers import Factor, Modifier, Norm
+from heprefprior.readers.analysis.binning import added, aligned, squares
+from heprefprior.readers.analysis.filled import CHUNK_SIZE
+from heprefprior.readers.analysis.gather import gather
+from heprefprior.readers.analysis.plan import Plan
+from heprefprior.readers.analysis.requests import Request
+from heprefprior.readers.analysis.schema import Options
+from heprefprior.readers.analysis.systematics import FreeFactor, Normalisation, Shape, nuisances
+from heprefprior.readers.analysis.variations import Interpolation, morphing, shape_modifiers
+from heprefprior.readers.histograms import Histogram
+from heprefprior.readers.located import located
+
+# 0.025 for 2.5% would be a factor of 40.
+_SUSPECT_NORM = 0.5
+
+
+def assemble(
+    plan: Plan,
+    options: Options,
+    parameter: Parameter | None,
+    runner: Runner,
+    *,
+    notes: Notes,
+    chunk_size: int = CHUNK_SIZE,
+    need_signal: bool = True,
+) -> Model:
+    parameters = nuisances(plan.systematics)
+    with runner:
+        histograms, inputs = gather(plan, runner, chunk_size, notes)
+    by_channel: dict[str, dict[Request, Histogram]] = {name: {} for name in plan.binnings}
+    for request, histogram in histograms.items():
+        by_channel[request.channel][request] = histogram
+    channels = [_channel(name, found, plan, options, notes) for name, found in by_channel.items()]
+    for systematic in plan.systematics:
+        if isinstance(systematic, Normalisation) and np.max(systematic.norm) < _SUSPECT_NORM:
+            notes.add(
+                "Normalisation that looks like a relative error",
+                f"{systematic.name!r} is {systematic.norm}",
+                "It is used as a factor; write 1.025 for 2.5%",
+            )
+    return build_model(
+        channels,
+        parameters,
+        notes=notes,
+        parameter=parameter,
+        match=options.match,
+        family=options.family,
+        inputs=inputs,
+        need_signal=need_signal,
+    )
+
+
+def _channel(
+    name: str, found: Mapping[Request, Histogram], plan: Plan, options: Options, notes: Notes
+) -> Channel:
+    binned = _binned(name, found, plan, notes)
+    parts: dict[tuple[str, tuple[str, str] | None], list[Request]] = {}
+    for request in binned:
+        parts.setdefault((request.sample, request.variation), []).append(request)
+    templates = {key: _sum([binned[r] for r in requests]) for key, requests in parts.items()}
+    samples, data = [], []
+    for (sample, variation), template in templates.items():
+        role = parts[sample, variation][0].role
+        if variation is not None:
+            continue
+        _note_flow(template, place(name, sample), notes)
+        if role == "data":
+            data.append(template)
+            continue
+        samples.append(
+            Sample(
+                sample,
+                role,
+                template.values,
+                template.inner(squares(template)),
+                _modifiers(name, sample, templates, plan, options.interpolation, notes),
+                morphing(template.values, options.interpolation),
+                plan.labels.get(sample),
+            )
+        )
+    axes = next(iter(templates.values())).axes
+    labelled = len(axes) == 1 and axes[0].labels is not None and all(axes[0].labels)
+    numerical = len(axes) == 1 and not labelled and np.isfinite(axes[0].edges).all()
+    return Channel(
+        name,
+        _sum(data).values if data else None,
+        tuple(samples),
+        edges=axes[0].edges if numerical else None,
+        axis_label=plan.axis_labels.get(name) or " × ".join(filter(None, (a.title for a in axes))),
+        bin_labels=axes[0].labels if labelled else None,
+    )
+
+
+def _sum(histograms: Sequence[Histogram]) -> Histogram:
+    return added(histograms, [""] * len(histograms))  # they are aligned, so none is ever named
+
+
+def _binned(
+    name: str, found: Mapping[Request, Histogram], plan: Plan, notes: Notes
+) -> dict[Request, Histogram]:
+    """The channel's histograms on its final bins."""
+    with located(place(name)):
+        names = [request.where.removeprefix(f"{place(name)}, ") for request in found]
+        common = aligned(list(found.values()), names)
+        binned = [plan.binnings[name].apply(histogram) for histogram in common]
+        if binned[0].values.size > MAX_BINS:
+            raise InputError(f"{binned[0].values.size:,} bins; the limit is {MAX_BINS:,}. Rebin it")
+    for (request, before), after in zip(found.items(), common, strict=True):
+        for old, new in zip(before.axes, after.axes, strict=True):
+            had = set(old.labels or ())
+            if absent := [label for label in new.labels or () if label not in had]:
+                where = f"{request.where} lacks {listed(absent)}"
+                notes.add("Categories that not all histograms have", where, "They count as empty")
+    return dict(zip(found, binned, strict=True))
+
+
+def _note_flow(template: Histogram, where: str, notes: Notes) -> None:
+    outside = template.contents.copy()
+    outside[(slice(1, -1),) * outside.ndim] = 0
+    if outside.any():
+        with np.errstate(all="ignore"):
+            amount = outside.sum()
+        notes.add(
+            "Filled underflow or overflow",
+            f"{where} ({amount:.4g} events)",
+            "It is left out; `flow` folds it into the outer bins",
+        )
+
+
+def _modifiers(
+    channel: str,
+    sample: str,
+    templates: Mapping[tuple[str, tuple[str, str] | None], Histogram],
+    plan: Plan,
+    interpolation: Interpolation,
+    notes: Notes,
+) -> tuple[Modifier, ...]:
+    """Factors first, so that the `Norm` right after a `Morph` is always that of its templates."""
+    systematics = plan.applied.get((channel, sample), ())
+    modifiers: list[Modifier] = [Factor(s.name) for s in systematics if isinstance(s, FreeFactor)]
+    modifiers += [
+        Norm(s.name, *s._factors, interpolation)
+        for s in systematics
+        if isinstance(s, Normalisation)
+    ]
+    nominal, where = templates[sample, None].values, place(channel, sample)
+    for name in (s.name for s in systematics if isinstance(s, Shape)):
+        sides: dict[str, Array] = {
+            side: templates[sample, (name, side)].values
+            for side in ("down", "up")
+            if (sample, (name, side)) in templates
+        }
+        modifiers += shape_modifiers(name, nominal, sides, interpolation, where, notes)
+    return tuple(modifiers)

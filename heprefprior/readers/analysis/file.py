@@ -1,0 +1,142 @@
+"""The analysis file."""
+
+import os
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from heprefprior._files import InputFile
+from heprefprior._notes import Notes, report
+from heprefprior._parallel import Runner
+from heprefprior._types import Family, Match
+from heprefprior.errors import InputError
+from heprefprior.model.binned import Model, Parameter
+from heprefprior.model.priors import FAMILY_CLASSES
+from heprefprior.readers.analysis import schema
+from heprefprior.readers.analysis.assemble import assemble
+from heprefprior.readers.analysis.gather import files_of, origins
+from heprefprior.readers.analysis.masses import Mass
+from heprefprior.readers.analysis.plan import Plan, make_plan
+from heprefprior.readers.analysis.systematics import FreeFactor, Normalisation, Shape, Systematic
+from heprefprior.readers.analysis.yaml_text import Document, parse_yaml
+from heprefprior.readers.located import located
+from heprefprior.readers.root_file import RootFile
+from heprefprior.readers.text import read_text
+
+
+def read_analysis(
+    path: str | os.PathLike[str],
+    *,
+    mass: str | float | None = None,
+    blind: bool = False,
+    match: Match | None = None,
+    family: Family | None = None,
+    flow: bool | None = None,
+    rebin: int | Sequence[float] | None = None,
+    bin_range: tuple[float | None, float | None] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    executor: Executor | None = None,
+    progress: bool = True,
+    need_signal: bool = True,
+) -> Model:
+    """The model of an analysis file. An option that is None is as the file says.
+
+    The warnings are in the model, and the caller issues them.
+    """
+    runner = Runner(workers=workers, scheduler=scheduler, executor=executor, progress=progress)
+    binning = {"flow": flow, "rebin": rebin, "bin_range": bin_range}
+    options = {"match": match, "family": family, "blind": blind or None, **binning}
+    analysis, plan, parameter, record = _planned(path, mass, options)
+    with located(str(path)):
+        model = assemble(plan, analysis, parameter, runner, notes=Notes(), need_signal=need_signal)
+        if analysis.strict and need_signal:
+            report(model.warnings, strict=True)
+    return replace(model, inputs=(record, *model.inputs))
+
+
+def analysis_masses(path: str | os.PathLike[str]) -> tuple[str, ...]:
+    """The masses that the file lists."""
+    return tuple(_read(path)[0].masses)
+
+
+def analysis_inputs(
+    path: str | os.PathLike[str], *, mass: str | float | None = None, blind: bool = False
+) -> tuple[InputFile, ...]:
+    """The records of the file and of all that it reads, without filling anything."""
+    _, plan, _, record = _planned(path, mass, {"blind": blind or None})
+    records = [record]
+    for name in dict.fromkeys(file for _, origin in origins(plan) for file in files_of(origin)):
+        with located(str(path)), RootFile(name) as file:
+            records.append(file.record)
+    return tuple(records)
+
+
+def _read(path: str | os.PathLike[str]) -> tuple[schema.Analysis, Document, InputFile]:
+    text, record = read_text(path)
+    document = parse_yaml(text, str(path))
+    if not isinstance(document.content, dict):
+        raise InputError(f"{path} is not an analysis file: it needs `channels` and `samples`")
+    return schema.validated(schema.Analysis, document.content, document.where), document, record
+
+
+def _planned(
+    path: str | os.PathLike[str], mass: str | float | None, options: dict[str, Any]
+) -> tuple[schema.Analysis, Plan, Parameter | None, InputFile]:
+    given = {key: value for key, value in options.items() if value is not None}
+    overrides = schema.entry(schema.Options, given)
+    analysis, document, record = _read(path)
+    analysis = analysis.model_copy(update=overrides.given(schema.Options))
+    hypothesis = Mass(mass, analysis.masses)
+    systematics: list[Systematic] = []
+    for index, entry in enumerate(analysis.systematics or ()):
+        with located(document.where(("systematics", index))):
+            systematics += _systematics(entry)
+    with located(str(path)):
+        plan = make_plan(
+            analysis,
+            systematics,
+            folder=Path(path).absolute().parent,
+            mass=hypothesis,
+            overrides=overrides.given(schema.BinningKeys),
+            where=replace(document, name="").where,
+        )
+    with located(document.where(("parameter",))):
+        parameter = _parameter(analysis.parameter, hypothesis)
+    with located(str(path)):
+        hypothesis.check_used()
+    return analysis, plan, parameter, record
+
+
+def _parameter(entry: schema.ParameterEntry | None, mass: Mass) -> Parameter | None:
+    if entry is None:
+        return None
+    if entry.unit and entry.reference is None:
+        raise InputError("a `unit` needs a `reference`: the value that the signal is scaled to")
+    name = entry.name or (Parameter.name if entry.reference is None else "σ")
+    reference = mass.number(entry.reference, "reference", positive=True)
+    return Parameter(name, entry.unit, reference, entry.label and mass.in_label(entry.label))
+
+
+def _systematics(entry: schema.SystematicEntry) -> list[Systematic]:
+    scope: dict[str, Any] = {
+        "samples": entry.samples or "*",
+        "channels": entry.channels,
+        "groups": entry.groups,
+    }
+    found: list[Systematic] = []
+    if (norm := entry.norm) is not None:
+        factors = norm.up if norm.down is None else (norm.down, norm.up)
+        found.append(Normalisation(entry.name, factors, **scope))
+    if (shape := entry.shape) is not None:
+        found.append(Shape(entry.name, up=shape.up, down=shape.down, **scope))
+    if (free := entry.free) is not None:
+        prior = None
+        if (given := free.prior) is not None:
+            kind = FAMILY_CLASSES[given.family]
+            prior = kind.from_estimate(given.value, given.error, match=given.match)
+        bounds = None if free.bounds is None else (free.bounds[0], free.bounds[1])
+        found.append(FreeFactor(entry.name, bounds=bounds, prior=prior, **scope))
+    return found

@@ -1,0 +1,149 @@
+"""Dividing the filling of templates into tasks, and adding up what the tasks return."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from heprefprior._files import InputFile
+from heprefprior._notes import Notes, place
+from heprefprior._parallel import Runner
+from heprefprior.readers.analysis.binning import Binning
+from heprefprior.readers.analysis.filling import Fill, Sums, Task, run_task
+from heprefprior.readers.analysis.requests import Filled, Request
+from heprefprior.readers.analysis.trees import event_columns
+from heprefprior.readers.histograms import Axis, Histogram
+from heprefprior.readers.located import located
+from heprefprior.readers.root_file import RootFile, check_local, identity, is_url
+
+CHUNK_SIZE = 200_000
+"""Events in memory at a time: enough to hide Python's overhead, few enough for wide jagged data."""
+TASK_BYTES = 64 * 2**20
+"""A file is shared among tasks by its size alone, so that sums do not depend on the workers."""
+TASK_EVENTS = 2_000_000
+"""The same for events in memory."""
+
+# With more remote files than this there are tasks enough, and none is opened just for its size.
+_FEW_REMOTE_FILES = 16
+
+
+def source_identity(source: Any) -> Hashable:
+    return identity(source) if isinstance(source, str) else id(source)
+
+
+@dataclass
+class _Pass:
+    """One tree of one file, with all that want something from it."""
+
+    source: Any
+    tree: str | None
+    users: dict[Fill, list[tuple[Request, Filled]]] = field(default_factory=dict)
+
+
+def fill(
+    wanted: Sequence[tuple[Request, Filled]],
+    binnings: Mapping[str, Binning],
+    runner: Runner,
+    chunk_size: int,
+    notes: Notes,
+) -> tuple[dict[Filled, Histogram], dict[str, InputFile]]:
+    """The histograms, summed over their files, and the records of those files."""
+    passes: dict[Hashable, _Pass] = {}
+    for request, filled in wanted:
+        for source in filled.files:
+            tree = filled.tree if isinstance(source, str) else None
+            one = passes.setdefault((source_identity(source), tree), _Pass(source, tree))
+            one.users.setdefault(filled.fill, []).append((request, filled))
+    remote = sum(isinstance(one.source, str) and is_url(one.source) for one in passes.values())
+    tasks = [
+        (one, task)
+        for one in passes.values()
+        for task in _tasks(one, binnings, chunk_size, split_remote=remote <= _FEW_REMOTE_FILES)
+    ]
+
+    totals = {filled: np.zeros((2, len(filled.fill.edges) + 1)) for _, filled in wanted}
+    records: dict[str, InputFile] = {}
+    shared: dict[Hashable, int] = {}
+    # Results are added in the order of the tasks, so that their rounding is always the same.
+    early: dict[int, Sums] = {}
+    turn = 0
+    for index, result in runner.run(run_task, [task for _, task in tasks], title="Filling"):
+        early[index] = result
+        while turn in early:
+            one, sums = tasks[turn][0], early.pop(turn)
+            for users, cells in zip(one.users.values(), sums.cells, strict=True):
+                for _, filled in users:
+                    totals[filled] += cells
+            for group, events in sums.shared.items():
+                shared[group] = shared.get(group, 0) + events
+            if sums.record is not None:
+                records[one.source] = sums.record
+            turn += 1
+    for group, events in shared.items():
+        if events:
+            notes.add(
+                "Events that are selected more than once",
+                f"{events:,} in {group}",
+                "They are counted each time; make the selections exclusive",
+            )
+    return {filled: _histogram(filled.fill, *cells) for filled, cells in totals.items()}, records
+
+
+def _histogram(fill: Fill, contents: Any, sumw2: Any) -> Histogram:
+    edges = np.array(fill.edges)
+    axis = (
+        Axis(edges, ("events",)) if fill.variable is None else Axis(edges, None, fill.variable.text)
+    )
+    return Histogram((axis,), contents, sumw2)
+
+
+def _tasks(
+    one: _Pass, binnings: Mapping[str, Binning], chunk_size: int, *, split_remote: bool
+) -> list[Task]:
+    fills = list(one.users)
+    names = [users[0][0].where for users in one.users.values()]
+    exclusive = _exclusive(one, binnings)
+
+    def task(source: Any, share: tuple[int, int] = (0, 1)) -> Task:
+        return Task(source, one.tree, share, fills, names, exclusive, chunk_size)
+
+    with located(names[0]):
+        if not isinstance(one.source, str):
+            needs = sorted(set().union(*(fill.needs for fill in fills)))
+            columns, size = event_columns(one.source, needs, "the array"), len(one.source)
+            spans = [(k, min(k + TASK_EVENTS, size)) for k in range(0, size, TASK_EVENTS)]
+            return [task(({n: c[a:b] for n, c in columns.items()}, b - a)) for a, b in spans]
+        if not is_url(one.source):  # a missing file shows now, not after the others are filled
+            size = check_local(Path(one.source))
+        elif split_remote:
+            with RootFile(one.source) as file:
+                size = file.size
+        else:
+            size = 1
+    count = math.ceil(size / TASK_BYTES)
+    return [task(one.source, (k, count)) for k in range(count)]
+
+
+def _exclusive(
+    one: _Pass, binnings: Mapping[str, Binning]
+) -> dict[Hashable, list[tuple[int, tuple[float, float]]]]:
+    """An event of the data belongs in one channel, and any event in one sample of a channel."""
+    groups: dict[str, list[tuple[Request, int, tuple[float, float]]]] = {}
+    for index, (fill, users) in enumerate(one.users.items()):
+        for request, filled in users:
+            if request.variation is None and filled is request.origin and request.scale > 0:
+                member = request, index, binnings[request.channel].reach(fill.edges)
+                groups.setdefault(place(request.channel), []).append(member)
+                if request.role == "data":
+                    groups.setdefault("data", []).append(member)
+    exclusive: dict[Hashable, list[tuple[int, tuple[float, float]]]] = {}
+    for group, members in groups.items():
+        channels = dict.fromkeys(repr(request.channel) for request, *_ in members)
+        samples = dict.fromkeys(repr(request.sample) for request, *_ in members)
+        if len(channels if group == "data" else members) > 1:
+            name = f"channel {' + '.join(channels)}, sample {' + '.join(samples)}"
+            exclusive[name] = [member[1:] for member in members]
+    return exclusive

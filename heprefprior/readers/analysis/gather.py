@@ -1,0 +1,142 @@
+"""Reading or filling every template of a plan, with nothing silently counted twice."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+
+from heprefprior._files import InputFile
+from heprefprior._notes import Notes
+from heprefprior._parallel import Runner
+from heprefprior.errors import InputError
+from heprefprior.readers.analysis.binning import Binning, added, scaled
+from heprefprior.readers.analysis.filled import fill, source_identity
+from heprefprior.readers.analysis.plan import Plan
+from heprefprior.readers.analysis.requests import Filled, Request, Stored
+from heprefprior.readers.analysis.stored import Found, Piece, read_stored, with_variances
+from heprefprior.readers.histograms import Histogram
+from heprefprior.readers.located import located
+
+
+def origins(plan: Plan) -> list[tuple[Request, Stored | Filled]]:
+    """All that has to be read or filled, each with the request that it serves."""
+    return [(r, origin) for r in plan.requests for origin in (r.origin, r.sum_of_weights) if origin]
+
+
+def files_of(origin: Stored | Filled) -> list[str]:
+    if isinstance(origin, Filled):
+        return [file for file in origin.files if isinstance(file, str)]
+    return [file for key in origin.keys for file in key.files]
+
+
+def gather(
+    plan: Plan, runner: Runner, chunk_size: int, notes: Notes
+) -> tuple[dict[Request, Histogram], list[InputFile]]:
+    """The scaled histogram of each request, and the files that were read."""
+    wanted = origins(plan)
+    found = read_stored([(r, o) for r, o in wanted if isinstance(o, Stored)], notes)
+    _check_variations(plan.requests, found, notes)
+    _check_reuse(plan.requests, found, plan.binnings, notes)
+    to_fill = [(r, o) for r, o in wanted if isinstance(o, Filled)]
+    filled, records = fill(to_fill, plan.binnings, runner, chunk_size, notes)
+    records |= found.records
+
+    def pieces(origin: Stored | Filled) -> list[Piece]:
+        if isinstance(origin, Filled):
+            return [Piece("the filled histogram", filled[origin])]
+        return list(found.pieces[origin].values())
+
+    histograms = {}
+    for request in plan.requests:
+        _note_copies(request, records, notes)
+        parts = pieces(request.origin)
+        complete = [with_variances(piece, request, notes) for piece in parts]
+        with located(request.where):
+            scale = request.scale
+            if request.sum_of_weights is not None:
+                scale /= _sum_of_weights(pieces(request.sum_of_weights), request.sum_bin)
+            histograms[request] = scaled(added(complete, [piece.name for piece in parts]), scale)
+    names = dict.fromkeys(file for _, origin in wanted for file in files_of(origin))
+    return histograms, [records[name] for name in names if name in records]
+
+
+def _sum_of_weights(pieces: Sequence[Piece], number: int | None) -> float:
+    total = 0.0
+    for piece in pieces:
+        values = piece.histogram.values
+        if number is not None and number > values.size:
+            raise InputError(f"sum_of_weights: {piece.name} has no bin {number}")
+        total += float(piece.histogram.contents.sum() if number is None else values[number - 1])
+    if not 0 < total < math.inf:
+        raise InputError(f"the sum of weights is {total:g}; it must be positive")
+    return total
+
+
+def _check_variations(requests: Sequence[Request], found: Found, notes: Notes) -> None:
+    """A variation that lacks some of its nominal's histograms would pass for a large effect."""
+    for request in requests:
+        base = request.nominal and request.nominal.origin
+        if not (isinstance(request.origin, Stored) and isinstance(base, Stored)):
+            continue
+        varied, nominal = found.pieces[request.origin].values(), found.pieces[base].values()
+        if request.follows_nominal and len(varied) != len(nominal):
+            raise InputError(
+                f"{request.where}: it has {len(varied)} histograms for the {len(nominal)} of the "
+                "nominal"
+            )
+        searched = any(key.search for key in request.origin.keys)
+        if searched and len({p.file for p in varied}) < len({p.file for p in nominal}):
+            problem = "Variation that is in fewer files than its nominal"
+            notes.add(problem, request.where, "It is summed over the files that have it")
+
+
+def _note_copies(request: Request, records: Mapping[str, InputFile], notes: Notes) -> None:
+    first: dict[str, str] = {}
+    for name in files_of(request.origin):
+        if name in records and first.setdefault(records[name].checksum, name) != name:
+            where = f"{first[records[name].checksum]} and {name}"
+            notes.add("Files that are copies of each other", where, "Both are counted")
+
+
+def _ingredients(request: Request, found: Found) -> dict[Hashable, str]:
+    """What identifies each histogram or filled file of a request, and its name."""
+    origin = request.origin
+    if isinstance(origin, Stored):
+        pieces = found.pieces[origin].items()
+        return {key: piece.name for key, piece in pieces if piece.file is not None}
+    return {
+        (source_identity(file), origin.tree, origin.fill): (
+            f"the same selection of {file if isinstance(file, str) else 'one array'}"
+        )
+        for file in origin.files
+    }
+
+
+def _check_reuse(
+    requests: Sequence[Request], found: Found, binnings: Mapping[str, Binning], notes: Notes
+) -> None:
+    users: dict[Hashable, list[Request]] = {}
+    for request in requests:
+        # Samples may share a variation, but the parts of one sample may not.
+        scope = request.variation and (request.channel, request.sample, request.variation)
+        for key, name in _ingredients(request, found).items():
+            for other in users.setdefault((scope, key), []):
+                if other.channel != request.channel and not binnings[other.channel].overlaps(
+                    binnings[request.channel]
+                ):
+                    continue
+                where = f"{name} is in {other.where} and in {request.where}"
+                if not _deliberate(other, request):
+                    raise InputError(f"{where}, and would be counted twice")
+                notes.add("Template that is used twice", where, "The two are taken as independent")
+            users[scope, key].append(request)
+
+
+def _deliberate(first: Request, second: Request) -> bool:
+    """Whether using one histogram twice has a purpose, so that a warning is enough."""
+    roles = {first.role, second.role}
+    if roles == {"data"} or first.variation is not None:
+        return False
+    if first.channel != second.channel:  # one shape for several regions
+        return True
+    if first.globbed or second.globbed or roles == {"signal", "background"}:
+        return False
+    return "data" in roles or first.scale != second.scale  # pseudo-data, or a sample split in two

@@ -1,0 +1,115 @@
+"""Ntuples, named from Python."""
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+from heprefprior._notes import Notes, report
+from heprefprior._parallel import Runner
+from heprefprior._types import Family, Match
+from heprefprior.errors import InputError
+from heprefprior.model.binned import Model, Parameter
+from heprefprior.readers.analysis import schema
+from heprefprior.readers.analysis.arguments import DEFAULT_CHANNEL, by_role, model_of
+from heprefprior.readers.analysis.filled import CHUNK_SIZE
+from heprefprior.readers.analysis.plan import inherited
+from heprefprior.readers.analysis.systematics import Systematic
+from heprefprior.readers.analysis.variations import Interpolation
+
+
+def read_ntuples(
+    *,
+    data: Any = None,
+    signal: Any,
+    background: Any = (),
+    tree: str | None = None,
+    variable: str | None = None,
+    bins: Sequence[float] | Mapping[str, Any] | None = None,
+    selection: str | None = None,
+    weight: str | None = None,
+    per_object: bool = False,
+    channels: Mapping[str, Mapping[str, Any]] | None = None,
+    luminosity: float | None = None,
+    scale: Mapping[str, float] | None = None,
+    systematics: Sequence[Systematic] = (),
+    interpolation: Interpolation = "combine",
+    parameter: Parameter | None = None,
+    match: Match = "mean",
+    family: Family = "gamma",
+    flow: bool = False,
+    blind: bool = False,
+    strict: bool = False,
+    chunk_size: int = CHUNK_SIZE,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    executor: Executor | None = None,
+    progress: bool = True,
+) -> Model:
+    """The model of templates filled from TTrees, RNTuples or awkward arrays.
+
+    A source is a path, a glob, a URL or an awkward array of events. `signal` and `background` are
+    each a source, a list with one for each sample, or a mapping from sample names to sources. In
+    that mapping, and as `data`, a sample may also be a mapping with the keys that it has in an
+    analysis file, such as `{"files": "zz*.root", "cross_section": 0.18, "sum_of_weights": 1.5e6}`.
+
+    `variable`, `selection` and `weight` are expressions; `weight` does not apply to the data.
+    `bins` is a list of edges, or `{"count": 10, "range": (110, 140)}`. Without a variable, events
+    are counted in one bin. `channels` maps names to the keys that differ in each channel.
+
+    Events are read `chunk_size` at a time, here or on one of `workers` processes, the Dask
+    `scheduler` at an address, or an `executor`. The other options are those of `read_templates`.
+    """
+    runner = Runner(workers=workers, scheduler=scheduler, executor=executor, progress=progress)
+    common = {"tree": tree, "variable": variable, "selection": selection, "weight": weight}
+    defaults = schema.entry(
+        schema.ChannelEntry,
+        {"name": DEFAULT_CHANNEL, "bins": bins, "per_object": per_object, **common},
+    ).given(schema.ChannelEntry)
+    channels = {DEFAULT_CHANNEL: {}} if channels is None else channels
+    if not (
+        isinstance(channels, Mapping) and all(isinstance(c, Mapping) for c in channels.values())
+    ):
+        raise InputError(
+            f'channels must map names to keys, as in {{"SR": {{"selection": ...}}}}; '
+            f"got {channels!r}"
+        )
+    entries = [
+        schema.entry(schema.ChannelEntry, _channel(name, defaults, keys), f"channel {name!r}")
+        for name, keys in channels.items()
+    ]
+    samples = [] if data is None else [_sample("data", "data", data)]
+    for role, given in (("signal", signal), ("background", background)):
+        single = isinstance(given, Mapping) and "files" in given
+        named = by_role(role, [given] if single else given)
+        samples += [_sample(name, role, source) for name, source in named.items()]
+    model = model_of(
+        entries,
+        samples,
+        notes=Notes(),
+        runner=runner,
+        chunk_size=chunk_size,
+        luminosity=luminosity,
+        scale=scale,
+        systematics=systematics,
+        interpolation=interpolation,
+        parameter=parameter,
+        match=match,
+        family=family,
+        flow=flow,
+        blind=blind,
+    )
+    report(model.warnings, strict=strict)
+    return model
+
+
+def _channel(name: str, defaults: Mapping[str, Any], keys: Mapping[str, Any]) -> dict[str, Any]:
+    merged = {**defaults, **keys, "name": name}
+    for key in ("variable", "selection", "weight"):
+        if isinstance(keys.get(key), str):
+            merged[key] = inherited(key, keys[key], defaults[key])
+    return merged
+
+
+def _sample(name: str, role: str, source: Any) -> dict[str, Any]:
+    keys = source if isinstance(source, Mapping) else {"files": source}
+    return {**keys, "name": name, "role": role}

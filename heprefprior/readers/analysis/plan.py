@@ -1,0 +1,333 @@
+"""From the entries of an analysis to one request for each template."""
+
+import fnmatch
+import math
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from heprefprior._checks import closest, listed
+from heprefprior._notes import place
+from heprefprior.errors import InputError
+from heprefprior.readers.analysis import schema
+from heprefprior.readers.analysis.binning import Binning
+from heprefprior.readers.analysis.filling import Fill
+from heprefprior.readers.analysis.masses import Mass
+from heprefprior.readers.analysis.requests import Filled, Key, Request, Stored
+from heprefprior.readers.analysis.systematics import Shape, Systematic
+from heprefprior.readers.expression import Expression
+from heprefprior.readers.histograms import Histogram
+from heprefprior.readers.located import located
+from heprefprior.readers.root_file import find_files, has_wildcard, identity
+
+MAX_TEMPLATES = 200_000
+
+_PLACEHOLDER = re.compile(r"\{(channel|sample|mass)\}")
+_FILE_AND_KEY = re.compile(r"(.+\.root):(?!/?/|:)(.+)", re.DOTALL)
+_EXPRESSIONS = ("variable", "selection", "weight")
+
+
+@dataclass(frozen=True)
+class Plan:
+    binnings: Mapping[str, Binning]
+    """Of all channels, in their order."""
+    axis_labels: Mapping[str, str]
+    labels: Mapping[str, str]
+    """Of samples."""
+    requests: Sequence[Request]
+    systematics: Sequence[Systematic]
+    applied: Mapping[tuple[str, str], Sequence[Systematic]]
+    """By channel and sample."""
+
+
+def matching(pattern: str, names: Collection[str], kind: str) -> list[str]:
+    """The names that a name or a glob stands for."""
+    found = [pattern] if pattern in names else [n for n in names if fnmatch.fnmatchcase(n, pattern)]
+    if not found:
+        raise InputError(f"no {kind} matches {pattern!r}. {closest(pattern, names)}")
+    return found
+
+
+def split_key(key: str) -> tuple[str | None, str]:
+    """The two parts of "file.root:key"; None for the file if there is only a key."""
+    found = _FILE_AND_KEY.fullmatch(key)
+    return (found[1], found[2]) if found else (None, key)
+
+
+def make_plan(
+    analysis: schema.Analysis,
+    systematics: Sequence[Systematic],
+    *,
+    folder: Path,
+    mass: Mass,
+    overrides: Mapping[str, Any],
+    search: bool = False,
+    where: Callable[[tuple[str | int, ...]], str] | None = None,
+) -> Plan:
+    """`overrides` are binning keys that outrank the channels'; `where` names an entry's line."""
+    channels = {channel.name: channel for channel in analysis.channels}
+    if len(channels) < len(analysis.channels):
+        names = [channel.name for channel in analysis.channels]
+        raise InputError(f"the channel {max(names, key=names.count)!r} is defined more than once")
+    builder = _Builder(analysis, folder, mass, search)
+    parts: list[tuple[Request, dict[str, Any]]] = []
+    roles: dict[str, str] = {}
+    for index, sample in enumerate(analysis.samples):
+        if roles.setdefault(sample.name, sample.role) != sample.role:
+            raise InputError(
+                f"the sample {sample.name!r} is both {roles[sample.name]} and {sample.role}"
+            )
+        if not (sample.role == "data" and analysis.blind):
+            with located(where(("samples", index)) if where else f"sample {sample.name!r}"):
+                for name, keys in _keys_by_channel(sample, channels).items():
+                    parts.append((builder.request(channels[name], sample, keys), keys))
+    _check_complete(channels, [request for request, _ in parts], blind=analysis.blind)
+
+    applied = _applied(systematics, [request for request, _ in parts], channels)
+    samples = {sample.name: sample for sample in analysis.samples}
+    requests = [request for request, _ in parts]
+    for nominal, keys in parts:
+        channel, sample = channels[nominal.channel], samples[nominal.sample]
+        for shape in applied.get((channel.name, sample.name), ()):
+            for side in ("up", "down") if isinstance(shape, Shape) else ():
+                if (variation := getattr(shape, side)) is not None:
+                    changes = variation.given(schema.SampleKeys)
+                    with located(f"{nominal.where}, {side} variation of {shape.name!r}"):
+                        request = builder.request(channel, sample, _merged(keys, changes))
+                    follows = "files" not in changes and changes.get("histogram")
+                    request = replace(
+                        request,
+                        variation=(shape.name, side),
+                        nominal=nominal,
+                        follows_nominal=bool(follows and _derives(changes["histogram"])),
+                    )
+                    requests.append(request)
+    binnings = {
+        name: _binning(analysis.given(schema.BinningKeys) | c.given(schema.BinningKeys), overrides)
+        for name, c in channels.items()
+    }
+    labels = {s.name: mass.in_label(s.label) for s in analysis.samples if s.label is not None}
+    axis_labels = {c.name: mass.in_label(c.label) for c in analysis.channels if c.label is not None}
+    return Plan(binnings, axis_labels, labels, requests, systematics, applied)
+
+
+def _derives(keys: Sequence[Any]) -> bool:
+    return len(keys) == 1 and isinstance(keys[0], str) and "{histogram}" in keys[0]
+
+
+def _binning(given: Mapping[str, Any], overrides: Mapping[str, Any]) -> Binning:
+    keys = {**given, **overrides}
+    rebin = keys.get("rebin") or schema.Rebin.model_validate(1)
+    low, high = keys.get("bin_range") or Binning.bin_range
+    edges = tuple(rebin.edges) if rebin.edges else None
+    return Binning((low, high), rebin.factor or 1, edges, keys.get("flow", False))
+
+
+def _keys_by_channel(
+    sample: schema.SampleEntry, channels: Mapping[str, schema.ChannelEntry]
+) -> dict[str, dict[str, Any]]:
+    found: dict[str, dict[str, Any]] = {}
+    for pattern, special in sample.channels.items():
+        for name in matching(pattern, channels, "channel"):
+            if name not in found:
+                keys = channels[name].given(schema.SourceKeys)
+                if sample.role == "data":  # a channel's weight is that of its simulation
+                    keys.pop("weight", None)
+                found[name] = _merged(_merged({}, keys), sample.given(schema.SampleKeys))
+            found[name] = _merged(found[name], special.given(schema.SampleKeys))
+    return found
+
+
+def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """`changes` on top of `base`. In a value, its own key in braces stands for the old value."""
+    keys = {**base, **changes}
+    if changes.get("histogram") and any(changes.get(key) for key in ("tree", *_EXPRESSIONS)):
+        raise InputError("`histogram` cannot be given with a tree, variable, selection or weight")
+    if changes.get("tree") or changes.get("variable"):
+        keys.pop("histogram", None)
+    elif keys.get("histogram") and any(changes.get(key) for key in (*_EXPRESSIONS, "branches")):
+        raise InputError("a selection, a weight or branches need a `tree`, not a `histogram`")
+    for key in _EXPRESSIONS:
+        if changes.get(key):
+            keys[key] = inherited(key, changes[key], base.get(key))
+    if changes.get("tree") and base.get("tree"):
+        keys["tree"] = changes["tree"].replace("{tree}", base["tree"])
+    if changes.get("histogram") and base.get("histogram"):
+        olds = [old for old in base["histogram"] if isinstance(old, str)]
+        keys["histogram"] = [
+            key
+            for new in changes["histogram"]
+            for key in ([_derived(new, old) for old in olds] if olds and _derives([new]) else [new])
+        ]
+    keys["branches"] = base.get("branches", {}) | changes.get("branches", {})
+    return keys
+
+
+def inherited(key: str, new: str, old: str | None) -> str:
+    """The expression `new`, with `old` in place of `{key}`."""
+    return new.replace(f"{{{key}}}", f"({old or 1})")
+
+
+def _derived(new: str, old: str) -> str:
+    file, key = split_key(old)
+    derived = new.replace("{histogram}", key.partition(";")[0])
+    return derived if file is None or split_key(new)[0] else f"{file}:{derived}"
+
+
+def _check_complete(channels: Collection[str], parts: Sequence[Request], *, blind: bool) -> None:
+    with_data = {part.channel for part in parts if part.role == "data"}
+    with_samples = {part.channel for part in parts if part.role != "data"}
+    for name in channels:
+        if not blind and name not in with_data:
+            raise InputError(f"{place(name)} has no data. Give data, or set `blind`")
+        if name not in with_samples:
+            raise InputError(f"{place(name)} has neither signal nor background")
+
+
+def _applied(
+    systematics: Sequence[Systematic], parts: Sequence[Request], channels: Collection[str]
+) -> dict[tuple[str, str], list[Systematic]]:
+    cells = dict.fromkeys((part.channel, part.sample) for part in parts if part.role != "data")
+    samples = dict.fromkeys(sample for _, sample in cells)
+    applied: dict[tuple[str, str], dict[tuple[str, type], Systematic]] = {}
+    for systematic in systematics:
+        with located(f"systematic {systematic.name!r}"):
+            kind = "signal or background sample"
+            chosen = {name for p in systematic.samples for name in matching(p, samples, kind)}
+            within = {
+                name for p in systematic.channels for name in matching(p, channels, "channel")
+            }
+            targets = [cell for cell in cells if cell[0] in within and cell[1] in chosen]
+            if not targets:
+                raise InputError(f"{listed(sorted(chosen))} is in none of {listed(sorted(within))}")
+            for cell in targets:
+                key = systematic.name, type(systematic)
+                if key in applied.setdefault(cell, {}):
+                    raise InputError(f"it is applied twice to {place(*cell)}")
+                applied[cell][key] = systematic
+    return {cell: list(found.values()) for cell, found in applied.items()}
+
+
+class _Builder:
+    """Makes requests from merged keys: fills in placeholders, finds files, parses expressions."""
+
+    def __init__(self, analysis: schema.Analysis, folder: Path, mass: Mass, search: bool) -> None:
+        self._analysis, self._mass, self._search = analysis, mass, search
+        self._find = cache(lambda pattern: find_files(pattern, folder))
+        self._identity = cache(identity)
+        self._expression = cache(lambda text, key: Expression(text, where=key))
+        self._made = 0
+
+    def request(
+        self, channel: schema.ChannelEntry, sample: schema.SampleEntry, keys: Mapping[str, Any]
+    ) -> Request:
+        self._made += 1
+        if self._made > MAX_TEMPLATES:
+            raise InputError(f"there are more templates than the limit of {MAX_TEMPLATES:,}")
+        names = {"channel": channel.name, "sample": sample.name}
+
+        def text(value: Any) -> Any:
+            if not isinstance(value, str):
+                return value
+            return _PLACEHOLDER.sub(lambda found: names.get(found[1]) or self._mass.text(), value)
+
+        patterns = [text(pattern) for pattern in keys.get("files") or ()]
+        histograms = [text(key) for key in keys.get("histogram") or ()]
+        files = self._files(patterns)
+        origin: Stored | Filled
+        if histograms:
+            origin = self._stored(histograms, files)
+        else:
+            texts = {key: text(keys.get(key)) for key in ("tree", *_EXPRESSIONS)}
+            branches = {text(old): text(new) for old, new in keys["branches"].items()}
+            if not (texts["tree"] or texts["variable"] or texts["selection"] or self._search):
+                raise InputError(f"{place(channel.name)} needs a `histogram` or a `tree`")
+            fill = self._fill(texts, channel.bins, branches, keys.get("per_object", False))
+            origin = Filled(_needed(files), texts["tree"], fill)
+        globbed = any(isinstance(p, str) and has_wildcard(p) for p in (*patterns, *histograms))
+        scale = self._mass.number(keys.get("scale"), "scale")
+        request = Request(channel.name, sample.name, sample.role, origin, scale, globbed=globbed)
+
+        total = keys.get("sum_of_weights")
+        if (keys.get("cross_section") is None) != (total is None):
+            raise InputError("`cross_section` and `sum_of_weights` must be given together")
+        if total is None:
+            return request
+        luminosity = channel.luminosity or self._analysis.luminosity
+        if luminosity is None:
+            raise InputError("`cross_section` needs a `luminosity`")
+        scale *= self._mass.number(keys["cross_section"], "cross_section", positive=True)
+        scale *= self._mass.number(luminosity, "luminosity", positive=True)
+        scale /= self._mass.number(total.value, "sum_of_weights", positive=True)
+        source: Stored | Filled | None = None
+        if total.histogram is not None:
+            source = self._stored([text(total.histogram)], files)
+        elif total.tree is not None:
+            weight = self._expression(text(total.weight), "sum_of_weights")
+            if not all(isinstance(file, str) for file in files):
+                raise InputError("sum_of_weights must be a number for events that are in memory")
+            source = Filled(_needed(files), text(total.tree), Fill(weight=weight))
+        return replace(request, scale=scale, sum_of_weights=source, sum_bin=total.bin)
+
+    def _files(self, patterns: Sequence[Any]) -> tuple[Any, ...]:
+        """Each file once, under however many patterns and names it is found."""
+        files: dict[object, Any] = {}
+        for pattern in patterns:
+            if isinstance(pattern, str):
+                for name in self._find(pattern):
+                    files.setdefault(self._identity(name), name)
+            else:
+                files[id(pattern)] = pattern
+        return tuple(files.values())
+
+    def _stored(self, histograms: Sequence[Any], files: tuple[Any, ...]) -> Stored:
+        items: list[Key | Histogram] = []
+        for item in histograms:
+            if isinstance(item, Histogram):
+                items.append(item)
+                continue
+            file, key = split_key(item)
+            sources = self._files([file]) if file else _needed(files)
+            if not all(isinstance(source, str) for source in sources):
+                raise InputError(f"the histogram {key!r} needs files, not events in memory")
+            items.append(Key(sources, key, self._search and not file))
+        return Stored(tuple(items))
+
+    def _fill(
+        self,
+        texts: Mapping[str, str | None],
+        bins: schema.Bins | None,
+        branches: Mapping[str, str],
+        per_object: bool,
+    ) -> Fill:
+        variable, selection, weight = (
+            self._expression(texts[key], key) if texts[key] else None for key in _EXPRESSIONS
+        )
+        if (variable is None) != (bins is None):
+            raise InputError("a `variable` and its channel's `bins` must be given together")
+        used = {name for e in (variable, selection, weight) if e for name in e.branches}
+        renamed = tuple(sorted(pair for pair in branches.items() if pair[0] in used))
+        fill = Fill(variable, selection=selection, weight=weight, branches=renamed)
+        if bins is None:
+            return fill
+        edges = np.array(bins.edges)
+        if bins.count is not None and bins.range is not None:
+            low, high = bins.range
+            if not math.isfinite((high - low) * bins.count):
+                raise InputError("the range of `bins` is too wide")
+            edges = np.append(low + (high - low) * np.arange(bins.count) / bins.count, high)
+            if not (np.diff(edges) > 0).all():
+                raise InputError("the range of `bins` is too narrow for so many bins")
+        regular = bins.edges is None
+        return replace(fill, edges=tuple(edges.tolist()), regular=regular, per_object=per_object)
+
+
+def _needed(files: tuple[Any, ...]) -> tuple[Any, ...]:
+    if not files:
+        raise InputError("no `files` are given")
+    return files

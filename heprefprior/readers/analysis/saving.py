@@ -1,0 +1,179 @@
+"""Writing a model's templates to a ROOT file, with an analysis file that reads them back."""
+
+import math
+import os
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from heprefprior._files import atomic_path, refuse_input
+from heprefprior._types import Array
+from heprefprior.errors import InputError
+from heprefprior.model.binned import Model
+from heprefprior.model.channel import Channel, Sample
+from heprefprior.model.modifiers import Factor, Morph, Norm, Nuisance
+from heprefprior.model.priors import FAMILY_CLASSES, Normal
+
+_HEADER = "# Written by heprefprior, together with the templates that it reads.\n"
+
+
+def write_templates(path: str | os.PathLike[str], model: Model) -> Path:
+    """Write the templates of a model of histograms or ntuples, so that they need no filling again.
+
+    `path` is the ROOT file. Beside it, with the suffix .yaml, goes an analysis file that gives the
+    same model, and its path is returned. An analysis file there is replaced only if this
+    function wrote it.
+    """
+    if not isinstance(model, Model):
+        raise InputError(f"write_templates takes a path and then a Model; got {model!r:.80}")
+    if not isinstance(path, str | os.PathLike) or Path(path).suffix != ".root":
+        raise InputError(f"the name of the templates' file must end in .root; got {str(path)!r}")
+    root, text = Path(path), Path(path).with_suffix(".yaml")
+    for target in (root, text):
+        refuse_input(target, model.inputs)
+    if os.path.lexists(text) and not _is_ours(text):
+        raise InputError(f"{text} exists and would be replaced; write to another path")
+    writer = _Writer(model, root.name)
+    notes = "".join(f"# Warning: {' '.join(message.split())}\n" for message in model.warnings)
+    notes = "".join(c if c.isprintable() or c == "\n" else "?" for c in notes)
+    body = yaml.safe_dump(
+        writer.analysis, allow_unicode=True, sort_keys=False, default_flow_style=None
+    )
+
+    import uproot
+
+    with atomic_path(text) as new_text, atomic_path(root) as new_root:
+        new_text.write_text(_HEADER + notes + body, encoding="utf-8")
+        with new_root.open("w+b") as stream, uproot.recreate(stream) as file:
+            for key, histogram in writer.histograms.items():
+                file[key] = histogram
+    return text
+
+
+def _is_ours(path: Path) -> bool:
+    try:
+        with path.open(encoding="utf-8") as stream:
+            return stream.readline() == _HEADER
+    except (OSError, ValueError):
+        return False
+
+
+class _Writer:
+    def __init__(self, model: Model, file_name: str) -> None:
+        self._nuisances = {nuisance.name: nuisance for nuisance in model.nuisances}
+        self._reference = model.parameter.reference
+        self.histograms: dict[str, Any] = {}
+        samples = [sample for channel in model.channels for sample in channel.samples]
+        modifiers = [modifier for sample in samples for modifier in sample.modifiers]
+        interpolations = {m.interpolation for m in modifiers if isinstance(m, Norm)}
+        if any(s.morphing == "additive" and s.yields.min() >= 0 < s.yields.max() for s in samples):
+            interpolations.add("pyhf")
+        if not (
+            model.match is not None
+            and len(interpolations) < 2
+            and all(isinstance(m, Norm | Morph | Factor) for m in modifiers)
+            and all(n.prior != Normal() or n.bounds[1] == math.inf for n in model.nuisances)
+        ):
+            raise InputError("only a model that was read from histograms or ntuples has templates")
+        data_name = _unused("data", {sample.name for sample in samples}.__contains__)
+        entries: dict[str, dict[str, Any]] = {}
+        systematics: list[dict[str, Any]] = []
+        for channel in model.channels:
+            if channel.observed is not None:
+                key = self._store(channel, "data", channel.observed, channel.observed)
+                entry = entries.setdefault(data_name, {"name": data_name, "role": "data"})
+                entry.setdefault("channels", {})[channel.name] = {"histogram": key}
+            for sample in channel.samples:
+                unit = self._unit(sample)
+                key = self._store(
+                    channel, sample.name, unit * sample.yields, unit**2 * sample.variances
+                )
+                entry = entries.setdefault(sample.name, {"name": sample.name, "role": sample.role})
+                if sample.label:
+                    entry["label"] = sample.label
+                entry.setdefault("channels", {})[channel.name] = {"histogram": key}
+                systematics += self._systematics(channel, sample)
+        order = {name: index for index, name in enumerate(self._nuisances)}
+        self.analysis = {
+            "parameter": {k: v for k, v in vars(model.parameter).items() if v}
+            | {"reference": float(self._reference)},
+            "match": model.match,
+            "family": model.family,
+            "interpolation": next(iter(interpolations), "combine"),
+            "blind": model.blind,
+            "channels": [{"name": channel.name, "files": file_name} for channel in model.channels],
+            "samples": list(entries.values()),
+            "systematics": sorted(systematics, key=lambda entry: order[entry["name"]]),
+        }
+
+    def _unit(self, sample: Sample) -> float:
+        """What turns the model's yields into templates: the reference value and fixed factors."""
+        factors = [self._nuisances[m.nuisance] for m in sample.modifiers if isinstance(m, Factor)]
+        fixed = math.prod(factor.nominal for factor in factors if factor.fixed)
+        return fixed * (self._reference if sample.role == "signal" else 1.0)
+
+    def _store(self, channel: Channel, name: str, values: Array, variances: Array) -> str:
+        import hist
+
+        axis: Any
+        if channel.bin_labels is not None and len(set(channel.bin_labels)) == channel.size:
+            axis = hist.axis.StrCategory(channel.bin_labels, label=channel.axis_label or " ")
+        else:
+            edges = np.arange(channel.size + 1.0) if channel.edges is None else channel.edges
+            axis = hist.axis.Variable(edges, label=channel.axis_label or " ")
+        histogram: Any = hist.Hist(axis, storage=hist.storage.Weight())
+        histogram.view().value, histogram.view().variance = values, variances
+        key = "/".join(
+            re.sub(r"[^\w+-]", "_", part, flags=re.ASCII) for part in (channel.name, name)
+        )
+        key = _unused(key, self.histograms.__contains__)
+        self.histograms[key] = histogram
+        return key
+
+    def _systematics(self, channel: Channel, sample: Sample) -> Iterator[dict[str, Any]]:
+        morphs: dict[str, tuple[Morph, Norm]] = {}
+        entries: dict[str, dict[str, Any]] = {}
+        for modifier in sample.modifiers:
+            assert isinstance(modifier, Norm | Morph | Factor)
+            name, nuisance = modifier.nuisance, self._nuisances[modifier.nuisance]
+            if nuisance.fixed:
+                continue
+            entry = {"name": name, "samples": [sample.name], "channels": [channel.name]}
+            entries.setdefault(
+                name, entry | ({"groups": list(nuisance.groups)} if nuisance.groups else {})
+            )
+            if isinstance(modifier, Factor):
+                entries[name]["free"] = _free(nuisance)
+            elif isinstance(modifier, Morph):
+                morphs[name] = modifier, Norm(name, 1.0, 1.0)
+            elif name in morphs:  # the totals of the templates before it
+                morphs[name] = morphs[name][0], modifier
+            elif "norm" in entries[name]:  # the totals of templates that have the nominal's shape
+                morphs[name] = Morph(name, sample.yields, sample.yields), modifier
+            else:
+                entries[name]["norm"] = [float(modifier.down), float(modifier.up)]
+        for name, (morph, norm) in morphs.items():
+            entries[name]["shape"] = {}
+            for side, values in (("up", morph.up * norm.up), ("down", morph.down * norm.down)):
+                key, template = f"{sample.name}__{name}__{side}", self._unit(sample) * values
+                entries[name]["shape"][side] = self._store(channel, key, template, 0 * template)
+        yield from entries.values()
+
+
+def _unused(name: str, taken: Callable[[str], bool]) -> str:
+    while taken(name):
+        name += "_"
+    return name
+
+
+def _free(nuisance: Nuisance) -> dict[str, Any]:
+    entry: dict[str, Any] = {"bounds": [float(end) for end in nuisance.bounds]}
+    for family, kind in FAMILY_CLASSES.items():
+        if isinstance(nuisance.prior, kind):
+            value, error = nuisance.prior.mean().item(), nuisance.prior.std().item()
+            entry["prior"] = {"family": family, "value": value, "error": error}
+    return entry

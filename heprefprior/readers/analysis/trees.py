@@ -1,0 +1,159 @@
+"""Columns of a TTree, an RNTuple or an awkward array, a chunk of events at a time."""
+
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from heprefprior._checks import closest, listed
+from heprefprior.errors import InputError
+from heprefprior.readers.root_file import RootFile, reading
+
+Chunk: TypeAlias = tuple[dict[str, Any], int]
+"""Columns by name, and the number of events."""
+
+_TREES = ("TTree", "TNtuple", "TNtupleD")
+_RNTUPLE = "ROOT::RNTuple"
+
+
+class MissingBranch(InputError):
+    """Tells which branch it is about, so that the caller can say what needed it."""
+
+    branch = ""
+
+
+def _missing(name: str, known: Collection[str], where: str) -> MissingBranch:
+    error = MissingBranch(f"{where} has no branch {name!r}. {closest(name, known)}")
+    error.branch = name
+    return error
+
+
+def open_tree(file: RootFile, key: str | None) -> tuple[Any, str]:
+    """The tree at a key, or the file's only tree; and its key with its cycle."""
+    trees = [name for name, kind in file.classes.items() if kind in (*_TREES, _RNTUPLE)]
+    if key is None and len(trees) != 1:
+        found = f"it has {listed(trees)}: choose one with `tree`" if trees else "it has none"
+        raise InputError(f"{file.name} must have just one tree, but {found}")
+    if key is not None and key not in file:
+        raise InputError(f"{file.name} has no tree {key!r}. {closest(key, trees)}")
+    tree, full_key = file.get(key or trees[0])
+    if getattr(tree, "classname", None) not in (*_TREES, _RNTUPLE):
+        kind = getattr(tree, "classname", type(tree).__name__)
+        raise InputError(f"{key!r} in {file.name} is a {kind}, not a TTree or an RNTuple")
+    return tree, full_key
+
+
+def tree_chunks(
+    tree: Any, names: Collection[str], chunk_size: int, share: tuple[int, int], where: str
+) -> Iterator[Chunk]:
+    """The chunks of share k of n of a tree's events. Only the named branches are read."""
+    with reading(where):
+        if not tree.num_entries:
+            return
+        if tree.classname == _RNTUPLE:
+            yield from _rntuple_chunks(tree, names, chunk_size, share, where)
+        else:
+            yield from _ttree_chunks(tree, names, chunk_size, share, where)
+
+
+def _ttree_chunks(
+    tree: Any, names: Collection[str], chunk_size: int, share: tuple[int, int], where: str
+) -> Iterator[Chunk]:
+    import uproot
+
+    branches = _branches(tree)
+    start, stop = (tree.num_entries * k // share[1] for k in (share[0], share[0] + 1))
+    paths = {name: _split_name(name, branches, where) for name in names}
+    readers = {}
+    for head in {head for head, _ in paths.values()}:
+        if branches[head] is None:
+            full = [name for name in branches if name.endswith(f".{head}")]
+            raise InputError(f"{where} has several branches {head!r}; write one of {listed(full)}")
+        flat = type(branches[head].interpretation) is uproot.AsDtype
+        # One reader for each branch, because uproot tells the branches of one reader by name.
+        readers[head] = tree.iterate(
+            filter_branch=lambda branch, wanted=branches[head]: branch is wanted,
+            entry_start=start,
+            entry_stop=stop,
+            step_size=chunk_size,
+            library="np" if flat else "ak",
+            how=tuple,
+        )
+    for first in range(start, stop, chunk_size):
+        arrays = {head: next(reader)[0] for head, reader in readers.items()}
+        columns = {
+            name: _descend(arrays[head], rest, where) for name, (head, rest) in paths.items()
+        }
+        yield columns, min(chunk_size, stop - first)
+
+
+def _branches(tree: Any) -> dict[str, Any]:
+    """Branches by their full, dotted name and by their own; None if that is ambiguous."""
+    full, short = {}, {}
+    for path, branch in tree.iteritems(recursive=True, full_paths=True):
+        parent = path.removesuffix(branch.name).rstrip("/.").replace("/", ".")
+        dotted = branch.name if branch.name.startswith(f"{parent}.") else f"{parent}.{branch.name}"
+        full[dotted.lstrip(".")] = branch
+        short[branch.name] = None if branch.name in short else branch
+    return short | full
+
+
+def _rntuple_chunks(
+    tree: Any, names: Collection[str], chunk_size: int, share: tuple[int, int], where: str
+) -> Iterator[Chunk]:
+    known = tree.keys()
+    for name in names:
+        if name not in known:
+            raise _missing(name, known, where)
+    # A cluster is the least that can be read, so reads never share one.
+    spans: list[list[int]] = []
+    for cluster in tree.cluster_summaries:
+        start = int(cluster.num_first_entry)
+        stop = start + int(cluster.num_entries)
+        if start < stop and start * share[1] // int(tree.num_entries) == share[0]:
+            if spans and stop - spans[-1][0] <= chunk_size:
+                spans[-1][1] = stop
+            else:
+                spans.append([start, stop])
+    for start, stop in spans:
+        columns = {}
+        if names:
+            events = tree.arrays(
+                filter_field=lambda field: field.path in names, entry_start=start, entry_stop=stop
+            )
+            columns = event_columns(events, names, where)
+        yield from column_chunks(columns, stop - start, chunk_size)
+
+
+def event_columns(events: Any, names: Collection[str], where: str) -> dict[str, Any]:
+    """The named columns of an awkward array of records."""
+    paths = {name: _split_name(name, events.fields, where) for name in names}
+    return {name: _descend(events[head], rest, where) for name, (head, rest) in paths.items()}
+
+
+def column_chunks(columns: dict[str, Any], size: int, chunk_size: int) -> Iterator[Chunk]:
+    for start in range(0, size, chunk_size):
+        stop = min(start + chunk_size, size)
+        yield {name: column[start:stop] for name, column in columns.items()}, stop - start
+
+
+def _split_name(name: str, known: Collection[str], where: str) -> tuple[str, Sequence[str]]:
+    """The longest start of a dotted name that is a branch, and the fields after it."""
+    parts = name.split(".")
+    for length in range(len(parts), 0, -1):
+        head = ".".join(parts[:length])
+        children = length < len(parts) and any(other.startswith(f"{head}.") for other in known)
+        if head in known and not children:
+            return head, parts[length:]
+    raise _missing(name, known, where)
+
+
+def _descend(column: Any, fields: Sequence[str], where: str) -> Any:
+    for field in fields:
+        known = (column.dtype.names or ()) if isinstance(column, np.ndarray) else column.fields
+        if field not in known:
+            raise InputError(f"{where} has no field {field!r} there. {closest(field, known)}")
+        column = column[field]
+    if not isinstance(column, np.ndarray) and column.layout.is_numpy:
+        return column.to_numpy()  # much faster to index
+    return column
