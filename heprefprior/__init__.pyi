@@ -10,9 +10,12 @@ from .errors import SamplerError as SamplerError
 from .model.binned import Model as Model
 from .model.binned import Parameter as Parameter
 from .model.counting import counting as counting
+from .model.likelihood import Likelihood as Likelihood
 from .model.priors import Gamma as Gamma
 from .model.priors import LogNormal as LogNormal
+from .model.priors import Normal as Normal
 from .model.priors import TruncatedNormal as TruncatedNormal
+from .model.unbinned import unbinned as unbinned
 from .readers.analysis.in_memory import from_hists as from_hists
 from .readers.analysis.ntuples import read_ntuples as read_ntuples
 from .readers.analysis.python import read_templates as read_templates
@@ -20,10 +23,13 @@ from .readers.analysis.saving import write_templates as write_templates
 from .readers.analysis.systematics import FreeFactor as FreeFactor
 from .readers.analysis.systematics import Normalisation as Normalisation
 from .readers.analysis.systematics import Shape as Shape
+from .readers.inspection import inspect as inspect
 from .readers.load import load as load
+from .results.description import Description as Description
 from .results.files import read_result as read_result
 from .results.files import write as write
 from .results.hepdata import write_hepdata as write_hepdata
 from .results.posterior import Posterior as Posterior
+from .results.prior import Prior as Prior
 
 __version__: str

@@ -159,9 +159,9 @@ class _Parser:
         level = _LEVEL["not" if token.text == "not" else "!"]
         if token.text == "not" and least > level:
             raise token.error("put 'not' and its operand in parentheses")
-        self.expression(level)
+        operand = self.expression(level)
         self.steps.append(Apply(token.text, 1))
-        return token.text
+        return operand if token.text in "+-" and operand in ("**", "^") else token.text
 
     def primary(self) -> None:
         token = self.tokens.pop()
@@ -271,5 +271,19 @@ def _refuse_traps(token: _Token, left: str, right: str) -> None:
             )
         if left in ("!", "~"):
             raise token.error(f"write '{left}(a {symbol} b)' or '({left}a) {symbol} b'")
-    if {symbol, right} <= {"^", "**"} and "^" in (symbol, right):
-        raise token.error("a power of a power needs parentheses")
+    for inner in (left, right):
+        if _regrouped(symbol, inner):
+            raise token.error(
+                f"ROOT and Python may group '{inner}' and '{symbol}' differently; use parentheses"
+            )
+
+
+def _regrouped(outer: str, inner: str) -> bool:
+    """TTree::Draw has a%b*c = a%(b*c), a>>b+c = (a>>b)+c and a**b**c = (a**b)**c."""
+    shifts, powers = ("<<", ">>"), ("**", "^")
+    return (
+        (inner == "%" and _LEVEL[outer] == _LEVEL[inner])
+        or (outer in shifts and inner != "")
+        or (inner in shifts and outer in _COMPARISONS)
+        or (inner in powers and outer in powers)
+    )

@@ -1,0 +1,193 @@
+"""From the text of a datacard to a `Card`: the lines below `rate`, and the whole."""
+
+import fnmatch
+import re
+from collections.abc import Callable
+
+from heprefprior._checks import closest
+from heprefprior._files import InputFile
+from heprefprior._notes import Notes
+from heprefprior.errors import InputError
+from heprefprior.model.priors import Normal
+from heprefprior.readers.datacard.card import (
+    Bounds,
+    Card,
+    Constraint,
+    FormulaText,
+    FreeParameter,
+    Line,
+    McStats,
+    is_number,
+)
+from heprefprior.readers.datacard.edits import edit
+from heprefprior.readers.datacard.header import KEYWORDS, check_count, keyword, read_header
+from heprefprior.readers.datacard.systematics import KINDS, read_systematic
+
+_PARAM_WIDTHS = 4
+"""How far a `param` without a range reaches on each side."""
+
+_UNSUPPORTED = ("constr", "dFD", "dFD2", "discrete", "shapeL", "shapeU", "trG", "unif")
+_COMMENT = re.compile(r"(?:^|(?<=[\s\d]))#")  # elsewhere it is part of a name: t#bar{t}
+
+
+def _split(text: str, record: InputFile) -> tuple[list[Line], list[Line]]:
+    """The lines down to `rate`, and those below."""
+    lines = [
+        Line(record.name, number, tuple(words))
+        for number, raw in enumerate(text.split("\n"), 1)
+        if (words := _COMMENT.split(raw, maxsplit=1)[0].split()) and not words[0].startswith("--")
+    ]
+    end = next((i + 1 for i, line in enumerate(lines) if keyword(line) == "rate"), None)
+    if end is None:
+        raise InputError(f"{record.name} has no 'rate' line")
+    return lines[:end], lines[end:]
+
+
+def parse_header(text: str, record: InputFile, *, blind: bool = False) -> Card:
+    """The card without the lines below `rate`."""
+    return read_header(_split(text, record)[0], record, blind=blind)
+
+
+def parse_card(text: str, record: InputFile, notes: Notes, *, blind: bool = False) -> Card:
+    header, body = _split(text, record)
+    card = read_header(header, record, blind=blind)
+    kinds = {*KINDS, *_READERS}
+    ignored = [
+        line for line in header if keyword(line) not in KEYWORDS and kinds & set(line.words[1:2])
+    ]
+    for line in body:
+        if len(line.words) > 1:
+            _read(card, line, notes)
+        elif line.words[0].strip("-=_*"):
+            ignored.append(line)
+    for line in ignored:
+        notes.add(
+            "A line that is out of place or incomplete", str(line), "It is ignored, as in Combine"
+        )
+    found = [line.words[1] for line in body if len(line.words) > 1]
+    if "edit" not in found:
+        count = sum(kind in KINDS or kind == "param" for kind in found)
+        check_count(header, "kmax", count, "constrained nuisance parameters")
+    return card
+
+
+def _read(card: Card, line: Line, notes: Notes) -> None:
+    # The suffix only tells Combine how to throw frequentist toys.
+    name, kind = line.words[0].removesuffix("[nofloat]"), line.words[1]
+    if kind in KINDS:
+        card.systematics.append(read_systematic(card, name, line, notes))
+    elif kind in _READERS:
+        _READERS[kind](card, name, line)
+    elif kind in _UNSUPPORTED:
+        raise line.error(f"{name!r}: lines of type {kind!r} are not supported")
+    elif keyword(line) in KEYWORDS:
+        raise line.error(f"{name!r} belongs above the 'rate' line, line {card.rate_line.number}")
+    else:
+        raise line.error(f"{name!r}: unknown type {kind!r}. {closest(kind, [*KINDS, *_READERS])}")
+
+
+def _range(line: Line, words: tuple[str, ...]) -> Bounds | None:
+    if not words:
+        return None
+    text = "".join(words)
+    if not (text.startswith("[") and text.endswith("]") and text.count(",") == 1):
+        raise line.error(f"{' '.join(words)!r} is not a range [low,high]; start a comment with #")
+    low, high = map(line.real, text[1:-1].split(","))
+    if low > high:
+        raise line.error(f"the range {text} is empty")
+    return low, high
+
+
+def _free_parameter(name: str, line: Line, words: tuple[str, ...]) -> FreeParameter:
+    if ":" in words[0]:
+        raise line.error(
+            f"{name!r} comes from a RooFit workspace ({words[0]}), which is not supported. "
+            f"Give its value in the card, as in '{name} extArg 1.0 [const]'"
+        )
+    start = line.real(words[0])
+    if words[1:] == ("[const]",):
+        return FreeParameter(start, None, fixed=True)
+    return FreeParameter(start, _range(line, words[1:]))
+
+
+def _rate_param(card: Card, name: str, line: Line) -> None:
+    if len(line.words) < 5:
+        raise line.error("write 'NAME rateParam CHANNEL PROCESS START [low,high]'")
+    channel, process, *_ = line.words[2:]
+    channels = _matching(line, "channel", channel, card.channels)
+    processes = _matching(line, "process", process, tuple(c.process for c in card.rates))
+    words = line.words[4:]
+    definition: FormulaText | FreeParameter
+    if len(words) == 2 and not words[1].startswith("[") and not is_number(words[0]):
+        definition = FormulaText(words[0], tuple(words[1].split(",")))
+    else:
+        definition = _free_parameter(name, line, words)
+    card.definitions.append((name, definition, line))
+    for column in card.rates:
+        if column.channel in channels and column.process in processes:
+            card.factors.setdefault(column, []).append(name)
+
+
+def _matching(line: Line, what: str, pattern: str, names: tuple[str, ...]) -> set[str]:
+    found = {pattern} if pattern in names else {n for n in names if fnmatch.fnmatchcase(n, pattern)}
+    if not found:
+        raise line.error(f"no {what} matches {pattern!r}. {closest(pattern, names)}")
+    return found
+
+
+def _ext_arg(card: Card, name: str, line: Line) -> None:
+    if len(line.words) < 3:
+        raise line.error("write 'NAME extArg VALUE [low,high]'")
+    card.definitions.append((name, _free_parameter(name, line, line.words[2:]), line))
+
+
+def _param(card: Card, name: str, line: Line) -> None:
+    if len(line.words) < 4:
+        raise line.error("write 'NAME param MEAN SIGMA [low,high]'")
+    mean, width = line.real(line.words[2]), line.words[3]
+    if "/" in width:
+        left, _, right = width.partition("/")
+        if not (left.startswith("-") and right.startswith("+")):
+            raise line.error(f"write two widths as -x/+y; got {width!r}")
+        below, above = -line.real(left), line.real(right)
+    else:
+        below = above = line.real(width)
+    if min(below, above) <= 0:
+        raise line.error(f"the width of {name!r} must be positive; got {width!r}")
+    usual = (mean - _PARAM_WIDTHS * below, mean + _PARAM_WIDTHS * above)
+    prior = Normal(mean, above, None if below == above else below)
+    card.definitions.append((name, Constraint(prior, _range(line, line.words[4:]) or usual), line))
+
+
+def _flat_param(card: Card, name: str, line: Line) -> None:
+    card.flat[name] = line
+
+
+def _group(card: Card, name: str, line: Line) -> None:
+    wanted = "+=" if name in card.groups else "="
+    if line.words[2:3] != (wanted,):
+        state = "is defined already" if name in card.groups else "is new"
+        raise line.error(f"group {name!r} {state}: write '{name} group {wanted} NAME ...'")
+    card.groups.setdefault(name, {}).update(dict.fromkeys(line.words[3:], line))
+
+
+def _auto_mc_stats(card: Card, name: str, line: Line) -> None:
+    if not 3 <= len(line.words) <= 5:
+        raise line.error("write 'CHANNEL autoMCStats THRESHOLD [INCLUDE-SIGNAL] [MODE]'")
+    given = [line.whole(word) for word in line.words[3:]]
+    include_signal, mode = given + [0, 1][len(given) :]
+    if mode not in (1, 2):
+        raise line.error(f"autoMCStats with histogram mode {mode} is not supported; use 1 or 2")
+    settings = McStats(line.real(line.words[2]), bool(include_signal), mode == 1)
+    card.mc_stats.update(dict.fromkeys(_matching(line, "channel", name, card.channels), settings))
+
+
+_READERS: dict[str, Callable[[Card, str, Line], None]] = {
+    "autoMCStats": _auto_mc_stats,
+    "edit": edit,
+    "extArg": _ext_arg,
+    "flatParam": _flat_param,
+    "group": _group,
+    "param": _param,
+    "rateParam": _rate_param,
+}

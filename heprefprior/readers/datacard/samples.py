@@ -1,0 +1,237 @@
+"""From a column of a datacard to a `Sample` with Combine's interpolations."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from heprefprior._notes import Notes, place
+from heprefprior._types import Array
+from heprefprior.model.channel import Morphing, Role, Sample
+from heprefprior.model.modifiers import Factor, Modifier, Morph, Norm
+from heprefprior.readers.datacard.card import FROM_TEMPLATE, Card, Column, Effect, Line, Systematic
+from heprefprior.readers.datacard.parameters import Parameters
+from heprefprior.readers.datacard.systematics import SHAPE_KINDS
+from heprefprior.readers.datacard.templates import Template, Templates
+
+# Combine's own tolerances.
+_RATE_TOLERANCE = 0.01
+_GMN_TOLERANCE = 0.05
+_LEAST_NORM_EFFECT = 1e-3
+
+
+@dataclass(frozen=True)
+class Context:
+    """What all columns of all cards are converted with."""
+
+    templates: Templates
+    parameters: Parameters
+    notes: Notes
+    need_errors: bool
+    """The templates' errors will be used, even in channels without `autoMCStats`."""
+
+
+def check_integral(stated: float, integral: float, line: Line, what: str) -> None:
+    if stated != FROM_TEMPLATE and abs(stated - integral) > _RATE_TOLERANCE * max(1, stated):
+        raise line.error(
+            f"{what} is {stated:g} here but {integral:g} in its histogram. Correct it, or write "
+            "-1 to take the histogram's"
+        )
+
+
+class SampleReader:
+    """Converts one column. `channel` is the name of its channel in the model."""
+
+    def __init__(
+        self,
+        context: Context,
+        card: Card,
+        column: Column,
+        channel: str,
+        systematics: Sequence[Systematic],
+    ) -> None:
+        self._context, self._card, self._column, self._channel = context, card, column, channel
+        self._systematics = systematics
+        self._where = place(channel, column.process)
+        self._gamma = self._find_gamma()
+        self._shapes: Line | None = None
+        self.template: Template | None = None
+        """None if the process is dropped."""
+        self._rate = card.rates[column]
+        if self._rate != 0 or self._gamma is not None:
+            self._shapes = context.templates.line(card, column)
+            self.template = self._nominal()
+        # With autoMCStats, Combine takes templates as yields; without, as shapes times a rate.
+        self._mc_stats = card.mc_stats.get(column.channel) if self._shapes else None
+
+    def sample(self) -> Sample:
+        assert self.template is not None
+        scale = self._scale(float(self.template.values.sum()))
+        yields = scale * self.template.values
+        modifiers: list[Modifier] = []
+        kinds: dict[bool, Systematic] = {}
+        for systematic in self._systematics:
+            if self._is_shape(systematic):
+                kinds[systematic.kind.startswith("shapeN")] = systematic
+                modifiers += self._shape(systematic, scale)
+            elif systematic.kind in ("gmN", "gmM"):
+                modifiers.append(Factor(systematic.name))
+            elif systematic.kind in ("shape", "shapeN"):
+                self._note(
+                    "A shape uncertainty of a plain count", systematic.name, "It has no effect"
+                )
+            else:
+                modifiers.append(self._norm(systematic, systematic.effects[self._column]))
+        if len(kinds) > 1:
+            raise kinds[True].line.error(
+                f"{self._where} has both shape ({kinds[False].name!r}) and shapeN "
+                f"({kinds[True].name!r}); Combine allows one kind for a process"
+            )
+        factors = self._card.factors.get(self._column, [])
+        modifiers += map(self._context.parameters.factor, factors)
+        self._note_repeats([s.name for s in self._systematics if s.kind == "lnN"] + factors)
+        if self._shapes is not None:
+            yields = self._without_negatives(yields, morphed=False in kinds)
+        role: Role = "signal" if self._column.process in self._card.signals else "background"
+        variances = scale**2 * self._variances(self.template)
+        morphing = self._morphing(logarithmic=True in kinds) if kinds else "additive"
+        return Sample(self._column.process, role, yields, variances, tuple(modifiers), morphing)
+
+    def _note(self, problem: str, name: str, treatment: str) -> None:
+        self._context.notes.add(
+            problem, f"{name!r} in {self._where}", f"{treatment}, as in Combine"
+        )
+
+    def _note_repeats(self, names: list[str]) -> None:
+        seen = set()
+        for name in names:
+            if name in seen:
+                self._note("A factor that is listed twice", name, "It is applied twice")
+            seen.add(name)
+
+    def _find_gamma(self) -> Systematic | None:
+        found = [systematic for systematic in self._systematics if systematic.kind == "gmN"]
+        if len(found) > 1:
+            raise found[1].line.error(f"{self._where} has a gmN already, {found[0].name!r}")
+        return found[0] if found else None
+
+    def _nominal(self) -> Template | None:
+        line = self._card.rate_line
+        if self._shapes is None:
+            if self._rate == FROM_TEMPLATE:
+                raise line.error(f"{self._where} has the rate -1 but no histogram to take it from")
+            if self._rate < 0:
+                self._note("A negative rate", self._column.process, "It is subtracted")
+            return Template(np.ones(1), np.zeros(1))
+        template = self._context.templates.read(self._shapes, self._column)
+        integral = float(template.values.sum())
+        if self._rate != 0:
+            check_integral(self._rate, integral, line, f"the rate of {self._where}")
+        if self._rate == FROM_TEMPLATE:
+            self._rate = integral
+            if not template.values.any():
+                return None
+        if not integral > 0:
+            raise self._shapes.error(
+                f"the histogram of {self._where} has the integral {integral:g}, so it has no "
+                "shape. Set its rate to 0 to drop it"
+            )
+        return template
+
+    def _scale(self, integral: float) -> float:
+        """What the template is multiplied by, apart from the parameters."""
+        if self._gamma is None:
+            return 1.0 if self._mc_stats else self._rate / integral
+        count, weight = self._gamma.count, self._gamma.effects[self._column]
+        assert isinstance(weight, float)
+        if abs(weight * count - self._rate) > max(_GMN_TOLERANCE * max(self._rate, 1), weight):
+            raise self._gamma.line.error(
+                f"gmN gives {self._where} {count} × {weight:g} events, but its rate is {self._rate:g}"
+            )
+        return 1 / max(count, 1) if self._mc_stats else weight / integral
+
+    def _is_shape(self, systematic: Systematic) -> bool:
+        if systematic.kind not in SHAPE_KINDS or self._shapes is None:
+            return False
+        return not systematic.kind.endswith("?") or self._context.templates.exists(
+            self._shapes, self._column, f"{systematic.template}Up"
+        )
+
+    def _strength(self, systematic: Systematic) -> float:
+        strength = systematic.effects[self._column]
+        if isinstance(strength, tuple):
+            raise systematic.line.error(f"{self._where} has templates, so down/up does not apply")
+        return strength
+
+    def _shape(self, systematic: Systematic, scale: float) -> list[Modifier]:
+        """The morph between templates of equal integrals, and the factor that those make up."""
+        assert self.template is not None
+        strength = self._strength(systematic)
+        smooth = min(1.0, *(self._strength(s) for s in self._systematics if self._is_shape(s)))
+        down, up = (self._variation(systematic, side) for side in ("Down", "Up"))
+        if self._mc_stats and not self._mc_stats.normalise_variations:
+            return [Morph(systematic.name, scale * down, scale * up, strength, smooth)]
+        ratios = np.array([down.sum(), up.sum()]) / self.template.values.sum()
+        if not (ratios > 0).all():
+            raise systematic.line.error(
+                f"a variation {systematic.name!r} of {self._where} has no positive integral"
+            )
+        down, up = scale * down / ratios[0], scale * up / ratios[1]
+        modifiers: list[Modifier] = [Morph(systematic.name, down, up, strength, smooth)]
+        if (abs(ratios - 1) >= _LEAST_NORM_EFFECT).any():
+            modifiers.append(self._norm(systematic, tuple((ratios**strength).tolist())))
+        return modifiers
+
+    def _variation(self, systematic: Systematic, side: str) -> Array:
+        assert self._shapes is not None
+        assert self.template is not None
+        name = systematic.template + side
+        values = self._context.templates.read(self._shapes, self._column, name).values
+        if values.size != self.template.values.size:
+            raise systematic.line.error(
+                f"{name!r} of {self._where} has {values.size} bins, and the nominal template "
+                f"{self.template.values.size}"
+            )
+        return values
+
+    def _norm(self, systematic: Systematic, effect: Effect) -> Norm:
+        down, up = effect if isinstance(effect, tuple) else (1 / effect, effect)
+        if not (0 < down < math.inf and 0 < up < math.inf):
+            raise systematic.line.error(f"the factor of {self._where} is too large or too small")
+        return Norm(systematic.name, down, up)
+
+    def _without_negatives(self, yields: Array, *, morphed: bool) -> Array:
+        """A template that morphs linearly keeps its negative bins until it has been morphed."""
+        if not (yields < 0).any():
+            return yields
+        self._context.notes.add(
+            "Negative bins in a template",
+            place(self._channel, self._column.process, yields < 0),
+            "They count as empty, as in Combine",
+        )
+        if morphed:
+            return yields
+        positive = np.maximum(yields, 0)
+        return positive if self._mc_stats else positive * (yields.sum() / positive.sum())
+
+    def _variances(self, template: Template) -> Array:
+        needed = self._mc_stats is not None or self._context.need_errors
+        if template.variances is not None:  # broken errors are refused only if they matter
+            sound = np.isfinite(template.variances) & (template.variances >= 0)
+            return np.where(sound | needed, template.variances, 0.0)
+        weighted = bool((template.values % 1).any())
+        if weighted and needed:
+            self._context.notes.add(
+                "A weighted template without Sumw2",
+                self._where,
+                "Its errors are taken as √content, as in Combine"
+                if self._mc_stats
+                else "It is taken as exact; call Sumw2() before filling to keep its errors",
+            )
+        return abs(template.values) * (not weighted or self._mc_stats is not None)
+
+    def _morphing(self, *, logarithmic: bool) -> Morphing:
+        if self._mc_stats:
+            return "exponential" if logarithmic else "clipped"
+        return "logarithmic" if logarithmic else "normalised"

@@ -1,0 +1,189 @@
+"""The histograms that the `shapes` lines of a datacard point to."""
+
+import csv
+import io
+import os
+import re
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from heprefprior._checks import closest
+from heprefprior._files import InputFile
+from heprefprior._notes import Notes
+from heprefprior._types import Array
+from heprefprior.errors import InputError
+from heprefprior.readers.datacard.card import Card, Column, Line, is_number
+from heprefprior.readers.histograms import read_histogram
+from heprefprior.readers.located import located
+from heprefprior.readers.root_file import RootFile, identity, is_url
+from heprefprior.readers.text import read_text
+
+DATA = "data_obs"
+
+_PLACEHOLDER = re.compile(r"\$(PROCESS|CHANNEL|SYSTEMATIC|MASS)")
+_OTHER_TABLES = (".json", ".html", ".pkl", ".xlsx", ".h5", ".parquet")
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    values: Array
+    """(bins,)."""
+    variances: Array | None
+    """None without Sumw2."""
+    axis: tuple[float | str, ...] = ()
+    """The edges, or the names of a table's rows: what templates should have in common."""
+    edges: Array | None = None
+    title: str = ""
+
+
+class _Table:
+    """A CSV file. Its last two columns are Σw and Σw², and those before say of what and where."""
+
+    def __init__(self, path: str) -> None:
+        text, self.record = read_text(path)
+        delimiter = max(",;\t", key=text.lstrip().partition("\n")[0].count)
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        try:
+            rows = [Line(path, reader.line_num, tuple(map(str.strip, row))) for row in reader]
+        except csv.Error as error:
+            raise InputError(f"{path}, line {reader.line_num}: {error}") from None
+        rows = [row for row in rows if any(row.words)]
+        if not rows or len(rows[0].words) < 4:
+            raise InputError(
+                f"{path} needs a header such as channel,process,systematic,bin,sum_w,sum_ww"
+            )
+        self._header = rows[0]
+        self._rows: dict[tuple[float | str, ...], list[Line]] = {}
+        for row in rows[1:]:
+            if len(row.words) != len(self._header.words):
+                raise row.error(
+                    f"{len(row.words)} fields, under {len(self._header.words)} headings"
+                )
+            self._rows.setdefault(tuple(map(_label, row.words[:-3])), []).append(row)
+
+    @staticmethod
+    def _index(key: str) -> tuple[float | str, ...]:
+        labels = key.partition(",")[0].split(":")
+        return tuple(map(_label, labels + ["nominal"] * (len(labels) < 3)))
+
+    def __contains__(self, key: str) -> bool:
+        return self._index(key) in self._rows
+
+    def template(self, key: str) -> Template:
+        if key not in self:
+            known = (":".join(rows[0].words[:-3]) for rows in self._rows.values())
+            raise InputError(f"{self.record.name} has no rows for {key!r}. {closest(key, known)}")
+        headings = (key.partition(",")[2] or "sum_w:sum_ww").split(":")
+        if len(headings) != 2 or not set(headings) <= set(self._header.words):
+            raise self._header.error(f"the two columns {':'.join(headings)!r} are not both here")
+        rows = self._rows[self._index(key)]
+        bins = tuple(_label(row.words[-3]) for row in rows)
+        if len(set(bins)) < len(bins):
+            raise rows[-1].error(f"a bin of {key!r} is listed twice")
+        values, variances = (
+            np.array([row.real(row.words[self._header.words.index(heading)]) for row in rows])
+            for heading in headings
+        )
+        return Template(values, variances, bins)
+
+
+def _label(word: str) -> float | str:
+    return float(word) if is_number(word) else word
+
+
+class Templates:
+    """Finds templates as Combine does. Files stay open until `stack` closes."""
+
+    def __init__(self, mass: str | None, notes: Notes, stack: ExitStack) -> None:
+        self._mass = mass
+        self._notes = notes
+        self._stack = stack
+        self._files: dict[tuple[str, str], RootFile | _Table] = {}
+        self.mass_used = False
+
+    @property
+    def inputs(self) -> list[InputFile]:
+        return [file.record for file in self._files.values()]
+
+    def line(self, card: Card, column: Column) -> Line | None:
+        """The `shapes` line of a column; None if it is a plain count."""
+        if not card.shapes:
+            return None
+        for channel in (column.channel, "*"):
+            for process in (column.process, "*"):
+                if (line := card.shapes.get(Column(channel, process))) is not None:
+                    return None if line.words[3] == "FAKE" else line
+        raise InputError(
+            f"{card.record.name}: no 'shapes' line covers process {column.process!r} in channel "
+            f"{column.channel!r}. For a plain count, add 'shapes * {column.channel} FAKE'"
+        )
+
+    def exists(self, line: Line, column: Column, variation: str) -> bool:
+        if len(line.words) < 6:
+            return False
+        with located(str(line)):
+            file, key = self._locate(line, column, variation)
+            return key in file
+
+    def read(self, line: Line, column: Column, variation: str = "") -> Template:
+        """The nominal template, or that of a variation such as "jesUp"."""
+        if variation and len(line.words) < 6:
+            raise line.error(f"there is no pattern with $SYSTEMATIC to find {variation!r} by")
+        with located(str(line)):
+            file, key = self._locate(line, column, variation)
+            if isinstance(file, _Table):
+                return file.template(key)
+            if ":" in key and key not in file:
+                raise InputError(
+                    f"{key!r} is a RooFit or unbinned shape, which is not supported. Only "
+                    "histograms and CSV tables are"
+                )
+            histogram = read_histogram(file, key)
+            if len(histogram.axes) != 1:
+                raise InputError(
+                    f"{key!r} has {len(histogram.axes)} axes; Combine takes only a TH1"
+                )
+            if not np.isfinite(histogram.values).all():
+                raise InputError(f"{key!r} in {file.name} has NaN or infinite bins")
+        axis = histogram.axes[0]
+        # Edges that went through float32 still agree.
+        edges = tuple(axis.edges.astype(np.float32).tolist())
+        return Template(histogram.values, histogram.variances, edges, axis.edges, axis.title)
+
+    def _locate(self, line: Line, column: Column, variation: str) -> tuple[RootFile | _Table, str]:
+        values = {"PROCESS": column.process, "CHANNEL": column.channel, "SYSTEMATIC": variation}
+
+        def value(found: re.Match[str]) -> str:
+            if found[1] != "MASS":
+                return values[found[1]]
+            if self._mass is None:
+                raise InputError("the shapes depend on $MASS; give it as mass (--mass)")
+            self.mass_used = True
+            return self._mass
+
+        name = _PLACEHOLDER.sub(value, line.words[3])
+        if (line.file, name) not in self._files:
+            self._files[line.file, name] = self._open(os.path.expandvars(name), line)
+        key = _PLACEHOLDER.sub(value, line.words[5 if variation else 4])
+        return self._files[line.file, name], key
+
+    def _open(self, name: str, line: Line) -> RootFile | _Table:
+        if name.endswith(_OTHER_TABLES):
+            raise InputError(f"{name}: tables of shapes are supported as CSV only")
+        if not is_url(name):
+            beside = str(Path(line.file).parent / name)
+            # Unlike pathlib's, this test takes any text for a name.
+            here, there = map(os.path.isfile, (name, beside))
+            if here and there and identity(name) != identity(beside):
+                self._notes.add(
+                    "A shapes file that is both in the working directory and beside its card",
+                    name,
+                    "The one in the working directory is used, as in Combine",
+                )
+            if not (here or there):
+                raise InputError(f"{name} is neither in the working directory nor beside the card")
+            name = name if here else beside
+        return _Table(name) if name.endswith(".csv") else self._stack.enter_context(RootFile(name))

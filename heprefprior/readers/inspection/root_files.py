@@ -1,0 +1,79 @@
+"""The description of a bare ROOT file."""
+
+import numpy as np
+
+from heprefprior._notes import Notes
+from heprefprior.errors import InputError
+from heprefprior.readers.histograms import Histogram, histogram_keys, read_histogram
+from heprefprior.readers.inspection.models import finite, mc_events
+from heprefprior.readers.root_file import RootFile, reading
+from heprefprior.results.description import Description, HistogramSummary, TreeSummary
+
+_TREES = {
+    "TTree": "TTree",
+    "TNtuple": "TTree",
+    "TNtupleD": "TTree",
+    "ROOT::RNTuple": "RNTuple",
+}
+
+
+def describe_root_file(path: str, *, blind: bool = False) -> Description:
+    """With `blind`, no contents are shown, because any histogram may be the data."""
+    notes = Notes()
+    histograms, trees, others = [], [], []
+    with RootFile(path) as file, np.errstate(all="ignore"):
+        keys = set(histogram_keys(file))
+        for key, kind in file.classes.items():
+            try:
+                if key in keys:
+                    histogram = read_histogram(file, key)
+                    histograms.append(_histogram(key, kind, histogram, None if blind else notes))
+                elif kind in _TREES:
+                    trees.append(_tree(file, key, _TREES[kind]))
+                else:
+                    others.append((key, kind))
+            except InputError as error:
+                notes.add("Objects that cannot be read", str(error), "They are left out here")
+        return Description(
+            "root",
+            histograms=tuple(histograms),
+            trees=tuple(trees),
+            other_objects=tuple(others),
+            problems=notes.messages(),
+            inputs=(file.record,),
+        )
+
+
+def _histogram(key: str, kind: str, histogram: Histogram, notes: Notes | None) -> HistogramSummary:
+    bins = tuple(axis.size for axis in histogram.axes)
+    if notes is None:
+        return HistogramSummary(key, kind, bins, None, None)
+    values, variances = histogram.values, histogram.variances
+    if variances is None and not (values % 1).any():
+        variances = abs(values)
+    saturated = histogram.saturated is not None and histogram.saturated.any()
+    for found, problem, consequence in (
+        (not np.isfinite(values).all(), "NaN or infinite bins", "They cannot be used"),
+        (not values.any(), "Empty histograms", "They add nothing"),
+        ((values < 0).any(), "Negative bins", "A sum of samples that is negative gets repaired"),
+        (
+            variances is None,
+            "Weighted histograms without Sumw2",
+            "Their Monte Carlo errors are unknown; call Sumw2() before filling",
+        ),
+        (
+            np.count_nonzero(histogram.contents) > np.count_nonzero(values),
+            "Filled under- or overflow",
+            "It is left out unless flow (--flow) folds it in",
+        ),
+        (saturated, "Bins at the most that their type can count", "They may have saturated"),
+    ):
+        if found:
+            notes.add(problem, repr(key), consequence)
+    return HistogramSummary(key, kind, bins, finite(values.sum()), mc_events(values, variances))
+
+
+def _tree(file: RootFile, key: str, kind: str) -> TreeSummary:
+    tree, _ = file.get(key)
+    with reading(f"{key!r} in {file.name}"):
+        return TreeSummary(key, kind, int(tree.num_entries), tuple(tree.keys(full_paths=False)))
