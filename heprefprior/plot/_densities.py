@@ -72,6 +72,7 @@ def posterior(
             y = result.pdf(x)
             line = plot.line(look_index)
             plot.entry(plot.ax.plot(x, y, **line)[0], name)
+            plot.runaways.append(plot.ax.lines[-1])
             drawn.append((x, y, bool(np.isinf(result.pdf(0.0))) and start == 0))
             if regions:
                 ends = np.array([end for end in regions[index] if end > 0])
@@ -124,6 +125,7 @@ def prior(
             values = result(np.append(x, reference))
             y = values[:-1] / values[-1]
             plot.entry(plot.ax.plot(x, y, **plot.line(look_index))[0], name)
+            plot.runaways.append(plot.ax.lines[-1])
             drawn.append((x, y, start == 0))
         _set_heights(plot, drawn, log_y=log_y)
         ylabel = f"Prior, relative to {equals(parameter, reference)}"

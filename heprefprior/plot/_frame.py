@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties
 from matplotlib.legend import Legend
+from matplotlib.lines import Line2D
 from matplotlib.text import Text
 from matplotlib.transforms import Bbox
 from numpy.typing import ArrayLike
@@ -50,6 +51,8 @@ class Frame:
     """Whether the figure was made for this plot."""
     _entries: list[tuple[Any, str]] = field(default_factory=list)
     _skyline: list[tuple[Array, Array]] = field(default_factory=list)
+    runaways: list[Line2D] = field(default_factory=list)
+    """Curves that may leave the plot at the top. They end below any text that is in their way."""
 
     @property
     def width(self) -> float:
@@ -119,6 +122,8 @@ class Frame:
         if self._entries:
             boxes += self._place_legend(title, boxes)
         self._make_room(boxes)
+        for line in self.runaways:
+            self._stop_short(line, boxes)
         if named != "y":
             _ticks.format_numbers(self.ax.yaxis)
             _ticks.thin_out(self.ax.yaxis)
@@ -183,6 +188,13 @@ class Frame:
                 figure.get_figwidth() + outside.get_window_extent().width / figure.dpi
             )
         return []
+
+    def _stop_short(self, line: Line2D, boxes: Sequence[Bbox]) -> None:
+        points = np.asarray(line.get_xydata())
+        places = (self.ax.transScale + self.ax.transLimits).transform(points)
+        met = [box.y0 for box in boxes if box.padded(_CLEARANCE / 3).count_contains(places)]
+        if met:
+            line.set_ydata(np.where(places[:, 1] < min(met) - _CLEARANCE / 3, points[:, 1], np.nan))
 
     def _make_room(self, boxes: Sequence[Bbox]) -> None:
         """Raise the top of the axes until all that is to be kept clear is under the boxes."""

@@ -97,7 +97,7 @@ def _draw_theory(plot: Frame, result: Scan, x: Array, *, joined: bool) -> tuple[
     if joined and result.theory:
         nodes, values = np.array(result.theory).T
         start, stop = max(nodes[0], x.min()), min(nodes[-1], x.max())
-        x = np.linspace(start, stop, 200) if start < stop else np.array([])
+        x = np.linspace(start, stop, 500) if start < stop else np.array([])
         theory = np.exp(np.interp(x, nodes, np.log(values)))
         look["linestyle"] = "-."
     else:
@@ -105,7 +105,9 @@ def _draw_theory(plot: Frame, result: Scan, x: Array, *, joined: bool) -> tuple[
         x, theory = x[np.isfinite(theory)], theory[np.isfinite(theory)]
         look |= {"linestyle": "none", "marker": "x", "ms": 0.5 * plot.size, "mew": 0.8 * plot.width}
     if theory.size:
-        plot.entry(plot.ax.plot(x, theory, **look)[0], "Theory")
+        (curve,) = plot.ax.plot(x, theory, **look)
+        plot.entry(curve, "Theory")
+        plot.runaways.append(curve)
     for limit, face in (("observed", _THEORY), ("expected", "white")):
         places = [crossing.coordinate for crossing in result.crossings if crossing.limit == limit]
         if places and joined and theory.size:

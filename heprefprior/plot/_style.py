@@ -23,8 +23,9 @@ _LENGTHS = (
     "axes.linewidth",
     *(f"{axis}tick.{kind}.size" for axis in "xy" for kind in ("major", "minor")),
     *(f"{axis}tick.{kind}.width" for axis in "xy" for kind in ("major", "minor")),
-    *(f"{axis}tick.major.pad" for axis in "xy"),
 )
+# In font sizes. The first labels of the two axes must not meet in the corner.
+_TICK_PADS = {"xtick": 0.5, "ytick": 0.3}
 _AXES_FRACTION = 0.75
 """About how much of its figure's width and height a style expects the axes to take."""
 
@@ -92,8 +93,11 @@ class Look:
             return [ax.set_title(text, loc=side, fontsize=size) for text, side in titles if text]
         experiment = getattr(mplhep, self.style.lower())
         sizes = (1.3 * size, 1.05 * size, size, size)
+        spaced = (
+            f" {status}" if status and self.style == "ATLAS" else status
+        )  # clear of the italics
         made = experiment.label(
-            ax=ax, llabel=status, rlabel=beam, fontsize=sizes, scilocator_adjust=False
+            ax=ax, llabel=spaced, rlabel=beam, fontsize=sizes, scilocator_adjust=False
         )
         texts = [text for text in made if text is not None and text.get_text()]
         for text in texts:
@@ -123,7 +127,7 @@ def apply_to_frame(ax: Axes) -> None:
                 direction=settings[f"{name}.direction"],
                 length=settings[f"{name}.{kind}.size"],
                 width=settings[f"{name}.{kind}.width"],
-                pad=max(settings[f"{name}.major.pad"], 0.3 * settings[f"{name}.labelsize"]),
+                pad=_TICK_PADS[name] * settings[f"{name}.labelsize"],
                 labelsize=settings[f"{name}.labelsize"],
                 labelfontfamily=settings["font.family"],
                 **{far_side: settings[f"{name}.{far_side}"]},

@@ -18,7 +18,7 @@ from heprefprior.model.channel import Channel, Role
 from heprefprior.plot import _ticks
 from heprefprior.plot._frame import Frame, frame
 from heprefprior.plot._style import Look, LookOptions
-from heprefprior.plot._text import equals, plain, typeset
+from heprefprior.plot._text import axis_title, equals, plain, typeset
 
 MAX_LAYERS = 8
 """Of background. With more samples, the smallest are drawn as one."""
@@ -39,6 +39,7 @@ _BAND: dict[str, Any] = {"facecolor": "none", "edgecolor": "#333333", "hatch": "
 _FEW_BINS = 12
 _CROWDED_BINS = 60
 _WIDEST_RATIO = 3.0
+"""Single ratios above this are shown as arrows, so that the others stay legible."""
 
 
 @dataclass(frozen=True)
@@ -82,10 +83,11 @@ def templates(
         ax, ratio = ax
     with frame(ax, Look(**look), ratio=ratio) as plot:
         error = np.sqrt(variances)
-        tops = total + error
+        tops, low = total + error, np.inf
         if not model.blind:
             counts = np.concatenate([c.observed for c in channels if c.observed is not None])
             tops = np.maximum(tops, _draw_data(plot, edges, counts, total))
+            low = counts[counts > 0].min(initial=low)
         _draw_stack(plot, edges, layers)
         if error.any():
             band = plot.ax.stairs(total + error, edges, baseline=total - error, fill=True, **_BAND)
@@ -96,15 +98,16 @@ def templates(
             panel.set_xlim(edges[0], edges[-1])
         top = tops.max() if tops.max() > 0 else 1.0
         if log_y:
-            least = total[total > 0].min(initial=top)
-            plot.ax.set(yscale="log", ylim=(max(min(least / 5, 0.5), 1e-8 * top), 2 * top))
+            # Low enough for every total, every count and the lowest layer.
+            least = min(total[total > 0].min(initial=top), max(layers[0].yields.max(), 1e-3), low)
+            plot.ax.set(yscale="log", ylim=(max(least / 5, 1e-8 * top), 2 * top))
         else:
             plot.ax.set_ylim(0, 1.08 * top)
         plot.keep_clear(np.repeat(edges, 2)[1:-1], np.repeat(tops, 2))
 
         xlabel = "" if numeric else _name_bins(plot, channels)
         if len(channels) == 1 and channels[0].axis_label:
-            xlabel = plain(channels[0].axis_label, most=80)
+            xlabel = axis_title(channels[0].axis_label)
         title = [plain(channels[0].name)] if len(channels) == 1 < len(model.channels) else []
         if any(layer.role == "signal" for layer in layers):
             title.append(f"Signal at {equals(model.parameter, model.parameter.reference)}")
@@ -176,10 +179,12 @@ def _draw_data(plot: Frame, edges: Array, counts: Array, total: Array) -> Array:
         plot.ratio.errorbar(centres, ratios, _divided(errors, total), **look)
         reach = np.nanmax(np.abs(ratios - 1), initial=0) * 1.15
         reach = max(reach, 2 * np.nanmin(_divided(errors[1], total), initial=0.25))
-        plot.ratio.set_ylim(max(1 - reach, 0), min(1 + reach, _WIDEST_RATIO))
-        beyond = centres[ratios > _WIDEST_RATIO]
+        typical = np.median(ratios[total > 0]) if (total > 0).any() else 1.0
+        ceiling = min(1 + reach, max(_WIDEST_RATIO, 1.5 * typical))
+        plot.ratio.set_ylim(max(1 - reach, 0), ceiling)
+        beyond = centres[ratios > ceiling]
         arrows = {"marker": "^", "ms": look["markersize"] * 1.2, "ls": "none", "color": "black"}
-        plot.ratio.plot(beyond, np.full(beyond.size, 0.93 * _WIDEST_RATIO), mfc="white", **arrows)
+        plot.ratio.plot(beyond, np.full(beyond.size, 0.93 * ceiling), mfc="white", **arrows)
     return np.asarray(high)
 
 

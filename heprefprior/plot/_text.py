@@ -1,5 +1,7 @@
 """Texts for matplotlib. A name stays text whatever is in it; only a label is typeset."""
 
+import re
+
 from matplotlib import cbook
 from matplotlib.mathtext import MathTextParser
 
@@ -9,6 +11,8 @@ from heprefprior.results.tables import printable
 
 MAX_NAME_LENGTH = 44
 """Longer names lose their middle, since what tells names apart is mostly at their ends."""
+
+_ROOT_LATEX = re.compile(r"\S*(#[A-Za-z]|[_^]\{)\S*")
 
 
 def plain(name: str, *, most: int = MAX_NAME_LENGTH) -> str:
@@ -31,6 +35,21 @@ def typeset(label: str | None, name: str) -> str:
         reason = str(error).strip().splitlines()[-1]
         raise InputError(f"the label {label!r} of {name!r} cannot be typeset: {reason}") from None
     return label
+
+
+def axis_title(label: str) -> str:
+    """A histogram's axis label: typeset if it is valid LaTeX or ROOT's dialect of it, else text."""
+    candidate = printable(label)
+    if "$" not in label:
+        candidate = _ROOT_LATEX.sub(lambda found: _from_root(found[0]), candidate)
+    try:
+        return typeset(candidate, label)
+    except InputError:
+        return plain(label, most=2 * MAX_NAME_LENGTH)
+
+
+def _from_root(word: str) -> str:
+    return r"$\mathdefault{" + word.replace("#", "\\") + "}$"
 
 
 def symbol(parameter: Parameter) -> str:

@@ -86,8 +86,8 @@ def set_names(axis: Axis, places: Array, names: Sequence[str], length: float) ->
     axis.set_minor_locator(ticker.NullLocator())
     labels = axis.get_majorticklabels()
     size = float(labels[0].get_fontsize())
-    low, high = axis.get_view_interval()
-    pixels = (places - low) / (high - low) * length
+    low, high, *scaled = axis.get_transform().transform([*axis.get_view_interval(), *places])
+    pixels = (np.array(scaled) - low) / (high - low) * length
     widths = np.array([label.get_window_extent().width for label in labels])
     line = 1.15 * size * axis.figure.dpi / 72
     room = np.diff(np.concatenate([[-line], pixels, [length + line]]))

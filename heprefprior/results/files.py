@@ -10,7 +10,7 @@ from typing import Any
 from heprefprior._files import InputFile, atomic_path
 from heprefprior.errors import InputError
 from heprefprior.results import schema
-from heprefprior.results._codecs import FormatError
+from heprefprior.results._codecs import FormatError, Number
 from heprefprior.results.schema import Results
 
 MAX_RESULT_BYTES = 2**30
@@ -87,6 +87,15 @@ def json_text(data: Any, indent: str = "") -> str:
     if isinstance(data, list | tuple) and data and not any(type(x) in (int, float) for x in data):
         return "[\n" + ",\n".join(inner + json_text(item, inner) for item in data) + f"\n{indent}]"
     return json.dumps(data, allow_nan=False)
+
+
+def plain_json(data: Any) -> Any:
+    """Nested dicts, lists and tuples, with numbers spelled as result files spell them."""
+    if isinstance(data, dict):
+        return {key: plain_json(value) for key, value in data.items()}
+    if isinstance(data, list | tuple):
+        return [plain_json(item) for item in data]
+    return Number().encode(data) if isinstance(data, float) else data
 
 
 def checked_path(path: object) -> Path:

@@ -11,7 +11,7 @@ from heprefprior.results.histogram import axis_label
 from heprefprior.results.posterior import Posterior
 from heprefprior.results.robustness import Robustness, Variant
 from heprefprior.results.scan import Scan
-from heprefprior.results.summary import INTERVAL_CL, summarise
+from heprefprior.results.summary import INTERVAL_CL, Summary, summarise
 from heprefprior.results.tables import (
     METHOD_NAMES,
     Report,
@@ -29,7 +29,7 @@ _INTERVAL = f"{percent(INTERVAL_CL)} interval"
 
 def report(result: Posterior | Expected | Coverage | Scan | Robustness) -> Report:
     if isinstance(result, Posterior):
-        return posteriors_report({result.method: result})
+        return posteriors_report({result.method: result}, {result.method: summarise(result)})
     if isinstance(result, Expected):
         tables, notes = _expected(result)
     elif isinstance(result, Coverage):
@@ -41,7 +41,9 @@ def report(result: Posterior | Expected | Coverage | Scan | Robustness) -> Repor
     return Report((tables,), (*notes, *conventions(result)), warnings=result.warnings)
 
 
-def posteriors_report(outcomes: Mapping[Method, Posterior | str], cl: float = 0.95) -> Report:
+def posteriors_report(
+    outcomes: Mapping[Method, Posterior | str], summaries: Mapping[Method, Summary]
+) -> Report:
     """One row per method. A text in place of a posterior says why there is none."""
     found = [outcome for outcome in outcomes.values() if isinstance(outcome, Posterior)]
     rows: list[Row] = []
@@ -59,8 +61,10 @@ def posteriors_report(outcomes: Mapping[Method, Posterior | str], cl: float = 0.
                 f"{run.r_hat:.3f}, with {run.divergences} divergences."
             )
             name = f"{name} (NOT CONVERGED)"
-        rows.append((name, *_posterior_cells(outcome, cl)))
-    header = ("", f"{percent(cl)} upper limit", "Median", _INTERVAL, "Mean", "Std. dev.")
+        rows.append((name, *_posterior_cells(summaries[method])))
+    first = summaries[found[0].method]
+    interval = f"{percent(first.interval_cl)} {first.interval_kind} interval"
+    header = ("", f"{percent(first.cl)} upper limit", "Median", interval, "Mean", "Std. dev.")
     tables = [Table(f"Posterior of {axis_label(found[0].parameter)}", header, tuple(rows))]
     notes = []
     if any(posterior.route == "exact" for posterior in found):
@@ -72,14 +76,19 @@ def posteriors_report(outcomes: Mapping[Method, Posterior | str], cl: float = 0.
     return Report(tuple(tables), (*notes, *conventions(found[0])), tuple(alerts), tuple(warnings))
 
 
+def intrinsic_table(found: Mapping[Method, tuple[float, float]]) -> Table:
+    """From each method's intrinsic estimate and its reference criterion against no signal."""
+    rows = tuple((METHOD_NAMES[m], *(f"{x:.4g}" for x in numbers)) for m, numbers in found.items())
+    return Table("", ("", "Intrinsic estimate", "Reference criterion"), rows)
+
+
 def conventions(result: Any) -> tuple[str, ...]:
     if result.match is None:
         return ()
     return (f"Priors from Monte Carlo statistics: family {result.family}, match {result.match}.",)
 
 
-def _posterior_cells(posterior: Posterior, cl: float) -> Row:
-    found = summarise(posterior, cl)
+def _posterior_cells(found: Summary) -> Row:
     spread = found.interval[1] - found.interval[0]
     low, high = (
         rounded(end, error, spread=spread)

@@ -75,7 +75,7 @@ INPUTS = Tuple(Record(InputFile, _all(_TEXT, "name", "checksum")))
 PARAMETER = Record(
     Parameter, {**_all(_TEXT, "name", "unit"), "reference": _NUMBER, "label": Nullable(_TEXT)}
 )
-_COMMON: dict[str, Codec] = {
+COMMON: dict[str, Codec] = {
     "method": Plain(str, METHODS),
     "parameter": PARAMETER,
     "match": Nullable(Plain(str, MATCHES)),
@@ -89,6 +89,7 @@ SUMMARY = Record(
     {
         **_all(_NUMBER, "cl", "upper_limit", "upper_limit_error", "median", "median_error"),
         "interval_cl": _NUMBER,
+        "interval_kind": _TEXT,
         **_all(_PAIR, "interval", "interval_errors"),
         **_all(_NUMBER, "mean", "std", "mode"),
     },
@@ -132,7 +133,7 @@ _GAMMA_BINS = Record(
 _POSTERIOR = Record(
     Posterior,
     {
-        **_COMMON,
+        **COMMON,
         "diagnostics": Nullable(DIAGNOSTICS),
         "pulls": Tuple(_PULL),
         "density": _DENSITY,
@@ -145,7 +146,7 @@ _POSTERIOR = Record(
 _EXPECTED = Record(
     Expected,
     {
-        **_COMMON,
+        **COMMON,
         **_all(_NUMBER, "true_value", "cl"),
         **_all(_BAND, "upper_limits", "upper_limit_errors", "estimates", "estimate_errors"),
         **_all(_BAND, "uncertainties", "uncertainty_errors"),
@@ -162,7 +163,7 @@ _COVERAGE_COLUMNS = {
 _COVERAGE = Record(
     Coverage,
     {
-        **_COMMON,
+        **COMMON,
         **_all(_NUMBER, "true_value", "cl", "interval_cl"),
         **_COVERAGE_COLUMNS,
         "route": _ROUTE,
@@ -192,7 +193,7 @@ _CROSSING = Record(
 _SCAN = Record(
     Scan,
     {
-        **_COMMON,
+        **COMMON,
         "cl": _NUMBER,
         "labels": Tuple(_TEXT),
         "points": Tuple(_SCAN_POINT),
@@ -216,7 +217,7 @@ _VARIANT = Record(
 )
 _ROBUSTNESS = Record(
     Robustness,
-    {**_COMMON, "cl": _NUMBER, "variants": Tuple(_VARIANT)},
+    {**COMMON, "cl": _NUMBER, "variants": Tuple(_VARIANT)},
     check=lambda robustness: _one_length(robustness.variants),
 )
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from heprefprior._checks import probability
-from heprefprior.results.posterior import Posterior
+from heprefprior.results.posterior import IntervalKind, Posterior
 
 INTERVAL_CL = 0.68
 
@@ -18,26 +18,32 @@ class Summary:
     median: float
     median_error: float
     interval_cl: float
+    interval_kind: IntervalKind
     interval: tuple[float, float]
-    """Central."""
     interval_errors: tuple[float, float]
     mean: float
     std: float
     mode: float
 
 
-def summarise(posterior: Posterior, cl: float = 0.95) -> Summary:
-    levels = [probability(cl, "cl"), 0.5, (1 - INTERVAL_CL) / 2, (1 + INTERVAL_CL) / 2]
-    limit, median, low, high = posterior.ppf(levels).tolist()
+def summarise(
+    posterior: Posterior,
+    cl: float = 0.95,
+    interval_cl: float = INTERVAL_CL,
+    kind: IntervalKind = "central",
+) -> Summary:
+    interval = posterior.interval(interval_cl, kind)
+    levels = [probability(cl, "cl"), 0.5, *posterior.cdf(interval)]
     errors = posterior.ppf_error(levels).tolist()
     return Summary(
         cl=cl,
-        upper_limit=limit,
+        upper_limit=posterior.upper_limit(cl),
         upper_limit_error=errors[0],
-        median=median,
+        median=posterior.median(),
         median_error=errors[1],
-        interval_cl=INTERVAL_CL,
-        interval=(low, high),
+        interval_cl=interval_cl,
+        interval_kind=kind,
+        interval=interval,
         interval_errors=(errors[2], errors[3]),
         mean=posterior.mean(),
         std=posterior.std(),

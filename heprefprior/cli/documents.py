@@ -1,0 +1,56 @@
+"""What --json prints. Keys and values are spelled as in result files."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from heprefprior._types import Method
+from heprefprior.results import schema
+from heprefprior.results.files import plain_json
+from heprefprior.results.posterior import Posterior
+from heprefprior.results.summary import Summary
+
+_SHARED = ("parameter", "match", "family", "inputs")
+
+
+def posteriors_document(
+    outcomes: Mapping[Method, Posterior | str],
+    summaries: Mapping[Method, Summary],
+    intrinsic: Mapping[Method, tuple[float, float]],
+    warnings: Sequence[str],
+) -> dict[str, Any]:
+    results: dict[Method, dict[str, Any]] = {}
+    for method, found in outcomes.items():
+        if isinstance(found, str):
+            results[method] = dict.fromkeys(schema.SUMMARY.keys) | {"reason": found}
+            continue
+        run = found.diagnostics
+        results[method] = {
+            "converged": run is None or bool(run.converged),
+            **schema.SUMMARY.encode(summaries[method]),
+            "route": found.route,
+            "diagnostics": run and schema.DIAGNOSTICS.encode(run),
+        }
+        if method in intrinsic:
+            keys = ("intrinsic_estimate", "reference_criterion")
+            results[method] |= dict(zip(keys, plain_json(intrinsic[method]), strict=True))
+    return _document(results, outcomes, warnings)
+
+
+def studies_document(
+    outcomes: Mapping[Method, schema.Result | str], warnings: Sequence[str]
+) -> dict[str, Any]:
+    results: dict[Method, dict[str, Any]] = {}
+    for method, found in outcomes.items():
+        entry = {"reason": found} if isinstance(found, str) else schema.encode_result(found)
+        results[method] = {key: entry[key] for key in entry if key not in schema.COMMON}
+    return _document(results, outcomes, warnings)
+
+
+def _document(
+    results: Mapping[Method, Any],
+    outcomes: Mapping[Method, schema.Result | str],
+    warnings: Sequence[str],
+) -> dict[str, Any]:
+    first = next(found for found in outcomes.values() if not isinstance(found, str))
+    shared = {key: schema.COMMON[key].encode(getattr(first, key)) for key in _SHARED}
+    return {"results": results, "warnings": list(warnings), **shared}

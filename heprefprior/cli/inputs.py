@@ -1,0 +1,138 @@
+"""From the options that name an input to its model; and the commands that stop there."""
+
+import math
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from heprefprior.cli import terminal, values
+from heprefprior.cli.options import (
+    Hypothesis,
+    Inputs,
+    Json,
+    Keys,
+    Parallel,
+    Reading,
+    Strict,
+    given,
+    option,
+)
+from heprefprior.errors import InputError
+
+if TYPE_CHECKING:
+    from heprefprior.model.binned import Model
+
+_FOR_KEYS = {"match", "family", "flow", "rebin", "bin_range", "blind"}
+
+
+def load_arguments(reading: Reading) -> dict[str, Any]:
+    """The arguments of `load` that the user gave."""
+    ends = reading.bin_range
+    arguments = asdict(reading) | {
+        "patch": reading.patch[0] if len(reading.patch or ()) == 1 else reading.patch,  # type: ignore[index]
+        "priors": values.priors(reading.prior),
+        "rebin": values.rebin(reading.rebin),
+        "bin_range": ends and tuple(None if math.isinf(end) else end for end in ends),
+        "systematics": False if reading.no_systematics else None,
+        "blind": reading.blind or None,
+    }
+    del arguments["prior"], arguments["no_systematics"]
+    return given(arguments)
+
+
+def one_or_many(inputs: list[str]) -> str | list[str]:
+    return inputs[0] if len(inputs) == 1 else inputs
+
+
+@dataclass(frozen=True)
+class Source:
+    """All options that say which model is meant."""
+
+    inputs: Inputs
+    keys: Keys
+    hypothesis: Hypothesis
+    reading: Reading
+    parallel: Parallel
+
+    @property
+    def has_keys(self) -> bool:
+        return bool(given(asdict(self.keys)))
+
+    def arguments(self) -> dict[str, Any]:
+        return load_arguments(self.reading) | given(asdict(self.hypothesis))
+
+    def filling(self) -> dict[str, Any]:
+        """Of all inputs, only an analysis file has work for other processes."""
+        from heprefprior.readers.formats import recognise
+
+        arguments = self.parallel.arguments()
+        if len(arguments) > 1 and Path(self.inputs[0]).is_file():
+            return arguments if recognise(self.inputs[0]) == "analysis" else {}
+        return {"progress": self.parallel.progress}
+
+    def model(self, warnings: terminal.Warnings, *, need_data: bool = True) -> "Model":
+        if need_data and self.reading.blind:
+            raise InputError("this command needs the data; with --blind, use expected or scan")
+        if self.has_keys:
+            model = self.templates(need_data=need_data)
+        else:
+            from heprefprior.readers.load import load
+
+            model = load(one_or_many(self.inputs), **self.arguments(), **self.filling())
+        warnings.add(model.warnings)
+        return model
+
+    def templates(self, *, need_data: bool, need_signal: bool = True) -> "Model":
+        from heprefprior.readers.analysis.python import templates_model
+
+        keys, arguments = self.keys, self.arguments()
+        arguments.pop("systematics", None)  # keys bring none
+        for name in arguments.keys() - _FOR_KEYS:
+            flag = "--prior" if name == "priors" else f"--{name.replace('_', '-')}"
+            raise InputError(f"{flag} does not apply to histograms that are named by their keys")
+        if not keys.signal:
+            raise InputError("name the signal's histogram with --signal KEY")
+        if not keys.data:
+            if need_data:
+                raise InputError("name the histogram of the data with --data KEY")
+            arguments["blind"] = True
+        scales = values.named(keys.scale, "--scale", "NAME=FACTOR")
+        chosen = {
+            "data": keys.data,
+            "signal": keys.signal,
+            "background": keys.background,
+            "channels": values.items(keys.channel),
+            "scale": {name: values.real(text, "--scale") for name, text in scales.items()},
+            "parameter": keys.parameter
+            and dict(zip(("name", "unit", "reference"), keys.parameter, strict=True)),
+        }
+        return templates_model(self.inputs, **given(chosen), **arguments, need_signal=need_signal)
+
+
+def inspect(source: Source, as_json: Json = False, strict: Strict = False) -> None:
+    """Say what is in an input, and what is wrong with it."""
+    from heprefprior.readers import inspection
+    from heprefprior.results.files import json_text, plain_json
+
+    if source.has_keys:
+        found = inspection.describe(source.templates(need_data=False, need_signal=False))
+    else:
+        path = one_or_many(source.inputs)
+        found = inspection.inspect(path, **source.arguments(), **source.filling())
+    terminal.out(json_text(plain_json(asdict(found))) if as_json else str(found))
+    if strict:
+        terminal.Warnings(strict).add(found.problems)
+
+
+def fill(
+    source: Source,
+    out: Annotated[Path, option(None, "The ROOT file to write.", "FILE")],
+    strict: Strict = False,
+) -> None:
+    """Write an analysis's templates to a ROOT file, with an analysis file that reads them."""
+    from heprefprior import write_templates
+    from heprefprior.cli.output import check_writable
+
+    check_writable(out.parent)
+    analysis = write_templates(out, source.model(terminal.Warnings(strict), need_data=False))
+    terminal.say(f"Wrote {out} and {analysis}")

@@ -1,0 +1,194 @@
+"""The commands for studies: expected, scan, coverage and robustness."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
+
+import typer
+
+import heprefprior as hrp
+from heprefprior._files import InputFile
+from heprefprior.cli import terminal, values
+from heprefprior.cli.inputs import Source, load_arguments, one_or_many
+from heprefprior.cli.options import (
+    Cl,
+    Inputs,
+    IntervalCl,
+    Methods,
+    Output,
+    Parallel,
+    Reading,
+    Sampling,
+    Strict,
+    Texts,
+    given,
+    option,
+)
+from heprefprior.cli.output import Destination
+from heprefprior.errors import ImproperPosteriorError
+
+if TYPE_CHECKING:
+    from heprefprior._types import Method
+    from heprefprior.model.binned import Model
+
+Toys: TypeAlias = Annotated[int | None, option(None, "The number of simulated experiments.", "N")]
+Asimov: TypeAlias = Annotated[bool | None, option(None, "Use Asimov data in place of toys.")]
+TrueValue: TypeAlias = Annotated[float, typer.Option(help="The true cross section.", metavar="X")]
+
+
+@dataclass(frozen=True)
+class Study:
+    """What all studies take."""
+
+    sampling: Sampling
+    output: Output
+    methods: Methods = None
+    cl: Cl = 0.95
+    strict: Strict = False
+
+
+class _Job:
+    """Checks the options of a study when it is made, before the input is read."""
+
+    def __init__(self, name: str, study: Study, parallel: Parallel) -> None:
+        from heprefprior._checks import probability
+
+        self.name, self.cl = name, probability(study.cl, "--cl")
+        self.methods = values.methods(study.methods)
+        self.arguments = {"cl": self.cl, **study.sampling.arguments(), **parallel.arguments()}
+        self.warnings = terminal.Warnings(study.strict)
+        self.destination = Destination(study.output, name)
+
+    def model(self, source: Source, *, need_data: bool) -> "Model":
+        model = source.model(self.warnings, need_data=need_data)
+        self.destination.protect(model.inputs)
+        return model
+
+    def run(
+        self, study: Callable[..., Any], subject: object, **arguments: Any
+    ) -> dict["Method", Any]:
+        """Run the study for each method, print and write it, and return the results that exist."""
+        from heprefprior.cli.documents import studies_document
+        from heprefprior.results.tables import METHOD_NAMES, Report
+
+        outcomes: dict[Method, Any] = {}
+        for method in self.methods:
+            try:
+                outcomes[method] = study(subject, method, **self.arguments, **given(arguments))
+                self.warnings.add(outcomes[method].warnings)
+            except ImproperPosteriorError as error:
+                outcomes[method] = str(error)
+        results = {m: found for m, found in outcomes.items() if not isinstance(found, str)}
+        if not results:
+            raise ImproperPosteriorError("\n".join(dict.fromkeys(outcomes.values())))
+        reports = [
+            results[method]._report()
+            if method in results
+            else Report((), (f"{METHOD_NAMES[method]}: none: {outcomes[method]}",))
+            for method in outcomes
+        ]
+        self.destination.show(reports, lambda: studies_document(outcomes, self.warnings.seen))
+        self.destination.protect(source for found in results.values() for source in found.inputs)
+        self.destination.write(results, self.cl)
+        return results
+
+    def draw_each(self, results: dict["Method", Any], *, axes: str = "") -> None:
+        for method, result in results.items():
+            name = f"{self.name}-{method}" if len(self.methods) > 1 else self.name
+            self.destination.draw(name, self.name, result, axes=axes)
+
+
+def expected(
+    source: Source,
+    study: Study,
+    true_value: TrueValue = 0.0,
+    toys: Toys = None,
+    asimov: Asimov = None,
+) -> None:
+    """Compute the limit and the precision to expect, with their bands."""
+    job = _Job("expected", study, source.parallel)
+    model = job.model(source, need_data=False)
+    results = job.run(hrp.expected, model, true_value=true_value, toys=toys, asimov=asimov)
+    job.destination.draw("expected", "expected", results, axes="x")
+    job.destination.close()
+
+
+def scan(
+    inputs: Inputs,
+    reading: Reading,
+    parallel: Parallel,
+    study: Study,
+    mass: Annotated[
+        Texts, option(None, "The masses; by default the file's own.", "M,M,...")
+    ] = None,
+    patch_name: Annotated[Texts, option(None, "Patches to scan; by default all.", "GLOB")] = None,
+    theory: Annotated[
+        str | None, option(None, "The predicted value, or a table of it.", "X|FILE")
+    ] = None,
+    toys: Toys = None,
+    asimov: Asimov = None,
+    checkpoints: Annotated[
+        Path | None, option(None, "Where finished points are kept; by default in --out.", "DIR")
+    ] = None,
+) -> None:
+    """Compute observed and expected limits over masses or patches. Resumes if interrupted."""
+    job = _Job("scan", study, parallel)
+    named = (*inputs, *(reading.patch or ()), *([theory] if theory else ()))
+    job.destination.protect(InputFile(name, "") for name in named)
+    folder = job.destination.folder
+    results = job.run(
+        hrp.scan,
+        one_or_many(inputs),
+        mass=values.items(mass),
+        patch_name=patch_name,
+        theory=float(theory) if theory and values.is_number(theory) else theory,
+        toys=toys,
+        asimov=asimov,
+        checkpoints=checkpoints or (folder and folder / "points"),
+        strict=study.strict,
+        **load_arguments(reading),
+    )
+    job.draw_each(results, axes="xy")
+    job.destination.close()
+
+
+def coverage(
+    source: Source,
+    study: Study,
+    true_value: TrueValue,
+    interval_cl: IntervalCl = 0.68,
+    replications: Annotated[
+        Texts, option(None, "Repetitions of the experiment in each posterior.", "N,N,...")
+    ] = None,
+    toys: Toys = None,
+) -> None:
+    """Compute how often upper limits and intervals contain a true cross section."""
+    job = _Job("coverage", study, source.parallel)
+    counts = values.integers(replications or (), "--replications")
+    results = job.run(
+        hrp.coverage,
+        job.model(source, need_data=False),
+        true_value=true_value,
+        interval_cl=interval_cl,
+        replications=counts,
+        toys=toys,
+    )
+    job.destination.draw("coverage", "coverage", results, axes="x")
+    job.destination.draw("coverage-interval", "coverage", results, axes="x", kind="central")
+    job.destination.close()
+
+
+def robustness(
+    source: Source,
+    study: Study,
+    group: Annotated[
+        Texts, option(None, "Systematics to remove together.", "NAME=GLOB,GLOB,...")
+    ] = None,
+) -> None:
+    """Compare methods, prior families and conventions, and remove systematics group by group."""
+    job = _Job("robustness", study, source.parallel)
+    named = values.named(group, "--group", "NAME=GLOB,GLOB,...")
+    groups = {name: values.items([globs]) for name, globs in named.items()}
+    job.draw_each(job.run(hrp.robustness, job.model(source, need_data=True), groups=groups))
+    job.destination.close()
