@@ -49,8 +49,8 @@ def number(value: object, what: str, *, above: float, below: float = math.inf) -
         result = float(value)
         if above < result < below:
             return result
-    wanted = f"above {above:g}" if below == math.inf else f"between {above:g} and {below:g}"
-    raise InputError(f"{what} must be a number {wanted}; got {value!r}")
+    wanted = f" above {above:g}" if below == math.inf else f" between {above:g} and {below:g}"
+    raise InputError(f"{what} must be a number{wanted * (above > -math.inf)}; got {value!r}")
 
 
 def probability(value: object, what: str) -> float:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from heprefprior._checks import number, whole
-from heprefprior.samplers import Sampler
+from heprefprior.samplers.protocol import Sampler
 
 DEFAULT_PRECISION = 0.005
 DEFAULT_SEED = 0

@@ -11,6 +11,7 @@ from heprefprior.model.interpolation import Backward, Interpolation
 from heprefprior.model.modifiers import Morph
 
 _LOG_OF_EMPTY = -300.0
+_ON_LOGARITHMS = ("logarithmic", "exponential")
 
 
 class Cells:
@@ -34,7 +35,7 @@ class Cells:
             terms += [_terms(sample, morph, cells, rows[morph.nuisance]) for morph in morphs]
             if sample.morphing in ("clipped", "normalised"):
                 floor[cells] = MORPHING_FLOOR * abs(sample.yields.sum())
-            logarithmic[cells] = sample.morphing == "logarithmic"
+            logarithmic[cells] = sample.morphing in _ON_LOGARITHMS
             normalised[cells] = sample.morphing in ("normalised", "logarithmic")
 
         self._morph = None
@@ -104,7 +105,7 @@ def _log(yields: Array) -> Array:
 def _terms(sample: Sample, morph: Morph, cells: np.ndarray, row: int) -> Array:
     """Columns of (cell, parameter row, d₋, d₊, sharpness), for the cells that the morph moves."""
     nominal = sample.yields
-    if sample.morphing == "logarithmic":  # as in Combine, a bin that is empty on one side stays
+    if sample.morphing in _ON_LOGARITHMS:  # as in Combine, a bin that is empty on one side stays
         down, up = (
             np.where((side > 0) & (nominal > 0), _log(side) - _log(nominal), 0.0)
             for side in (morph.down, morph.up)

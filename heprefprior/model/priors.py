@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from heprefprior._checks import choice, floats
+from heprefprior._checks import choice, floats, number
 from heprefprior._types import MATCHES, Array, Family, Match
 from heprefprior.errors import InputError
 
@@ -231,6 +231,12 @@ class Normal:
     scale: float = 1.0
     scale_below: float | None = None
     """The width below `loc`, if it differs from `scale`."""
+
+    def __post_init__(self) -> None:
+        number(self.loc, "Normal: loc", above=-np.inf)
+        number(self.scale, "Normal: scale", above=0)
+        if self.scale_below is not None:
+            number(self.scale_below, "Normal: scale_below", above=0)
 
 
 PositivePrior: TypeAlias = Gamma | LogNormal | TruncatedNormal

@@ -1,6 +1,6 @@
 """The mean counts as a function of the cross section, at given nuisance parameters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -73,3 +73,14 @@ class Rates:
         shift = self.shift and TotalShift(*map(part, vars(self.shift).values()))
         floor = None if self.floor is None else self.floor[bins]
         return Rates(part(self.signal), part(self.background), shift, floor)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Rates"]) -> "Rates":
+        """The draws of several, side by side."""
+        shifts = [vars(part.shift).values() for part in parts if part.shift is not None]
+        return cls(
+            np.hstack([part.signal for part in parts]),
+            np.hstack([part.background for part in parts]),
+            TotalShift(*map(np.hstack, zip(*shifts, strict=True))) if shifts else None,
+            parts[0].floor,
+        )

@@ -3,6 +3,8 @@
 Arrays have the shape (rows, draws), where a row is a parameter, a sample, a cell or a bin.
 """
 
+import itertools
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -19,6 +21,8 @@ from heprefprior.model.rates import Rates, TotalShift
 
 # Balances truncation against rounding in the central differences of formulas.
 _FORMULA_STEP = 1e-6
+_CHUNK_ENTRIES = 2**17
+_LEAST_CHUNK = 16
 
 
 class Yields:
@@ -161,6 +165,17 @@ class Yields:
                 down[position] -= step
                 slope = (formula.function(*up) - formula.function(*down)) / (2 * step)
                 gradient[source] += gradient[row] * slope
+
+    def chunks(self, draws: int) -> list[slice]:
+        """Slices of the draws that are evaluated well together: in cache, or at least in memory."""
+        most = max(_LEAST_CHUNK, _CHUNK_ENTRIES // (self._cell_rows.size + 2 * self._inputs))
+        ends = np.linspace(0, draws, math.ceil(draws / most) + 1).astype(int)
+        return [slice(*pair) for pair in itertools.pairwise(ends)]
+
+    def rates(self, points: Array) -> Rates:
+        """The rates, without their gradient, at any number of points."""
+        chunks = self.chunks(points.shape[1])
+        return Rates.joined([self.evaluate(points[:, c]).select(slice(None)) for c in chunks])
 
     def evaluate(self, points: Array) -> Rates:
         """The rates at `points`, of shape (parameters, draws)."""

@@ -14,7 +14,7 @@ class Diagnostics:
     draws: int
     chains: int
     effective_sample_size: float
-    """Of the parameter of interest."""
+    """The number of independent draws that would give the median as precisely."""
     r_hat: float
     """The largest split R-hat of any parameter."""
     divergences: int
@@ -35,6 +35,8 @@ class Pull:
     prior_mean: float | None
     """None for a free factor."""
     prior_std: float | None
+    per_bin: bool = False
+    """Whether it is one bin's Monte Carlo statistics term or prior, rather than a systematic."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -70,7 +70,7 @@ def test_a_normalisation_also_scales_repaired_bins():
 
 
 def test_an_unknown_parameter_is_named_with_the_nearest():
-    with pytest.raises(InputError, match="'lumy'.*'lumi'"):
+    with pytest.raises(InputError, match=r"'lumy'.*'lumi'"):
         slow_model.everything().expected(1, {"lumy": 1})
 
 

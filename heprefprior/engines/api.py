@@ -1,0 +1,117 @@
+"""Posteriors and priors, by whichever route the model allows."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from heprefprior._checks import choice
+from heprefprior._notes import report
+from heprefprior._types import METHODS, Method
+from heprefprior.engines import exact
+from heprefprior.engines.options import (
+    DEFAULT_MAX_DRAWS,
+    DEFAULT_MAX_SECONDS,
+    DEFAULT_PRECISION,
+    DEFAULT_SEED,
+    Options,
+)
+from heprefprior.engines.provenance import posterior_of
+from heprefprior.errors import HepRefPriorError, ImproperPosteriorError, InputError
+from heprefprior.model.binned import Model
+from heprefprior.model.gamma_bins import GammaBins, gamma_bins
+from heprefprior.model.likelihood import Likelihood
+from heprefprior.results.posterior import Posterior
+from heprefprior.results.prior import Prior
+from heprefprior.samplers.protocol import Sampler
+
+_EXACT_ACCURACY = 1e-4
+
+
+def posterior(
+    model: Model | Likelihood,
+    method: Method = "method1",
+    *,
+    sampler: str | Sampler | None = None,
+    precision: float = DEFAULT_PRECISION,
+    seed: int = DEFAULT_SEED,
+    max_draws: int = DEFAULT_MAX_DRAWS,
+    max_seconds: float = DEFAULT_MAX_SECONDS,
+    progress: bool = True,
+) -> Posterior:
+    """The posterior of the cross section under Method 1, Method 2 or the flat prior.
+
+    Independent gamma priors per bin are integrated exactly. Any other model, or any model if a
+    `sampler` is named, is sampled until the 95% limit has the relative Monte Carlo error
+    `precision`. If `max_draws` or `max_seconds` comes first, the result says so in a warning and
+    in its `diagnostics`.
+
+    Raises:
+        ImproperPosteriorError: if this method has no posterior for this model.
+    """
+    options = Options(sampler, precision, seed, max_draws, max_seconds, progress)
+    result = solve(model, [method], options)[method]
+    if isinstance(result, HepRefPriorError):
+        raise result
+    report(result.warnings[len(model.warnings) if isinstance(model, Model) else 0 :])
+    return result
+
+
+def prior(
+    model: Model | Likelihood,
+    method: Method = "method1",
+    *,
+    precision: float = DEFAULT_PRECISION,
+    seed: int = DEFAULT_SEED,
+    max_draws: int = DEFAULT_MAX_DRAWS,
+    max_seconds: float = DEFAULT_MAX_SECONDS,
+    progress: bool = True,
+) -> Prior:
+    """The marginal prior of the cross section, up to a constant, as a vectorised function."""
+    options = Options(None, precision, seed, max_draws, max_seconds, progress)
+    method, bins = choice(method, METHODS, "method"), exact_bins(model, options)
+    parameter = model.parameter if isinstance(model, Model) else model._parameter
+    if method == "flat":
+        return Prior(method, parameter, np.ones_like)
+    if bins is not None:
+        return Prior(method, parameter, exact.prior(bins, method))
+    from heprefprior.engines.sampled import route
+
+    function, warnings = route.prior(model, method, options)
+    report(warnings)
+    return Prior(method, parameter, function)
+
+
+def exact_bins(model: Model | Likelihood, options: Options) -> GammaBins | None:
+    """What the exact route works on, or None if the model takes the sampled route."""
+    if not isinstance(model, Model | Likelihood):
+        raise InputError(
+            f"expected a Model or a Likelihood, not {type(model).__name__}; a reader such as "
+            "heprefprior.load makes one"
+        )
+    return gamma_bins(model) if isinstance(model, Model) and options.sampler is None else None
+
+
+def solve(
+    model: Model | Likelihood, methods: Sequence[Method], options: Options
+) -> dict[Method, Posterior | HepRefPriorError]:
+    """Each method's posterior, or why it has none. Warnings are kept in the results, not issued."""
+    methods = list(dict.fromkeys(choice(method, METHODS, "method") for method in methods))
+    bins = exact_bins(model, options)
+    if bins is None or isinstance(model, Likelihood):
+        from heprefprior.engines.sampled import route  # its imports would slow the exact route
+
+        return route.posteriors(model, methods, options)
+    return {method: _exact(model, bins, method) for method in methods}
+
+
+def _exact(model: Model, bins: GammaBins, method: Method) -> Posterior | HepRefPriorError:
+    try:
+        result = posterior_of(model, method, exact.density(bins, model.observed, method), bins)
+    except ImproperPosteriorError as error:
+        return error
+    limit, uncertainty = result.upper_limit(), float(result.ppf_error(0.95))
+    if uncertainty <= _EXACT_ACCURACY * limit:
+        return result
+    warning = f"{method}: the 95% limit, {limit:g}, has a large numerical error, {uncertainty:.2g}."
+    return replace(result, warnings=(*result.warnings, warning))

@@ -1,0 +1,43 @@
+"""The three methods on a likelihood that the user wrote."""
+
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+
+from heprefprior._types import Array, Method
+from heprefprior.engines.sampled.general_joint import GeneralJoint
+from heprefprior.engines.sampled.jeffreys import ConditionalJeffreys, MarginalJeffreys
+from heprefprior.engines.sampled.probe import Probe
+from heprefprior.engines.sampled.problem import Factor, Piece, Recipe
+from heprefprior.engines.sampled.tails import flat_recipe
+
+_RULES = {"method1": ConditionalJeffreys, "method2": MarginalJeffreys}
+_PIECE = 512
+
+
+def recipe_maker(probe: Probe) -> Callable[[Method], Recipe]:
+    decay, joint = probe.decay(), cache(partial(GeneralJoint, probe))
+
+    def recipe(method: Method) -> Recipe:
+        lower = probe.power_at_zero(reference=method != "flat")
+        if method == "flat":
+            return flat_recipe(joint, lower, decay)
+        return Recipe(
+            joint(1), "flat", lower, decay.index, lambda _, rng: _RULES[method](probe, rng)
+        )
+
+    return recipe
+
+
+def prior_factor(
+    probe: Probe, method: Method, rng: np.random.Generator
+) -> tuple[Factor, Callable[[], Piece], Array]:
+    """The marginal prior as a factor, a source of prior draws for it, and the σ that they span."""
+    span = np.geomspace(probe.width / 100, 4 * probe.scale, 12)
+
+    def piece() -> Piece:
+        values = np.exp(rng.uniform(*np.log(span[[0, -1]]), _PIECE))
+        return Piece(values, probe.prior.draw(_PIECE, rng), np.ones(_PIECE), np.arange(_PIECE))
+
+    return _RULES[method](probe, rng), piece, span

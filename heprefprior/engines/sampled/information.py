@@ -1,0 +1,143 @@
+"""Method 2's prior for a binned model: √I(σ), with I = E[score²] of the marginalised model.
+
+I is simulated at a few nodes. What is interpolated between them is its ratio to the information of
+the linearised model, which varies slowly and tends to a constant at both ends.
+"""
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from heprefprior._types import Array
+from heprefprior.engines.sampled.compiled import Compiled
+from heprefprior.engines.sampled.problem import Clock, Piece
+from heprefprior.engines.sampled.scores import Scores, Toys
+from heprefprior.engines.sampled.splines import natural_basis
+
+_NODE_SPACING = 0.7
+_NODES = (3, 14)
+_TOYS = (16, 128)
+_JACOBIAN_ENTRIES = 10_000_000
+_LEAST_TOYS = 256
+_LONGEST_CHAIN = 256
+_ACCEPTANCE = 0.85
+# As a fraction of I. Only its change with σ matters, and only through a square root.
+_TOLERATED_BIAS = 0.02
+_EVALUATIONS_PER_DRAW = 5
+
+
+class Guide:
+    """ln of the linearised information, tabulated widely and continued by its end slopes."""
+
+    def __init__(self, compiled: Compiled) -> None:
+        self._log_values = np.log(compiled.sensitivity) + 2 * np.sinh(np.linspace(-2.8, 2.8, 29))
+        values = np.exp(self._log_values)
+        information = compiled.linear_information(values)
+        # σ²·I never falls, except by rounding far out, or where a floor hides the signal.
+        rising = np.maximum.accumulate(np.maximum(information * values**2, 1e-100))
+        self._table = np.log(rising) - 2 * self._log_values
+        self._spline = CubicSpline(self._log_values, self._table, bc_type="natural")
+        self.knee = float(values[np.argmax(self._table < self._table[0] - np.log(2))])
+        """Below this σ, the information is about constant."""
+
+    def __call__(self, value: Array) -> Array:
+        logs = np.log(np.maximum(value, 1e-300))
+        inside = np.clip(logs, self._log_values[0], self._log_values[-1])
+        return np.asarray(self._spline(inside) + self._spline(inside, 1) * (logs - inside))
+
+
+class Information:
+    """A `Factor` that is √I, simulated between `low` and `high`."""
+
+    def __init__(
+        self, compiled: Compiled, guide: Guide, low: float, high: float, rng: np.random.Generator
+    ) -> None:
+        self._compiled, self._guide, self._rng = compiled, guide, rng
+        self._shift = min(guide.knee, compiled.sensitivity) / 2
+        ends = np.log(np.array([low, high]) + self._shift)
+        count = int(np.clip(np.ceil(np.ptp(ends) / _NODE_SPACING) + 1, *_NODES))
+        self._knots = np.linspace(ends[0], ends[1], count)
+        self._nodes = np.maximum(np.exp(self._knots) - self._shift, low)
+        self._length = 2
+        self._step = min(1.0, 1.8 * max(compiled.prior.size, 1) ** -0.25)
+        self._batches: list[list[Scores]] = []
+        self._doubts: list[str] = []
+        self.cost = 0.0
+
+    def log_factor(self, value: Array) -> Array:
+        return (self._guide(value) + self._basis(value) @ self._log_ratios) / 2
+
+    def error_modes(self, value: Array) -> Array:
+        return self._basis(value) @ self._modes / 2
+
+    def reweighted(self, draws: Array, weights: Array) -> tuple[Array, Array]:
+        return draws, weights * np.exp(self.log_factor(draws[0]))
+
+    def problems(self) -> list[str]:
+        return self._doubts
+
+    def _basis(self, value: Array) -> Array:
+        return natural_basis(self._knots, np.log(value + self._shift), level_outside=True)
+
+    def refine(self, piece: Piece | None, clock: Clock) -> None:
+        yields = self._compiled.yields
+        room = _JACOBIAN_ENTRIES // (yields.size * (yields.layout.shared + 4))
+        with np.errstate(all="ignore"):  # trajectories that diverge are rejected
+            toys = Toys(self._compiled, int(np.clip(room, *_TOYS)) // 2 * 2, self._rng)
+            batch = [toys.scores(node, self._length, self._step, clock) for node in self._nodes]
+        self._batches.append(batch)
+        self.cost += sum(scores.evaluations for scores in batch) / _EVALUATIONS_PER_DRAW
+        acceptance = min(scores.acceptance for scores in batch)
+        self._step = min(1.0, self._step * np.exp(1.5 * (acceptance - _ACCEPTANCE)))
+        self._summarise()
+
+    def _pooled(self, field: str) -> Array:
+        """(nodes, ..., toys)."""
+        batches = [[getattr(scores, field) for scores in batch] for batch in self._batches]
+        return np.concatenate(batches, axis=-1)
+
+    def _summarise(self) -> None:
+        squared, controls = self._pooled("squared"), self._pooled("controls")
+        toys = squared.shape[1]
+        corrected = np.array([_controlled(*pair) for pair in zip(squared, controls, strict=True)])
+        noise = corrected.std(axis=1) / np.sqrt(toys)
+        information = np.maximum(corrected.mean(axis=1), np.maximum(noise, 1e-300))
+        self._log_ratios = np.log(information) - self._guide(self._nodes)
+
+        within, lagged, stuck = (
+            self._pooled(field).mean(axis=1) / information
+            for field in ("within", "lagged", "stuck")
+        )
+        # The two chains are over twice that lag apart, which squares the autocorrelation.
+        memory = np.clip(lagged / np.maximum(within, 1e-300), 0, 1)
+        bias = within * memory**2 + np.abs(stuck)
+        covariance = np.cov(corrected / information[:, None]) / toys + np.outer(bias, bias) / 4
+        variances, directions = np.linalg.eigh(covariance)
+        self._modes = directions * np.sqrt(np.maximum(variances, 0))
+
+        self._doubts = []
+        if toys < _LEAST_TOYS or (noise > 0.3 * information).any():
+            self._doubts.append(f"Method 2's prior rests on too few toys ({toys})")
+        biased = (
+            (bias > _TOLERATED_BIAS)
+            & ((memory > 2 / np.sqrt(toys)) | (np.abs(stuck) > _TOLERATED_BIAS))
+        ).any()
+        if biased:
+            self._doubts.append("the chains behind Method 2's prior have not mixed")
+        noisy = len(self._batches) == 1 and within.max() > self._length
+        if (biased or noisy) and self._length < _LONGEST_CHAIN:
+            self._length, self._batches = 2 * self._length, []
+
+
+def _controlled(values: Array, controls: Array) -> Array:
+    """The values less their regression on controls of mean zero.
+
+    Each half of the toys takes its coefficients from the other, which keeps the mean unbiased.
+    """
+    second = np.arange(values.size) // 2 % 2 == 1
+    corrected = values.copy()
+    for half in (second, ~second):
+        centred = controls[:, ~half] - controls[:, ~half].mean(axis=1, keepdims=True)
+        size = np.sqrt((controls[:, ~half] ** 2).sum(axis=1)) + 1e-300
+        fit = np.linalg.lstsq(centred.T / size, values[~half], rcond=1e-6)[0]
+        corrected[half] -= (fit / size) @ controls[:, half]
+    return corrected

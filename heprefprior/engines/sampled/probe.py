@@ -1,0 +1,124 @@
+"""What can be learnt of a user's likelihood by evaluating it: its units, and its two ends."""
+
+import numpy as np
+
+from heprefprior._types import Array
+from heprefprior.engines.sampled.tails import Decay
+from heprefprior.errors import ImproperPosteriorError, InputError
+from heprefprior.model.joint_prior import JointPrior
+from heprefprior.model.likelihood import Likelihood
+
+MAX_NUISANCES = 50
+"""The gradient is numerical, so the cost grows with the square of their number."""
+
+_SEARCH = np.geomspace(1e-18, 1e18, 361)
+_FAR = 1e8
+_TOYS = 20
+
+
+class Probe:
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.likelihood = likelihood
+        nuisances = likelihood._nuisances()
+        if len(nuisances) > MAX_NUISANCES:
+            raise InputError(
+                f"the likelihood has {len(nuisances)} nuisance parameters; the limit is {MAX_NUISANCES}"
+            )
+        self.names = tuple(nuisance.name for nuisance in nuisances)
+        self.prior = JointPrior(nuisances)
+        self.start = self.prior.start(np.array([nuisance.nominal for nuisance in nuisances]))
+        self._nominal = self.prior.transform(self.start).values
+
+        values = _SEARCH
+        for _ in range(4):  # zoom in on the maximum
+            heights = self._at_nominal(likelihood.observed, values)
+            peak = int(np.argmax(heights))
+            self.best = float(values[peak])
+            values = np.geomspace(
+                values[max(peak - 1, 0)], values[min(peak + 1, values.size - 1)], 41
+            )
+        if not np.isfinite(heights[peak]):
+            raise InputError(
+                "Likelihood: with the nuisance parameters at their prior means, log_likelihood of "
+                "the observed data is not finite at any σ from 1e-18 to 1e18"
+            )
+        fallen = self._at_nominal(likelihood.observed, self.best + _SEARCH) < heights[peak] - 1
+        if not fallen[-1]:
+            raise ImproperPosteriorError(
+                "the posterior is improper: the likelihood does not fall at large σ"
+            )
+        self.width = float(_SEARCH[np.argmax(fallen)])
+        """How far above its best value σ lowers ln L by 1, at the nominal nuisance parameters."""
+        self.scale = self.best + self.width
+
+    def _at_nominal(self, data: object, values: Array) -> Array:
+        with np.errstate(all="ignore"):
+            heights = self.likelihood._evaluate(
+                data, values, np.repeat(self._nominal, values.size, 1)
+            )
+        return np.where(np.isfinite(heights), heights, -np.inf)
+
+    def observed(self, value: Array, nuisances: Array) -> Array:
+        """ln L of the observed data. NaN is an error, except at points that no prior would draw."""
+        heights = self.likelihood._evaluate(self.likelihood.observed, value, nuisances)
+        broken = np.isnan(heights)
+        if broken.any():
+            pulls = np.abs(nuisances - self.prior.mean[:, None]) / self.prior.std[:, None]
+            broken &= (pulls < 3).all(axis=0) & (nuisances != 0).all(axis=0)
+            broken &= (value > 1e-6 * self.width) & (value < self.best + 3 * self.width)
+        if broken.any():
+            at = int(np.argmax(broken))
+            point = dict(zip(self.names, nuisances[:, at].tolist(), strict=True))
+            raise InputError(
+                f"Likelihood: log_likelihood is NaN at σ = {value[at]:g}, {point}. "
+                "Return -inf where the likelihood is zero"
+            )
+        return heights
+
+    def power_at_zero(self, *, reference: bool) -> float:
+        """p, where cdf ∝ σ^p near zero. It is not 1 if some events can only be signal."""
+
+        def order(data: object) -> float:
+            with np.errstate(invalid="ignore"):
+                rise = np.diff(self._at_nominal(data, self.width * np.array([1e-13, 1e-12])))[0]
+            return round(float(rise / np.log(10)), 2) if np.isfinite(rise) else 0.0
+
+        rng, named = np.random.default_rng(0), self.likelihood._by_name(self._nominal[:, 0])
+        toys = (self.likelihood.simulate(self.scale, named, rng) for _ in range(_TOYS))
+        diverges = reference and any(order(toy) > 0 for toy in toys)
+        return 1 + max(order(self.likelihood.observed), 0) - 0.5 * diverges
+
+    def decay(self) -> Decay:
+        """The cheapest set of parameters found whose vanishing makes up for a huge σ."""
+
+        def compensates(rows: set[int]) -> bool:
+            """Whether ln L settles on a finite value as σ grows and these parameters shrink."""
+            growth = np.array([_FAR, _FAR**2])
+            nuisances = np.repeat(self._nominal, 2, 1)
+            nuisances[list(rows)] /= growth
+            with np.errstate(all="ignore"):
+                heights = self.likelihood._evaluate(
+                    self.likelihood.observed, self.scale * growth, nuisances
+                )
+                return bool(abs(heights[1] - heights[0]) < 0.1)
+
+        prices = self.prior.power_at_zero
+        positive = {
+            row
+            for row in range(self.prior.size)
+            if self.prior.mean[row] > 0 and prices[row] < np.inf
+        }
+        options = [{row} for row in positive if compensates({row})]
+        # Several efficiencies must vanish together: all that can, less those that need not.
+        needed = set(positive)
+        for row in sorted(positive, key=lambda row: -prices[row]):
+            if compensates(needed - {row}):
+                needed.remove(row)
+        if compensates(needed):
+            options.append(needed)
+        best = min(options, key=lambda rows: prices[list(rows)].sum(), default=None)
+        if best is None:
+            return Decay(np.inf, ())
+        return Decay(
+            float(prices[list(best)].sum()), tuple(self.names[row] for row in sorted(best))
+        )

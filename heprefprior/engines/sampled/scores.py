@@ -1,0 +1,148 @@
+"""The score ∂σ ln p(n|σ) of the marginalised model, for simulated counts n.
+
+It is the posterior mean, over the nuisance coordinates z, of
+
+    g = ∂σ ln p(n|σ, z) + v·∇z ln p(n, z|σ),
+
+for any v, since the second term has mean zero. With v the drift of the linearised model, g hardly
+varies, even where systematics dominate. The z that generated a toy is a draw from that toy's
+posterior, so two short chains start there. The product of their means estimates the squared score
+without the upward bias that squaring one mean would have.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from heprefprior._types import Array
+from heprefprior.engines.sampled import poisson
+from heprefprior.engines.sampled.compiled import Compiled
+from heprefprior.engines.sampled.linearised import Linearisation, Linearised
+from heprefprior.engines.sampled.problem import Clock
+from heprefprior.samplers.leapfrog import State, metropolis, trajectory
+
+# A quarter turn of a normal posterior's oscillation forgets both z and z².
+_PATH = 1.5
+_MAX_STEPS = 48
+_CURVATURE_STEP = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """Per toy, (toys,) or (controls, toys). All carry the toy's importance weight."""
+
+    squared: Array
+    controls: Array
+    """Quantities of mean zero that follow `squared`."""
+    within: Array
+    """Its mean is the posterior variance of g."""
+    lagged: Array
+    """Its mean is the autocovariance of g over half the chains' length."""
+    stuck: Array
+    """`squared` where neither chain had moved when measuring began, else 0."""
+    acceptance: float
+    evaluations: int
+
+
+class Toys:
+    """Nuisance parameters and random numbers that make toys at every σ, so that noise cancels."""
+
+    def __init__(self, compiled: Compiled, count: int, rng: np.random.Generator) -> None:
+        self._compiled, prior = compiled, compiled.prior
+        self._z = prior.coordinates(prior.draw(count, rng))
+        self._linearisation = Linearisation(compiled.yields, prior, self._z)
+        self._uniforms = np.maximum(rng.random((compiled.yields.size + 1, count)), 1e-300)
+        self._seed = rng.integers(2**63)
+        step = _CURVATURE_STEP * prior.width
+        down, self._prior_gradient, up = (
+            prior.transform(self._z + k * step).gradient * prior.width for k in (-1, 0, 1)
+        )
+        self._prior_curvature = (up - down) / (2 * _CURVATURE_STEP)
+
+    def _counts(self, linear: Linearised) -> tuple[Array, Array]:
+        """Counts and their importance weights.
+
+        Every other toy gets one more event, in a bin chosen by its information. Otherwise, where
+        little is expected, the rare toys that carry all of the information would be missed.
+        """
+        counts = poisson.quantiles(self._uniforms[1:], linear.mean)
+        mean = np.maximum(linear.mean, poisson.LEAST_MEAN)
+        shares = linear.slope**2 / mean
+        totals = shares.sum(axis=0)
+        shares /= np.where(totals > 0, totals, 1)
+        chosen = np.argmax(np.cumsum(shares, axis=0) >= self._uniforms[0], axis=0)
+        boosted = np.flatnonzero((np.arange(totals.size) % 2 == 1) & (totals > 0))
+        counts[chosen[boosted], boosted] += 1
+        return counts, np.where(totals > 0, 2 / (1 + (shares * counts / mean).sum(axis=0)), 1.0)
+
+    def scores(self, value: float, length: int, step: float, clock: Clock) -> Scores:
+        """Run the chains for `length` trajectories, and measure in their second half."""
+        compiled, linear = self._compiled, self._linearisation.at(value)
+        counts, weights = self._counts(linear)
+        toys, rng = weights.size, np.random.default_rng(self._seed)
+        posterior = _ToyPosteriors(compiled, value, np.tile(counts, 2), np.tile(linear.drift, 2))
+        state = posterior(np.tile(self._z / compiled.prior.width, 2))
+        current = posterior.score
+        history, moves, acceptance = [current], [], 0.0
+        steps = min(math.ceil(_PATH / step), _MAX_STEPS) if compiled.prior.size else 0
+        for _ in range(length):
+            clock.check()
+            jitter = rng.uniform(0.8, 1.2, 2 * toys) * np.where(rng.random(2 * toys) < 0.1, 0.3, 1)
+            size = min(step, _PATH / max(steps, 1)) * jitter
+            momentum = linear.momentum(2 * toys, rng)
+            end, error = trajectory(state, posterior, momentum, linear.velocity, size, steps)
+            state, moved = metropolis(state, end, error, rng)
+            current = np.where(moved, posterior.score, current)
+            history.append(current)
+            moves.append(moved)
+            acceptance += moved.mean() / length
+
+        g, half = np.reshape(history, (-1, 2, toys)), length // 2
+        squared = weights * g[half + 1 :].mean(axis=0).prod(axis=0)
+        apart = g[:, 0] - g[:, 1]
+        idle = ~np.reshape(moves[: half + 1], (-1, toys)).any(axis=0)
+        return Scores(
+            squared=squared,
+            controls=self._controls(value, linear, weights, g[0, 0]),
+            within=weights * (apart[half] ** 2 + apart[-1] ** 2) / 4,
+            lagged=weights * apart[half] * apart[-1] / 2,
+            stuck=squared * idle,
+            acceptance=acceptance,
+            evaluations=2 * toys * (1 + length * steps),
+        )
+
+    def _controls(self, value: float, linear: Linearised, weights: Array, first: Array) -> Array:
+        """`first` is g at the generating z, where it is linear in the counts."""
+        from_prior = (linear.drift * self._prior_gradient).sum(axis=0)
+        given_z = (linear.statistic**2 * linear.mean).sum(axis=0) + from_prior**2
+        # For a fixed v, (v·∇ ln π)² + v·∇² ln π·v has mean zero under the prior.
+        v = self._compiled.linearisation.at(value).drift[:, 0]
+        stein = (v @ self._prior_gradient) ** 2 + v**2 @ self._prior_curvature
+        return np.array([weights * first**2 - given_z, stein, weights - 1])
+
+
+class _ToyPosteriors:
+    """ln p(n, z|σ) with one toy per column, for z in the priors' widths. It notes the latest g."""
+
+    def __init__(self, compiled: Compiled, value: float, counts: Array, drift: Array) -> None:
+        self._compiled, self._value, self._counts, self._drift = compiled, value, counts, drift
+
+    def __call__(self, position: Array) -> State:
+        yields, prior, value = self._compiled.yields, self._compiled.prior, self._value
+        nuisances = prior.transform(position * prior.width)
+        log_density, gradient = nuisances.log_density, nuisances.gradient
+        self.score = np.empty(log_density.size)
+        for chunk in yields.chunks(log_density.size):
+            rates, counts = yields.evaluate(nuisances.values[:, chunk]), self._counts[:, chunk]
+            mean = rates.expected(value)
+            # As a model of the counts, a negative mean can only stand for zero.
+            log_density[chunk] += poisson.log_likelihood(counts, np.maximum(mean, 0))
+            residuals = poisson.residuals(counts, mean)
+            gradient[:, chunk] += (
+                rates.gradient(value, mean, residuals) * nuisances.slopes[:, chunk]
+            )
+            self.score[chunk] = (residuals * rates.slope(value, mean)).sum(axis=0)
+        gradient *= prior.width
+        self.score += (self._drift * gradient).sum(axis=0)
+        return State(position, log_density, gradient)

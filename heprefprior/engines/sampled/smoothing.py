@@ -1,0 +1,147 @@
+"""From a weighted histogram to a smooth density, by fitting a spline to its logarithm.
+
+The spline is in y = asinh(σ/bend), which is linear near zero and logarithmic in the tail, and it
+multiplies the power of σ that the model has at zero. A fit must reproduce the histogram's cdf
+within its errors. If none does, the difference is added to them.
+"""
+
+import numpy as np
+from scipy import special
+
+from heprefprior._types import Array
+from heprefprior.engines.sampled.lattice import Lattice
+from heprefprior.engines.sampled.splines import natural_basis
+from heprefprior.results.density import Density
+
+# Per attempt: the quantile that is the bend, and the spacing of the knots in normal scores.
+_ATTEMPTS = ((0.1, 0.5), (0.005, 0.35), (1e-4, 0.15))
+_MISFIT_IN_ERRORS = 2.0
+_LARGEST_SCORE = 5.0
+# A knot needs the probability beyond it to be known to this fraction.
+_KNOWN_TAIL = 0.3
+_TABLE_NODES = 240
+_NEWTON_STEPS = 60
+# Above this index both moments exist, so the far tail has no say in any summary.
+_HARMLESS_INDEX = 3.0
+
+
+def smooth_density(
+    lattice: Lattice, mass: Array, cdf_error: Array, lower_power: float, tail_index: float
+) -> Density:
+    """`mass` is the probability per cell, and `cdf_error` is given at the cells' edges."""
+    edges = lattice.log_edges
+    cdf = np.append(0, np.cumsum(mass))
+    tail = np.minimum(cdf, 1 - cdf)
+    known = (tail > special.ndtr(-_LARGEST_SCORE)) & (cdf_error < _KNOWN_TAIL * tail)
+    reach = [cdf[known].min(initial=0.05), cdf[known].max(initial=0.95)]
+    scores = special.ndtri(reach)
+    bulk = tail > 0.002
+    fits = []
+    for bend_level, spacing in _ATTEMPTS:
+        levels = special.ndtr(np.linspace(*scores, int(np.ptp(scores) / spacing) + 2))
+        log_knots = _apart(np.interp(levels, cdf, edges), edges)
+        log_bend = float(np.interp(max(bend_level, reach[0]), cdf, edges))
+        density = _fitted(lattice, mass, log_knots, log_bend, lower_power, tail_index)
+        misfit = np.abs(density.cdf(np.exp(edges)) - cdf)
+        fits.append((np.max(misfit[bulk] / (cdf_error[bulk] + 1e-6), initial=0), density, misfit))
+        if fits[-1][0] < _MISFIT_IN_ERRORS:
+            break
+    _, density, misfit = min(fits, key=lambda fit: fit[0])
+    error = np.sqrt(cdf_error**2 + np.maximum(misfit**2 - (_MISFIT_IN_ERRORS * cdf_error) ** 2, 0))
+    # Relative to the nearer tail, the error can be carried into cells that no draw reached.
+    seen = tail > 1e-12
+    relative = (
+        np.interp(density.log_x, edges[seen], (error[seen] / tail[seen])) if seen.any() else 1
+    )
+    x = np.exp(density.log_x)
+    table_error = relative * np.minimum(density.cdf(x), density.sf(x))
+    return Density(
+        density.log_x,
+        density.log_density,
+        table_error,
+        density.lower_power,
+        density.upper_power,
+        tail_index,
+    )
+
+
+def _apart(log_knots: Array, edges: Array) -> Array:
+    """The knots, moved to distinct edges of every other cell, so that the fit can tell them apart."""
+    index = np.unique(np.clip(np.searchsorted(edges, log_knots) // 2 * 2, 2, edges.size - 3))
+    return edges[index if index.size > 2 else np.arange(index[0] - 2, index[-1] + 3, 2)]
+
+
+def _fitted(
+    lattice: Lattice,
+    mass: Array,
+    log_knots: Array,
+    log_bend: float,
+    lower_power: float,
+    tail_index: float,
+) -> Density:
+    def stretched(log_x: Array) -> Array:
+        return np.arcsinh(np.exp(log_x - log_bend))
+
+    def terms(log_x: Array) -> tuple[Array, Array]:
+        return natural_basis(stretched(log_knots), stretched(log_x)), lower_power * log_x
+
+    centres, widths = lattice.log_centres, np.diff(lattice.log_edges)
+    basis, offset = terms(centres)
+    values = _maximum_likelihood(basis, offset + np.log(widths), mass)
+
+    def log_density(log_x: Array) -> Array:
+        basis, offset = terms(log_x)
+        return basis @ values + offset
+
+    # Below the knots the table follows the spline until its probability or its slope is spent.
+    span = log_knots[-1] - log_knots[0]
+    depths = np.geomspace(span / _TABLE_NODES, log_knots[0] - log_bend + 18 + span, 80)
+    below = log_knots[0] - depths
+    inner = np.interp(
+        np.linspace(0, log_knots.size - 1, _TABLE_NODES), np.arange(log_knots.size), log_knots
+    )
+    heights = log_density(below)
+    log_x = np.append(below[heights > log_density(inner).max() - 60][::-1], inner)
+    table = log_density(log_x)
+    first, last = np.diff(log_density(np.add.outer(log_x[[0, -1]], [0, 1e-4 * span]).ravel()))[::2]
+    lower, upper = first / (1e-4 * span), -last / (1e-4 * span)
+    return Density(
+        log_x,
+        table - table.max(),
+        np.zeros_like(log_x),
+        lower if lower > lower_power + 0.01 else lower_power,
+        max(upper, min(tail_index, _HARMLESS_INDEX) if upper < _HARMLESS_INDEX else 0.0),
+        tail_index,
+    )
+
+
+def _maximum_likelihood(basis: Array, offset: Array, mass: Array) -> Array:
+    """Poisson regression of the cells' masses, by Newton's method with step halving."""
+    root = np.sqrt(mass)
+    start = np.log(np.maximum(mass, 1e-300)) - offset
+    values = np.linalg.lstsq(basis * root[:, None], start * root, rcond=1e-9)[0]
+
+    def objective(values: Array) -> tuple[float, Array]:
+        logs = basis @ values + offset
+        fitted = np.exp(np.minimum(logs, 50))
+        return float(mass @ logs - fitted.sum()), fitted
+
+    best, fitted = objective(values)
+    if not fitted.sum() < 10:  # a wild extrapolation: start from a density that is small everywhere
+        values = np.full(values.size, -offset.max() - np.log(mass.size))
+        best, fitted = objective(values)
+    for _ in range(_NEWTON_STEPS):
+        gradient = basis.T @ (mass - fitted)
+        hessian = (basis.T * fitted) @ basis
+        step = np.linalg.solve(hessian + 1e-14 * np.eye(values.size), gradient)
+        if gradient @ step < 1e-12:
+            break
+        for _ in range(_NEWTON_STEPS):
+            reached, trial = objective(values + step)
+            if reached > best:
+                values, best, fitted = values + step, reached, trial
+                break
+            step /= 2
+        else:
+            break
+    return np.asarray(values)

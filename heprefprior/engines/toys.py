@@ -1,0 +1,63 @@
+"""Simulated counts of any binned model, and their posteriors on the sampled route."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from heprefprior._types import Array, Method
+from heprefprior.engines.options import Options
+from heprefprior.engines.sampled import route
+from heprefprior.engines.sampled.problem import Factor
+from heprefprior.errors import HepRefPriorError
+from heprefprior.model.binned import Model
+from heprefprior.model.joint_prior import JointPrior
+from heprefprior.model.variants import with_observed
+from heprefprior.model.yields import Yields
+from heprefprior.results.posterior import Posterior
+
+
+def simulate(model: Model, value: float, toys: int, rng: np.random.Generator) -> Array:
+    """Counts, (toys, bins), at σ = `value`, with the nuisance parameters drawn from their priors.
+
+    Free factors that have no prior stay at their nominal values: their bounds are no belief.
+    """
+    yields = Yields(model.channels, model.nuisances)
+    prior = JointPrior.of(yields)
+    points = prior.draw(toys, rng)
+    free = ~np.isfinite(prior.mean)
+    points[free] = yields.nominal[free, None]
+    mean = np.maximum(yields.rates(points).expected(value), 0)
+    return rng.poisson(mean.T).astype(np.float64)
+
+
+def asimov(model: Model, value: float) -> Array:
+    """The expected counts, (bins,), at σ = `value` and the nominal nuisance parameters."""
+    return np.maximum(model.expected(value), 0)
+
+
+@dataclass(frozen=True, eq=False)
+class ToySolver:
+    """A picklable function from counts and a seed to the posterior."""
+
+    model: Model
+    method: Method
+    options: Options
+    information: Factor | None
+
+    def __call__(self, counts: Array, seed: int) -> Posterior:
+        options = replace(self.options, seed=int(seed), progress=False)
+        model = with_observed(self.model, counts)
+        result = route.posteriors(model, [self.method], options, self.information)[self.method]
+        if isinstance(result, HepRefPriorError):
+            raise result
+        return result
+
+
+def toy_solver(model: Model, method: Method, options: Options, value: float) -> ToySolver:
+    """For toys made at σ = `value`. Method 2's prior does not depend on them, and is made once."""
+    information = None
+    if method == "method2":
+        # A small margin keeps the prior's share of each toy's error well inside the precision.
+        finer = replace(options, precision=options.precision / 2)
+        information = route.information(model, value, finer)[0]
+    return ToySolver(with_observed(model, None), method, options, information)

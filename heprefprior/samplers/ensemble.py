@@ -1,0 +1,42 @@
+"""emcee's ensemble sampler, which needs no gradient."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from heprefprior._checks import optional_module, whole
+from heprefprior.samplers.protocol import Batch, Target
+
+_LEAST_WALKERS = 128
+_WALKERS_PER_PARAMETER = 4
+# Differential-evolution moves forget their start in about three steps per parameter.
+_WARM_UP_PER_PARAMETER = 40
+_LEAST_WARM_UP = 200
+
+
+@dataclass(frozen=True, kw_only=True)
+class Emcee:
+    """emcee with differential-evolution and stretch moves. It suits up to some 30 parameters."""
+
+    walkers: int | None = None
+    """By default 128, or four per parameter if that is more."""
+
+    def __post_init__(self) -> None:
+        if self.walkers is not None:
+            whole(self.walkers, "walkers", least=4)
+
+    def sample(self, target: Target, rng: np.random.Generator) -> Iterator[Batch]:
+        emcee = optional_module("emcee", extra="emcee", purpose="The sampler 'emcee'")
+        size = target.start.size
+        walkers = self.walkers or max(_LEAST_WALKERS, _WALKERS_PER_PARAMETER * size)
+        moves = [(emcee.moves.DEMove(sigma=0.2), 0.8), (emcee.moves.StretchMove(), 0.2)]
+        ensemble = emcee.EnsembleSampler(walkers, size, target.log_density, moves, vectorize=True)
+        # emcee takes the state of a legacy generator; left alone, it would copy the global one.
+        legacy = np.random.RandomState(rng.integers(2**32))
+        state = emcee.State(target.initial_points(walkers, rng), random_state=legacy.get_state())
+        steps = _LEAST_WARM_UP + _WARM_UP_PER_PARAMETER * size
+        state = ensemble.run_mcmc(state, steps, store=False, skip_initial_state_check=True)
+        while True:
+            state = ensemble.run_mcmc(state, 2 * size, store=False, skip_initial_state_check=True)
+            yield Batch(state.coords[None])
