@@ -20,7 +20,7 @@ from heprefprior.readers.analysis.plan import Plan
 from heprefprior.readers.analysis.requests import Request
 from heprefprior.readers.analysis.schema import Options
 from heprefprior.readers.analysis.systematics import FreeFactor, Normalisation, Shape, nuisances
-from heprefprior.readers.analysis.variations import Interpolation, morphing, shape_modifiers
+from heprefprior.readers.analysis.variations import Faults, Interpolation, morphing, shape_modifiers
 from heprefprior.readers.histograms import Histogram
 from heprefprior.readers.located import located
 
@@ -44,7 +44,11 @@ def assemble(
     by_channel: dict[str, dict[Request, Histogram]] = {name: {} for name in plan.binnings}
     for request, histogram in histograms.items():
         by_channel[request.channel][request] = histogram
-    channels = [_channel(name, found, plan, options, notes) for name, found in by_channel.items()]
+    faults = Faults()
+    channels = [
+        _channel(name, found, plan, options, notes, faults) for name, found in by_channel.items()
+    ]
+    faults.report(notes)
     for systematic in plan.systematics:
         if isinstance(systematic, Normalisation) and np.max(systematic.norm) < _SUSPECT_NORM:
             notes.add(
@@ -65,7 +69,12 @@ def assemble(
 
 
 def _channel(
-    name: str, found: Mapping[Request, Histogram], plan: Plan, options: Options, notes: Notes
+    name: str,
+    found: Mapping[Request, Histogram],
+    plan: Plan,
+    options: Options,
+    notes: Notes,
+    faults: Faults,
 ) -> Channel:
     binned = _binned(name, found, plan, notes)
     parts: dict[tuple[str, tuple[str, str] | None], list[Request]] = {}
@@ -87,7 +96,7 @@ def _channel(
                 role,
                 template.values,
                 template.inner(squares(template)),
-                _modifiers(name, sample, templates, plan, options.interpolation, notes),
+                _modifiers(name, sample, templates, plan, options.interpolation, faults),
                 morphing(template.values, options.interpolation),
                 plan.labels.get(sample),
             )
@@ -147,7 +156,7 @@ def _modifiers(
     templates: Mapping[tuple[str, tuple[str, str] | None], Histogram],
     plan: Plan,
     interpolation: Interpolation,
-    notes: Notes,
+    faults: Faults,
 ) -> tuple[Modifier, ...]:
     """Factors first, so that the `Norm` right after a `Morph` is always that of its templates."""
     systematics = plan.applied.get((channel, sample), ())
@@ -164,5 +173,5 @@ def _modifiers(
             for side in ("down", "up")
             if (sample, (name, side)) in templates
         }
-        modifiers += shape_modifiers(name, nominal, sides, interpolation, where, notes)
+        modifiers += shape_modifiers(name, nominal, sides, interpolation, where, faults)
     return tuple(modifiers)

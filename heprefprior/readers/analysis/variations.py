@@ -1,6 +1,7 @@
 """From a sample's varied templates to its modifiers, with a report of what is wrong with them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -22,11 +23,31 @@ _SUSPECT_RATIO = 5.0
 _NOTICEABLE = 0.005
 # Totals that were made equal and then stored as float32 agree to this.
 _ROUNDING = 1e-7
+_PLACES_SHOWN = 6
 
 _IGNORED = (
     "It is ignored: the other side is mirrored or, if there is none, the sample is not varied"
 )
-_AS_GIVEN = "They are used as they are"
+
+
+class Faults:
+    """Gathers what is wrong with variations, so that no systematic's name is cut from a warning."""
+
+    def __init__(self) -> None:
+        self._places: dict[tuple[str, str], dict[str, list[str]]] = {}
+
+    def add(self, problem: str, name: str, where: str, treatment: str) -> None:
+        self._places.setdefault((problem, treatment), {}).setdefault(name, []).append(where)
+
+    def report(self, notes: Notes) -> None:
+        for (problem, treatment), by_name in self._places.items():
+            shown = max(1, _PLACES_SHOWN // len(by_name))
+            texts = [
+                f"{name!r} in {' and '.join(places[:shown])}"
+                + (f" and {len(places) - shown} more" if len(places) > shown else "")
+                for name, places in by_name.items()
+            ]
+            notes.add(problem, "; ".join(texts), treatment)
 
 
 def morphing(nominal: Array, interpolation: Interpolation) -> Morphing:
@@ -41,20 +62,20 @@ def shape_modifiers(
     sides: Mapping[str, Array],
     interpolation: Interpolation,
     where: str,
-    notes: Notes,
+    faults: Faults,
 ) -> list[Modifier]:
     """A `Morph` between templates with the nominal total, then a `Norm` for the totals.
 
     So the total stays positive however far the parameter goes. `sides` has "up", "down" or both,
     (bins,) each; `where` names the channel and the sample.
     """
-    where = f"{name!r} of {where}"
+    note = partial(faults.add, name=name, where=where)
     for side, values in sides.items():
         if not np.isfinite(values).all():
-            raise InputError(f"systematic {where}: NaN or infinite values in the {side} template")
+            raise InputError(f"{where}, {side} variation of {name!r}: NaN or infinite yields")
     if not nominal.any():
         if any(values.any() for values in sides.values()):
-            notes.add("Variations of an empty sample", where, "They are ignored")
+            note("Variations of an empty sample", treatment="They are ignored")
         return []
     if not np.isfinite(nominal).all():
         return []  # the model refuses it, naming the bins
@@ -66,15 +87,17 @@ def shape_modifiers(
         if problem is None:
             usable[side] = values
         else:
-            notes.add(problem, f"{side} of {where}", _IGNORED)
+            note(problem, where=f"{where} ({side})", treatment=_IGNORED)
     if not usable:
         return []
     if all(_equal(values, nominal) for values in usable.values()):
-        notes.add("Variations identical to the nominal", where, "They have no effect")
+        note("Variations identical to the nominal", treatment="They have no effect")
         return []
 
     ratios = {side: 1.0 if cancels else float(v.sum()) / total for side, v in usable.items()}
-    _report_oddities(usable, ratios, where, notes)
+    changes = ", ".join(f"{side} {ratio - 1:+.1%}" for side, ratio in ratios.items())
+    for problem in _oddities(usable, ratios):
+        note(problem, where=f"{where} ({changes})", treatment="They are used as they are")
     shapes = {side: values / ratios[side] for side, values in usable.items()}
     for side, other in (("up", "down"), ("down", "up")):
         if side not in usable:
@@ -103,16 +126,11 @@ def _fault(nominal: Array, values: Array, cancels: bool) -> str | None:
     return "Variation that is hugely negative, relative to the nominal" if broken else None
 
 
-def _report_oddities(
-    sides: Mapping[str, Array], ratios: Mapping[str, float], where: str, notes: Notes
-) -> None:
-    changes = np.array(list(ratios.values())) - 1
-    detail = ", ".join(f"{side} {ratio - 1:+.1%}" for side, ratio in ratios.items())
+def _oddities(sides: Mapping[str, Array], ratios: Mapping[str, float]) -> Iterator[str]:
+    least, most = min(ratios.values()), max(ratios.values())
     if len(sides) == 2 and _equal(sides["up"], sides["down"]):
-        notes.add("Identical up and down variations", where, _AS_GIVEN)
-    elif len(sides) == 2 and (changes.min() > _NOTICEABLE or changes.max() < -_NOTICEABLE):
-        problem = "Up and down variations on the same side of the nominal"
-        notes.add(problem, f"{where} ({detail})", _AS_GIVEN)
-    if any(not 1 / _SUSPECT_RATIO <= ratio <= _SUSPECT_RATIO for ratio in ratios.values()):
-        problem = f"Variations that change a yield by more than a factor of {_SUSPECT_RATIO:g}"
-        notes.add(problem, f"{where} ({detail})", _AS_GIVEN)
+        yield "Identical up and down variations"
+    elif len(sides) == 2 and (least > 1 + _NOTICEABLE or most < 1 - _NOTICEABLE):
+        yield "Up and down variations on the same side of the nominal"
+    if least < 1 / _SUSPECT_RATIO or most > _SUSPECT_RATIO:
+        yield f"Variations that change a yield by more than a factor of {_SUSPECT_RATIO:g}"
