@@ -25,11 +25,19 @@ from .readers.analysis.systematics import Normalisation as Normalisation
 from .readers.analysis.systematics import Shape as Shape
 from .readers.inspection import inspect as inspect
 from .readers.load import load as load
+from .results.coverage import Coverage as Coverage
 from .results.description import Description as Description
+from .results.expected import Expected as Expected
 from .results.files import read_result as read_result
 from .results.files import write as write
 from .results.hepdata import write_hepdata as write_hepdata
 from .results.posterior import Posterior as Posterior
 from .results.prior import Prior as Prior
+from .results.robustness import Robustness as Robustness
+from .results.scan import Scan as Scan
+from .studies.coverage import coverage as coverage
+from .studies.expected import expected as expected
+from .studies.robustness.run import robustness as robustness
+from .studies.scan.run import scan as scan
 
 __version__: str

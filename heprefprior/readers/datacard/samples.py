@@ -147,7 +147,8 @@ class SampleReader:
         assert isinstance(weight, float)
         if abs(weight * count - self._rate) > max(_GMN_TOLERANCE * max(self._rate, 1), weight):
             raise self._gamma.line.error(
-                f"gmN gives {self._where} {count} × {weight:g} events, but its rate is {self._rate:g}"
+                f"gmN gives {self._where} {count} × {weight:g} events, but its rate is "
+                f"{self._rate:g}"
             )
         return 1 / max(count, 1) if self._mc_stats else weight / integral
 

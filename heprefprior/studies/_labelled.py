@@ -1,0 +1,17 @@
+"""The warnings of a study that has several named parts, such as points or variants."""
+
+from collections.abc import Iterable, Sequence
+
+from heprefprior._checks import listed
+
+
+def merged_warnings(parts: Sequence[tuple[str, Iterable[str]]]) -> tuple[str, ...]:
+    """Each warning once, after the names of the parts that have it unless all do."""
+    names: dict[str, list[str]] = {}
+    for name, warnings in parts:
+        for text in dict.fromkeys(warnings):
+            names.setdefault(text, []).append(name)
+    return tuple(
+        text if len(having) == len(parts) else f"For {listed(having)}: {text}"
+        for text, having in names.items()
+    )

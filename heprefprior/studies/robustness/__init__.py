@@ -1,0 +1,1 @@
+"""The result under other methods and priors, and without some of the systematics."""

@@ -1,0 +1,113 @@
+"""The result for each variant of a model."""
+
+from collections.abc import Iterable, Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+from heprefprior._checks import choice, probability
+from heprefprior._notes import report
+from heprefprior._parallel import Runner
+from heprefprior._types import METHODS, Method
+from heprefprior.engines.api import solve
+from heprefprior.engines.options import (
+    DEFAULT_MAX_DRAWS,
+    DEFAULT_MAX_SECONDS,
+    DEFAULT_PRECISION,
+    DEFAULT_SEED,
+    Options,
+)
+from heprefprior.errors import HepRefPriorError, InputError
+from heprefprior.model.binned import Model
+from heprefprior.results.reports import variant_name
+from heprefprior.results.robustness import Robustness, Variant
+from heprefprior.results.summary import INTERVAL_CL
+from heprefprior.samplers.protocol import Sampler
+from heprefprior.studies._labelled import merged_warnings
+from heprefprior.studies.robustness.changes import Change, changes
+
+
+def robustness(
+    model: Model,
+    method: Method = "method1",
+    *,
+    groups: Mapping[str, str | Iterable[str]] | None = None,
+    cl: float = 0.95,
+    sampler: str | Sampler | None = None,
+    precision: float = DEFAULT_PRECISION,
+    seed: int = DEFAULT_SEED,
+    max_draws: int = DEFAULT_MAX_DRAWS,
+    max_seconds: float = DEFAULT_MAX_SECONDS,
+    executor: Executor | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
+) -> Robustness:
+    """The result with one choice changed at a time.
+
+    The choices are the method, the family of the per-bin priors, what these match, and each group
+    of systematics, which is removed by holding it at its nominal values. A variant that does not
+    exist, such as an improper posterior, has a `reason` in place of its numbers.
+
+    Args:
+        groups: Names for the systematics to remove together, each with names or globs. By
+            default, the model's own groups and then the systematics that are in none.
+
+    Raises:
+        ImproperPosteriorError: if the nominal posterior does not exist.
+    """
+    if not isinstance(model, Model):
+        raise InputError(
+            f"robustness takes a Model, not a {type(model).__name__}; a reader such as "
+            "heprefprior.load makes one"
+        )
+    if model.blind:
+        raise InputError("the model is blind, and a robustness study needs the observed data")
+    method, cl = choice(method, METHODS, "method"), probability(cl, "cl")
+    options = Options(sampler, precision, seed, max_draws, max_seconds, progress=False)
+    tasks = [_Task(Change("nominal", method, model), method, cl, options)]
+    tasks += [_Task(Change("method", m, model), m, cl, options) for m in METHODS if m != method]
+    tasks += [_Task(change, method, cl, options) for change in changes(model, groups)]
+    with Runner(
+        workers=workers, scheduler=scheduler, executor=executor, progress=progress
+    ) as runner:
+        outcomes = runner.map(_variant, tasks, title="Variants")
+    further = merged_warnings(
+        [
+            (variant_name(variant), (text for text in warnings if text not in model.warnings))
+            for variant, warnings in outcomes
+        ]
+    )
+    report(further)
+    return Robustness(
+        method,
+        cl,
+        model.parameter,
+        tuple(variant for variant, _ in outcomes),
+        model.match,
+        model.family,
+        (*model.warnings, *further),
+        model.inputs,
+    )
+
+
+@dataclass(frozen=True)
+class _Task:
+    change: Change
+    method: Method
+    cl: float
+    options: Options
+
+
+def _variant(task: _Task) -> tuple[Variant, tuple[str, ...]]:
+    """The variant and its warnings."""
+    change = task.change
+    if isinstance(change.model, str):
+        return Variant(change.choice, change.name, reason=change.model), ()
+    found = solve(change.model, [task.method], task.options)[task.method]
+    if isinstance(found, HepRefPriorError):
+        if change.choice == "nominal":
+            raise found
+        return Variant(change.choice, change.name, reason=str(found)), ()
+    limit, error = found.upper_limit(task.cl), float(found.ppf_error(task.cl))
+    numbers = (limit, error, found.median(), found.interval(INTERVAL_CL))
+    return Variant(change.choice, change.name, *numbers), found.warnings

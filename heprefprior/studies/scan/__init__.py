@@ -1,0 +1,1 @@
+"""Limits over signal hypotheses."""

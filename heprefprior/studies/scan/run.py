@@ -1,0 +1,241 @@
+"""Observed and expected limits at each point of a scan."""
+
+import os
+import tempfile
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from heprefprior._checks import choice, probability
+from heprefprior._notes import report
+from heprefprior._parallel import Runner
+from heprefprior._types import METHODS, Family, Match, Method
+from heprefprior.engines.api import exact_bins, solve
+from heprefprior.engines.options import (
+    DEFAULT_MAX_DRAWS,
+    DEFAULT_MAX_SECONDS,
+    DEFAULT_PRECISION,
+    DEFAULT_SEED,
+    Options,
+)
+from heprefprior.errors import HepRefPriorError, InputError
+from heprefprior.model.binned import Model, Parameter
+from heprefprior.model.priors import PositivePrior
+from heprefprior.model.variants import with_observed
+from heprefprior.readers.source import McStatistics, PathLike, Paths, ReadOptions
+from heprefprior.results.files import write
+from heprefprior.results.scan import Scan, ScanPoint
+from heprefprior.samplers.protocol import Sampler
+from heprefprior.studies._labelled import merged_warnings
+from heprefprior.studies.expected import find_expected
+from heprefprior.studies.scan.checkpoints import checkpoint_path, restored
+from heprefprior.studies.scan.hypotheses import Point, Unread, at_point, axis_of, hypotheses
+from heprefprior.studies.scan.theory import Theory, TheoryLike, crossings, theory_for
+
+
+def scan(
+    path: Paths | Mapping[Any, Model],
+    method: Method = "method1",
+    *,
+    mass: str | float | Iterable[str | float] | None = None,
+    patch: PathLike | Sequence[PathLike] | None = None,
+    patch_name: str | Iterable[str] | None = None,
+    theory: TheoryLike | None = None,
+    cl: float = 0.95,
+    toys: int | None = None,
+    asimov: bool | None = None,
+    checkpoints: PathLike | None = None,
+    measurement: str | None = None,
+    mc_stats: McStatistics = "source",
+    systematics: bool = True,
+    priors: Mapping[str, PositivePrior] | None = None,
+    match: Match | None = None,
+    family: Family | None = None,
+    flow: bool | None = None,
+    rebin: int | Sequence[float] | None = None,
+    bin_range: tuple[float | None, float | None] | None = None,
+    blind: bool = False,
+    strict: bool = False,
+    sampler: str | Sampler | None = None,
+    precision: float = DEFAULT_PRECISION,
+    seed: int = DEFAULT_SEED,
+    max_draws: int = DEFAULT_MAX_DRAWS,
+    max_seconds: float = DEFAULT_MAX_SECONDS,
+    executor: Executor | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = True,
+) -> Scan:
+    """Observed and expected upper limits over masses or patches.
+
+    Each point has the numbers that `posterior` and `expected` give for its model with the same
+    options, wherever it runs. Options that are not listed here are those of `load` and of these.
+
+    Args:
+        path: What `load` takes; or a mapping from masses to models.
+        mass: The masses; by default those that an analysis file lists.
+        patch: A patch set, along with any patches that all points need. Without a patch set,
+            each patch is one point.
+        patch_name: Names or globs that choose from the patch set; by default all.
+        theory: The predicted cross section: a number, a mapping from masses or the names of
+            patches, or a file with these two columns.
+        asimov: Whether the expected limits come from Asimov data. Unless `toys` is given, they
+            do so by default on the sampled route, where each toy is a run of the sampler.
+        checkpoints: A folder that keeps each finished point. A later scan takes a point from
+            there only if its inputs, its options and the version of heprefprior are the same.
+        blind: Do not read the data, and give expected limits only.
+    """
+    method, cl = choice(method, METHODS, "method"), probability(cl, "cl")
+    if asimov and toys is not None:
+        raise InputError("give only one of toys and asimov")
+    options = Options(sampler, precision, seed, max_draws, max_seconds, progress=False)
+    runner = Runner(workers=workers, scheduler=scheduler, executor=executor, progress=progress)
+    reading = ReadOptions(
+        patch=patch,
+        measurement=measurement,
+        mc_stats=mc_stats,
+        systematics=systematics,
+        priors=priors,
+        match=match,
+        family=family,
+        flow=flow,
+        rebin=rebin,
+        bin_range=bin_range,
+        blind=blind,
+        progress=progress,
+    )
+    labels, points = hypotheses(path, mass, patch_name, reading)
+    axis = axis_of(points)
+    predicted = theory_for(theory, labels, points, axis)
+    if strict:
+        known = [(p.name, p.subject.warnings) for p in points if isinstance(p.subject, Model)]
+        report((*merged_warnings(known), *predicted.warnings), strict=True)
+    blind = blind or any(isinstance(p.subject, Model) and p.subject.blind for p in points)
+    tasks = [_Task(p, labels, method, cl, toys, asimov, blind, strict, options) for p in points]
+    with runner:
+        parts = _finished(tasks, runner, None if checkpoints is None else _folder(checkpoints))
+    result = _joined(parts, axis, predicted)
+    report(result.warnings, strict=strict)
+    return result
+
+
+@dataclass(frozen=True)
+class _Task:
+    """All that the result at one point depends on."""
+
+    point: Point
+    labels: tuple[str, ...]
+    method: Method
+    cl: float
+    toys: int | None
+    asimov: bool | None
+    blind: bool
+    strict: bool
+    options: Options
+
+
+def _folder(checkpoints: PathLike) -> Path:
+    """The folder, after making sure that the first finished point will not be lost."""
+    if not isinstance(checkpoints, str | os.PathLike):
+        raise InputError(f"checkpoints must be the path of a folder; got {checkpoints!r}")
+    folder = Path(checkpoints)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", error)
+        raise InputError(f"cannot keep checkpoints in {folder}: {cause}") from error
+    return folder
+
+
+def _finished(tasks: list[_Task], runner: Runner, folder: Path | None) -> list[Scan]:
+    if folder is None:
+        return runner.map(_one_point, tasks, title="Scanning")
+    paths = [checkpoint_path(folder, task.point.name, task) for task in tasks]
+    parts = {index: part for index, path in enumerate(paths) if (part := restored(path))}
+    rest = [index for index in range(len(tasks)) if index not in parts]
+    title = f"Scanning ({len(parts)} of {len(tasks)} points resumed)" if parts else "Scanning"
+    for position, part in runner.run(_one_point, [tasks[i] for i in rest], title=title):
+        write(paths[rest[position]], part)
+        parts[rest[position]] = part
+    return [parts[index] for index in range(len(tasks))]
+
+
+def _one_point(task: _Task) -> Scan:
+    point, method, options = task.point, task.method, task.options
+    with at_point(point.name):
+        model = point.subject.model() if isinstance(point.subject, Unread) else point.subject
+        if not set(model.inputs) <= set(point.subject.inputs):
+            raise InputError("an input has changed since the scan began; start it again")
+        if task.strict:
+            report(model.warnings, strict=True)
+        if task.blind:
+            model = with_observed(model, None)
+        asimov = task.asimov
+        if asimov is None:
+            asimov = task.toys is None and exact_bins(model, options) is None
+        with Runner(progress=False) as here:
+            expected = find_expected(
+                model, method, options, here, cl=task.cl, toys=task.toys, asimov=asimov
+            )
+        limit, error, warnings = None, None, expected.warnings
+        if not model.blind:
+            posterior = solve(model, [method], options)[method]
+            if isinstance(posterior, HepRefPriorError):
+                raise posterior
+            limit, error = posterior.upper_limit(task.cl), float(posterior.ppf_error(task.cl))
+            warnings = tuple(dict.fromkeys((*posterior.warnings, *warnings)))
+    bands = (tuple(expected.upper_limits), tuple(expected.upper_limit_errors))
+    return Scan(
+        method,
+        task.cl,
+        model.parameter,
+        task.labels,
+        (ScanPoint(point.name, point.coordinates, limit, error, *bands),),
+        axis=None,
+        toys=expected.toys or None,
+        asimov=expected.ensemble == "asimov",
+        match=model.match,
+        family=model.family,
+        warnings=warnings,
+        inputs=model.inputs,
+    )
+
+
+def _joined(parts: list[Scan], axis: int | None, theory: Theory) -> Scan:
+    points = tuple(
+        replace(part.points[0], theory=value)
+        for part, value in zip(parts, theory.values, strict=True)
+    )
+    warnings = merged_warnings([(part.points[0].name, _remarks(part, parts)) for part in parts])
+    inputs = (source for part in parts for source in part.inputs)
+    return replace(
+        parts[0],
+        parameter=_common_parameter([part.parameter for part in parts]),
+        points=points,
+        axis=axis,
+        toys=max(part.toys or 0 for part in parts) or None,
+        asimov=all(part.asimov for part in parts),
+        theory=theory.curve,
+        crossings=crossings(points, axis, theory.curve),
+        warnings=(*warnings, *theory.warnings),
+        inputs=tuple(dict.fromkeys((*inputs, *theory.inputs))),
+    )
+
+
+def _remarks(part: Scan, parts: list[Scan]) -> tuple[str, ...]:
+    """A point's warnings. The default ensemble follows the route, which may differ by point."""
+    if part.asimov and not all(other.asimov for other in parts):
+        return (*part.warnings, "The expected limits are from Asimov data, unlike the others.")
+    return part.warnings
+
+
+def _common_parameter(parameters: list[Parameter]) -> Parameter:
+    """The reference value and the label may depend on the mass, and then hold for no scan."""
+    first = parameters[0]
+    if any(parameter.reference != first.reference for parameter in parameters):
+        first = replace(first, reference=Parameter.reference)
+    same_label = all(parameter.label == first.label for parameter in parameters)
+    return first if same_label else replace(first, label=None)

@@ -1,0 +1,169 @@
+"""The predicted cross section of each hypothesis, and where the limits cross it."""
+
+import csv
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from heprefprior._checks import closest, listed, number
+from heprefprior._files import InputFile
+from heprefprior.errors import InputError
+from heprefprior.readers.datacard.card import Line, is_number
+from heprefprior.readers.source import PathLike, mass_coordinate, mass_text
+from heprefprior.readers.text import read_text
+from heprefprior.results.scan import Crossing, ScanPoint
+from heprefprior.studies.scan.hypotheses import Point
+
+TheoryLike: TypeAlias = float | PathLike | Mapping[Any, float]
+Curve: TypeAlias = tuple[tuple[float, float], ...]
+
+
+@dataclass(frozen=True)
+class Theory:
+    values: tuple[float | None, ...]
+    """One per point."""
+    curve: Curve = ()
+    """Along the scan's axis, if it has one."""
+    inputs: tuple[InputFile, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def theory_for(
+    theory: TheoryLike | None, labels: Sequence[str], points: Sequence[Point], axis: int | None
+) -> Theory:
+    if theory is None:
+        return Theory((None,) * len(points))
+    heading: str | None = None
+    inputs: tuple[InputFile, ...] = ()
+    table: dict[float | str, float] = {}
+    if isinstance(theory, str | os.PathLike):
+        text, record = read_text(theory)
+        (heading, table), inputs = _read_table(text, os.fspath(theory)), (record,)
+    elif isinstance(theory, Mapping):
+        for key, value in theory.items():
+            table[mass_coordinate(mass_text(key))] = number(value, f"theory[{key!r}]", above=0)
+    else:
+        constant = number(theory, "theory, unless it is a file or a mapping,", above=0)
+        table = {mass_coordinate(point.name): constant for point in points}
+        return _by_name(table, points, axis, ())
+    if not table:
+        raise InputError("the theory table has no values")
+    if any(isinstance(key, str) for key in table):
+        return _by_name(table, points, axis, inputs)
+    along = labels.index(heading) if heading in labels else axis
+    if along is None and len(labels) == 1:
+        return _by_name(table, points, axis, inputs)
+    if along is None:
+        raise InputError(
+            "the points do not lie along one coordinate, so the theory table must say what it "
+            "depends on: list the points by name, or head its first column with a label of the "
+            f"scan. {closest(heading or '', labels)}"
+        )
+    curve = tuple(sorted((float(x), value) for x, value in table.items()))
+    values = tuple(_interpolated(curve, point.coordinates[along]) for point in points)
+    if along != axis:
+        return _found(values, points, _curve(values, points, axis), inputs)
+    return _found(values, points, curve, inputs)
+
+
+def crossings(points: Sequence[ScanPoint], axis: int | None, curve: Curve) -> tuple[Crossing, ...]:
+    """Between their nodes, the logarithms of the limit and of the theory are straight lines."""
+    if axis is None or not curve:
+        return ()
+    x = np.array([point.coordinates[axis] for point in points], dtype=float)
+    theory_x, theory = np.array(curve).T
+    nodes = np.union1d(x, theory_x)
+    nodes = nodes[(nodes >= max(x[0], theory_x[0])) & (nodes <= min(x[-1], theory_x[-1]))]
+    limits: dict[Literal["observed", "expected"], list[float | None]] = {
+        "observed": [point.observed for point in points],
+        "expected": [point.expected[2] for point in points],
+    }
+    found = []
+    for kind, limit in limits.items():
+        if None in limit:
+            continue
+        gap = np.interp(nodes, x, np.log(np.array(limit, dtype=float)))
+        gap -= np.interp(nodes, theory_x, np.log(theory))
+        excluded = gap < 0
+        for i in np.flatnonzero(excluded[:-1] != excluded[1:]):
+            place = nodes[i] + (nodes[i + 1] - nodes[i]) * gap[i] / (gap[i] - gap[i + 1])
+            found.append(Crossing(kind, float(place), "below" if excluded[i] else "above"))
+    return tuple(found)
+
+
+def _interpolated(curve: Curve, x: float | str) -> float | None:
+    nodes, values = np.array(curve).T
+    if isinstance(x, str) or not nodes[0] <= x <= nodes[-1]:
+        return None
+    return dict(curve).get(x) or float(np.exp(np.interp(x, nodes, np.log(values))))
+
+
+def _by_name(
+    table: Mapping[float | str, float],
+    points: Sequence[Point],
+    axis: int | None,
+    inputs: tuple[InputFile, ...],
+) -> Theory:
+    values = tuple(table.get(mass_coordinate(point.name)) for point in points)
+    return _found(values, points, _curve(values, points, axis), inputs)
+
+
+def _curve(values: Sequence[float | None], points: Sequence[Point], axis: int | None) -> Curve:
+    if axis is None:
+        return ()
+    pairs = zip(points, values, strict=True)
+    return tuple((float(point.coordinates[axis]), value) for point, value in pairs if value)
+
+
+def _found(
+    values: tuple[float | None, ...],
+    points: Sequence[Point],
+    curve: Curve,
+    inputs: tuple[InputFile, ...],
+) -> Theory:
+    missing = [point.name for point, value in zip(points, values, strict=True) if value is None]
+    if len(missing) == len(points):
+        raise InputError(f"the theory table covers none of the points, which are {listed(missing)}")
+    warning = f"The theory table does not cover {listed(missing)}. It is not extrapolated."
+    return Theory(values, curve, inputs, (warning,) if missing else ())
+
+
+def _read_table(text: str, file: str) -> tuple[str | None, dict[float | str, float]]:
+    """The heading of the first column, if there is one; and the values by coordinate or name."""
+    heading = None
+    table: dict[float | str, float] = {}
+    for index, raw in enumerate(text.split("\n"), 1):
+        line = Line(file, index, _fields(raw.partition("#")[0]))
+        if not line.words:
+            continue
+        if not table and not any(map(is_number, (line.words[0], line.words[-1]))):
+            heading = line.words[0]  # or a title, which the heading then replaces
+            continue
+        if len(line.words) != 2:
+            raise line.error(
+                f"it has {len(line.words)} fields. A theory table has two: the mass or the name "
+                "of the patch, and the cross section"
+            )
+        key, value = mass_coordinate(line.words[0]), line.real(line.words[1])
+        if value <= 0:
+            raise line.error(f"the cross section must be positive; got {value:g}")
+        if key in table:
+            raise line.error(f"{line.words[0]} is listed twice")
+        if isinstance(key, str) and not isinstance(next(iter(table), key), str):
+            line.real(key)  # among numbers, it is a slip and not a name
+        table[key] = value
+    return heading, table
+
+
+def _fields(raw: str) -> tuple[str, ...]:
+    delimiter = next((mark for mark in ";\t," if mark in raw.strip()), None)
+    if delimiter is None:
+        return tuple(word.strip('"') for word in raw.split())
+    try:
+        row = next(csv.reader([raw], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:  # an oversized field, which is then refused as what it is not
+        row = raw.split(delimiter)
+    return tuple(field.strip() for field in row if field.strip())
