@@ -3,9 +3,12 @@
 Commands import what they need when they run, so that `--help` and `count` start quickly.
 """
 
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Annotated
 
 import typer
@@ -17,6 +20,7 @@ from heprefprior.errors import HepRefPriorError, HepRefPriorWarning
 
 BAD_INPUT = 2
 INTERRUPTED = 130
+TERMINATED = 143
 
 app = typer.Typer(
     add_completion=False,
@@ -55,11 +59,25 @@ for _command in (
     app.command()(expand_groups(_command))
 
 
+@contextmanager
+def _orderly_termination() -> Iterator[None]:
+    """Let the signal with which batch systems end a job clean up, as Ctrl-C does."""
+    main_thread = threading.current_thread() is threading.main_thread()
+    if not main_thread or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(TERMINATED))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, by default that of the process, and return the exit status."""
     words = list(sys.argv[1:] if arguments is None else arguments)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _orderly_termination():
             # Commands print these themselves, from the model and the results.
             warnings.simplefilter("ignore", HepRefPriorWarning)
             warnings.showwarning = lambda message, *_, **__: terminal.say(f"warning: {message}")

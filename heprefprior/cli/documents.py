@@ -7,6 +7,7 @@ from heprefprior._types import Method
 from heprefprior.results import schema
 from heprefprior.results.files import plain_json
 from heprefprior.results.posterior import Posterior
+from heprefprior.results.reports import converged
 from heprefprior.results.summary import Summary
 
 _SHARED = ("parameter", "match", "family", "inputs")
@@ -25,10 +26,11 @@ def posteriors_document(
             continue
         run = found.diagnostics
         results[method] = {
-            "converged": run is None or bool(run.converged),
+            "converged": converged(found),
             **schema.SUMMARY.encode(summaries[method]),
             "route": found.route,
             "diagnostics": run and schema.DIAGNOSTICS.encode(run),
+            "pulls": schema.PULLS.encode(found.pulls),
         }
         if method in intrinsic:
             keys = ("intrinsic_estimate", "reference_criterion")
@@ -41,7 +43,10 @@ def studies_document(
 ) -> dict[str, Any]:
     results: dict[Method, dict[str, Any]] = {}
     for method, found in outcomes.items():
-        entry = {"reason": found} if isinstance(found, str) else schema.encode_result(found)
+        if isinstance(found, str):
+            results[method] = {"reason": found}
+            continue
+        entry = {"converged": converged(found), **schema.encode_result(found)}
         results[method] = {key: entry[key] for key in entry if key not in schema.COMMON}
     return _document(results, outcomes, warnings)
 

@@ -21,7 +21,7 @@ def given(values: dict[str, Any]) -> dict[str, Any]:
 
 
 _KEYS, _READING, _SAMPLING = "Histograms in ROOT files", "Reading the input", "Sampling"
-_PARALLEL, _OUTPUT = "Parallel work", "Output"
+_PARALLEL, OUTPUT = "Parallel work", "Output"
 
 Texts: TypeAlias = list[str] | None
 Inputs: TypeAlias = Annotated[
@@ -37,7 +37,7 @@ Methods: TypeAlias = Annotated[
 ]
 Cl: TypeAlias = Annotated[float, typer.Option(help="The credibility of upper limits.")]
 IntervalCl: TypeAlias = Annotated[float, typer.Option(help="The credibility of intervals.")]
-Json: TypeAlias = Annotated[bool, option(_OUTPUT, "Print JSON in place of tables.", None, "--json")]
+Json: TypeAlias = Annotated[bool, option(OUTPUT, "Print JSON in place of tables.", None, "--json")]
 Strict: TypeAlias = Annotated[bool, option(None, "Make warnings errors.", None, "--strict")]
 Match: TypeAlias = Annotated[
     str | None, option(_READING, "What a prior matches: mean, count, mode or median.", "NAME")
@@ -128,17 +128,17 @@ class Parallel:
 class Output:
     as_json: Json = False
     out: Annotated[
-        Path | None, option(_OUTPUT, "A folder for the ROOT file, the JSON and the plots.", "DIR")
+        Path | None, option(OUTPUT, "A folder for the ROOT file, the JSON and the plots.", "DIR")
     ] = None
     hepdata: Annotated[
-        bool, option(_OUTPUT, "Also write a HEPData submission there.", None, "--hepdata")
+        bool, option(OUTPUT, "Also write a HEPData submission there.", None, "--hepdata")
     ] = False
     plot_format: Annotated[
-        Texts, option(_OUTPUT, "png (the default), pdf, svg or none. May be repeated.", "NAME")
+        Texts, option(OUTPUT, "png (the default), pdf, svg or none. May be repeated.", "NAME")
     ] = None
-    style: Annotated[str | None, option(_OUTPUT, "CMS, ATLAS, LHCb, ALICE or none.", "NAME")] = None
-    status: Annotated[str | None, option(_OUTPUT, "Such as Preliminary.", "TEXT")] = None
-    luminosity: Annotated[float | None, option(_OUTPUT, "For labels, in 1/fb.", "X")] = None
-    energy: Annotated[float | None, option(_OUTPUT, "For labels, in TeV.", "X")] = None
-    log_x: Annotated[bool, option(_OUTPUT, "Logarithmic x axes.", None, "--log-x")] = False
-    log_y: Annotated[bool | None, option(_OUTPUT, "Logarithmic y axes.")] = None
+    style: Annotated[str | None, option(OUTPUT, "CMS, ATLAS, LHCb, ALICE or none.", "NAME")] = None
+    status: Annotated[str | None, option(OUTPUT, "Such as Preliminary.", "TEXT")] = None
+    luminosity: Annotated[float | None, option(OUTPUT, "For labels, in 1/fb.", "X")] = None
+    energy: Annotated[float | None, option(OUTPUT, "For labels, in TeV.", "X")] = None
+    log_x: Annotated[bool, option(OUTPUT, "Logarithmic x axes.", None, "--log-x")] = False
+    log_y: Annotated[bool | None, option(OUTPUT, "Logarithmic y axes.")] = None

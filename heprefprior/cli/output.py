@@ -20,6 +20,7 @@ PLOT_FORMATS = ("png", "pdf", "svg", "none")
 _PROBE_BYTES = 2**19
 """About what a result and its plots take."""
 _PNG_WIDTH = 1400
+_NEEDS_FOLDER = "the options for plots and for HEPData need --out DIR"
 
 
 def check_writable(folder: Path) -> None:
@@ -53,7 +54,7 @@ class Destination:
         self._written: list[str] = []
         if self.folder is None:
             if replace(options, as_json=False) != Output():
-                raise InputError("the options for plots and for HEPData need --out DIR")
+                raise InputError(_NEEDS_FOLDER)
             return
         if self._formats or self._look:
             import matplotlib
@@ -71,6 +72,17 @@ class Destination:
     @property
     def plots(self) -> bool:
         return self.folder is not None and bool(self._formats)
+
+    def labels(self, **labels: str | None) -> dict[str, str]:
+        """Those that were given, checked now and not after the work."""
+        chosen = given(labels)
+        if chosen and self.folder is None:
+            raise InputError(_NEEDS_FOLDER)
+        for name, label in chosen.items():
+            from heprefprior.plot._text import typeset
+
+            typeset(label, f"--{name.replace('_', '-')}")
+        return chosen
 
     def protect(self, inputs: Iterable[InputFile]) -> None:
         """Fail now if a result file would replace one of these inputs."""
@@ -108,9 +120,9 @@ class Destination:
             self._written.append(path.name)
 
     def draw(
-        self, name: str, kind: str, subject: object, *, axes: str = "", **options: Any
+        self, name: str, function: str, subject: object, *, axes: str = "", **options: Any
     ) -> None:
-        """Save the plot `kind` as `name`. `axes` lists those that --log-x and --log-y act on."""
+        """Save what `function` plots as `name`. `axes` are those that --log-x and --log-y set."""
         if self.folder is None or not self._formats:
             return
         import matplotlib.pyplot as plt
@@ -118,7 +130,7 @@ class Destination:
         from heprefprior import plot
 
         logs = given({f"log_{axis}": getattr(self.options, f"log_{axis}") for axis in axes})
-        figure = getattr(plot, kind)(subject, **options, **logs, **self._look).figure
+        figure = getattr(plot, function)(subject, **options, **logs, **self._look).figure
         try:
             for suffix in self._formats:
                 with atomic_path(self.folder / f"{name}.{suffix}", inputs=self._inputs) as path:

@@ -1,5 +1,6 @@
 """The commands that compute posteriors: run and count."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -18,7 +19,7 @@ from heprefprior.cli.options import (
     option,
 )
 from heprefprior.cli.output import Destination
-from heprefprior.errors import ImproperPosteriorError, InputError
+from heprefprior.errors import HepRefPriorError, ImproperPosteriorError, InputError
 
 if TYPE_CHECKING:
     from heprefprior._types import Method
@@ -145,14 +146,18 @@ class _Job:
             raise InputError("--kind intrinsic needs the exact route, and this run is sampled")
         solved = solve(model, self.methods, self.options)
         outcomes = {
-            method: str(found) if isinstance(found, ImproperPosteriorError) else found
+            method: str(found) if isinstance(found, HepRefPriorError) else found
             for method in self.methods
             for found in [solved[method]]
         }
         posteriors = {m: found for m, found in outcomes.items() if not isinstance(found, str)}
         if not posteriors:
-            raise ImproperPosteriorError("\n".join(dict.fromkeys(map(str, outcomes.values()))))
-        self.warnings.add(text for found in posteriors.values() for text in found.warnings)
+            raise HepRefPriorError("\n".join(dict.fromkeys(map(str, outcomes.values()))))
+        for method, found in solved.items():
+            if not isinstance(found, HepRefPriorError):
+                self.warnings.add(found.warnings)
+            elif not isinstance(found, ImproperPosteriorError):  # it exists, and was not reached
+                self.warnings.add([f"{method}: {found}"])
         summaries = {
             method: summarise(found, request.cl, request.interval_cl, self.kind)
             for method, found in posteriors.items()
@@ -178,9 +183,7 @@ class _Job:
         self.destination.close()
 
     def _draw(self, model: "Model", posteriors: dict["Method", "Posterior"]) -> None:
-        from heprefprior.engines.api import prior
         from heprefprior.results.files import safe_names
-        from heprefprior.results.histogram import bulk
 
         request, draw = self.request, self.destination.draw
         upper = self.kind == "central" and request.interval_cl == Request.interval_cl
@@ -194,8 +197,29 @@ class _Job:
         first = next(iter(posteriors.values()))
         if first.pulls:
             draw("pulls", "pulls", first)
-        stop = bulk([found._density for found in posteriors.values()])[1]
-        arguments = request.sampling.arguments() | {"progress": self.options.progress}
-        priors = [prior(model, method, **arguments) for method in posteriors]
-        start = stop / 1000 if request.output.log_x else 0.0
-        draw("prior", "prior", priors, axes="xy", x_range=(start, stop))
+        self._draw_priors(model, posteriors)
+
+    def _draw_priors(self, model: "Model", posteriors: dict["Method", "Posterior"]) -> None:
+        """Draw those that can be had. The posteriors stand whatever happens here."""
+        from heprefprior.engines.api import prior
+        from heprefprior.results.histogram import bulk
+        from heprefprior.results.reports import NOT_CONVERGED
+
+        arguments = self.request.sampling.arguments() | {"progress": self.options.progress}
+        arguments.pop("sampler", None)  # a prior is averaged over direct draws
+        priors = []
+        for method in posteriors:
+            try:
+                with warnings.catch_warnings(record=True, action="always") as issued:
+                    found = prior(model, method, **arguments)
+                problems = [str(w.message) for w in issued or () if NOT_CONVERGED in str(w.message)]
+            except HepRefPriorError as error:
+                problems = [str(error)]
+            if problems:
+                terminal.say(f"The plot of the priors leaves out {method}: {' '.join(problems)}")
+            else:
+                priors.append(found)
+        if priors:
+            stop = bulk([found._density for found in posteriors.values()])[1]
+            start = stop / 1000 if self.request.output.log_x else 0.0
+            self.destination.draw("prior", "prior", priors, axes="xy", x_range=(start, stop))

@@ -12,6 +12,7 @@ from heprefprior._files import InputFile
 from heprefprior.cli import terminal, values
 from heprefprior.cli.inputs import Source, load_arguments, one_or_many
 from heprefprior.cli.options import (
+    OUTPUT,
     Cl,
     Inputs,
     IntervalCl,
@@ -93,10 +94,10 @@ class _Job:
         self.destination.write(results, self.cl)
         return results
 
-    def draw_each(self, results: dict["Method", Any], *, axes: str = "") -> None:
+    def draw_each(self, results: dict["Method", Any], *, suffix: str = "", **options: Any) -> None:
         for method, result in results.items():
             name = f"{self.name}-{method}" if len(self.methods) > 1 else self.name
-            self.destination.draw(name, self.name, result, axes=axes)
+            self.destination.draw(name + suffix, self.name, result, **options)
 
 
 def expected(
@@ -131,9 +132,12 @@ def scan(
     checkpoints: Annotated[
         Path | None, option(None, "Where finished points are kept; by default in --out.", "DIR")
     ] = None,
+    x_label: Annotated[str | None, option(OUTPUT, "A label for the x axis.", "TEXT")] = None,
+    y_label: Annotated[str | None, option(OUTPUT, "A label for the y axis.", "TEXT")] = None,
 ) -> None:
     """Compute observed and expected limits over masses or patches. Resumes if interrupted."""
     job = _Job("scan", study, parallel)
+    labels = job.destination.labels(x_label=x_label, y_label=y_label)
     named = (*inputs, *(reading.patch or ()), *([theory] if theory else ()))
     job.destination.protect(InputFile(name, "") for name in named)
     folder = job.destination.folder
@@ -149,7 +153,14 @@ def scan(
         strict=study.strict,
         **load_arguments(reading),
     )
-    job.draw_each(results, axes="xy")
+    if job.destination.plots:
+        from heprefprior.plot._plane import plane_axes
+
+        if plane_axes(next(iter(results.values()))):
+            job.draw_each(results, axes="y")
+            job.draw_each(results, suffix="-plane", kind="plane", **labels)
+        else:
+            job.draw_each(results, axes="xy", **labels)
     job.destination.close()
 
 

@@ -53,6 +53,7 @@ class Frame:
     _skyline: list[tuple[Array, Array]] = field(default_factory=list)
     runaways: list[Line2D] = field(default_factory=list)
     """Curves that may leave the plot at the top. They end below any text that is in their way."""
+    side_panels: list[Axes] = field(default_factory=list)
 
     @property
     def width(self) -> float:
@@ -114,12 +115,12 @@ class Frame:
         for axis in numeric:
             _ticks.thin_out(axis)
         _shrink(lowest.xaxis.label, lowest.bbox.width, "width")
-        for ax in (self.ax, lowest):
+        for ax in (self.ax, lowest, *self.side_panels):
             _shrink(ax.yaxis.label, ax.bbox.height, "height")
         self._fit_label()
         boxes = [self._box(text) for text in self.label]
         boxes = [box for box in boxes if box.y0 < 1 - _CLEARANCE]
-        if self._entries:
+        if self._entries or title:
             boxes += self._place_legend(title, boxes)
         self._make_room(boxes)
         for line in self.runaways:
@@ -151,7 +152,9 @@ class Frame:
 
     def _place_legend(self, title: str | None, taken: Sequence[Bbox]) -> list[Bbox]:
         """Put the legend at the top right, or else outside. Returns its box if it is inside."""
-        handles, texts = zip(*self._entries, strict=True)
+        handles, texts = zip(*self._entries or [(Line2D([], [], visible=False), "")], strict=True)
+        inward = mpl.rcParams["ytick.direction"] != "out"
+        margin = max(0.9, 0.4 + inward * mpl.rcParams["ytick.major.size"] / self.size)
 
         def legend(columns: int, scale: float, corner: Any, anchor: tuple[float, float]) -> Legend:
             return self.ax.legend(
@@ -166,7 +169,7 @@ class Frame:
                 alignment="left",
                 frameon=False,
                 borderpad=0.1,
-                borderaxespad=0.9 / scale,
+                borderaxespad=margin / scale,
                 labelspacing=0.3,
                 columnspacing=1.0,
                 handlelength=1.8,
@@ -178,7 +181,7 @@ class Frame:
                 placed = legend(columns, scale, "upper right", (1, top))
                 box = self._box(placed)
                 fits = box.x0 > _CLEARANCE and box.y0 > _LOWEST_LEGEND * top
-                if fits and not box.padded(_CLEARANCE / 3).count_overlaps(taken):
+                if fits and not box.padded(_CLEARANCE, _CLEARANCE / 3).count_overlaps(taken):
                     placed.set_in_layout(False)
                     return [box]
         outside = legend(1, min(0.7, 12 / len(texts)), "upper left", (1, 1))

@@ -10,10 +10,11 @@ from matplotlib.axes import Axes
 from heprefprior._checks import whole
 from heprefprior.errors import InputError
 from heprefprior.plot._frame import GREEN, YELLOW, Frame, frame
+from heprefprior.plot._series import marked
 from heprefprior.plot._style import Look, LookOptions
 from heprefprior.plot._text import plain, symbol, with_unit
 from heprefprior.results.posterior import Posterior
-from heprefprior.results.reports import variant_name
+from heprefprior.results.reports import NOT_CONVERGED, converged, variant_name
 from heprefprior.results.robustness import Robustness
 from heprefprior.results.sampling import Pull
 from heprefprior.results.summary import INTERVAL_CL
@@ -82,7 +83,9 @@ def pulls(
         name_rows(plot, [plain(pull.name) for pull in shown])
         size = float(plot.ax.get_yticklabels()[0].get_fontsize())
         dots = plot.points(colour="black") | {"markersize": 0.5 * size}
-        plot.entry(plot.ax.errorbar(shifts, rows, xerr=widths, **dots), "Posterior")
+        plot.entry(
+            plot.ax.errorbar(shifts, rows, xerr=widths, **dots), marked("Posterior", posterior)
+        )
         plot.entry(narrow, "Prior ±1σ")
         plot.entry(wide, "Prior ±2σ")
         for row, pull in zip(rows, shown, strict=True):
@@ -141,4 +144,6 @@ def robustness(result: Robustness, *, ax: Axes | None = None, **look: Unpack[Loo
             plot.ax.errorbar(limits, rows, xerr=errors, **marks),
             f"{percent(result.cl)} upper limit",
         )
-        return plot.finish(with_unit(symbol(result.parameter), result.parameter), "", named="y")
+        xlabel = with_unit(symbol(result.parameter), result.parameter)
+        title = None if converged(result) else NOT_CONVERGED
+        return plot.finish(xlabel, "", title=title, named="y")

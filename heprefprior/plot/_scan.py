@@ -1,15 +1,18 @@
 """Limits over signal hypotheses, with the green and yellow bands of the expected ones."""
 
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from heprefprior._checks import choice
 from heprefprior._types import Array
 from heprefprior.errors import InputError
 from heprefprior.plot._frame import GREEN, YELLOW, Frame, frame
+from heprefprior.plot._plane import draw_plane
+from heprefprior.plot._series import marked
 from heprefprior.plot._style import Look, LookOptions
-from heprefprior.plot._text import plain, symbol, with_unit
+from heprefprior.plot._text import plain, symbol, typeset, with_unit
 from heprefprior.results.scan import Scan
 from heprefprior.results.tables import METHOD_NAMES, percent
 
@@ -23,6 +26,9 @@ def scan(
     result: Scan,
     *,
     ax: Axes | None = None,
+    kind: Literal["bands", "plane"] = "bands",
+    x_label: str | None = None,
+    y_label: str | None = None,
     log_x: bool = False,
     log_y: bool | None = None,
     **look: Unpack[LookOptions],
@@ -31,9 +37,36 @@ def scan(
 
     Points that do not lie along one numerical axis stand side by side. Unless `log_y` says
     otherwise, the axis of the limits is logarithmic if they span a wide range.
+
+    `kind="plane"` shows the limits over two coordinates as colours and, if the scan has a theory,
+    the contours on which they equal it. `x_label` and `y_label` are typeset, and replace the
+    labels of the axes.
     """
     if not isinstance(result, Scan):
         raise InputError(f"this plot takes a Scan; got {type(result).__name__}")
+    plane = choice(kind, ("bands", "plane"), "kind") == "plane"
+    own = [typeset(x_label, "x_label"), typeset(y_label, "y_label")]
+    style = Look(**look)
+    with frame(ax, style) as plot:
+        if plane:
+            styled = style.style != "none"
+            labels = draw_plane(plot, result, log_x=log_x, log_y=bool(log_y), styled=styled)
+        else:
+            labels = _draw_bands(plot, result, log_x=log_x, log_y=log_y)
+        return plot.finish(
+            labels[0] if x_label is None else own[0],
+            labels[1] if y_label is None else own[1],
+            title=marked(METHOD_NAMES[result.method], result),
+            named="" if plane or _along_an_axis(result) else "x",
+        )
+
+
+def _along_an_axis(result: Scan) -> bool:
+    return result.axis is not None and len(result.points) > 1
+
+
+def _draw_bands(plot: Frame, result: Scan, *, log_x: bool, log_y: bool | None) -> tuple[str, str]:
+    """Returns the labels of the two axes."""
     points = result.points
     bands = np.array([point.expected for point in points])
     observed = np.array([point.observed for point in points], dtype=float)
@@ -42,35 +75,31 @@ def scan(
     if log_y is None:
         log_y = bool(high > _WIDE_RANGE * low)
 
-    with frame(ax, Look(**look)) as plot:
-        along = result.axis is not None and len(points) > 1
-        if along:
-            x = np.array([point.coordinates[result.axis or 0] for point in points], dtype=float)
-            if log_x and x.min() <= 0:
-                raise InputError(f"log_x needs positive coordinates; got {x.min():g}")
-            plot.ax.set(xscale="log" if log_x else "linear", xlim=(x.min(), x.max()))
-            xlabel = plain(result.labels[result.axis or 0])
-        else:
-            x = np.arange(len(points), dtype=float)
-            plot.ax.set_xlim(-0.6, x.size - 0.4)
-            xlabel, names = _point_names(result)
-        _draw_limits(plot, x, bands, observed, joined=along)
-        theory_x, theory = _draw_theory(plot, result, x, joined=along)
-        if theory.size:  # at least a part of it is in view
-            low, high = min(low, theory.max()), max(high, theory.min())
-            plot.keep_clear(
-                theory_x, theory if theory.max() < 3 * high else np.minimum(theory, high)
-            )
-        if log_y:
-            plot.ax.set(yscale="log", ylim=(low / 2, high * 2))
-        else:
-            plot.ax.set_ylim(0, 1.1 * high)
-        if not along:
-            plot.name_x_ticks(x, names)
-        parameter = result.parameter
-        ylabel = with_unit(f"{percent(result.cl)} upper limit on {symbol(parameter)}", parameter)
-        title = METHOD_NAMES[result.method]
-        return plot.finish(xlabel, ylabel, title=title, named="" if along else "x")
+    along = _along_an_axis(result)
+    if along:
+        x = np.array([point.coordinates[result.axis or 0] for point in points], dtype=float)
+        if log_x and x.min() <= 0:
+            raise InputError(f"log_x needs positive coordinates; got {x.min():g}")
+        plot.ax.set(xscale="log" if log_x else "linear", xlim=(x.min(), x.max()))
+        xlabel = plain(result.labels[result.axis or 0])
+    else:
+        x = np.arange(len(points), dtype=float)
+        plot.ax.set_xlim(-0.6, x.size - 0.4)
+        xlabel, names = _point_names(result)
+    _draw_limits(plot, x, bands, observed, joined=along)
+    theory_x, theory = _draw_theory(plot, result, x, joined=along)
+    if theory.size:  # at least a part of it is in view
+        low, high = min(low, theory.max()), max(high, theory.min())
+        plot.keep_clear(theory_x, theory if theory.max() < 3 * high else np.minimum(theory, high))
+    if log_y:
+        plot.ax.set(yscale="log", ylim=(low / 2, high * 2))
+    else:
+        plot.ax.set_ylim(0, 1.1 * high)
+    if not along:
+        plot.name_x_ticks(x, names)
+    parameter = result.parameter
+    ylabel = with_unit(f"{percent(result.cl)} upper limit on {symbol(parameter)}", parameter)
+    return xlabel, ylabel
 
 
 def _draw_limits(plot: Frame, x: Array, bands: Array, observed: Array, *, joined: bool) -> None:

@@ -7,6 +7,7 @@ from heprefprior._types import METHODS
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Parameter
 from heprefprior.plot._text import plain
+from heprefprior.results.reports import NOT_CONVERGED, converged
 from heprefprior.results.tables import METHOD_NAMES
 
 _Result = TypeVar("_Result")
@@ -43,8 +44,14 @@ def series(
             name = plain(str(key))
         elif not distinct:
             name = f"{name} ({index + 1})"
-        made.append(Series(result, name, METHODS.index(result.method) if distinct else index))
+        look = METHODS.index(result.method) if distinct else index
+        made.append(Series(result, marked(name, result), look))
     return made
+
+
+def marked(name: str, result: object) -> str:
+    """What a legend calls a result. A plot travels without the warnings, so it repeats this one."""
+    return name if converged(result) else f"{name} ({NOT_CONVERGED})"
 
 
 def common_parameter(results: Sequence[Any]) -> Parameter:

@@ -93,15 +93,16 @@ class Look:
             return [ax.set_title(text, loc=side, fontsize=size) for text, side in titles if text]
         experiment = getattr(mplhep, self.style.lower())
         sizes = (1.3 * size, 1.05 * size, size, size)
-        spaced = (
-            f" {status}" if status and self.style == "ATLAS" else status
-        )  # clear of the italics
+        # ATLAS is set in italics, which lean into what follows.
+        spaced = f" {status}" if status and self.style == "ATLAS" else status
         made = experiment.label(
             ax=ax, llabel=spaced, rlabel=beam, fontsize=sizes, scilocator_adjust=False
         )
         texts = [text for text in made if text is not None and text.get_text()]
         for text in texts:
             text.set_fontfamily(mpl.rcParams["font.family"])
+            if text.get_text() == beam:  # units are upright
+                text.set_fontstyle("normal")
             _pin(text, ax, right=text.get_horizontalalignment() == "right")
         return texts
 

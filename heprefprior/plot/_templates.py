@@ -177,7 +177,9 @@ def _draw_data(plot: Frame, edges: Array, counts: Array, total: Array) -> Array:
     if plot.ratio is not None:
         ratios = _divided(counts, total)
         plot.ratio.errorbar(centres, ratios, _divided(errors, total), **look)
-        reach = np.nanmax(np.abs(ratios - 1), initial=0) * 1.15
+        # Room for every point, with an error bar of the usual length.
+        usual = np.median(errors[1][total > 0] / total[total > 0]) if (total > 0).any() else 0.0
+        reach = 1.1 * (np.nanmax(np.abs(ratios - 1), initial=0) + usual)
         reach = max(reach, 2 * np.nanmin(_divided(errors[1], total), initial=0.25))
         typical = np.median(ratios[total > 0]) if (total > 0).any() else 1.0
         ceiling = min(1 + reach, max(_WIDEST_RATIO, 1.5 * typical))

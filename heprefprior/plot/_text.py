@@ -27,6 +27,8 @@ def typeset(label: str | None, name: str) -> str:
     """The label if there is one, checked now and not when the figure is saved; else the name."""
     if label is None:
         return plain(name)
+    if not isinstance(label, str):
+        raise InputError(f"the label of {name!r} must be text; got {label!r}")
     if not cbook.is_math_text(label):
         return label.replace(r"\$", "$").replace("$", r"\$")
     try:

@@ -47,7 +47,7 @@ class InnerTicks(ticker.MaxNLocator):
     """A few ticks for a low panel, none so near the top as to meet those of the panel above."""
 
     def __init__(self) -> None:
-        super().__init__(4, steps=_STEPS)
+        super().__init__(5, steps=_STEPS)
 
     def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
         highest = vmax - 0.12 * (vmax - vmin)

@@ -79,6 +79,8 @@ class Numbers:
 
     def decode(self, data: Any, where: str) -> Any:
         wanted = f"an array of numbers in {self.dimensions} dimensions"
+        if isinstance(data, np.ndarray) and data.ndim == self.dimensions:  # not from the JSON
+            return data.astype(np.float64, copy=False)
         array = np.array(data, dtype=object)
         require(array.ndim == self.dimensions, where, wanted)
         if not set(map(type, array.flat)) <= {float}:

@@ -16,7 +16,7 @@ from heprefprior.results import schema
 from heprefprior.results.columns import Column, Sheet, sheet
 from heprefprior.results.files import checked_path, inputs_of, result_names, safe_names
 from heprefprior.results.posterior import Posterior
-from heprefprior.results.reports import conventions
+from heprefprior.results.reports import NOT_CONVERGED, conventions, converged
 from heprefprior.results.tables import METHOD_NAMES
 
 _DIGITS = 8
@@ -29,7 +29,8 @@ _COMMENT = (
 
 
 def hepdata_library() -> Any:
-    with warnings.catch_warnings():  # importing it adds a filter
+    # Importing it adds a filter, and loads ROOT where there is one, with ROOT's own remarks.
+    with warnings.catch_warnings(action="ignore"):
         return optional_module("hepdata_lib", extra="hepdata", purpose="The export to HEPData")
 
 
@@ -116,9 +117,8 @@ def _table(
 ) -> Any:
     table = library.Table(name)
     remarks = [content.description, *conventions(result)]
-    diagnostics = getattr(result, "diagnostics", None)
-    if diagnostics is not None and not diagnostics.converged:
-        remarks.append("The sampling has NOT CONVERGED.")
+    if not converged(result):
+        remarks.append(f"The sampling has {NOT_CONVERGED}.")
     table.description, table.location = " ".join(remarks), "Computed with heprefprior"
     for column in (*content.independent, *content.dependent):
         independent = any(column is other for other in content.independent)

@@ -23,6 +23,7 @@ from heprefprior.results.tables import (
 )
 
 BAND_NAMES = ("-2σ", "-1σ", "Median", "+1σ", "+2σ")
+NOT_CONVERGED = "NOT CONVERGED"
 
 _INTERVAL = f"{percent(INTERVAL_CL)} interval"
 
@@ -38,7 +39,16 @@ def report(result: Posterior | Expected | Coverage | Scan | Robustness) -> Repor
         tables, notes = _scan(result)
     else:
         tables, notes = _robustness(result)
-    return Report((tables,), (*notes, *conventions(result)), warnings=result.warnings)
+    alert = f"Part of this study is {NOT_CONVERGED}: do not quote it. A warning says which part."
+    alerts = () if converged(result) else (alert,)
+    return Report((tables,), (*notes, *conventions(result)), alerts, result.warnings)
+
+
+def converged(result: object) -> bool:
+    """Whether every sampled run behind a result converged. A study says so in its warnings."""
+    if isinstance(result, Posterior):
+        return result.diagnostics is None or bool(result.diagnostics.converged)
+    return not any(NOT_CONVERGED in text for text in getattr(result, "warnings", ()))
 
 
 def posteriors_report(
@@ -56,11 +66,11 @@ def posteriors_report(
         if outcome.diagnostics is not None and not outcome.diagnostics.converged:
             run = outcome.diagnostics
             alerts.append(
-                f"{name} is NOT CONVERGED: do not quote it. The limit has a relative error of "
+                f"{name} is {NOT_CONVERGED}: do not quote it. The limit has a relative error of "
                 f"{run.precision:.2%}, where {run.requested_precision:.2%} was asked; R-hat is "
                 f"{run.r_hat:.3f}, with {run.divergences} divergences."
             )
-            name = f"{name} (NOT CONVERGED)"
+            name = f"{name} ({NOT_CONVERGED})"
         rows.append((name, *_posterior_cells(summaries[method])))
     first = summaries[found[0].method]
     interval = f"{percent(first.interval_cl)} {first.interval_kind} interval"
@@ -85,7 +95,7 @@ def intrinsic_table(found: Mapping[Method, tuple[float, float]]) -> Table:
 def conventions(result: Any) -> tuple[str, ...]:
     if result.match is None:
         return ()
-    return (f"Priors from Monte Carlo statistics: family {result.family}, match {result.match}.",)
+    return (f"Priors per bin: family {result.family}, match {result.match}.",)
 
 
 def _posterior_cells(found: Summary) -> Row:

@@ -96,7 +96,7 @@ def read_root(path: Path) -> Any:
             if DOCUMENT_KEY not in file:
                 return None
             document = json.loads(str(file[DOCUMENT_KEY]))
-            if document["format_version"] == schema.FORMAT_VERSION:
+            if document["format_version"] <= schema.FORMAT_VERSION:
                 for entry in document["results"]:
                     if draws := entry.get("draws"):
                         tree = file[draws["tree"]]

@@ -120,6 +120,7 @@ _PULL = Record(
         "per_bin": _TRUTH,
     },
 )
+PULLS = Tuple(_PULL)
 _DRAWS = Record(
     Draws,
     {"names": Tuple(_TEXT), "values": Numbers(2), "weights": _ARRAY},
@@ -135,7 +136,7 @@ _POSTERIOR = Record(
     {
         **COMMON,
         "diagnostics": Nullable(DIAGNOSTICS),
-        "pulls": Tuple(_PULL),
+        "pulls": PULLS,
         "density": _DENSITY,
         "gamma_bins": Nullable(_GAMMA_BINS),
         "draws": Nullable(_DRAWS),
@@ -268,13 +269,38 @@ def encode_result(result: Result, cl: float = 0.95) -> dict[str, Any]:
 def encode(results: Results, cl: float = 0.95) -> dict[str, Any]:
     """The whole document of a file."""
     many = isinstance(results, list | tuple)
+    entries = [{"key": key, **encode_result(result, cl)} for key, result in members(results)]
+    _share_draws(entries)
     return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "software": f"heprefprior {__version__}",
         "layout": "mapping" if isinstance(results, Mapping) else "list" if many else "single",
-        "results": [{"key": key, **encode_result(r, cl)} for key, r in members(results)],
+        "results": entries,
     }
+
+
+def _share_draws(entries: list[dict[str, Any]]) -> None:
+    """Methods that come from one run differ only in their weights: keep the values once."""
+    stored: dict[int, Any] = {}
+    for index, entry in enumerate(entries):
+        if draws := entry.get("draws"):
+            first = next((i for i, values in stored.items() if values == draws["values"]), None)
+            if first is None:
+                stored[index] = draws["values"]
+            else:
+                del draws["values"]
+                draws["values_of"] = first
+
+
+def _with_shared_draws(entry: dict[str, Any], earlier: list[Any], where: str) -> dict[str, Any]:
+    draws = entry.get("draws")
+    if not isinstance(draws, dict) or "values_of" not in draws:
+        return entry
+    index = _WHOLE.decode(draws["values_of"], f"{where}.draws.values_of")
+    owner = getattr(earlier[index], "draws", None) if 0 <= index < len(earlier) else None
+    require(owner, f"{where}.draws.values_of", "the index of an earlier result with draws")
+    return entry | {"draws": draws | {"values": getattr(owner, "values", None)}}
 
 
 def decode(document: dict[str, Any]) -> Any:
@@ -282,12 +308,13 @@ def decode(document: dict[str, Any]) -> Any:
     layout = Plain(str, ("single", "list", "mapping")).decode(document.get("layout"), "layout")
     entries = document.get("results")
     require(isinstance(entries, list) and entries, "results", "a list, not empty")
-    keys, results = [], []
+    keys: list[str] = []
+    results: list[Any] = []
     for index, entry in enumerate(entries or ()):
         where = f"results[{index}]"
         require(isinstance(entry, dict), where, "an object")
         kind = Plain(str, tuple(RECORDS)).decode(entry.get("kind"), f"{where}.kind")
-        results.append(RECORDS[kind].decode(entry, where))
+        results.append(RECORDS[kind].decode(_with_shared_draws(entry, results, where), where))
         if layout == "mapping":
             keys.append(_TEXT.decode(entry.get("key"), f"{where}.key"))
     if layout == "mapping":

@@ -133,6 +133,16 @@ def patch_scan(size=6, *, labels=("m1", "m2")):
     )  # fmt: skip
 
 
+def plane_scan():
+    """The observed limit equals the theory on the line m1 + m2 = 700."""
+    grid = [(a, b) for a in range(200, 1001, 100) for b in range(0, a - 100, 75)]
+    points = tuple(
+        _point(f"{a}_{b}", (a * 1.0, b * 1.0), math.exp((a + b - 700) / 300) / 1.2, 1.2, 1.0)
+        for a, b in grid
+    )
+    return replace(patch_scan(), points=points)
+
+
 def robustness():
     choices = [("nominal", "method1"), ("method", "method2"), ("family", "truncated-normal")]
     choices += [("match", "mode"), *(("systematics", f"without {n}") for n in AWKWARD_NAMES)]

@@ -1,0 +1,114 @@
+import math
+from dataclasses import replace
+from html.parser import HTMLParser
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from heprefprior.model.binned import Parameter
+from heprefprior.results.tables import rounded, with_error
+from tests import manual
+from tests.results import made
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (9.359758, 1e-8, "9.3598"),
+        (9.359758, 0.0, "9.3598"),
+        (9.359758, 0.00031, "9.3598 ± 0.0003"),
+        (9.359758, 0.0123, "9.360 ± 0.012"),
+        (9.359758, 0.047, "9.36 ± 0.05"),
+        (9.359758, 0.0996, "9.36 ± 0.10"),
+        (93597.58, 470, "93600 ± 500"),
+        (9.359758e-9, 4.7e-11, "9.36e-09 ± 5e-11"),
+        (9.99999, 1e-9, "10.0000"),
+        (1.0, 0.0, "1.0000"),
+        (0.0, 0.02, "0 ± 0.020"),
+        (2.0, 35.0, "2.0 ± 35.0"),
+        (2.0, math.inf, "2.0000 ± ∞"),
+        (math.inf, 0.1, "∞"),
+    ],
+)
+def test_numbers_are_rounded_to_the_digits_that_the_error_supports(value, error, text):
+    assert with_error(value, error) == text
+
+
+@given(st.floats(-250, 250), st.floats(-12, 0))
+def test_rounding_moves_a_number_by_no_more_than_its_error_or_its_fifth_digit(power, relative):
+    value, error = 10**power, 10 ** (power + relative)
+    assert abs(float(rounded(value, error)) - value) <= max(0.15 * error, 5.1e-5 * value)
+
+
+def test_a_narrow_peak_gets_the_digits_that_resolve_it():
+    limit = stats.gamma(1e7).ppf(0.95)
+    shown = str(made.posterior(1e7)).splitlines()[3].split()[2]
+    assert float(shown) == pytest.approx(limit, abs=10)
+
+
+def test_a_posterior_prints_the_summaries_of_its_distribution():
+    gamma = stats.gamma(4.5)
+    limit, median, low, high = gamma.ppf([0.95, 0.5, 0.16, 0.84])
+    row = f"{limit:.4f} {median:.4f} [{low:.4f}, {high:.4f}] 4.5000 {gamma.std():.4f}"
+    assert manual.agrees(f"... σ [pb] ... Method 1 {row} ... match mean ...", str(made.posterior()))
+
+
+def test_moments_that_do_not_exist_print_as_infinite():
+    assert str(made.heavy_tailed()).splitlines()[3].split()[-2:] == ["∞", "∞"]
+
+
+def test_a_run_that_did_not_converge_is_marked_in_text_and_html():
+    good, bad = made.sampled(), made.sampled(converged=False)
+    assert "NOT CONVERGED" not in str(good) + good._repr_html_()
+    assert "Method 1 (NOT CONVERGED)" in str(bad)
+    assert "\n!!! " in str(bad)
+    assert "do not quote it" in bad._repr_html_()
+
+
+class Page(HTMLParser):
+    def __init__(self, source):
+        super().__init__()
+        self.tags, self.text = set(), ""
+        self.feed(source)
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.text += " " * (tag != "span")
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.mark.parametrize("kind", made.one_of_each())
+def test_a_notebook_shows_what_a_terminal_does_with_names_as_text(kind):
+    hostile = "<script>$x$ \x1b[2J"
+    result = replace(made.one_of_each()[kind], parameter=Parameter(hostile), warnings=(hostile,))
+    page = Page(result._repr_html_())
+    assert "script" not in page.tags
+    assert "\x1b" not in repr(result)
+    assert repr(result) == str(result)
+    words = [word for word in str(result).split() if word.strip("-")]
+    assert [word.lower() for word in words] == page.text.lower().split()
+
+
+@pytest.mark.parametrize(
+    ("result", "shown"),
+    [
+        (
+            made.expected(),
+            "... 10,000 toys ... 95% upper limit 1.560 2.130 3.000 ± 0.020 4.290 ...",
+        ),
+        (made.coverage(), "... 1 0.9900 ± 0.0022 0.640 ± 0.005 direct sum ..."),
+        (made.mass_scan(), "... 200 3.600 ± 0.015 1.560 2.130 3.000 ± 0.030 4.29 6.03 40 ..."),
+        (made.mass_scan(), "... observed limit crosses the theory curve at mass = 365.1 ..."),
+        (
+            made.robustness(),
+            "... Method 2 8.20 ± 0.04 -2.4% ... Flat prior none: the posterior ...",
+        ),
+    ],
+    ids=["expected", "coverage", "scan", "crossing", "robustness"],
+)
+def test_studies_print_their_numbers(result, shown):
+    assert manual.agrees(shown, str(result)), str(result)
