@@ -83,15 +83,22 @@ class Source:
         return model
 
     def templates(self, *, need_data: bool, need_signal: bool = True) -> "Model":
+        from heprefprior._checks import number
+        from heprefprior.model.binned import Parameter
         from heprefprior.readers.analysis.python import templates_model
 
         keys, arguments = self.keys, self.arguments()
         arguments.pop("systematics", None)  # keys bring none
+        if arguments.get("mc_stats") == "gamma":  # and have these priors anyway
+            del arguments["mc_stats"]
         for name in arguments.keys() - _FOR_KEYS:
             flag = "--prior" if name == "priors" else f"--{name.replace('_', '-')}"
             raise InputError(f"{flag} does not apply to histograms that are named by their keys")
         if not keys.signal:
-            raise InputError("name the signal's histogram with --signal KEY")
+            flag = f"--{next(iter(given(asdict(keys))))}"
+            raise InputError(f"{flag} is for histograms in ROOT files, and needs --signal KEY too")
+        if keys.parameter:
+            number(keys.parameter[2], "the reference of --parameter", above=0)
         if not keys.data:
             if need_data:
                 raise InputError("name the histogram of the data with --data KEY")
@@ -103,8 +110,7 @@ class Source:
             "background": keys.background,
             "channels": values.items(keys.channel),
             "scale": {name: values.real(text, "--scale") for name, text in scales.items()},
-            "parameter": keys.parameter
-            and dict(zip(("name", "unit", "reference"), keys.parameter, strict=True)),
+            "parameter": keys.parameter and Parameter(*keys.parameter),
         }
         return templates_model(self.inputs, **given(chosen), **arguments, need_signal=need_signal)
 

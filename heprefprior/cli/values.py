@@ -10,6 +10,9 @@ if TYPE_CHECKING:
     from heprefprior._types import Method
     from heprefprior.model.priors import PositivePrior
 
+_LARGEST = 1e100
+"""Of an estimate: its square, and the square of its inverse, must be ordinary floats."""
+
 
 def real(text: str, option: str) -> float:
     try:
@@ -94,4 +97,9 @@ def estimate(text: str, option: str) -> tuple[float, float]:
     numbers = [real(word, option) for word in text.split()]
     if not 1 <= len(numbers) <= 2 or numbers[-1] < 0 < len(numbers) - 1:
         raise InputError(f"{option} takes a value and an error that is not negative; got {text!r}")
+    if any(x and not 1 / _LARGEST <= abs(x) <= _LARGEST for x in numbers):
+        raise InputError(
+            f"{option}: numbers other than 0 must lie between {1 / _LARGEST:g} and {_LARGEST:g}; "
+            f"got {text!r}. Use other units"
+        )
     return numbers[0], sum(numbers[1:])

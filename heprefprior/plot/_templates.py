@@ -1,7 +1,7 @@
 """The stacked templates of a model, with the data, the Monte Carlo error and their ratio."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -48,6 +48,8 @@ class _Layer:
     role: Role
     yields: Array
     """Through all channels shown, (bins,)."""
+    fill: int = 0
+    """Which of its role's fills it has."""
 
 
 def templates(
@@ -119,11 +121,12 @@ def templates(
 def _layers(model: Model, channels: Sequence[Channel]) -> tuple[list[_Layer], Array]:
     """The layers from the bottom up, and the variance of their sum."""
     nuisances = {nuisance.name: nuisance for nuisance in model.nuisances}
-    size = sum(channel.size for channel in channels)
+    size = model.size
     found: dict[tuple[Role, str], _Layer] = {}
-    variances, start = np.zeros(size), 0
-    for channel in channels:
+    variances, shown, start = np.zeros(size), np.zeros(size, dtype=bool), 0
+    for channel in model.channels:
         bins = slice(start, start := start + channel.size)
+        shown[bins] = any(channel is other for other in channels)
         for sample in channel.samples:
             factor = sample.nominal_factor(nuisances)
             factor *= model.parameter.reference if sample.role == "signal" else 1
@@ -135,27 +138,36 @@ def _layers(model: Model, channels: Sequence[Channel]) -> tuple[list[_Layer], Ar
     layers = []
     for role in ("background", "signal"):
         group = [layer for layer in found.values() if layer.role == role and layer.yields.any()]
-        group.sort(key=lambda layer: -np.abs(layer.yields).sum())
         most = MAX_LAYERS if role == "background" else len(_SIGNALS)
+        # If there are fills enough for the whole model, a sample has the same one in each channel.
+        ranked = slice(None) if len(group) <= most else shown
+        group.sort(key=lambda layer: -np.abs(layer.yields[ranked]).sum())
+        group = [
+            replace(layer, yields=layer.yields[shown], fill=rank)
+            for rank, layer in enumerate(group)
+            if layer.yields[shown].any()
+        ]
         if len(group) > most:
             rest = group[most - 1 :]
             summed = np.sum([layer.yields for layer in rest], axis=0)
-            group[most - 1 :] = [_Layer(f"{len(rest)} other {role}s", rest[0].role, summed)]
+            group[most - 1 :] = [
+                _Layer(f"{len(rest)} other {role}s", rest[0].role, summed, most - 1)
+            ]
         layers += reversed(group)
-    return layers or [_Layer("No yield", "background", np.zeros(size))], variances
+    return layers or [_Layer("No yield", "background", np.zeros(shown.sum()))], variances[shown]
 
 
 def _draw_stack(plot: Frame, edges: Array, layers: Sequence[_Layer]) -> None:
     """Negative yields lower the foot of the stack, so that its top is always the total."""
     top = np.sum([layer.yields for layer in layers], axis=0)
-    fills = {"background": iter(_BACKGROUNDS), "signal": iter(_SIGNALS)}
+    fills = {"background": _BACKGROUNDS, "signal": _SIGNALS}
     outline = 0.3 * plot.width if top.size <= _CROWDED_BINS * 3 else 0
     for layer in reversed(layers):
         if not (layer.yields > 0).any():
             suffix = " (subtracted)" if layer.yields.any() else ""
             plot.entry(Patch(visible=False), layer.name + suffix)
             continue
-        colour, hatch = next(fills[layer.role])
+        colour, hatch = fills[layer.role][layer.fill]
         foot = top - np.maximum(layer.yields, 0)
         patch = plot.ax.stairs(
             top, edges, baseline=foot, fill=True, fc=colour, ec="#444444", hatch=hatch, lw=outline

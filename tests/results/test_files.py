@@ -60,6 +60,16 @@ def test_results_read_back_whole(results, suffix, tmp_path):
     assert list(path.parent.iterdir()) == [path]
 
 
+def test_methods_of_one_run_share_their_draws_in_json(tmp_path):
+    first = made.sampled()
+    weights = np.linspace(0, 1 / 6, 12)
+    second = dataclasses.replace(first, draws=dataclasses.replace(first.draws, weights=weights))
+    results = [made.posterior(), made.sampled(3), first, second]
+    hrp.write(tmp_path / "r.json", results)
+    assert (tmp_path / "r.json").read_text().count('"values"') == 2
+    assert_same(hrp.read_result(tmp_path / "r.json"), results)
+
+
 def test_the_format_has_a_key_for_every_field():
     records = [value for value in vars(schema).values() if isinstance(value, _codecs.Record)]
     assert len(records) > len(schema.RECORDS)
@@ -133,6 +143,7 @@ def edited(tmp_path, edit):
         (lambda d, r: d.update(results=[]), "damaged.*results must be"),
         (lambda d, r: r.pop("density"), r"results\[0\].density must be present"),
         (lambda d, r: r.update(method="method3"), r"results\[0\].method must be one of"),
+        (lambda d, r: r.update(draws={"values_of": 0}), "an earlier result with draws"),
         (lambda d, r: r["density"]["log_x"].pop(), "columns of one length"),
         (lambda d, r: r["density"]["log_x"].reverse(), "rising"),
         (lambda d, r: r["density"].update(log_x=["1"] * 120), "each entry of .*log_x"),

@@ -65,6 +65,9 @@ def test_a_run_that_did_not_converge_is_marked_in_text_and_html():
     assert "Method 1 (NOT CONVERGED)" in str(bad)
     assert "\n!!! " in str(bad)
     assert "do not quote it" in bad._repr_html_()
+    study = replace(made.mass_scan(), warnings=("200: NOT CONVERGED: too few draws.",))
+    assert "\n!!! " in str(study)
+    assert "\n!!! " not in str(made.mass_scan())
 
 
 class Page(HTMLParser):

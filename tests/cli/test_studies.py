@@ -1,0 +1,108 @@
+import inspect
+import tarfile
+from pathlib import Path
+
+import pytest
+import typer
+
+import heprefprior as hrp
+from heprefprior.cli import app
+
+TOP = "examples/single_top.yaml"
+
+
+def written(name, *plots):
+    """The results in the folder "o", which must hold these plots too."""
+    files = {path.name for path in Path("o").iterdir() if path.is_file()}
+    assert files == {f"{name}.json", f"{name}.root", *(f"{plot}.png" for plot in plots)}
+    return hrp.read_result(f"o/{name}.root")
+
+
+def test_expected_gives_what_python_does_and_needs_no_data(cli):
+    options = "--toys 200 --seed 3 --true-value 2 --cl 0.9 --method method2,flat"
+    found = cli(f"expected {TOP} {options} --blind --json --out o").json["results"]
+    direct = hrp.expected(hrp.load(TOP), "flat", toys=200, seed=3, true_value=2, cl=0.9)
+    assert list(found) == ["method2", "flat"]
+    assert tuple(found["flat"]["upper_limits"]) == direct.upper_limits
+    assert written("expected", "expected")["flat"].upper_limits == direct.upper_limits
+
+
+def test_expected_from_keys_needs_no_key_for_the_data(cli):
+    done = cli("expected data/single_top.root --signal tchan --background ttbar --asimov")
+    assert done.status == 0
+    assert "Asimov data" in done.out
+
+
+def test_coverage_gives_what_python_does(cli):
+    options = "--true-value 3 --replications 1,3 --toys 100 --interval-cl 0.5"
+    found = cli(f"coverage {TOP} {options} --json --out o").json["results"]["method1"]
+    direct = hrp.coverage(
+        hrp.load(TOP), true_value=3, replications=[1, 3], toys=100, interval_cl=0.5
+    )
+    assert tuple(found["interval_coverage"]) == direct.interval_coverage
+    assert written("coverage", "coverage", "coverage-interval")["method1"].replications == (1, 3)
+
+
+def test_a_mass_scan_has_the_limits_of_run_and_keeps_its_points(cli):
+    options = "--mass 200,400,600 --asimov --theory examples/mass_scan_theory.csv"
+    done = cli(f"scan examples/mass_scan.yaml {options} --x-label '$m$ [GeV]' --json --out o")
+    points = done.json["results"]["method1"]["points"]
+    single = cli("run examples/mass_scan.yaml --mass 400 --method method1 --json").json
+    assert points[1]["observed"] == single["results"]["method1"]["upper_limit"]
+    assert written("scan", "scan")["method1"].crossings
+    assert len(list(Path("o/points").iterdir())) == 3
+
+
+def test_a_blind_scan_of_a_patch_set_has_no_observed_limit(cli):
+    files = "examples/workspace.json --patch examples/workspace_patchset.json"
+    exact = "--mc-stats gamma --no-systematics --asimov"
+    points = cli(f"scan {files} {exact} --blind --json").json["results"]["method1"]["points"]
+    assert len(points) > 1
+    assert {point["observed"] for point in points} == {None}
+
+
+def test_robustness_starts_from_the_result_of_run(cli):
+    line = "data/single_top.root --data data --signal tchan --background ttbar --rebin 25 --json"
+    variants = cli(f"robustness {line} --precision 0.03 --out o").json["results"]["method1"]
+    limits = {variant["name"]: variant["upper_limit"] for variant in variants["variants"]}
+    for method, found in cli(f"run {line}").json["results"].items():
+        assert limits[method] == found["upper_limit"]
+    assert written("robustness", "robustness")["method1"].variants[0].choice == "nominal"
+
+
+def test_hepdata_is_written_beside_the_results(cli):
+    pytest.importorskip("hepdata_lib")
+    done = cli(f"expected {TOP} --asimov --out o --hepdata --energy 1.96 --plot-format none")
+    assert done.status == 0, done.err
+    with tarfile.open("o/expected-hepdata.tar.gz") as archive:
+        assert b"1960" in archive.extractfile("submission.yaml").read()
+
+
+# An option that is repeated has the singular, and one that turns something off starts with "no".
+SPELLED = {"prior": "priors", "channel": "channels", "group": "groups"}
+SPELLED |= {"no_systematics": "systematics"}
+ONLY_ON_THE_COMMAND_LINE = {"json", "out", "hepdata", "plot_format", "help"}
+
+
+@pytest.mark.parametrize(
+    ("command", "functions"),
+    [
+        ("run", "load read_templates posterior plot.posterior coverage"),
+        ("count", "counting read_templates posterior plot.posterior coverage"),
+        ("inspect", "load read_templates"),
+        ("fill", "load read_templates"),
+        ("expected", "load read_templates expected plot.posterior"),
+        ("coverage", "load read_templates coverage plot.posterior"),
+        ("robustness", "load read_templates robustness plot.posterior"),
+        ("scan", "scan plot.scan"),
+    ],
+)
+def test_options_have_the_names_of_the_python_arguments(command, functions):
+    known = {"style", "status", "luminosity", "energy"} | ONLY_ON_THE_COMMAND_LINE
+    for name in functions.split():
+        owner = hrp.plot if name.startswith("plot.") else hrp
+        known |= set(inspect.signature(getattr(owner, name.removeprefix("plot."))).parameters)
+    parameters = typer.main.get_command(app).commands[command].params
+    flags = [p.opts[0][2:].replace("-", "_") for p in parameters if p.opts[0].startswith("--")]
+    assert flags
+    assert [flag for flag in flags if SPELLED.get(flag, flag) not in known] == []
