@@ -1,7 +1,7 @@
 """Plots with one named row per entry: nuisance pulls, and the variants of a robustness study."""
 
 from collections.abc import Sequence
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 from matplotlib import ticker
@@ -82,13 +82,13 @@ def pulls(
         plot.ax.plot([0, 0], span, color="black", linestyle=":", linewidth=0.5 * plot.width)
         name_rows(plot, [plain(pull.name) for pull in shown])
         size = float(plot.ax.get_yticklabels()[0].get_fontsize())
-        dots = plot.points(colour="black") | {"markersize": 0.5 * size}
+        dots: dict[str, Any] = {**plot.points(colour="black"), "markersize": 0.5 * size}
         plot.entry(
             plot.ax.errorbar(shifts, rows, xerr=widths, **dots), marked("Posterior", posterior)
         )
         plot.entry(narrow, "Prior ±1σ")
         plot.entry(wide, "Prior ±2σ")
-        for row, pull in zip(rows, shown, strict=True):
+        for row, pull in zip(rows.tolist(), shown, strict=True):
             if not pull.prior_std:
                 text = f"free: {with_error(pull.mean, pull.std)}"
                 box = {"facecolor": "white", "linewidth": 0, "pad": 0.1, "boxstyle": "square"}
@@ -139,7 +139,7 @@ def robustness(result: Robustness, *, ax: Axes | None = None, **look: Unpack[Loo
             medians, rows, xerr=[medians - lows, highs - medians], **plot.points(0)
         )
         plot.entry(bars, f"Median, {percent(INTERVAL_CL)} interval")
-        marks = plot.points(1) | {"marker": "<", "markersize": 0.6 * plot.size}
+        marks: dict[str, Any] = {**plot.points(1), "marker": "<", "markersize": 0.6 * plot.size}
         plot.entry(
             plot.ax.errorbar(limits, rows, xerr=errors, **marks),
             f"{percent(result.cl)} upper limit",

@@ -140,7 +140,7 @@ def _draw_theory(plot: Frame, result: Scan, x: Array, *, joined: bool) -> tuple[
     for limit, face in (("observed", _THEORY), ("expected", "white")):
         places = [crossing.coordinate for crossing in result.crossings if crossing.limit == limit]
         if places and joined and theory.size:
-            star = {"mfc": face, "mec": "black", "mew": 0.3 * plot.width, "ms": plot.size}
+            star: dict[str, Any] = {"mfc": face, "mec": "k", "mew": plot.width / 3, "ms": plot.size}
             marks = plot.ax.plot(places, np.interp(places, x, theory), "*", zorder=5, **star)
             where = f": {places[0]:.4g}" if len(places) == 1 else "s"
             plot.entry(marks[0], f"{limit.capitalize()} crossing{where}")

@@ -75,8 +75,9 @@ class Look:
             size = settings[key]
             points = font_scalings[size] * settings["font.size"] if isinstance(size, str) else size
             settings[key] = scale * points
+        current: Any = mpl.rcParams
         for key in _LENGTHS:
-            settings[key] = scale * settings.get(key, mpl.rcParams[key])
+            settings[key] = scale * settings.get(key, current[key])
         return settings
 
     def draw_label(self, ax: Axes, size: float) -> list[Text]:

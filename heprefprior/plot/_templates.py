@@ -135,7 +135,7 @@ def _layers(model: Model, channels: Sequence[Channel]) -> tuple[list[_Layer], Ar
                 found[key] = _Layer(typeset(sample.label, sample.name), sample.role, np.zeros(size))
             found[key].yields[bins] += factor * sample.yields
             variances[bins] += factor**2 * sample.variances
-    layers = []
+    layers: list[_Layer] = []
     for role in ("background", "signal"):
         group = [layer for layer in found.values() if layer.role == role and layer.yields.any()]
         most = MAX_LAYERS if role == "background" else len(_SIGNALS)
@@ -181,7 +181,7 @@ def _draw_data(plot: Frame, edges: Array, counts: Array, total: Array) -> Array:
     centres = (edges[:-1] + edges[1:]) / 2
     low, high = poisson_interval(counts)
     errors = np.maximum([counts - np.nan_to_num(low), high - counts], 0)
-    look = plot.points(colour="black") | {"zorder": 3}
+    look: dict[str, Any] = {**plot.points(colour="black"), "zorder": 3}
     thinning = min(1.0, max(0.3, (_CROWDED_BINS / 2 / counts.size) ** 0.5))
     look["markersize"] *= thinning
     look["elinewidth"] *= thinning
@@ -197,8 +197,8 @@ def _draw_data(plot: Frame, edges: Array, counts: Array, total: Array) -> Array:
         ceiling = min(1 + reach, max(_WIDEST_RATIO, 1.5 * typical))
         plot.ratio.set_ylim(max(1 - reach, 0), ceiling)
         beyond = centres[ratios > ceiling]
-        arrows = {"marker": "^", "ms": look["markersize"] * 1.2, "ls": "none", "color": "black"}
-        plot.ratio.plot(beyond, np.full(beyond.size, 0.93 * ceiling), mfc="white", **arrows)
+        arrows: dict[str, Any] = {"marker": "^", "ms": 1.2 * look["markersize"], "ls": "none"}
+        plot.ratio.plot(beyond, np.full(beyond.size, 0.93 * ceiling), c="k", mfc="w", **arrows)
     return np.asarray(high)
 
 

@@ -1,4 +1,5 @@
 import inspect
+import re
 import tarfile
 from pathlib import Path
 
@@ -9,6 +10,11 @@ import heprefprior as hrp
 from heprefprior.cli import app
 
 TOP = "examples/single_top.yaml"
+COMMANDS = typer.main.get_command(app).commands
+
+
+def flags(command):
+    return [option.opts[0] for option in COMMANDS[command].params if option.opts[0][:2] == "--"]
 
 
 def written(name, *plots):
@@ -102,7 +108,12 @@ def test_options_have_the_names_of_the_python_arguments(command, functions):
     for name in functions.split():
         owner = hrp.plot if name.startswith("plot.") else hrp
         known |= set(inspect.signature(getattr(owner, name.removeprefix("plot."))).parameters)
-    parameters = typer.main.get_command(app).commands[command].params
-    flags = [p.opts[0][2:].replace("-", "_") for p in parameters if p.opts[0].startswith("--")]
-    assert flags
-    assert [flag for flag in flags if SPELLED.get(flag, flag) not in known] == []
+    names = [flag[2:].replace("-", "_") for flag in flags(command)]
+    assert names
+    assert [name for name in names if SPELLED.get(name, name) not in known] == []
+
+
+def test_the_manual_names_every_option(project):
+    page = (project / "docs/command-line.md").read_text(encoding="utf-8")
+    named = set(re.findall(r"--[a-z][a-z-]*", page.replace("--no-progress", "--progress")))
+    assert {flag for command in COMMANDS for flag in flags(command)} | {"--help"} == named

@@ -78,6 +78,12 @@ def test_the_format_has_a_key_for_every_field():
         assert stored == {field.name for field in dataclasses.fields(record.kind)}
 
 
+def test_the_manual_names_every_key(project):
+    page = (project / "docs/results.md").read_text(encoding="utf-8")
+    records = [value for value in vars(schema).values() if isinstance(value, _codecs.Record)]
+    assert [key for record in records for key in record.keys if f"`{key}`" not in page] == []
+
+
 def test_the_json_is_strictly_valid_and_says_where_it_came_from(tmp_path):
     hrp.write(tmp_path / "r.json", made.heavy_tailed(), cl=0.9)
     document = strict_json((tmp_path / "r.json").read_text())
