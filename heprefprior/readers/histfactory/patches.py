@@ -18,7 +18,7 @@ from heprefprior.readers.histfactory.schema import Json, check_patch, check_patc
 from heprefprior.readers.located import located
 from heprefprior.readers.text import read_text
 
-MAX_COPIED_CHARACTERS = 2**24
+MAX_COPIED_CHARACTERS = 2**23
 """What the `copy` operations of a patch may add. Each of them can double the workspace."""
 
 _SHOWN_CHARACTERS = 100

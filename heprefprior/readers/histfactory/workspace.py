@@ -200,7 +200,7 @@ class _Converter:
             for modifier in own:
                 if modifier["type"] == "staterror":
                     total = sums.setdefault(modifier["name"], np.zeros((2, size)))
-                    total += [sample["data"], _squares(modifier["data"])]
+                    total += [_array(sample["data"]), _squares(modifier["data"])]
         factors = {}
         for name, (nominal, variance) in sums.items():
             widths = np.divide(np.sqrt(variance), nominal, out=np.zeros(size), where=nominal > 0)
