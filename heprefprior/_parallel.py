@@ -58,7 +58,7 @@ class Runner:
             1 if workers is None else workers, "workers", least=1, most=MAX_WORKERS
         )
         self._scheduler = scheduler
-        self._executor = executor
+        self._executor = self._given_executor = executor
         self._progress = progress
         self._cleanup = ExitStack()
 
@@ -66,6 +66,7 @@ class Runner:
         return self
 
     def __exit__(self, *error: object) -> None:
+        self._executor = self._given_executor
         self._cleanup.close()
 
     @property

@@ -13,9 +13,11 @@ import psutil
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
+import heprefprior as hrp
 from heprefprior import HepRefPriorError, InputError, _parallel
 from heprefprior._checks import probability
 from heprefprior._parallel import Runner
+from tests.readers.analysis.made import assert_same
 
 TRIPLE = partial(operator.mul, 3)
 REFUSE = partial(probability, what="cl")
@@ -50,6 +52,26 @@ def test_every_way_of_running_gives_the_results_and_the_errors_of_the_tasks(opti
         assert runner.map(TRIPLE, [5, 5, *range(9)], title="") == [15, 15, *range(0, 27, 3)]
         with pytest.raises(InputError, match="cl must be a number between 0 and 1; got 7"):
             runner.map(REFUSE, [0.5, 7, 0.5], title="")
+
+
+def test_every_way_of_running_fills_the_same_templates_and_names_a_bad_file(
+    options, project, tmp_path
+):
+    example = project / "examples" / "ntuple.yaml"
+    assert_same(hrp.load(example, **options), hrp.load(example), rtol=0)
+    whole = project / "data" / "ntuples" / "ttbar.root"
+    (tmp_path / "cut.root").write_bytes(whole.read_bytes()[:5000])
+    files = {"files": [whole, tmp_path / "cut.root"]}
+    with pytest.raises(InputError, match=r"cut\.root is truncated"):
+        hrp.read_ntuples(signal=files, tree="Events", blind=True, **options)
+
+
+def test_filling_shows_its_progress_on_a_terminal(project, monkeypatch, capsys):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setenv("TERM", "xterm")
+    for progress in (True, False):
+        hrp.load(project / "examples" / "ntuple.yaml", progress=progress)
+        assert ("Filling" in capsys.readouterr().err) is progress
 
 
 def test_results_come_as_they_finish():

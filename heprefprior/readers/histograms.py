@@ -73,18 +73,21 @@ def histogram_keys(file: RootFile) -> list[str]:
     return [key for key, kind in file.classes.items() if _HISTOGRAM_CLASS.fullmatch(kind)]
 
 
+def key_matches(key: str, pattern: str) -> bool:
+    """Whether a key is, or matches, a pattern, cycles aside. As in a shell, `*` stops at "/"."""
+    names, parts = (text.partition(";")[0].strip("/").split("/") for text in (key, pattern))
+    return names == parts or (
+        len(names) == len(parts) and all(map(fnmatch.fnmatchcase, names, parts))
+    )
+
+
 def matching_keys(file: RootFile, pattern: str, *, required: bool = True) -> list[str]:
-    """The histograms that a key or a glob stands for. As in a shell, `*` stops at a slash."""
+    """The histograms that a key or a glob stands for."""
     if pattern in file or not has_wildcard(pattern):
         return [pattern] if required or pattern in file else []
     name, mark, cycle = pattern.partition(";")
-    parts = name.strip("/").split("/")
     keys = histogram_keys(file)
-    found = [
-        key + mark + cycle
-        for key in sorted(keys)
-        if key.count("/") == len(parts) - 1 and all(map(fnmatch.fnmatchcase, key.split("/"), parts))
-    ]
+    found = [key + mark + cycle for key in sorted(keys) if key_matches(key, name)]
     if required and not found:
         raise InputError(f"no histogram in {file.name} matches {pattern!r}. {closest(name, keys)}")
     return found
@@ -107,6 +110,12 @@ def _from_root(source: Any, where: str) -> Histogram:
         raise InputError(f"{where} is a {source.classname}, not a TH1, TH2 or TH3")
     axes = tuple(_root_axis(axis) for axis in source.axes)
     check_size(axes, where)
+    buffer = source.member("fBuffer", none_if_missing=True)
+    if buffer is not None and len(buffer) and buffer[0] > 0:  # the number of entries in waiting
+        raise InputError(
+            f"{where} has entries in its buffer that are not in its bins. "
+            "Call BufferEmpty(1) on it after filling"
+        )
     contents = np.asarray(source.values(flow=True), dtype=np.float64)
     sumw2 = None
     if source.weighted:  # uproot's variances() would hide a NaN, and invent what is not there

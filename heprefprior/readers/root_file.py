@@ -2,6 +2,7 @@
 
 import glob
 import hashlib
+import io
 import os
 import re
 from collections.abc import Hashable, Iterator
@@ -29,6 +30,11 @@ def is_url(name: str | os.PathLike[str]) -> bool:
 
 def has_wildcard(pattern: str) -> bool:
     return any(character in pattern for character in "*?[")
+
+
+def as_part_of(pattern: str, name: str) -> str:
+    """A name as it must be written into a pattern to stand for itself."""
+    return glob.escape(name) if has_wildcard(pattern) else name
 
 
 def find_files(pattern: str | os.PathLike[str], folder: Path) -> list[str]:
@@ -106,6 +112,10 @@ def check_local(path: Path) -> int:
         with path.open("rb") as stream:
             start, size = stream.read(len(_MAGIC)), os.fstat(stream.fileno()).st_size
     except FileNotFoundError:
+        if ".root:" in path.name:
+            raise InputError(
+                f"{path} does not exist. Name the file alone, and its tree or histogram apart"
+            ) from None
         others = [other.name for other in path.parent.glob("*.root")]
         hint = f". {closest(path.name, others)}" if others else ""
         raise InputError(f"{path} does not exist{hint}") from None
@@ -118,6 +128,18 @@ def check_local(path: Path) -> int:
     return size
 
 
+def _remote_source(url: str) -> str | io.BytesIO:
+    """The URL; or the whole file, from a web server that cannot send a part of one."""
+    if not url.startswith(("http://", "https://")):
+        return url
+    import fsspec
+
+    start = fsspec.filesystem("http").cat_file(url, start=0, end=len(_MAGIC))
+    if not start.startswith(_MAGIC):
+        raise InputError(f"{url} is not a ROOT file")
+    return url if len(start) == len(_MAGIC) else io.BytesIO(start)
+
+
 class RootFile:
     """An open ROOT file, to be used as a context manager."""
 
@@ -127,8 +149,14 @@ class RootFile:
         self._remote = is_url(path)
         self.name = os.fspath(path) if self._remote else str(Path(path).absolute())
         size = None if self._remote else check_local(Path(self.name))
+        # Plain reads are faster than fsspec's, take no character of a path for syntax and, unlike
+        # a memory map, leave nothing of a large file in memory.
+        local = {"handler": uproot.MultithreadedFileSource, "use_threads": False}
         with reading(self.name):
-            self._file = uproot.ReadOnlyFile(self.name, array_cache=None, object_cache=None)
+            source, options = (
+                (_remote_source(self.name), {}) if self._remote else (self.name, local)
+            )
+            self._file = uproot.ReadOnlyFile(source, array_cache=None, object_cache=None, **options)
             try:
                 size = size or self._file.source.num_bytes
                 if size is not None and size < self._file.fEND:

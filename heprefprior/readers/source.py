@@ -8,10 +8,11 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from heprefprior._checks import choice
 from heprefprior._files import InputFile
+from heprefprior._notes import report
 from heprefprior._types import Family, Match
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
@@ -24,6 +25,9 @@ from heprefprior.readers.formats import FORMAT_NAMES, Content, Format, read_cont
 from heprefprior.readers.histfactory.patches import PatchFile, read_patches
 from heprefprior.readers.histfactory.workspace import Workspace, workspace_model
 from heprefprior.readers.located import located
+
+if TYPE_CHECKING:
+    from heprefprior.readers.analysis.schema import Analysis
 
 PathLike: TypeAlias = str | os.PathLike[str]
 Paths: TypeAlias = PathLike | Sequence[PathLike] | Mapping[str, PathLike]
@@ -114,7 +118,7 @@ def _labelled_paths(paths: Paths) -> list[tuple[str | None, PathLike]]:
 
 
 def _several(paths: PathLike | Sequence[PathLike]) -> Sequence[PathLike]:
-    several = paths if isinstance(paths, list | tuple) else [paths]
+    several: Sequence[Any] = paths if isinstance(paths, list | tuple) else [paths]
     for path in several:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"an input must be the path of a file; got a {type(path).__name__}")
@@ -195,11 +199,13 @@ class Source:
     @property
     def masses(self) -> tuple[str, ...]:
         """Those that an analysis file lists."""
-        if self.format != "analysis":
-            return ()
-        from heprefprior.readers.analysis import analysis_masses
+        return tuple(self._entries.masses) if self.format == "analysis" else ()
 
-        return analysis_masses(self.content.name)
+    @cached_property
+    def _entries(self) -> "Analysis":
+        from heprefprior.readers.analysis import analysis_entries
+
+        return analysis_entries(self.content.name)
 
     @property
     def records(self) -> tuple[InputFile, ...]:
@@ -260,10 +266,10 @@ class Source:
 
         names = ("blind", "match", "family", "progress", *_FOR_ANALYSES)
         options = {name: getattr(self.options, name) for name in names}
-        return read_analysis(self.content.name, mass=mass, need_signal=False, **options)
+        return read_analysis(self.content.name, mass=mass, **options)
 
     def check_signal(self, model: Model) -> None:
-        """Raise an error unless a posterior can be asked of the model."""
+        """Raise an error unless a posterior can be asked of the model, as strictly as it says."""
         with located(", ".join(content.name for content in self._contents)):
             if not any(channel.with_role("signal") for channel in model.channels):
                 if self.format == "datacard":
@@ -277,6 +283,8 @@ class Source:
                         f"{model.parameter.name!r}. Add one with patch (--patch)"
                     )
             check_expectations(model)
+            if self.format == "analysis" and model.warnings and self._entries.strict:
+                report(model.warnings, strict=True)
 
 
 def _with_gamma_priors(model: Model, options: ReadOptions) -> Model:

@@ -4,6 +4,6 @@ Both descriptions become the entries of `schema`. `plan` turns these into one re
 template, `gather` reads or fills the templates, and `assemble` makes the model.
 """
 
-from heprefprior.readers.analysis.file import analysis_inputs, analysis_masses, read_analysis
+from heprefprior.readers.analysis.file import analysis_entries, analysis_inputs, read_analysis
 
-__all__ = ["analysis_inputs", "analysis_masses", "read_analysis"]
+__all__ = ["analysis_entries", "analysis_inputs", "read_analysis"]

@@ -13,7 +13,7 @@ from heprefprior.model.binned import Model, Parameter
 from heprefprior.model.build import MAX_BINS, build_model
 from heprefprior.model.channel import Channel, Sample
 from heprefprior.model.modifiers import Factor, Modifier, Norm
-from heprefprior.readers.analysis.binning import added, aligned, squares
+from heprefprior.readers.analysis.binning import Binning, added, aligned, squares
 from heprefprior.readers.analysis.filled import CHUNK_SIZE
 from heprefprior.readers.analysis.gather import gather
 from heprefprior.readers.analysis.plan import Plan
@@ -26,6 +26,8 @@ from heprefprior.readers.located import located
 
 # 0.025 for 2.5% would be a factor of 40.
 _SUSPECT_NORM = 0.5
+# The model takes a count this close to zero for zero.
+_ROUNDED_TO_ZERO = 1e-6
 
 
 def assemble(
@@ -129,6 +131,8 @@ def _binned(
         if binned[0].values.size > MAX_BINS:
             raise InputError(f"{binned[0].values.size:,} bins; the limit is {MAX_BINS:,}. Rebin it")
     for (request, before), after in zip(found.items(), common, strict=True):
+        if request.role == "data":
+            _check_counts(after, plan.binnings[name], request)
         for old, new in zip(before.axes, after.axes, strict=True):
             had = set(old.labels or ())
             if absent := [label for label in new.labels or () if label not in had]:
@@ -137,9 +141,22 @@ def _binned(
     return dict(zip(found, binned, strict=True))
 
 
+def _check_counts(data: Histogram, binning: Binning, request: Request) -> None:
+    """Merging bins could hide a negative count from the model's own check."""
+    negative = np.where(data.contents < -_ROUNDED_TO_ZERO, 1.0, 0.0)
+    bins = binning.apply(Histogram(data.axes, negative, None)).values > 0
+    if bins.any():
+        raise InputError(f"{place(request.channel, request.sample, bins)}: negative counts")
+
+
 def _note_flow(template: Histogram, where: str, notes: Notes) -> None:
     outside = template.contents.copy()
     outside[(slice(1, -1),) * outside.ndim] = 0
+    if not np.isfinite(outside).all():
+        raise InputError(
+            f"{where}: NaN or infinite underflow or overflow. Mend the histogram, or cut its "
+            "flow bins away with bin_range"
+        )
     if outside.any():
         with np.errstate(all="ignore"):
             amount = outside.sum()

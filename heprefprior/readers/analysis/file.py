@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from heprefprior._files import InputFile
-from heprefprior._notes import Notes, report
+from heprefprior._notes import Notes
 from heprefprior._parallel import Runner
 from heprefprior._types import Family, Match
 from heprefprior.errors import InputError
@@ -40,26 +40,23 @@ def read_analysis(
     scheduler: str | None = None,
     executor: Executor | None = None,
     progress: bool = True,
-    need_signal: bool = True,
 ) -> Model:
     """The model of an analysis file. An option that is None is as the file says.
 
-    The warnings are in the model, and the caller issues them.
+    The model may lack a signal. Its warnings are in it, and the caller issues them.
     """
     runner = Runner(workers=workers, scheduler=scheduler, executor=executor, progress=progress)
     binning = {"flow": flow, "rebin": rebin, "bin_range": bin_range}
     options = {"match": match, "family": family, "blind": blind or None, **binning}
     analysis, plan, parameter, record = _planned(path, mass, options)
     with located(str(path)):
-        model = assemble(plan, analysis, parameter, runner, notes=Notes(), need_signal=need_signal)
-        if analysis.strict and need_signal:
-            report(model.warnings, strict=True)
+        model = assemble(plan, analysis, parameter, runner, notes=Notes(), need_signal=False)
     return replace(model, inputs=(record, *model.inputs))
 
 
-def analysis_masses(path: str | os.PathLike[str]) -> tuple[str, ...]:
-    """The masses that the file lists."""
-    return tuple(_read(path)[0].masses)
+def analysis_entries(path: str | os.PathLike[str]) -> schema.Analysis:
+    """What the file says, without a look at the files that it names."""
+    return _read(path)[0]
 
 
 def analysis_inputs(

@@ -81,6 +81,12 @@ def fill(
                 shared[group] = shared.get(group, 0) + events
             if sums.record is not None:
                 records[one.source] = sums.record
+            if sums.tree_weight != 1:
+                notes.add(
+                    "Tree with a weight of its own, which TTree::Draw would apply",
+                    f"{sums.tree_weight:g} in {one.source}",
+                    "It is not applied; give it as the sample's `scale`",
+                )
             turn += 1
     for group, events in shared.items():
         if events:

@@ -82,6 +82,8 @@ class Sums:
     shared: dict[Hashable, int] = field(default_factory=dict)
     """How many events are in more than one fill of an exclusive set."""
     record: InputFile | None = None
+    tree_weight: float = 1.0
+    """What `TTree::SetWeight` has stored."""
 
 
 def run_task(task: Task) -> Sums:
@@ -99,6 +101,7 @@ def run_task(task: Task) -> Sums:
             user = next(k for k, fill in enumerate(task.fills) if error.branch in fill.needs)
             raise InputError(f"{task.names[user]}: {error}") from None
         sums.record = file.record if task.share[0] == 0 else None
+        sums.tree_weight = tree.member("fWeight", none_if_missing=True) or 1.0
     return sums
 
 

@@ -53,8 +53,9 @@ def read_ntuples(
     analysis file, such as `{"files": "zz*.root", "cross_section": 0.18, "sum_of_weights": 1.5e6}`.
 
     `variable`, `selection` and `weight` are expressions; `weight` does not apply to the data.
-    `bins` is a list of edges, or `{"count": 10, "range": (110, 140)}`. Without a variable, events
-    are counted in one bin. `channels` maps names to the keys that differ in each channel.
+    `bins` is a list of edges, a `hist` axis, or `{"count": 10, "range": (110, 140)}`. Without a
+    variable, events are counted in one bin. `channels` maps names to the keys that differ in each
+    channel, where `{selection}` and `{weight}` stand for the common ones.
 
     Events are read `chunk_size` at a time, here or on one of `workers` processes, the Dask
     `scheduler` at an address, or an `executor`. The other options are those of `read_templates`.
@@ -77,6 +78,15 @@ def read_ntuples(
         schema.entry(schema.ChannelEntry, _channel(name, defaults, keys), f"channel {name!r}")
         for name, keys in channels.items()
     ]
+    notes = Notes()
+    for key in ("selection", "weight"):
+        own = [keys[key] for keys in channels.values() if key in keys]
+        if common[key] and len(own) == len(channels) and f"{{{key}}}" not in str(own):
+            notes.add(
+                f"A common {key} that every channel replaces",
+                repr(common[key]),
+                f"It is not applied; write {{{key}}} in a channel's own to keep it",
+            )
     samples = [] if data is None else [_sample("data", "data", data)]
     for role, given in (("signal", signal), ("background", background)):
         single = isinstance(given, Mapping) and "files" in given
@@ -85,7 +95,7 @@ def read_ntuples(
     model = model_of(
         entries,
         samples,
-        notes=Notes(),
+        notes=notes,
         runner=runner,
         chunk_size=chunk_size,
         luminosity=luminosity,

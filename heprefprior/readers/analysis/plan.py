@@ -4,6 +4,7 @@ import fnmatch
 import math
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -16,6 +17,7 @@ from heprefprior._notes import place
 from heprefprior.errors import InputError
 from heprefprior.readers.analysis import schema
 from heprefprior.readers.analysis.binning import Binning
+from heprefprior.readers.analysis.blinding import check_unseen
 from heprefprior.readers.analysis.filling import Fill
 from heprefprior.readers.analysis.masses import Mass
 from heprefprior.readers.analysis.requests import Filled, Key, Request, Stored
@@ -23,7 +25,7 @@ from heprefprior.readers.analysis.systematics import Shape, Systematic
 from heprefprior.readers.expression import Expression
 from heprefprior.readers.histograms import Histogram
 from heprefprior.readers.located import located
-from heprefprior.readers.root_file import find_files, has_wildcard, identity
+from heprefprior.readers.root_file import as_part_of, find_files, has_wildcard, identity
 
 MAX_TEMPLATES = 200_000
 
@@ -76,16 +78,21 @@ def make_plan(
         raise InputError(f"the channel {max(names, key=names.count)!r} is defined more than once")
     builder = _Builder(analysis, folder, mass, search)
     parts: list[tuple[Request, dict[str, Any]]] = []
+    hidden: list[Request] = []
     roles: dict[str, str] = {}
     for index, sample in enumerate(analysis.samples):
         if roles.setdefault(sample.name, sample.role) != sample.role:
             raise InputError(
                 f"the sample {sample.name!r} is both {roles[sample.name]} and {sample.role}"
             )
-        if not (sample.role == "data" and analysis.blind):
-            with located(where(("samples", index)) if where else f"sample {sample.name!r}"):
-                for name, keys in _keys_by_channel(sample, channels).items():
+        with located(where(("samples", index)) if where else f"sample {sample.name!r}"):
+            for name, keys in _keys_by_channel(sample, channels).items():
+                if sample.role == "data" and analysis.blind:
+                    with suppress(InputError):  # the data need not exist yet
+                        hidden.append(builder.request(channels[name], sample, keys))
+                else:
                     parts.append((builder.request(channels[name], sample, keys), keys))
+    check_unseen(hidden, [request for request, _ in parts])
     _check_complete(channels, [request for request, _ in parts], blind=analysis.blind)
 
     applied = _applied(systematics, [request for request, _ in parts], channels)
@@ -179,14 +186,19 @@ def _derived(new: str, old: str) -> str:
     return derived if file is None or split_key(new)[0] else f"{file}:{derived}"
 
 
-def _check_complete(channels: Collection[str], parts: Sequence[Request], *, blind: bool) -> None:
+def _check_complete(
+    channels: Mapping[str, schema.ChannelEntry], parts: Sequence[Request], *, blind: bool
+) -> None:
     with_data = {part.channel for part in parts if part.role == "data"}
     with_samples = {part.channel for part in parts if part.role != "data"}
-    for name in channels:
+    filled = {part.channel for part in parts if isinstance(part.origin, Filled)}
+    for name, channel in channels.items():
         if not blind and name not in with_data:
             raise InputError(f"{place(name)} has no data. Give data, or set `blind`")
         if name not in with_samples:
             raise InputError(f"{place(name)} has neither signal nor background")
+        if channel.bins is not None and name not in filled:
+            raise InputError(f"{place(name)}: `bins` is for trees; for histograms, use `rebin`")
 
 
 def _applied(
@@ -231,13 +243,15 @@ class _Builder:
             raise InputError(f"there are more templates than the limit of {MAX_TEMPLATES:,}")
         names = {"channel": channel.name, "sample": sample.name}
 
-        def text(value: Any) -> Any:
+        def text(value: Any, written: Callable[[str, str], str] = lambda _, name: name) -> Any:
             if not isinstance(value, str):
                 return value
-            return _PLACEHOLDER.sub(lambda found: names.get(found[1]) or self._mass.text(), value)
+            return _PLACEHOLDER.sub(
+                lambda found: written(value, names.get(found[1]) or self._mass.text()), value
+            )
 
-        patterns = [text(pattern) for pattern in keys.get("files") or ()]
-        histograms = [text(key) for key in keys.get("histogram") or ()]
+        patterns = [text(pattern, as_part_of) for pattern in keys.get("files") or ()]
+        histograms = [text(key, as_part_of) for key in keys.get("histogram") or ()]
         files = self._files(patterns)
         origin: Stored | Filled
         if histograms:

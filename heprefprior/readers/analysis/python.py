@@ -16,8 +16,8 @@ from heprefprior.readers.analysis.plan import split_key
 from heprefprior.readers.analysis.stored import no_histogram, note_variations
 from heprefprior.readers.analysis.systematics import Systematic
 from heprefprior.readers.analysis.variations import Interpolation
-from heprefprior.readers.histograms import histogram_keys, matching_keys
-from heprefprior.readers.root_file import RootFile, find_files, has_wildcard
+from heprefprior.readers.histograms import histogram_keys, key_matches, matching_keys
+from heprefprior.readers.root_file import RootFile, as_part_of, find_files, has_wildcard
 
 _File: TypeAlias = str | os.PathLike[str]
 _Keys: TypeAlias = str | Sequence[str] | Mapping[str, str | Sequence[str]]
@@ -128,7 +128,7 @@ class _KeyFinder:
         for pattern in patterns:
             file, template = split_key(pattern)
             for channel in self._channels:
-                wanted = template.replace("{channel}", channel)
+                wanted = template.replace("{channel}", as_part_of(template, channel))
                 keys = self._matches(file and file.replace("{channel}", channel), wanted)
                 note_variations(wanted, keys, notes)
                 for key in keys:
@@ -161,11 +161,10 @@ class _KeyFinder:
 
 def _is_data(key: str, file: str | None, data: Sequence[str], channel: str) -> bool:
     """Told by the name alone, so that a blind model does not read the data as a background."""
-    for data_file, pattern in map(split_key, data):
-        wanted = pattern.replace("{channel}", channel).partition(";")[0].strip("/")
-        if data_file == file and (key == wanted or fnmatch.fnmatchcase(key, wanted)):
-            return True
-    return False
+    return any(
+        data_file == file and key_matches(key, pattern.replace("{channel}", channel))
+        for data_file, pattern in map(split_key, data)
+    )
 
 
 def _sample_name(key: str, pattern: str, channel: str) -> str:

@@ -4,6 +4,7 @@ import math
 import os
 import re
 from collections.abc import Callable, Iterator
+from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,8 @@ from heprefprior.model.binned import Model
 from heprefprior.model.channel import Channel, Sample
 from heprefprior.model.modifiers import Factor, Morph, Norm, Nuisance
 from heprefprior.model.priors import FAMILY_CLASSES, Normal
+from heprefprior.readers.analysis.yaml_text import parse_yaml
+from heprefprior.readers.located import located
 
 _HEADER = "# Written by heprefprior, together with the templates that it reads.\n"
 
@@ -43,6 +46,9 @@ def write_templates(path: str | os.PathLike[str], model: Model) -> Path:
     body = yaml.safe_dump(
         writer.analysis, allow_unicode=True, sort_keys=False, default_flow_style=None
     )
+
+    with located(f"{text} could not be read again"):
+        parse_yaml(body, "it")
 
     import uproot
 
@@ -81,22 +87,24 @@ class _Writer:
             raise InputError("only a model that was read from histograms or ntuples has templates")
         data_name = _unused("data", {sample.name for sample in samples}.__contains__)
         entries: dict[str, dict[str, Any]] = {}
-        systematics: list[dict[str, Any]] = []
+        scopes: dict[str, tuple[dict[str, Any], dict[str, list[str]]]] = {}
         for channel in model.channels:
             if channel.observed is not None:
-                key = self._store(channel, "data", channel.observed, channel.observed)
+                key = self._new_key(channel, "data")
+                self._store(key, channel, channel.observed, channel.observed)
                 entry = entries.setdefault(data_name, {"name": data_name, "role": "data"})
                 entry.setdefault("channels", {})[channel.name] = {"histogram": key}
             for sample in channel.samples:
-                unit = self._unit(sample)
-                key = self._store(
-                    channel, sample.name, unit * sample.yields, unit**2 * sample.variances
-                )
+                unit, key = self._unit(sample), self._new_key(channel, sample.name)
+                self._store(key, channel, unit * sample.yields, unit**2 * sample.variances)
                 entry = entries.setdefault(sample.name, {"name": sample.name, "role": sample.role})
                 if sample.label:
                     entry["label"] = sample.label
                 entry.setdefault("channels", {})[channel.name] = {"histogram": key}
-                systematics += self._systematics(channel, sample)
+                for effect in self._effects(channel, sample, key):
+                    scope = scopes.setdefault(repr(effect), (effect, {}))[1]
+                    scope.setdefault(sample.name, []).append(channel.name)
+        systematics = [entry for scope in scopes.values() for entry in _scoped(*scope)]
         order = {name: index for index, name in enumerate(self._nuisances)}
         self.analysis = {
             "parameter": {k: v for k, v in vars(model.parameter).items() if v}
@@ -116,7 +124,10 @@ class _Writer:
         fixed = math.prod(factor.nominal for factor in factors if factor.fixed)
         return fixed * (self._reference if sample.role == "signal" else 1.0)
 
-    def _store(self, channel: Channel, name: str, values: Array, variances: Array) -> str:
+    def _new_key(self, channel: Channel, name: str) -> str:
+        return _unused(f"{_plain(channel.name)}/{_plain(name)}", self.histograms.__contains__)
+
+    def _store(self, key: str, channel: Channel, values: Array, variances: Array) -> None:
         import hist
 
         axis: Any
@@ -127,14 +138,10 @@ class _Writer:
             axis = hist.axis.Variable(edges, label=channel.axis_label or " ")
         histogram: Any = hist.Hist(axis, storage=hist.storage.Weight())
         histogram.view().value, histogram.view().variance = values, variances
-        key = "/".join(
-            re.sub(r"[^\w+-]", "_", part, flags=re.ASCII) for part in (channel.name, name)
-        )
-        key = _unused(key, self.histograms.__contains__)
         self.histograms[key] = histogram
-        return key
 
-    def _systematics(self, channel: Channel, sample: Sample) -> Iterator[dict[str, Any]]:
+    def _effects(self, channel: Channel, sample: Sample, key: str) -> Iterator[dict[str, Any]]:
+        """The entries of the sample's systematics, less their scope. `key` is its template's."""
         morphs: dict[str, tuple[Morph, Norm]] = {}
         entries: dict[str, dict[str, Any]] = {}
         for modifier in sample.modifiers:
@@ -142,10 +149,8 @@ class _Writer:
             name, nuisance = modifier.nuisance, self._nuisances[modifier.nuisance]
             if nuisance.fixed:
                 continue
-            entry = {"name": name, "samples": [sample.name], "channels": [channel.name]}
-            entries.setdefault(
-                name, entry | ({"groups": list(nuisance.groups)} if nuisance.groups else {})
-            )
+            groups = {"groups": list(nuisance.groups)} if nuisance.groups else {}
+            entries.setdefault(name, {"name": name, **groups})
             if isinstance(modifier, Factor):
                 entries[name]["free"] = _free(nuisance)
             elif isinstance(modifier, Morph):
@@ -159,9 +164,24 @@ class _Writer:
         for name, (morph, norm) in morphs.items():
             entries[name]["shape"] = {}
             for side, values in (("up", morph.up * norm.up), ("down", morph.down * norm.down)):
-                key, template = f"{sample.name}__{name}__{side}", self._unit(sample) * values
-                entries[name]["shape"][side] = self._store(channel, key, template, 0 * template)
+                varied = _unused(f"{key}__{_plain(name)}__{side}", self.histograms.__contains__)
+                self._store(varied, channel, self._unit(sample) * values, np.zeros(channel.size))
+                entries[name]["shape"][side] = "{histogram}" + varied.removeprefix(key)
         yield from entries.values()
+
+
+def _scoped(effect: dict[str, Any], channels: dict[str, list[str]]) -> Iterator[dict[str, Any]]:
+    """As few entries as give the effect to these channels of each sample."""
+    samples: dict[tuple[str, ...], list[str]] = {}
+    for sample, names in channels.items():
+        samples.setdefault(tuple(names), []).append(sample)
+    for within, chosen in samples.items():
+        yield deepcopy(effect) | {"samples": chosen, "channels": list(within)}
+
+
+def _plain(name: str) -> str:
+    """A name without what ROOT, globs or placeholders would take for syntax."""
+    return re.sub(r"[^\w+-]", "_", name, flags=re.ASCII)
 
 
 def _unused(name: str, taken: Callable[[str], bool]) -> str:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self, TypeAlias, TypeVar
 
+import boost_histogram as bh
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, ValidationError
 from pydantic import BaseModel as _BaseModel
@@ -58,6 +59,10 @@ def _increasing(edges: list[float]) -> list[float]:
     if len(edges) < 2 or not all(low < high for low, high in pairwise(edges)):
         raise ValueError("must be two or more edges that increase")
     return edges
+
+
+def _is_blank(value: object) -> bool:
+    return isinstance(value, str) and not value
 
 
 def _open_ends(value: Any) -> Any:
@@ -130,6 +135,15 @@ class Bins(Entry):
 
     @classmethod
     def _written_out(cls, value: Any) -> Any:
+        if isinstance(value, tuple) and len(value) == 3 and isinstance(value[0], numbers.Integral):
+            raise ValueError(
+                "may be edges or (count, low, high). Give edges as a list, or write "
+                '{"count": N, "range": (low, high)}'
+            )
+        if isinstance(value, bh.axis.Regular) and value.transform is None:
+            # Its own edges are rounded: that at 7, of 100 from 0 to 100, is above 7.
+            return {"count": value.size, "range": value.edges[[0, -1]]}
+        value = value.edges if isinstance(value, bh.axis.Axis) else value
         return {"edges": value} if isinstance(value, list | tuple | np.ndarray) else value
 
     @_validator(mode="after")
@@ -199,7 +213,7 @@ class SampleKeys(SourceKeys):
 
     @classmethod
     def _written_out(cls, value: Any) -> Any:
-        return {} if value is None else value
+        return {} if value is None or _is_blank(value) else value
 
 
 class Variation(SampleKeys):
@@ -304,7 +318,9 @@ class Analysis(Options):
     masses: Annotated[list[Text], BeforeValidator(as_list)] = Field(default_factory=list)
     channels: Annotated[list[ChannelEntry], Field(min_length=1)]
     samples: Annotated[list[SampleEntry], Field(min_length=1)]
-    systematics: list[SystematicEntry] | None = None
+    systematics: Annotated[
+        list[SystematicEntry] | None, BeforeValidator(lambda value: value or None)
+    ] = None
 
 
 _Entry = TypeVar("_Entry", bound=Entry)

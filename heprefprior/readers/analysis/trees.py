@@ -101,10 +101,7 @@ def _branches(tree: Any) -> dict[str, Any]:
 def _rntuple_chunks(
     tree: Any, names: Collection[str], chunk_size: int, share: tuple[int, int], where: str
 ) -> Iterator[Chunk]:
-    known = tree.keys()
-    for name in names:
-        if name not in known:
-            raise _missing(name, known, where)
+    fields = {name: _field(tree, name, where) for name in names}
     # A cluster is the least that can be read, so reads never share one.
     spans: list[list[int]] = []
     for cluster in tree.cluster_summaries:
@@ -116,13 +113,21 @@ def _rntuple_chunks(
             else:
                 spans.append([start, stop])
     for start, stop in spans:
-        columns = {}
-        if names:
-            events = tree.arrays(
-                filter_field=lambda field: field.path in names, entry_start=start, entry_stop=stop
-            )
-            columns = event_columns(events, names, where)
+        columns = {
+            name: _descend(field.array(start, stop), (), where) for name, field in fields.items()
+        }
         yield from column_chunks(columns, stop - start, chunk_size)
+
+
+def _field(tree: Any, name: str, where: str) -> Any:
+    """The field at a dotted name. Listing all fields, as `keys` and `arrays` do, takes seconds."""
+    field, parts = tree, name.split(".")
+    for depth, part in enumerate(parts):
+        children = {child.name: child for child in field.fields}
+        if part not in children:
+            raise _missing(name, [".".join([*parts[:depth], child]) for child in children], where)
+        field = children[part]
+    return field
 
 
 def event_columns(events: Any, names: Collection[str], where: str) -> dict[str, Any]:

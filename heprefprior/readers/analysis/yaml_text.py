@@ -1,7 +1,8 @@
 """YAML as plain mappings, lists and text, with the line of every value.
 
 Scalars stay text, and the schema says which are numbers. So `1e-4` is a number where one is
-wanted, and a sample called `no`, `4e2` or `010` keeps its name.
+wanted, and a sample called `no`, `4e2` or `010` keeps its name. A value that is left out is empty
+text and not null, so that a forgotten `scale:` does not pass for none.
 """
 
 import re
@@ -21,7 +22,7 @@ MAX_VALUES = 200_000
 KeyPath: TypeAlias = tuple[str | int, ...]
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
-_NULLS = ("", "~", "null", "Null", "NULL")
+_NULLS = ("~", "null", "Null", "NULL")
 _TAB_WIDTHS = (2, 4, 8)
 _INDENTATION = re.compile(r"^[ \t]*(?:-[ \t]+)*", re.MULTILINE)
 _QUOTING = "Put text in quotes if it starts with one of * ! & { [ or holds ': ' or ' #'"
@@ -94,7 +95,7 @@ class _Composer:
             self._events = yaml.parse(self._text, Loader=_LOADER)
             for event in self._events:
                 if isinstance(event, yaml.NodeEvent):
-                    value = self._value(event, ())
+                    value = self._value(event, ()) or None
                     if content is not None and value is not None:
                         raise self._error(event, "a second YAML document starts here")
                     content = content if value is None else value
