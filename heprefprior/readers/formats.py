@@ -33,6 +33,7 @@ _CARD_LINE = re.compile(r"^[ \t]*([ijk]max|process|rate)[ \t]+[^:\s]", re.MULTIL
 _ANALYSIS_KEY = re.compile(
     r"""^[ \t]*["']?(channels|samples|parameter)["']?[ \t]*:""", re.MULTILINE
 )
+_WORKSPACE_KEY = re.compile(r'"observations"\s*:\s*\[')
 _UNQUOTED_KEY = re.compile(r"\{\s*\w+\s*:")
 
 
@@ -65,7 +66,8 @@ def read_content(path: str | os.PathLike[str]) -> Content:
         raise InputError(f"{name} is a compressed archive; unpack it first")
     text, record = read_text(path)
     first = text.lstrip()[:1]
-    if first in ("{", "[") and not _UNQUOTED_KEY.match(text.lstrip()):
+    braced = first in ("{", "[") and not _UNQUOTED_KEY.match(text.lstrip())
+    if braced or _WORKSPACE_KEY.search(text):
         try:
             document = parse_json(text, name)
         except InputError:

@@ -36,12 +36,13 @@ def test_an_analysis_file_may_be_json(project, tmp_path):
         (b"", "is empty"),
         (b"some notes", "is not recognised"),
         (b'{"channels": [', "line 1, column 15: not valid JSON"),
+        (b'// fit\n{"channels": [], "observations": []}', "line 1, column 1: not valid JSON"),
         (b"[" * 100_000, "nested too deeply"),
         (gzip.compress(b"{}"), "unpack it first"),
         (b"imax 1\njmax 1", "no 'rate' line"),
         (b"<html></html>", "not a HistFactory <Combination>"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_what_is_no_input_is_refused(tmp_path, content, message):
     (tmp_path / "input").write_bytes(content)

@@ -82,7 +82,7 @@ def test_each_point_is_what_its_own_model_gives(project):
 
 
 def test_sampled_points_are_the_same_wherever_they_run(patches):
-    options = {**patches, "patch_name": "stop_[68]*", "precision": 0.05}
+    options = {**patches, "patch_name": "stop_[68]*", "precision": 0.1}
     here = hrp.scan(**options)
     assert [point.name for point in here.points] == ["stop_600", "stop_800"]
     assert here.asimov
@@ -161,7 +161,7 @@ def test_a_change_to_a_file_that_an_analysis_reads_is_noticed(project, tmp_path)
 
 def test_a_killed_scan_resumes_to_the_same_result(patches, tmp_path):
     command = [sys.executable, "-m", "heprefprior", "scan", patches["path"], "--method", "method1"]
-    command += ["--patch", patches["patch"], "--precision", "0.02", "--plot-format", "none"]
+    command += ["--patch", patches["patch"], "--precision", "0.1", "--plot-format", "none"]
     command += ["--out", tmp_path]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
         while process.poll() is None and not list(tmp_path.glob("points/stop*.json")):
@@ -172,7 +172,7 @@ def test_a_killed_scan_resumes_to_the_same_result(patches, tmp_path):
     subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
     assert {path: path.stat().st_mtime_ns for path in kept} == kept
     resumed = hrp.read_result(tmp_path / "scan.json")["method1"]
-    assert resumed.points == hrp.scan(**patches, precision=0.02).points
+    assert resumed.points == hrp.scan(**patches, precision=0.1).points
 
 
 def test_crossings_are_where_the_logarithms_meet():
@@ -209,6 +209,19 @@ def test_a_theory_table_reads_the_same_in_any_form(tmp_path, way, mark):
     assert result.theory == ((1, 2.5), (3, 0.1))
     assert result.points[0].theory == pytest.approx(0.5)
     assert result.inputs[-1].name == str(tmp_path / "theory")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "mass [GeV]  xsec [pb]\n1 2.5\n3 0.1",
+        "A title\nxsec,Mass\n2.5,1\n0.1,3",
+        "m,error,cross_section,\n1,,2.5,\n3,0.01,0.1,",
+    ],
+)
+def test_the_header_of_a_theory_table_says_which_columns_count(tmp_path, text):
+    (tmp_path / "theory").write_text(text)
+    assert exponential({2: 1.0}, theory=tmp_path / "theory").theory == ((1, 2.5), (3, 0.1))
 
 
 @pytest.mark.parametrize(

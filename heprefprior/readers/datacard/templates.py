@@ -24,6 +24,7 @@ from heprefprior.readers.text import read_text
 DATA = "data_obs"
 
 _PLACEHOLDER = re.compile(r"\$(PROCESS|CHANNEL|SYSTEMATIC|MASS)")
+_INDEX_HEADINGS = ("channel", "process", "systematic", "bin")
 _OTHER_TABLES = (".json", ".html", ".pkl", ".xlsx", ".h5", ".parquet")
 
 
@@ -40,7 +41,8 @@ class Template:
 
 
 class _Table:
-    """A CSV file. Its last two columns are Σw and Σw², and those before say of what and where."""
+    """A CSV file. Unless the usual headings say which columns hold the template and the bin,
+    these are all but the last two, as in Combine."""
 
     def __init__(self, path: str) -> None:
         text, self.record = read_text(path)
@@ -56,13 +58,24 @@ class _Table:
                 f"{path} needs a header such as channel,process,systematic,bin,sum_w,sum_ww"
             )
         self._header = rows[0]
+        self._headings = [word.lower() for word in self._header.words]
+        while not self._headings[-1]:
+            self._headings.pop()
+        columns = list(range(len(self._headings) - 2))
+        if set(_INDEX_HEADINGS) <= set(self._headings):
+            columns = list(map(self._headings.index, _INDEX_HEADINGS))
+        if len(columns) < 2:
+            raise self._header.error("it needs columns for the template, the bin, Σw and Σw²")
+        *self._key_columns, self._bin_column = columns
         self._rows: dict[tuple[float | str, ...], list[Line]] = {}
+        size = len(self._headings)
         for row in rows[1:]:
-            if len(row.words) != len(self._header.words):
-                raise row.error(
-                    f"{len(row.words)} fields, under {len(self._header.words)} headings"
-                )
-            self._rows.setdefault(tuple(map(_label, row.words[:-3])), []).append(row)
+            if len(row.words) < size or any(row.words[size:]):
+                raise row.error(f"{len(row.words)} fields, under {size} headings")
+            self._rows.setdefault(tuple(map(_label, self._key(row))), []).append(row)
+
+    def _key(self, row: Line) -> list[str]:
+        return [row.words[column] for column in self._key_columns]
 
     @staticmethod
     def _index(key: str) -> tuple[float | str, ...]:
@@ -74,17 +87,17 @@ class _Table:
 
     def template(self, key: str) -> Template:
         if key not in self:
-            known = (":".join(rows[0].words[:-3]) for rows in self._rows.values())
+            known = (":".join(self._key(rows[0])) for rows in self._rows.values())
             raise InputError(f"{self.record.name} has no rows for {key!r}. {closest(key, known)}")
-        headings = (key.partition(",")[2] or "sum_w:sum_ww").split(":")
-        if len(headings) != 2 or not set(headings) <= set(self._header.words):
+        headings = (key.partition(",")[2] or "sum_w:sum_ww").lower().split(":")
+        if len(headings) != 2 or not set(headings) <= set(self._headings):
             raise self._header.error(f"the two columns {':'.join(headings)!r} are not both here")
         rows = self._rows[self._index(key)]
-        bins = tuple(_label(row.words[-3]) for row in rows)
+        bins = tuple(_label(row.words[self._bin_column]) for row in rows)
         if len(set(bins)) < len(bins):
             raise rows[-1].error(f"a bin of {key!r} is listed twice")
         values, variances = (
-            np.array([row.real(row.words[self._header.words.index(heading)]) for row in rows])
+            np.array([row.real(row.words[self._headings.index(heading)]) for row in rows])
             for heading in headings
         )
         return Template(values, variances, bins)

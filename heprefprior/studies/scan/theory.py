@@ -1,6 +1,5 @@
 """The predicted cross section of each hypothesis, and where the limits cross it."""
 
-import csv
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,14 +7,14 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from heprefprior._checks import closest, listed, number
+from heprefprior._checks import listed, number
 from heprefprior._files import InputFile
 from heprefprior.errors import InputError
-from heprefprior.readers.datacard.card import Line, is_number
 from heprefprior.readers.source import PathLike, mass_coordinate, mass_text
 from heprefprior.readers.text import read_text
 from heprefprior.results.scan import Crossing, ScanPoint
 from heprefprior.studies.scan.hypotheses import Point
+from heprefprior.studies.scan.theory_table import read_table
 
 TheoryLike: TypeAlias = float | PathLike | Mapping[Any, float]
 Curve: TypeAlias = tuple[tuple[float, float], ...]
@@ -36,12 +35,12 @@ def theory_for(
 ) -> Theory:
     if theory is None:
         return Theory((None,) * len(points))
-    heading: str | None = None
+    label: str | None = None
     inputs: tuple[InputFile, ...] = ()
     table: dict[float | str, float] = {}
     if isinstance(theory, str | os.PathLike):
         text, record = read_text(theory)
-        (heading, table), inputs = _read_table(text, os.fspath(theory)), (record,)
+        (label, table), inputs = read_table(text, os.fspath(theory), labels), (record,)
     elif isinstance(theory, Mapping):
         for key, value in theory.items():
             table[mass_coordinate(mass_text(key))] = number(value, f"theory[{key!r}]", above=0)
@@ -53,14 +52,14 @@ def theory_for(
         raise InputError("the theory table has no values")
     if any(isinstance(key, str) for key in table):
         return _by_name(table, points, axis, inputs)
-    along = labels.index(heading) if heading in labels else axis
+    along = axis if label is None else labels.index(label)
     if along is None and len(labels) == 1:
         return _by_name(table, points, axis, inputs)
     if along is None:
         raise InputError(
             "the points do not lie along one coordinate, so the theory table must say what it "
-            "depends on: list the points by name, or head its first column with a label of the "
-            f"scan. {closest(heading or '', labels)}"
+            "depends on: list the points by name, or head its first column with one of the "
+            f"scan's labels, {listed(labels)}"
         )
     curve = tuple(sorted((float(x), value) for x, value in table.items()))
     values = tuple(_interpolated(curve, point.coordinates[along]) for point in points)
@@ -129,41 +128,3 @@ def _found(
         raise InputError(f"the theory table covers none of the points, which are {listed(missing)}")
     warning = f"The theory table does not cover {listed(missing)}. It is not extrapolated."
     return Theory(values, curve, inputs, (warning,) if missing else ())
-
-
-def _read_table(text: str, file: str) -> tuple[str | None, dict[float | str, float]]:
-    """The heading of the first column, if there is one; and the values by coordinate or name."""
-    heading = None
-    table: dict[float | str, float] = {}
-    for index, raw in enumerate(text.split("\n"), 1):
-        line = Line(file, index, _fields(raw.partition("#")[0]))
-        if not line.words:
-            continue
-        if not table and not any(map(is_number, (line.words[0], line.words[-1]))):
-            heading = line.words[0]  # or a title, which the heading then replaces
-            continue
-        if len(line.words) != 2:
-            raise line.error(
-                f"it has {len(line.words)} fields. A theory table has two: the mass or the name "
-                "of the patch, and the cross section"
-            )
-        key, value = mass_coordinate(line.words[0]), line.real(line.words[1])
-        if value <= 0:
-            raise line.error(f"the cross section must be positive; got {value:g}")
-        if key in table:
-            raise line.error(f"{line.words[0]} is listed twice")
-        if isinstance(key, str) and not isinstance(next(iter(table), key), str):
-            line.real(key)  # among numbers, it is a slip and not a name
-        table[key] = value
-    return heading, table
-
-
-def _fields(raw: str) -> tuple[str, ...]:
-    delimiter = next((mark for mark in ";\t," if mark in raw.strip()), None)
-    if delimiter is None:
-        return tuple(word.strip('"') for word in raw.split())
-    try:
-        row = next(csv.reader([raw], delimiter=delimiter, skipinitialspace=True))
-    except csv.Error:  # an oversized field, which is then refused as what it is not
-        row = raw.split(delimiter)
-    return tuple(field.strip() for field in row if field.strip())

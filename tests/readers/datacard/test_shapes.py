@@ -148,6 +148,12 @@ def test_a_card_and_its_table_give_the_model_of_the_root_file_in_any_encoding(fo
     assert model.observed.tolist() == clean.observed.tolist()
 
 
+def test_the_columns_of_a_table_are_found_by_their_headings(folder):
+    rows = [",".join(["x", *row.split(",")[::-1], ""]) for row in csv_text().split()]
+    (folder / "shapes.csv").write_text("\n".join([rows[0].upper(), *rows[1:]]))
+    assert loaded(folder, CSV_CARD).expected(1) == pytest.approx(SIG + TOP + QCD)
+
+
 WORDS = (
     "- 0 -1 1 2 1e308 1e-320 1e-200 nan inf 9" + "9" * 400 + " 0/0 1/2/3 1e-300/1e300 * # ( [ ] , "
 )
