@@ -140,5 +140,5 @@ class Output:
     status: Annotated[str | None, option(OUTPUT, "Such as Preliminary.", "TEXT")] = None
     luminosity: Annotated[float | None, option(OUTPUT, "For labels, in 1/fb.", "X")] = None
     energy: Annotated[float | None, option(OUTPUT, "For labels, in TeV.", "X")] = None
-    log_x: Annotated[bool, option(OUTPUT, "Logarithmic x axes.", None, "--log-x")] = False
+    log_x: Annotated[bool | None, option(OUTPUT, "Logarithmic x axes.")] = None
     log_y: Annotated[bool | None, option(OUTPUT, "Logarithmic y axes.")] = None

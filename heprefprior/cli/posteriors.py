@@ -220,6 +220,6 @@ class _Job:
             else:
                 priors.append(found)
         if priors:
-            stop = bulk([found._density for found in posteriors.values()])[1]
+            stop = min(bulk([found._density])[1] for found in posteriors.values())
             start = stop / 1000 if self.request.output.log_x else 0.0
             self.destination.draw("prior", "prior", priors, axes="xy", x_range=(start, stop))

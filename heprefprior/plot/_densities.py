@@ -26,6 +26,8 @@ _LOG_DEPTH = 1e-4
 """How far below its peak a logarithmic axis shows a density."""
 _LOG_OUTSIDE = 2e-3
 """The probability that a logarithmic x axis leaves out on each side."""
+# The ends of an x axis, in units of the place where the density in ln x peaks.
+_WIDEST_LINEAR, _WIDEST = 50.0, 1e15
 # A curve that diverges at zero leaves the plot at this fraction of the range.
 _DIVERGENCE_CUT = 0.01
 
@@ -37,7 +39,7 @@ def posterior(
     cl: float | None = 0.95,
     kind: Literal["upper"] | IntervalKind = "upper",
     x_range: tuple[float, float] | None = None,
-    log_x: bool = False,
+    log_x: bool | None = None,
     log_y: bool = False,
     **look: Unpack[LookOptions],
 ) -> Axes:
@@ -45,20 +47,16 @@ def posterior(
 
     The ends of each one's region of probability `cl` are marked, and the first one's is shaded.
     `kind` is "upper" for an upper limit, or a kind of interval. `cl=None` marks nothing.
+    Unless `log_x` says otherwise, the x axis is logarithmic if a heavy tail would hide the peaks.
     """
     curves = series(posteriors, Posterior)
     results = [curve.result for curve in curves]
     parameter = common_parameter(results)
     regions = [] if cl is None else [_region(result, cl, kind) for result in results]
     if x_range is not None:
-        start, stop = _checked_range(x_range, log_x)
+        start, stop = _checked_range(x_range, bool(log_x))
     else:
-        if log_x:
-            ends = np.array([result.ppf([_LOG_OUTSIDE, 1 - _LOG_OUTSIDE]) for result in results])
-            start, stop = ends.min(), ends.max()
-        else:
-            start, stop = bulk([result._density for result in results])
-        stop = max([stop, *(start + 1.1 * (high - start) for _, high in regions)])
+        start, stop, log_x = _own_range(results, [high for _, high in regions], log_x)
     grid = np.geomspace(start, stop, _POINTS) if log_x else np.linspace(start, stop, _POINTS)
 
     with frame(ax, Look(**look)) as plot:
@@ -75,7 +73,7 @@ def posterior(
             plot.runaways.append(plot.ax.lines[-1])
             drawn.append((x, y, bool(np.isinf(result.pdf(0.0))) and start == 0))
             if regions:
-                ends = np.array([end for end in regions[index] if end > 0])
+                ends = np.array([end for end in regions[index] if 0 < end <= stop])
                 marks = {**line, "linewidth": 0.6 * plot.width}
                 plot.ax.vlines(ends, 0, result.pdf(ends), **marks)
         if cl is not None:
@@ -130,6 +128,22 @@ def prior(
         _set_heights(plot, drawn, log_y=log_y)
         ylabel = f"Prior, relative to {equals(parameter, reference)}"
         return plot.finish(with_unit(symbol(parameter), parameter), ylabel)
+
+
+def _own_range(
+    results: list[Posterior], marks: list[float], log_x: bool | None
+) -> tuple[float, float, bool]:
+    """A range that shows the peaks and the marks, and whether it is logarithmic."""
+    densities = [result._density for result in results]
+    peak = max(float(np.exp(d.log_x[np.argmax(d.log_density)])) for d in densities)
+    start, stop = bulk(densities)
+    stop = max([stop, *(start + 1.1 * (mark - start) for mark in marks)])
+    if log_x is None:
+        log_x = stop > _WIDEST_LINEAR * peak
+    if log_x:
+        ends = np.array([result.ppf([_LOG_OUTSIDE, 1 - _LOG_OUTSIDE]) for result in results])
+        start, stop = ends.min(), max([min(ends.max(), 10 * stop), *(1.1 * mark for mark in marks)])
+    return start, min(stop, _WIDEST * peak), log_x
 
 
 def _region(

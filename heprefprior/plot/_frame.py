@@ -157,9 +157,9 @@ class Frame:
         margin = max(0.9, 0.4 + inward * mpl.rcParams["ytick.major.size"] / self.size)
 
         def legend(columns: int, scale: float, corner: Any, anchor: tuple[float, float]) -> Legend:
-            return self.ax.legend(
+            made = self.ax.legend(
                 handles,
-                texts,
+                ["entry"] * len(texts),  # matplotlib 3.9 drops those that start with an underscore
                 title=title,
                 ncols=columns,
                 loc=corner,
@@ -175,6 +175,9 @@ class Frame:
                 handlelength=1.8,
                 handletextpad=0.5,
             )
+            for artist, text in zip(made.get_texts(), texts, strict=True):
+                artist.set_text(text)
+            return made
 
         for top in dict.fromkeys([1.0, min((box.y0 for box in taken), default=1.0)]):
             for columns, scale in _LEGEND_SHAPES:

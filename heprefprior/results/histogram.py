@@ -25,6 +25,8 @@ _OUTSIDE = 1e-3
 # A heavy tail is cut this many interquartile ranges above the upper quartile, to keep the peak
 # in view.
 _LONGEST_TAIL = 6.0
+# And in any case at this multiple of the place where the density in ln x peaks.
+_FARTHEST = 100.0
 # A range that would start within this fraction of its end starts at zero instead.
 _NEAR_ZERO = 0.3
 
@@ -33,7 +35,10 @@ def bulk(densities: Sequence[Density]) -> tuple[float, float]:
     """A range that shows the peaks of all these densities, and as much of their tails as fits."""
     levels = np.array([_OUTSIDE, 0.25, 0.75, 1 - _OUTSIDE])
     first, lower, upper, last = np.array([density.ppf(levels) for density in densities]).T
-    start, stop = first.min(), np.minimum(last, upper + _LONGEST_TAIL * (upper - lower)).max()
+    peaks = np.exp([density.log_x[np.argmax(density.log_density)] for density in densities])
+    with np.errstate(over="ignore", invalid="ignore"):  # quartiles may lie beyond all floats
+        ends = np.fmin(last, upper + _LONGEST_TAIL * (upper - lower))
+    start, stop = first.min(), np.minimum(ends, _FARTHEST * peaks).max()
     return (0.0 if start < _NEAR_ZERO * stop else float(start)), float(stop)
 
 

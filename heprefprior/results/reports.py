@@ -10,7 +10,7 @@ from heprefprior.results.expected import Expected
 from heprefprior.results.histogram import axis_label
 from heprefprior.results.posterior import Posterior
 from heprefprior.results.robustness import Robustness, Variant
-from heprefprior.results.scan import Scan
+from heprefprior.results.scan import Scan, ScanPoint
 from heprefprior.results.summary import INTERVAL_CL, Summary, summarise
 from heprefprior.results.tables import (
     METHOD_NAMES,
@@ -106,11 +106,15 @@ def _posterior_cells(found: Summary) -> Row:
     )
     # The moments have no error of their own; they are known about as well as these quantiles.
     error = max(found.median_error, *found.interval_errors)
+    # Far out in a heavy tail, the width of the peak calls for no more digits.
+    to_limit, to_mean = (
+        max(spread, abs(x - found.median)) for x in (found.upper_limit, found.mean)
+    )
     return (
-        with_error(found.upper_limit, found.upper_limit_error, spread=spread),
+        with_error(found.upper_limit, found.upper_limit_error, spread=to_limit),
         rounded(found.median, found.median_error, spread=spread),
         f"[{low}, {high}]",
-        rounded(found.mean, error, spread=spread),
+        rounded(found.mean, error, spread=to_mean),
         rounded(found.std, error),
     )
 
@@ -183,6 +187,13 @@ def _coverage(result: Coverage) -> tuple[Table, list[str]]:
     return Table(f"{METHOD_NAMES[result.method]}: coverage at {truth}", header, rows, names=0), []
 
 
+def _is_named_by_value(point: ScanPoint) -> bool:
+    try:
+        return point.coordinates == (point.name,) or point.coordinates == (float(point.name),)
+    except ValueError:
+        return False
+
+
 def _scan(result: Scan) -> tuple[Table, list[str]]:
     observed = any(point.observed is not None for point in result.points)
     theory = any(point.theory is not None for point in result.points)
@@ -196,7 +207,7 @@ def _scan(result: Scan) -> tuple[Table, list[str]]:
         if theory:
             row.append("" if point.theory is None else f"{point.theory:.5g}")
         rows.append(tuple(row))
-    first = result.labels[0] if len(result.labels) == 1 else "Point"
+    first = result.labels[0] if all(map(_is_named_by_value, result.points)) else "Point"
     header = (first, *["Observed"] * observed, *BAND_NAMES, *["Theory"] * theory)
     title = (
         f"{METHOD_NAMES[result.method]}: {percent(result.cl)} upper limits on "

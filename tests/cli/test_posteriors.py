@@ -106,6 +106,13 @@ def test_a_method_that_does_not_exist_has_its_reason_and_the_others_print(cli):
     assert "improper" in alone.err
 
 
+def test_a_limit_beyond_all_floats_is_printed_written_and_drawn(cli):
+    done = cli("count --observed 4 --signal 1 0.9999 --method flat --json --out o")
+    assert done.json["results"]["flat"]["upper_limit"] == "Infinity"
+    assert done.err.count("warning:") == len(done.json["warnings"])
+    assert hrp.read_result("o/result.root")["flat"].to_hist().sum(flow=True) == pytest.approx(1)
+
+
 def test_out_writes_the_results_and_the_plots(cli):
     done = cli("run examples/single_top.yaml --json --out a/b --plot-format png,svg")
     plots = [f"{n}.{end}" for n in ("posterior", "prior", "templates") for end in ("png", "svg")]

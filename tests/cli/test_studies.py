@@ -115,5 +115,5 @@ def test_options_have_the_names_of_the_python_arguments(command, functions):
 
 def test_the_manual_names_every_option(project):
     page = (project / "docs/command-line.md").read_text(encoding="utf-8")
-    named = set(re.findall(r"--[a-z][a-z-]*", page.replace("--no-progress", "--progress")))
+    named = set(re.findall(r"--[a-z][a-z-]*", re.sub("--no-(?=progress|log)", "--", page)))
     assert {flag for command in COMMANDS for flag in flags(command)} | {"--help"} == named

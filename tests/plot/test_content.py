@@ -29,6 +29,15 @@ def test_a_posterior_is_drawn_with_its_interval_shaded_and_its_units():
     assert ax.get_ylabel() == "Posterior density [1/pb]"
 
 
+def test_a_heavy_tail_gets_a_logarithmic_axis_that_reaches_its_limit():
+    heavy = made.heavy_tailed()
+    ax = plot.posterior(heavy)
+    assert ax.get_xscale() == "log"
+    assert ax.get_xlim()[1] > heavy.upper_limit()
+    assert plot.posterior(heavy, log_x=False).get_xscale() == "linear"
+    assert plot.posterior(made.posterior(0.5)).get_xscale() == "linear"
+
+
 def test_a_prior_is_scaled_to_one_at_the_reference_value():
     x, y = plot.prior(made.prior(background=2.0)).lines[0].get_data()
     assert y == pytest.approx(np.sqrt((3.46 + 2) / (x + 2)))

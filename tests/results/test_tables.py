@@ -104,14 +104,18 @@ def test_a_notebook_shows_what_a_terminal_does_with_names_as_text(kind):
             "... 10,000 toys ... 95% upper limit 1.560 2.130 3.000 ± 0.020 4.290 ...",
         ),
         (made.coverage(), "... 1 0.9900 ± 0.0022 0.640 ± 0.005 direct sum ..."),
-        (made.mass_scan(), "... 200 3.600 ± 0.015 1.560 2.130 3.000 ± 0.030 4.29 6.03 40 ..."),
+        (
+            made.mass_scan(),
+            "... signal mass Observed ... 200 3.600 ± 0.015 1.560 2.130 3.000 ± 0.030 4.29 6.03 40 ...",
+        ),
+        (made.patch_scan(labels=("mass",)), "... signal Point Observed ... C1N2_Wh_150_0 ..."),
         (made.mass_scan(), "... observed limit crosses the theory curve at mass = 365.1 ..."),
         (
             made.robustness(),
             "... Method 2 8.20 ± 0.04 -2.4% ... Flat prior none: the posterior ...",
         ),
     ],
-    ids=["expected", "coverage", "scan", "crossing", "robustness"],
+    ids=["expected", "coverage", "scan", "patches", "crossing", "robustness"],
 )
 def test_studies_print_their_numbers(result, shown):
     assert manual.agrees(shown, str(result)), str(result)
