@@ -18,7 +18,6 @@ from heprefprior._files import InputFile
 from heprefprior.results import _codecs, schema
 from tests.results import made
 
-VERSION_1 = Path(__file__).parent / "version1"
 both_formats = pytest.mark.parametrize("suffix", [".json", ".root"])
 
 

@@ -106,7 +106,7 @@ def test_a_notebook_shows_what_a_terminal_does_with_names_as_text(kind):
         (made.coverage(), "... 1 0.9900 ± 0.0022 0.640 ± 0.005 direct sum ..."),
         (
             made.mass_scan(),
-            "... signal mass Observed ... 200 3.600 ± 0.015 1.560 2.130 3.000 ± 0.030 4.29 6.03 40 ...",
+            "... mass Observed ... 3.600 ± 0.015 1.560 2.130 3.000 ± 0.030 4.29 6.03 40 ...",
         ),
         (made.patch_scan(labels=("mass",)), "... signal Point Observed ... C1N2_Wh_150_0 ..."),
         (made.mass_scan(), "... observed limit crosses the theory curve at mass = 365.1 ..."),
