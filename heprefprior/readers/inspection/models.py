@@ -93,7 +93,9 @@ def _channel(channel: Channel, by_name: Mapping[str, Nuisance], reference: float
 
     yields, variances = channel.sums("background", by_name)
     uncertain = variances > 0
-    fewest = np.min(np.maximum(yields[uncertain], 0) ** 2 / variances[uncertain], initial=np.inf)
+    with np.errstate(over="ignore"):  # an infinite count is shown as none
+        counts = np.maximum(yields[uncertain], 0) ** 2 / variances[uncertain]
+    fewest = np.min(counts, initial=np.inf)
     observed = None if channel.observed is None else float(channel.observed.sum())
     samples = tuple(map(summary, channel.samples))
     return ChannelSummary(channel.name, channel.size, observed, samples, finite(fewest))
