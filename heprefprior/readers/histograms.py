@@ -105,9 +105,18 @@ def read_cycle(file: RootFile, key: str) -> tuple[Histogram, str]:
         return _from_root(found, where), full_key
 
 
+def _check_class(name: str, where: str) -> None:
+    if not _HISTOGRAM_CLASS.fullmatch(name):
+        raise InputError(f"{where} is a {name}, not a TH1, TH2 or TH3")
+
+
+def _saturated(contents: Array, classname: str) -> Mask | None:
+    limit = _SATURATION.get(classname[-1])
+    return None if limit is None else np.asarray(contents == limit)
+
+
 def _from_root(source: Any, where: str) -> Histogram:
-    if not _HISTOGRAM_CLASS.fullmatch(source.classname):
-        raise InputError(f"{where} is a {source.classname}, not a TH1, TH2 or TH3")
+    _check_class(source.classname, where)
     axes = tuple(_root_axis(axis) for axis in source.axes)
     check_size(axes, where)
     buffer = source.member("fBuffer", none_if_missing=True)
@@ -121,8 +130,7 @@ def _from_root(source: Any, where: str) -> Histogram:
     if source.weighted:  # uproot's variances() would hide a NaN, and invent what is not there
         stored = np.asarray(source.member("fSumw2"), dtype=np.float64)
         sumw2 = stored.reshape(contents.shape[::-1]).T
-    limit = _SATURATION.get(source.classname[-1])
-    return Histogram(axes, contents, sumw2, None if limit is None else contents == limit)
+    return Histogram(axes, contents, sumw2, _saturated(contents, source.classname))
 
 
 def _root_axis(axis: Any) -> Axis:
@@ -178,12 +186,28 @@ def from_uhi(source: Any, where: str) -> Histogram:
 
 
 def _from_pyroot(source: Any, where: str) -> Histogram:
-    import uproot
+    """Through ROOT's own methods, because uproot cannot convert a histogram that has labels."""
+    _check_class(source.ClassName(), where)
+    source.BufferEmpty()
+    axes = tuple(map(_pyroot_axis, (source.GetXaxis(), source.GetYaxis(), source.GetZaxis())))[
+        : source.GetDimension()
+    ]
+    check_size(axes, where)
 
-    if not _HISTOGRAM_CLASS.fullmatch(source.ClassName()):
-        raise InputError(f"{where} is a {source.ClassName()}, not a TH1, TH2 or TH3")
-    with reading(where):
-        return _from_root(uproot.from_pyroot(source), where)
+    def cells(value: Any) -> Array:
+        flat = np.array([value(cell) for cell in range(source.GetNcells())], dtype=np.float64)
+        return flat.reshape([axis.size + 2 for axis in reversed(axes)]).T
+
+    contents = cells(source.GetBinContent)
+    sumw2 = cells(source.GetSumw2().At) if source.GetSumw2N() else None
+    return Histogram(axes, contents, sumw2, _saturated(contents, source.ClassName()))
+
+
+def _pyroot_axis(axis: Any) -> Axis:
+    bins = range(1, axis.GetNbins() + 1)
+    edges = [*map(axis.GetBinLowEdge, bins), axis.GetXmax()]
+    labels = tuple(str(axis.GetBinLabel(number)) for number in bins)
+    return Axis(np.array(edges), labels if any(labels) else None, str(axis.GetTitle()))
 
 
 def _uhi_axis(axis: Any) -> Axis:

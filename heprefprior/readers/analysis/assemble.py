@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from heprefprior._checks import listed
+from heprefprior._checks import listed, number
 from heprefprior._notes import Notes, place
 from heprefprior._parallel import Runner
 from heprefprior._types import Array
@@ -24,6 +24,9 @@ from heprefprior.readers.analysis.variations import Faults, Interpolation, morph
 from heprefprior.readers.histograms import Histogram
 from heprefprior.readers.located import located
 
+MAX_REFERENCE = 1e100
+"""Variances are divided by its square, which must stay far from overflow."""
+
 # 0.025 for 2.5% would be a factor of 40.
 _SUSPECT_NORM = 0.5
 # The model takes a count this close to zero for zero.
@@ -40,6 +43,8 @@ def assemble(
     chunk_size: int = CHUNK_SIZE,
     need_signal: bool = True,
 ) -> Model:
+    if parameter is not None:
+        number(parameter.reference, "the reference", above=1 / MAX_REFERENCE, below=MAX_REFERENCE)
     parameters = nuisances(plan.systematics)
     with runner:
         histograms, inputs = gather(plan, runner, chunk_size, notes)

@@ -3,10 +3,11 @@
 import fnmatch
 import math
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ import numpy as np
 from heprefprior._checks import closest, listed
 from heprefprior._notes import place
 from heprefprior.errors import InputError
+from heprefprior.model.build import MAX_BINS
 from heprefprior.readers.analysis import schema
 from heprefprior.readers.analysis.binning import Binning
 from heprefprior.readers.analysis.blinding import check_unseen
@@ -76,6 +78,7 @@ def make_plan(
     if len(channels) < len(analysis.channels):
         names = [channel.name for channel in analysis.channels]
         raise InputError(f"the channel {max(names, key=names.count)!r} is defined more than once")
+    _check_size(analysis, channels)
     builder = _Builder(analysis, folder, mass, search)
     parts: list[tuple[Request, dict[str, Any]]] = []
     hidden: list[Request] = []
@@ -96,24 +99,20 @@ def make_plan(
     _check_complete(channels, [request for request, _ in parts], blind=analysis.blind)
 
     applied = _applied(systematics, [request for request, _ in parts], channels)
+    variations = {cell: _variations(found) for cell, found in applied.items()}
+    _check_count(1 + len(variations.get((part.channel, part.sample), ())) for part, _ in parts)
     samples = {sample.name: sample for sample in analysis.samples}
     requests = [request for request, _ in parts]
     for nominal, keys in parts:
         channel, sample = channels[nominal.channel], samples[nominal.sample]
-        for shape in applied.get((channel.name, sample.name), ()):
-            for side in ("up", "down") if isinstance(shape, Shape) else ():
-                if (variation := getattr(shape, side)) is not None:
-                    changes = variation.given(schema.SampleKeys)
-                    with located(f"{nominal.where}, {side} variation of {shape.name!r}"):
-                        request = builder.request(channel, sample, _merged(keys, changes))
-                    follows = "files" not in changes and changes.get("histogram")
-                    request = replace(
-                        request,
-                        variation=(shape.name, side),
-                        nominal=nominal,
-                        follows_nominal=bool(follows and _derives(changes["histogram"])),
-                    )
-                    requests.append(request)
+        for (name, side), variation in variations.get((channel.name, sample.name), {}).items():
+            changes = variation.given(schema.SampleKeys)
+            with located(f"{nominal.where}, {side} variation of {name!r}"):
+                request = builder.request(channel, sample, _merged(keys, changes))
+            follows = "files" not in changes and _derives(changes.get("histogram") or ())
+            requests.append(
+                replace(request, variation=(name, side), nominal=nominal, follows_nominal=follows)
+            )
     binnings = {
         name: _binning(analysis.given(schema.BinningKeys) | c.given(schema.BinningKeys), overrides)
         for name, c in channels.items()
@@ -121,6 +120,35 @@ def make_plan(
     labels = {s.name: mass.in_label(s.label) for s in analysis.samples if s.label is not None}
     axis_labels = {c.name: mass.in_label(c.label) for c in analysis.channels if c.label is not None}
     return Plan(binnings, axis_labels, labels, requests, systematics, applied)
+
+
+def _check_size(analysis: schema.Analysis, channels: Collection[str]) -> None:
+    """Refuse what is too large before any time is spent on it."""
+    binned = (channel.bins for channel in analysis.channels if channel.bins is not None)
+    size = sum(bins.count or len(bins.edges or ()) - 1 for bins in binned)
+    if size > MAX_BINS:
+        raise InputError(f"the channels have {size:,} bins; the limit is {MAX_BINS:,}")
+    _check_count(
+        1 if pattern in channels else len(fnmatch.filter(channels, pattern))
+        for sample in analysis.samples
+        for pattern in sample.channels
+    )
+
+
+def _check_count(templates: Iterable[int]) -> None:
+    if any(total > MAX_TEMPLATES for total in accumulate(templates)):
+        raise InputError(f"there are more templates than the limit of {MAX_TEMPLATES:,}")
+
+
+def _variations(systematics: Sequence[Systematic]) -> dict[tuple[str, str], schema.Variation]:
+    """By the name of the systematic and the side."""
+    return {
+        (shape.name, side): variation
+        for shape in systematics
+        if isinstance(shape, Shape)
+        for side, variation in (("up", shape.up), ("down", shape.down))
+        if variation is not None
+    }
 
 
 def _derives(keys: Sequence[Any]) -> bool:
@@ -233,14 +261,10 @@ class _Builder:
         self._find = cache(lambda pattern: find_files(pattern, folder))
         self._identity = cache(identity)
         self._expression = cache(lambda text, key: Expression(text, where=key))
-        self._made = 0
 
     def request(
         self, channel: schema.ChannelEntry, sample: schema.SampleEntry, keys: Mapping[str, Any]
     ) -> Request:
-        self._made += 1
-        if self._made > MAX_TEMPLATES:
-            raise InputError(f"there are more templates than the limit of {MAX_TEMPLATES:,}")
         names = {"channel": channel.name, "sample": sample.name}
 
         def text(value: Any, written: Callable[[str, str], str] = lambda _, name: name) -> Any:

@@ -221,6 +221,7 @@ ALIAS_BOMB = "a0: &a0 [x, x]\n" + "".join(
         ("files: in.root", "files: in.root\n    bins: [0, 2]", "`bins`.*`rebin`"),
         (", reference: 2", "", "line 2, parameter: a `unit` needs a `reference`"),
         ("reference: 2", "reference: -2", "reference must be a positive number"),
+        ("reference: 2", "reference: 1e308", "reference must be a number between"),
         ("norm: 1.025", "norm: 2.5%", "line 15.*norm"),
         ("norm: 1.025", "samples: top", "needs `norm` or `shape`"),
         ("norm: 1.025", "free: true", "a free factor needs `samples`"),
@@ -236,6 +237,27 @@ ALIAS_BOMB = "a0: &a0 [x, x]\n" + "".join(
 def test_a_fault_is_refused_with_its_place(old, new, message):
     with pytest.raises(hrp.InputError, match=f"(?s)analysis.yaml.*{message}"):
         edited(old, new)
+
+
+@pytest.mark.parametrize(
+    ("channel", "samples", "shapes", "message"),
+    [
+        ("variable: x, bins: {count: 1001, range: [0, 1]}", 1, 0, "100,100 bins; the limit"),
+        ("histogram: h", 2001, 0, "more templates than the limit of 200,000"),
+        ("histogram: h", 2, 500, "more templates than the limit of 200,000"),
+    ],
+)
+def test_too_large_an_analysis_is_refused_before_any_file_is_opened(
+    channel, samples, shapes, message
+):
+    lists = {
+        "channels": [f"{{name: c{k}, files: absent.root, {channel}}}" for k in range(100)],
+        "samples": [f"{{name: s{k}, role: signal}}" for k in range(samples)],
+        "systematics": [f"{{name: n{k}, shape: {{up: u, down: d}}}}" for k in range(shapes)],
+    }
+    text = "".join(f"{key}: [{', '.join(entries)}]\n" for key, entries in lists.items())
+    with pytest.raises(hrp.InputError, match=message):
+        load_text(text, blind=True)
 
 
 FUZZED = """\

@@ -246,6 +246,22 @@ def test_python_and_the_analysis_file_agree(sources):
     assert_same(load_text(text, blind=True), read(sources["ttree"], **FILL))
 
 
+def test_a_background_can_come_from_unweighted_data_in_another_region_also_when_blind():
+    tree_file("run1.root", T={"q": [1, 1, 1, -1]})
+    tree_file("mc.root", T={"q": [1, -1, -1], "w": [0.5, 2.0, 3.0]})
+    text = """
+        channels: [{name: SR, tree: T, selection: q < 0, weight: w}]
+        samples:
+          - {name: data, role: data, files: run*.root}
+          - {name: signal, role: signal, files: mc.root}
+          - {name: qcd, role: background, files: run*.root, selection: q > 0, weight: null}
+          - {name: qcd, role: background, files: mc.root, selection: q > 0, scale: -1}
+    """
+    for blind in (False, True):
+        model = load_text(text, blind=blind)
+        assert (sums(model, "qcd").ravel().tolist(), model.warnings) == ([2.5, 3.25], ())
+
+
 def test_blind_filling_needs_no_data_file_and_lets_no_glob_catch_one(sources):
     assert read(sources["ttree"], data="nowhere*.root", **FILL).blind
     shutil.copy(sources["ttree"], "data.root")

@@ -47,14 +47,18 @@ void write_all() {
     set.GetXaxis()->SetBinLabel(bin, TString("edcba"[bin])); set.SetBinContent(bin, 10 * bin);
   }
   set.Write();
+  TH2F grid("grid", "", 2, 0, 2, 3, 0, 3); grid.Fill(.5, 2.5, 3.); grid.Fill(1.5, .5, 2.);
+  grid.Write();
   TH1D buffered("buffered", "", 2, 0, 0); buffered.Fill(1); buffered.Write();
   TProfile profile("profile", "", 2, 0, 2); profile.Fill(1, 1); profile.Write();
 }""")
 ROOT.write_all()
 file = ROOT.TFile("root.root")
 import heprefprior as hrp
-in_memory = hrp.from_hists(signal=file.Get("set"), blind=True).channels[0].samples[0].yields
-print(json.dumps([[file.Get("T").GetEntries(s) for s in sys.argv[1:]], in_memory.tolist()]))
+channels = {key: file.Get(key) for key in ("set", "grid")}
+model = hrp.from_hists(signal=channels, channels=list(channels), blind=True)
+sums = [[c.bin_labels, *c.samples[0].yields, *c.samples[0].variances] for c in model.channels]
+print(json.dumps([[file.Get("T").GetEntries(s) for s in sys.argv[1:]], sums]))
 '''
 
 
@@ -79,11 +83,17 @@ def test_the_weight_of_a_tree_is_pointed_out(written):
 
 
 def test_labels_belong_to_their_bins_in_whatever_order_they_were_set(written):
-    path, _, from_pyroot = written
+    path = written[0]
     channel = hrp.read_templates(path, signal="grown", background="set", blind=True).channels[0]
     assert channel.bin_labels == ("a", "b", "c", "d")
     assert [each.yields.tolist() for each in channel.samples] == [[1, 1, 1, 2], [40, 30, 20, 10]]
-    assert from_pyroot == [10, 20, 30, 40]
+
+
+def test_histograms_of_pyroot_are_read_in_memory(written):
+    assert written[2] == [
+        [["d", "c", "b", "a"], *[10, 20, 30, 40], *[10, 20, 30, 40]],
+        [None, *[0, 0, 3, 2, 0, 0], *[0, 0, 9, 4, 0, 0]],
+    ]
 
 
 @pytest.mark.parametrize(("key", "message"), [("buffered", "BufferEmpty"), ("profile", "TProfile")])
