@@ -12,8 +12,9 @@ from heprefprior.model.marginal import Means
 # The counts that are left out have a probability below e^(−_DEPTH), by Chernoff's bound.
 _DEPTH = 24.0
 
-# Counts below _HEAD are summed. From there on the summand is smooth, and the Euler–Maclaurin formula
-# makes the sum an integral from _HEAD − ½, plus δ/24 − 17δ³/5760 + ... in central differences δ.
+# Counts below _HEAD are summed. From there on the summand is smooth, and the Euler–Maclaurin
+# formula makes the sum an integral from _HEAD − ½, plus δ/24 − 17δ³/5760 + ... in central
+# differences δ.
 _HEAD = 20
 _END_CORRECTIONS = (1 / 24, -17 / 5760, 367 / 967680, -27859 / 464486400)
 

@@ -12,7 +12,7 @@ Arrays are flat, with one entry per cell: a bin at one cross section and one cou
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, Self
 
@@ -44,7 +44,7 @@ class _Cells:
     """A dataclass of arrays over cells, which can be indexed like one of them."""
 
     def __getitem__(self: Any, cells: Indices | Mask | slice) -> Self:
-        chosen: Self = type(self)(*(getattr(self, field.name)[cells] for field in fields(self)))
+        chosen: Self = type(self)(*(column[cells] for column in vars(self).values()))
         return chosen
 
 
@@ -84,6 +84,10 @@ class Means(_Cells):
         return s * (1 + s / self.signal_shape) + m * (1 + m / self.background_shape)
 
 
+def bins_at(bins: GammaBins, which: Indices | Mask) -> GammaBins:
+    return GammaBins(*(column[which] for column in vars(bins).values()))
+
+
 def signal_bins(bins: GammaBins) -> tuple[GammaBins, Mask, float]:
     """The bins with signal, in units where σ is the total signal yield; their mask; Σ efficiency.
 
@@ -91,13 +95,7 @@ def signal_bins(bins: GammaBins) -> tuple[GammaBins, Mask, float]:
     """
     used = bins.efficiency > 0
     total = float(bins.efficiency.sum())
-    scaled = GammaBins(
-        bins.efficiency[used] / total,
-        bins.efficiency_shape[used],
-        bins.background[used],
-        bins.background_shape[used],
-    )
-    return scaled, used, total
+    return replace(bins_at(bins, used), efficiency=bins.efficiency[used] / total), used, total
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,7 +179,12 @@ def _centred(p: Array, complement: Array, offset: Array) -> Array:
     """K(p, δ) = ln(1 − p + p·e^δ) − p·δ, which equals K(1 − p, −δ)."""
     small = np.minimum(p, complement)
     offset = offset * np.where(p > complement, -1.0, 1.0)
-    return np.asarray(np.log1p(small * np.expm1(offset)) - small * offset)
+    result = np.expm1(offset)
+    result *= small
+    np.log1p(result, out=result)
+    offset *= small
+    result -= offset
+    return np.asarray(result)
 
 
 def _around(split: Split, offset: Array) -> tuple[Array, Array, Array]:
@@ -230,7 +233,9 @@ def trapezoid_error(terms: Array, scale: Array) -> Array:
 
     The terms are those of an analytic function that has died out at both ends.
     """
-    cosine, sine = np.tensordot(_probe(len(terms)), terms, axes=1) / scale
+    cosine, sine = (_probe(len(terms)) @ terms.reshape(len(terms), -1)).reshape(
+        2, *scale.shape
+    ) / scale
     ends = (np.abs(terms[0]) + np.abs(terms[-1])) / scale
     return np.asarray(np.hypot(cosine, sine) ** _PROBE_POWER + 2 * ends)
 
@@ -333,6 +338,19 @@ def assemble(means: Means, split: Split, parts: Iterator[Rule] | list[Rule]) -> 
     score = (signal_events - s + signal_events * rise) / (1 + s / alpha)
     rounding = _ROUNDING * (np.abs(misfit) + np.abs(score) + np.abs(mean - n) + 10)
     return Marginal(gammas + log_integral - misfit, score, error + rounding)
+
+
+def laplace(means: Means, counts: Array) -> Marginal:
+    """`marginal` with a normal density in place of that of logit u. It needs no quadrature.
+
+    As σ varies, its error moves by less than about 1/min(α, β), and not at all for a count of zero.
+    """
+    split = Split.given(means, counts)
+    zero = np.zeros((1, counts.size))
+    log_integral = np.log(np.where(split.width > 0, np.sqrt(2 * np.pi) * split.width, 1))
+    return assemble(
+        means, split, [Rule(np.arange(counts.size), zero, zero, zero, log_integral, zero[0])]
+    )
 
 
 def marginal(means: Means, counts: Array, tolerance: Array | float) -> Marginal:

@@ -4,12 +4,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
-from heprefprior._types import Array
+from heprefprior._spline import Spline
+from heprefprior._types import Array, Indices
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_REMEMBERED = 16
 _NEWTON_STEPS = 50
+_NEWTON_DONE = 1e-7  # a step, in cells, after which the next would be below rounding
+# A maximum with less than this below it, and this little above the density at zero, is a ripple.
+_RIPPLE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,23 +39,27 @@ class Density:
     """From the model: moments of this order and above do not exist. May be infinite."""
 
     @cached_property
-    def _spline(self) -> CubicSpline:
-        return CubicSpline(self.log_x, self.log_density - self.log_density.max())
+    def _spline(self) -> Spline:
+        return Spline(self.log_x, self.log_density - self.log_density.max())
 
     def _log_height(self, y: Array) -> Array:
         inside = np.clip(y, self.log_x[0], self.log_x[-1])
         slope = np.where(y < inside, self.lower_power, -self.upper_power)
         return np.asarray(self._spline(inside) + slope * (y - inside))
 
-    def _quadrature(self, start: Array, stop: Array) -> tuple[Array, Array]:
-        """Nodes in y and their unnormalised probabilities, (..., 8), within single intervals."""
+    def _quadrature(self, cell: Indices, start: Array, stop: Array) -> tuple[Array, Array]:
+        """Nodes in y and their unnormalised probabilities, (..., 8), within single cells."""
         half = (stop - start)[..., None] / 2
         y = start[..., None] + half * (1 + _NODES)
-        return y, half * _WEIGHTS * np.exp(self._spline(y))
+        return y, half * _WEIGHTS * np.exp(self._spline.within(cell[..., None], y))
+
+    @cached_property
+    def _cells(self) -> tuple[Array, Array]:
+        return self._quadrature(np.arange(self.log_x.size - 1), self.log_x[:-1], self.log_x[1:])
 
     @cached_property
     def _pieces(self) -> Array:
-        cells = self._quadrature(self.log_x[:-1], self.log_x[1:])[1].sum(axis=-1)
+        cells = self._cells[1].sum(axis=-1)
         first, last = np.exp(self._spline(self.log_x[[0, -1]]))
         return np.concatenate([[first / self.lower_power], cells, [last / self.upper_power]])
 
@@ -61,6 +69,9 @@ class Density:
         below, above = np.cumsum(self._pieces[:-1]), np.cumsum(self._pieces[:0:-1])[::-1]
         return below, above, float(below[-1] + above[-1])
 
+    def _between(self, cell: Indices, start: Array, stop: Array) -> Array:
+        return np.asarray(self._quadrature(cell, start, stop)[1].sum(axis=-1))
+
     def probabilities(self) -> Array:
         """Below the table, between each pair of neighbours, and above it, (nodes + 1,)."""
         return self._pieces / self._masses[2]
@@ -69,9 +80,9 @@ class Density:
         """The probability below and above y, each accurate where it is small."""
         below, above, total = self._masses
         inside = np.clip(y, self.log_x[0], self.log_x[-1])
-        cell = np.clip(np.searchsorted(self.log_x, inside) - 1, 0, self.log_x.size - 2)
-        lower = below[cell] + self._quadrature(self.log_x[cell], inside)[1].sum(axis=-1)
-        upper = above[cell + 1] + self._quadrature(inside, self.log_x[cell + 1])[1].sum(axis=-1)
+        cell = self._spline.cell(inside)
+        lower = below[cell] + self._between(cell, self.log_x[cell], inside)
+        upper = above[cell + 1] + self._between(cell, inside, self.log_x[cell + 1])
         lower = lower / total * np.exp(self.lower_power * np.minimum(y - inside, 0))
         upper = upper / total * np.exp(-self.upper_power * np.maximum(y - inside, 0))
         small = lower < upper
@@ -94,8 +105,21 @@ class Density:
     def sf(self, x: Array) -> Array:
         return self._tails(_log(x))[1]
 
+    @cached_property
+    def _found(self) -> dict[float, Array]:
+        """The first few single quantiles asked for. A limit, its error and a table all need one."""
+        return {}
+
     def ppf(self, q: Array) -> Array:
         """The quantiles; NaN outside [0, 1]."""
+        if np.ndim(q) or (len(self._found) >= _REMEMBERED and float(q) not in self._found):
+            return self._ppf(q)
+        level = float(q)
+        if level not in self._found:
+            self._found[level] = self._ppf(q)
+        return self._found[level].copy()
+
+    def _ppf(self, q: Array) -> Array:
         below, above, total = self._masses
         valid = (q > 0) & (q < 1)
         p = np.where(valid, q, 0.5)
@@ -103,22 +127,24 @@ class Density:
         node = np.where(
             left, np.searchsorted(below, p * total), np.searchsorted(-above, (p - 1) * total)
         )
-        cell = np.clip(node - 1, 0, self.log_x.size - 2)
+        cell = np.asarray(np.clip(node - 1, 0, self.log_x.size - 2))
         low, high = self.log_x[cell], self.log_x[cell + 1]
-        y = (low + high) / 2
-        for _ in range(_NEWTON_STEPS):
-            lower, upper = self._tails(y)
-            excess = np.where(left, lower - p, 1 - p - upper)
-            with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-                step = np.nan_to_num(excess * total / np.exp(self._spline(y)))
-            y, previous = np.clip(y - step, low, high), y
-            if np.all(np.abs(y - previous) <= 1e-9 * (high - low)):
-                break
-        with np.errstate(divide="ignore", over="ignore"):
+        # Counted from the cell's end on the side of the smaller tail, where nothing cancels.
+        origin = np.where(left, low, high)
+        goal = np.where(left, p * total - below[cell], above[cell + 1] - (1 - p) * total)
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            # fmin and fmax pass over the NaN of a cell without probability.
+            y = np.fmax(np.fmin(origin + (high - low) * goal / self._pieces[cell + 1], high), low)
+            for _ in range(_NEWTON_STEPS):
+                excess = self._between(cell, origin, y) - goal
+                step = excess / np.exp(self._spline.within(cell, y))
+                y, previous = np.fmax(np.fmin(y - step, high), low), y
+                if (np.abs(y - previous) <= _NEWTON_DONE * (high - low)).all():
+                    break
             under = self.log_x[0] + np.log(p * total / below[0]) / self.lower_power
             over = self.log_x[-1] - np.log((1 - p) * total / above[-1]) / self.upper_power
-            x = np.exp(np.select([node == 0, node == self.log_x.size], [under, over], y))
-        return np.select([valid, q == 0, q == 1], [x, 0.0, np.inf], np.nan)
+            x = np.exp(np.where(node == 0, under, np.where(node == self.log_x.size, over, y)))
+        return np.where(valid, x, np.where(q == 0, 0.0, np.where(q == 1, np.inf, np.nan)))
 
     def ppf_error(self, q: Array) -> Array:
         """The standard error of the quantiles: that of the cdf over the density."""
@@ -131,11 +157,12 @@ class Density:
         relative = np.interp(np.log(inner), self.log_x, self.cdf_error / tail)
         with np.errstate(divide="ignore", invalid="ignore"):
             error = relative * np.minimum(q, 1 - q) / self.pdf(inner)
-        return np.select([valid, np.isnan(x)], [error, np.nan], 0.0)
+        error = np.where(np.isinf(x), np.inf, error)  # a quantile beyond the range of floats
+        return np.where(valid, error, np.where(np.isnan(x), np.nan, 0.0))
 
     def quadrature(self) -> tuple[Array, Array]:
         """Points and probabilities, (points,) each, that integrate over the tabulated range."""
-        y, mass = self._quadrature(self.log_x[:-1], self.log_x[1:])
+        y, mass = self._cells
         return np.exp(y).ravel(), mass.ravel() / self._masses[2]
 
     def moment(self, order: int, about: float = 0.0) -> float:
@@ -156,11 +183,14 @@ class Density:
     def mode(self) -> float:
         """Where the density in x is largest."""
         heights = self.log_density - self.log_x
-        if self.lower_power < 1 or heights[0] >= heights.max() - 1e-9:
+        if self.lower_power < 1:
             return 0.0
-        peaks = self._spline.derivative().solve(1.0, extrapolate=False)
-        candidates = np.append(peaks[np.isfinite(peaks)], self.log_x[np.argmax(heights)])
-        return float(np.exp(candidates[np.argmax(self._spline(candidates) - candidates)]))
+        candidates = np.append(self._spline.where_slope(1.0), self.log_x[np.argmax(heights)])
+        peaks = self._spline(candidates) - candidates
+        best = candidates[np.argmax(peaks)]
+        rise = peaks.max() - (self._spline(self.log_x[0]) - self.log_x[0])
+        at_zero = rise <= 1e-9 or (rise < _RIPPLE and self._tails(best)[0] < _RIPPLE)
+        return 0.0 if at_zero and self.lower_power == 1 else float(np.exp(best))
 
 
 def _log(x: Array) -> Array:

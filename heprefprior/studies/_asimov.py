@@ -33,8 +33,7 @@ def _fluctuation(model: Model, bins: GammaBins | None, value: float) -> Array:
             return linear.statistic[:, 0], linear.slope[:, 0]
 
         def covary(weights: Array) -> Array:
-            column = weights[:, None]
-            return (truth.mean * column + truth._apply(truth._transposed(column)))[:, 0]
+            return truth.covariance(weights[:, None])[:, 0]
 
     else:
 

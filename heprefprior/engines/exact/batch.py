@@ -7,6 +7,7 @@ from heprefprior._panels import NODES, SIZE, TO_COEFFICIENTS, Panels, basis, loc
 from heprefprior._types import Array, Method
 from heprefprior.engines.exact.experiments import Experiments
 from heprefprior.engines.exact.log_density import Accuracy, log_density
+from heprefprior.errors import ImproperPosteriorError
 from heprefprior.model.gamma_bins import GammaBins
 
 _ACCURACY = Accuracy(tolerance=1e-6, loosest=1e-2, depth=18.0)
@@ -14,9 +15,10 @@ _MAX_CHANGE = 8.0  # e-folds across a cell, whose exponential a panel's polynomi
 _MAX_CELLS = 256  # in a panel
 _BISECTIONS = 10
 _NEWTON_STEPS = 3
+_LARGEST = 1e300
 _VALUES_AT_ONCE = 2**19
 
-# From a cell's densities to the coefficients of their integral from the cell's start, and its total.
+# From a cell's densities to the coefficients of their integral from its start, and to its total.
 _TO_INTEGRAL = chebyshev.chebint(TO_COEFFICIENTS, lbnd=-1)
 _WEIGHTS = _TO_INTEGRAL.sum(axis=0)
 
@@ -103,4 +105,9 @@ def quantiles(
         relative[:, part] = ((mass * errors[:, part]).sum(axis=0) + 1e-9) / height
     with np.errstate(over="ignore"):
         values = np.exp(y.T - np.log(experiments.total_efficiency))
-        return values, values * relative.T
+    if not (values < _LARGEST).all():
+        raise ImproperPosteriorError(
+            f"the {method} posterior is so nearly improper that its quantiles exceed {_LARGEST:g}. "
+            "Use method1 or method2, or more signal Monte Carlo"
+        )
+    return values, values * relative.T

@@ -7,7 +7,7 @@ from heprefprior._types import Array, Method
 from heprefprior.engines.exact.batch import quantiles
 from heprefprior.model.count_sums import Span
 from heprefprior.model.gamma_bins import GammaBins
-from heprefprior.model.marginal import Means, marginal
+from heprefprior.model.marginal import Means, bins_at, marginal
 
 # What one batch of toys may hold. The first bounds its table, and the second its counts.
 _MAX_PAIRS = 2**16
@@ -54,8 +54,7 @@ def all_counts(
     Returns their probabilities, (outcomes,); the largest probability of an outcome that stands
     for several counts; and the posterior quantiles and their errors, (outcomes, probabilities).
     """
-    used = bins.efficiency > 0
-    one = GammaBins(*(column[used] for column in vars(bins).values()))
+    one = bins_at(bins, bins.efficiency > 0)
     means = Means.at(one, np.array([value]))
     span = Span.of(means)
     low, high = np.floor(span.low[0]), np.ceil(span.high[0]) + 1

@@ -8,7 +8,7 @@ from scipy import sparse
 from heprefprior._types import Array, Method
 from heprefprior.errors import ImproperPosteriorError
 from heprefprior.model.gamma_bins import GammaBins
-from heprefprior.model.marginal import Marginal, Means, marginal, signal_bins
+from heprefprior.model.marginal import Marginal, Means, bins_at, laplace, marginal, signal_bins
 
 CELLS = 2**15
 """Cells held at a time, unless one cross section alone has more."""
@@ -40,12 +40,7 @@ class Experiments:
         np.put_along_axis(pair, order, np.cumsum(new).reshape(new.shape) - 1, axis=1)
         of = np.nonzero(new)[0]
         self.counts = ranked[new]
-        self.pairs = GammaBins(
-            self.bins.efficiency[of],
-            self.bins.efficiency_shape[of],
-            self.bins.background[of],
-            self.bins.background_shape[of],
-        )
+        self.pairs = bins_at(self.bins, of)
         starts = np.arange(self.size + 1) * width * self.replications
         self._incidence = sparse.csr_array(
             (np.ones(pair.size), pair.T.ravel(), starts), shape=(self.size, of.size)
@@ -68,13 +63,20 @@ class Experiments:
 
     def cell_tolerance(self, tolerance: Array) -> Array:
         """From (points, experiments) to (cells,). Few cells come near it, so bins add little."""
-        return np.repeat(tolerance.min(axis=1) / 100, self.counts.size)
+        share = max(100, self.bins.efficiency.size * self.replications / 10)
+        return np.repeat(tolerance.min(axis=1) / share, self.counts.size)
 
-    def likelihood(self, log_values: Array, tolerance: Array) -> Marginal:
-        """Π p(nᵢ|σ) at ln σ, with arrays and tolerances of shape (points, experiments)."""
+    def likelihood(self, log_values: Array, tolerance: Array | None) -> Marginal:
+        """Π p(nᵢ|σ) at ln σ, with arrays and tolerances of shape (points, experiments).
+
+        Without a tolerance, it is Laplace's approximation.
+        """
         sums = np.empty((3, log_values.size, self.size))
         for part, means, counts in self.cells(log_values):
-            found = marginal(means, counts, self.cell_tolerance(tolerance[part]))
+            if tolerance is None:
+                found = laplace(means, counts)
+            else:
+                found = marginal(means, counts, self.cell_tolerance(tolerance[part]))
             sums[:, part] = [
                 self.total(t) for t in (found.log_probability, found.score, found.error)
             ]

@@ -9,11 +9,7 @@ from heprefprior._panels import NODES, Function, Panels, fit
 from heprefprior._types import Array, Method
 from heprefprior.engines.exact import method1, method2
 from heprefprior.engines.exact.experiments import Experiments
-from heprefprior.engines.exact.survey import LOWEST, Survey, survey
-
-# The first widths of panels at a peak, in e-folds. The prior is smoother than the likelihood.
-_PANEL_WIDTH = 2.5
-_PRIOR_PANEL_WIDTH = 4.0
+from heprefprior.engines.exact.survey import Survey, survey
 
 
 @dataclass(frozen=True)
@@ -41,7 +37,7 @@ def _function(experiments: Experiments, method: Method, found: Survey, goal: Acc
     if method == "method2":
         prior = fit(
             partial(method2.log_prior, experiments.bins),
-            *found.panels(goal.depth, _PRIOR_PANEL_WIDTH),
+            *found.panels(goal.depth),
             lambda starts, stops: goal.at(found.least_depth(starts, stops).min(axis=1)[:, None]),
         )
 
@@ -80,7 +76,7 @@ def log_density(experiments: Experiments, method: Method, goal: Accuracy) -> Log
     found = survey(experiments, method, goal.depth, goal.order)
     panels = fit(
         _function(experiments, method, found, goal),
-        *found.panels(goal.depth, _PANEL_WIDTH),
+        *found.panels(goal.depth),
         lambda starts, stops: goal.at(found.least_depth(starts, stops)),
     )
     values = panels.values - panels.values.max(axis=(0, 1))
@@ -89,7 +85,9 @@ def log_density(experiments: Experiments, method: Method, goal: Accuracy) -> Log
     # Where the panels reach an asymptote, its power holds. Elsewhere next to nothing is left.
     spacing = (panels.stops - panels.starts)[[0, -1], None] * (NODES[2] - NODES[0]) / 2
     slopes = np.array([values[0, 2] - values[0, 0], values[-1, -3] - values[-1, -1]]) / spacing
-    reached = np.array([[panels.starts[0] == LOWEST], [panels.stops[-1] == found.nodes[-1]]])
+    reached = np.array(
+        [[panels.starts[0] == found.nodes[0]], [panels.stops[-1] == found.nodes[-1]]]
+    )
     powers = np.where(reached & np.isfinite(limits), limits, np.maximum(slopes, 0.5))
     if not reached[1]:  # the moments that exist must exist for the continuation too
         powers[1] = np.maximum(powers[1], np.minimum(limits[1], 3))

@@ -36,7 +36,8 @@ class _Prior:
         with np.errstate(divide="ignore"):
             y = np.log(x[inside]) + np.log(total)
         held = np.clip(y, _LOWEST, _HIGHEST)
-        upper_power = 0.5 if np.isinf(bins.efficiency_shape).any() else 1.0
+        saturates = self.method == "method2" and np.isfinite(bins.efficiency_shape).all()
+        upper_power = 1.0 if saturates else 0.5
         values = np.exp(self._log_prior(bins, held) - upper_power * np.maximum(y - held, 0))
         if (y < held).any():
             values[y < held] = self._near_zero(bins, y[y < held])

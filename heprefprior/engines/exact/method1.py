@@ -22,6 +22,10 @@ _CENTRE = 0.3
 _STRETCH = 5.0
 # Y's mean only centres the rule. It is capped, since rare tiny backgrounds can dominate it.
 _OUTLIER = 1e8
+# Where Y's relative variance is below this, E[Y^(−7/2)] is close to E[Y]^(−7/2), and a change Δ in
+# Y's fourth moment moves E[√Y] by less than _FOURTH_ORDER·Δ/E[Y]⁴ of itself: 5/128, and a margin.
+_NARROW = 0.05
+_FOURTH_ORDER = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +57,44 @@ def _moments(terms: list[_Terms], size: int) -> Array:
         spread = (part.weights * (value - mean) ** 2).sum(axis=0)
         moments[part.cells] = np.column_stack([mean, spread + (spread + mean**2) / part.shape])
     return moments
+
+
+def _condensed(terms: list[_Terms], unit: Array, allowed: Array) -> tuple[list[_Terms], Array]:
+    """The terms with Gauss's two-point rule for c wherever that will do, and the errors, (cells,).
+
+    It keeps the first three moments of c. `unit` is E[Y], and an error must be below `allowed`.
+    """
+    errors, kept, pairs = np.zeros(unit.size), [], []
+    for part in terms:
+        if len(part.c) <= 2 or not allowed[part.cells].any():
+            kept.append(part)
+            continue
+        scale = unit[part.cells] / part.shape
+        offset = np.minimum(part.c / scale, 1e50)
+        mean = np.einsum("uc,uc->c", part.weights, offset)
+        offset -= mean
+        weighted, square = part.weights * offset, offset * offset
+        second = np.einsum("uc,uc->c", weighted, offset) + 1e-100
+        weighted *= square
+        skew = weighted.sum(axis=0) / second
+        missing = np.einsum("uc,uc->c", weighted, offset) - second * (second + skew**2)
+        error = _FOURTH_ORDER * np.abs(missing) * (1 + 1.5 / part.shape) ** 4
+        good = error < allowed[part.cells]
+        errors[part.cells[good]] = error[good]
+        gap = np.sqrt(skew**2 + 4 * second)
+        nodes = np.array([skew - gap, skew + gap]) / 2
+        weights, c = np.abs(nodes[::-1]) / gap, np.maximum(mean + nodes, 0) * scale
+        pairs.append((part.cells[good], weights[:, good], c[:, good], part.shape[good]))
+        if not good.all():
+            rest = ~good
+            kept.append(
+                _Terms(part.cells[rest], part.weights[:, rest], part.c[:, rest], part.shape[rest])
+            )
+    if pairs:
+        kept.append(
+            _Terms(*(np.concatenate(arrays, axis=-1) for arrays in zip(*pairs, strict=True)))
+        )
+    return kept, errors
 
 
 def _log_transforms(terms: list[_Terms], t: Array, rows: Indices, pairs: int) -> Array:
@@ -91,10 +133,16 @@ def _log_root(
     known = np.sqrt(mean / shape) * special.poch(shape, 0.5)
     centre = np.exp(np.average(np.log(mean), axis=1, weights=1 / tolerance))
 
-    root, error = known.copy(), np.full_like(mean, np.inf)
     pairs = experiments.counts.size
+    narrow = shape.min(axis=1) > 1 / _NARROW
+    allowed = narrow * tolerance.min(axis=1) / experiments.bins.efficiency.size
+    terms, lost = _condensed(terms, np.repeat(mean.min(axis=1), pairs), np.repeat(allowed, pairs))
+
+    root, error = known.copy(), np.full_like(mean, np.inf)
     for step, reach in _LADDER:
         waiting = np.flatnonzero((error > tolerance).any(axis=1))
+        if not waiting.size:
+            break
         count = np.ceil(_STRETCH * np.arcsinh(reach / _STRETCH) / step)
         x = np.arange(-count, count + 1) * step / _STRETCH
         log_t = _CENTRE + _STRETCH * np.sinh(x)
@@ -114,7 +162,7 @@ def _log_root(
             scale = root[rows] / unit
             size = np.maximum(np.abs(summands).sum(axis=0), np.finfo(float).tiny)
             error[rows] = (size * trapezoid_error(summands, size) + ends) / scale
-    return np.log(root), error
+    return np.log(root), error + experiments.total(lost)
 
 
 def log_posterior(

@@ -1,4 +1,4 @@
-"""Finds where posteriors lie on the whole line of y = ln σ, however narrow and however many modes."""
+"""Finds where posteriors lie on the whole line of y = ln σ, however narrow or many their modes."""
 
 from dataclasses import dataclass
 
@@ -13,15 +13,17 @@ from heprefprior.model.marginal import Means
 # σ is the total signal yield. No mode lies below a quarter of an event, and at 1e-16 events the
 # density is a power of σ.
 _LOW_NODES = np.array([-37.0, -28.0, -20.0, -14.0, -9.0, -6.0, -4.0])
-LOWEST = float(_LOW_NODES[0])
+_LINEAR = 1e-7  # the relative change of the density below the lowest node, if that can be bounded
 _FIRST_EVEN_NODE = -2.5
 # The density is a power of σ again this far above the scale of every bin, in e-folds.
 _ASYMPTOTIC = 32.0
 _HIGHEST = 200.0  # cubes of larger yields overflow
 
 _TOLERANCE = 0.01
+_LAPLACE_LIMIT = 3.0  # of Σ 1/shape, roughly the e-folds by which Laplace's method can be off
 _MAX_BEND = 9.0  # three standard deviations between nodes, on a normal peak
 _OVERSHOOT = 30.0  # how far below the depth asked for a region may end
+_PANEL_WIDTH = 3.5  # at a peak, in e-folds of σ
 _MAX_ROUNDS = 20
 _QUARTERS = np.array([0.25, 0.5, 0.75])
 
@@ -40,12 +42,12 @@ class Survey:
         last = np.maximum(np.searchsorted(self.nodes, stops), first + 1)
         return np.array([self.depth[a:b].min(axis=0) for a, b in zip(first, last, strict=True)])
 
-    def panels(self, depth: float, width: float) -> tuple[Array, Array]:
-        """Panels that cover all above `depth`: `width` wide at a peak, and wider further down."""
+    def panels(self, depth: float) -> tuple[Array, Array]:
+        """Panels that cover all above `depth`. They widen further down, and below one event."""
         least = self.depth.min(axis=1)
-        cost = np.append(
-            0, np.cumsum(np.diff(self.nodes) / (width * (1 + np.minimum(least, 30) / 4)))
-        )
+        faint = np.maximum(-self.nodes[1:], 0)
+        widths = _PANEL_WIDTH * (1 + np.minimum(least, 30) / 40) * (1 + faint / 2)
+        cost = np.append(0, np.cumsum(np.diff(self.nodes) / widths))
         changes = np.flatnonzero(np.diff(least < depth, prepend=False, append=False))
         edges = []
         for first, last in changes.reshape(-1, 2):
@@ -65,6 +67,25 @@ def _rough_prior(bins: GammaBins, y: Array, method: Method) -> Array:
     return np.asarray(np.log(np.concatenate(sums)) / 2)
 
 
+def _lowest(experiments: Experiments) -> float:
+    """The y below which the density is a power of σ.
+
+    If no background can come near zero, the signal matters only in proportion to it.
+    """
+    pairs = experiments.pairs
+    if ((pairs.background < 1e-30) | (pairs.background_shape < 4)).any():
+        return float(_LOW_NODES[0])
+    slopes = pairs.efficiency * (1 + 2 * (experiments.counts + 1) / pairs.background)
+    return max(float(np.log(_LINEAR / experiments.total(slopes).max())), float(_LOW_NODES[0]))
+
+
+def _laplace_will_do(experiments: Experiments) -> bool:
+    pairs = experiments.pairs
+    shapes = np.minimum(pairs.efficiency_shape, pairs.background_shape)
+    integrated = (experiments.counts > 0) & (pairs.background > 0)
+    return bool(experiments.total(integrated / shapes).max() < _LAPLACE_LIMIT)
+
+
 def _first_nodes(experiments: Experiments) -> tuple[Array, float]:
     """Nodes over the whole line, and the y beyond which every bin's likelihood falls."""
     pairs, counts = experiments.pairs, experiments.counts
@@ -75,7 +96,9 @@ def _first_nodes(experiments: Experiments) -> tuple[Array, float]:
     last = min(scale + _ASYMPTOTIC, _HIGHEST)
     even = np.arange(_FIRST_EVEN_NODE, falling + 1)
     beyond = even[-1] + 2.0 ** np.arange(8)
-    return np.concatenate([_LOW_NODES, even, beyond[beyond < last - 1], [last]]), falling
+    lowest = _lowest(experiments)
+    low = np.append(lowest, _LOW_NODES[lowest + 1 < _LOW_NODES])
+    return np.concatenate([low, even, beyond[beyond < last - 1], [last]]), falling
 
 
 def survey(experiments: Experiments, method: Method, depth: float, order: int) -> Survey:
@@ -86,8 +109,9 @@ def survey(experiments: Experiments, method: Method, depth: float, order: int) -
     new, falling = _first_nodes(experiments)
     y, prior = np.empty((2, 0))
     height, slope = np.empty((2, 0, experiments.size))
+    quick = _laplace_will_do(experiments)
     for _ in range(_MAX_ROUNDS):
-        found = experiments.likelihood(new, np.full((new.size, 1), _TOLERANCE))
+        found = experiments.likelihood(new, None if quick else np.full((new.size, 1), _TOLERANCE))
         rank = np.argsort(np.append(y, new))
         y = np.append(y, new)[rank]
         prior = np.append(prior, _rough_prior(experiments.bins, new, method))[rank]

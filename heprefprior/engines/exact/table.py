@@ -4,9 +4,9 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from heprefprior._panels import Panels
+from heprefprior._spline import Spline
 from heprefprior._types import Array, Method
 from heprefprior.engines.exact.experiments import Experiments
 from heprefprior.engines.exact.log_density import Accuracy, log_density
@@ -14,9 +14,10 @@ from heprefprior.model.gamma_bins import GammaBins
 from heprefprior.results.density import Density
 
 # A depth of 60 follows the density out to tail probabilities of 1e-26, or ten standard deviations.
-_ACCURACY = Accuracy(tolerance=1e-7, loosest=1e-5, depth=60.0)
+_ACCURACY = Accuracy(tolerance=1e-6, loosest=3e-5, depth=60.0)
 _FIRST_CELLS = 12  # in each panel
 _MAX_CHANGE = 3.0  # e-folds across a cell, which Density's quadrature integrates to rounding
+_MARGIN = 4.0  # splitting a cell adds to its neighbours' errors, so those near the goal go too
 _MAX_ROUNDS = 16
 _MAX_NODES = 20_000
 _ROUNDING = 16 * np.finfo(float).eps
@@ -33,7 +34,8 @@ def _spline_table(panels: Panels, goal: Accuracy) -> tuple[Array, Array, Array]:
         found, errors = panels(np.append(y, middles))
         values, between, inherited = found[: y.size, 0], found[y.size :, 0], errors[y.size :, 0]
         # The spline's error need not peak in the middle of a cell, so the neighbours have a say.
-        miss = np.pad(np.abs(CubicSpline(y, values)(middles) - between), 1)
+        miss = np.zeros(y.size + 1)
+        miss[1:-1] = np.abs(Spline(y, values)(middles) - between)
         miss = np.maximum(2 * miss[1:-1], np.maximum(miss[:-2], miss[2:]) / 4)
 
         weighted = values + goal.order * y
@@ -41,10 +43,10 @@ def _spline_table(panels: Panels, goal: Accuracy) -> tuple[Array, Array, Array]:
         depth = np.minimum(depth[:-1], depth[1:])
         allowed = np.maximum(goal.at(depth), np.minimum(inherited, 0.1))
         change = (np.abs(np.diff(values)) + np.diff(y)) / _MAX_CHANGE
-        needed = np.where(miss > allowed, 1.2 * (miss / allowed) ** 0.25, 1)
-        needed = np.maximum(needed, np.where(depth < goal.depth, change, 1))
-        pieces = np.ceil(np.minimum(needed, 12)).astype(int)
-        if pieces.max() == 1 or pieces.sum() > _MAX_NODES:
+        change = np.where(depth < goal.depth, change, 0)
+        needed = np.maximum((_MARGIN * miss / allowed) ** 0.25, 1.2 * change)
+        pieces = np.ceil(np.clip(needed, 1, 12)).astype(int)
+        if ((miss <= allowed) & (change <= 1)).all() or pieces.sum() > _MAX_NODES:
             break
     return y, values, miss + inherited
 
