@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from heprefprior._checks import choice, floats, probability
 from heprefprior._files import InputFile
 from heprefprior._types import Array, Family, Match, Method
+from heprefprior.errors import InputError
 from heprefprior.model.binned import Parameter
 from heprefprior.model.gamma_bins import GammaBins
 from heprefprior.results import histogram
@@ -20,7 +22,9 @@ from heprefprior.results.tables import Tabulated
 if TYPE_CHECKING:
     import hist
 
-IntervalKind: TypeAlias = Literal["central", "shortest"]
+    from heprefprior.results.intrinsic import IntrinsicLoss
+
+IntervalKind: TypeAlias = Literal["central", "shortest", "intrinsic"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,12 +87,32 @@ class Posterior(Tabulated):
         return float(self.ppf(probability(cl, "cl")))
 
     def interval(self, cl: float = 0.68, kind: IntervalKind = "central") -> tuple[float, float]:
-        """The central or the shortest interval that holds the probability `cl`."""
+        """The central, the shortest or the intrinsic interval that holds the probability `cl`.
+
+        The intrinsic one, on the exact route only, holds the values of least intrinsic loss.
+        """
         cl = probability(cl, "cl")
-        kind = choice(kind, ("central", "shortest"), "kind")
+        kind = choice(kind, ("central", "shortest", "intrinsic"), "kind")
+        if kind == "intrinsic":
+            return self._intrinsic_loss.level_set(cl)
         below = (1 - cl) / 2 if kind == "central" else self._below_shortest(cl)
         low, high = self.ppf([below, below + cl])
         return float(low), float(high)
+
+    def intrinsic_estimate(self) -> float:
+        """The value of least intrinsic loss, on the exact route only.
+
+        The loss of σ₀ is the posterior mean of the smaller of the two Kullback–Leibler divergences
+        between p(n|σ₀) and p(n|σ). It does not depend on how σ is parametrised.
+        """
+        return self._intrinsic_loss.minimum()
+
+    def reference_criterion(self) -> float:
+        """The Bayesian reference criterion against no signal: the intrinsic loss of σ₀ = 0.
+
+        For a normal measurement z standard deviations above zero, it is (1 + z²)/2.
+        """
+        return self._intrinsic_loss.at_zero
 
     def to_hist(self, bins: int | ArrayLike | None = None) -> "hist.Hist[Any]":
         """The probability per bin. `bins` is their number, or their edges.
@@ -96,6 +120,17 @@ class Posterior(Tabulated):
         The tails are in the flow bins, so the sum with flow is 1.
         """
         return histogram.to_hist(self._density, self.parameter, bins)
+
+    @cached_property
+    def _intrinsic_loss(self) -> "IntrinsicLoss":
+        from heprefprior.results.intrinsic import IntrinsicLoss  # scipy.optimize is slow to load
+
+        if self._bins is None:
+            raise InputError(
+                "the intrinsic summaries need the exact route, which takes independent gamma "
+                "priors in each bin, no systematics and no sampler"
+            )
+        return IntrinsicLoss(self._density, self._bins)
 
     def _below_shortest(self, cl: float) -> float:
         """The probability below the shortest interval, by zooming in on a grid."""
