@@ -7,7 +7,7 @@ from heprefprior.samplers.protocol import Sampler
 
 DEFAULT_PRECISION = 0.005
 DEFAULT_SEED = 0
-DEFAULT_MAX_DRAWS = 5_000_000
+DEFAULT_MAX_DRAWS = 20_000_000
 DEFAULT_MAX_SECONDS = 600.0
 
 

@@ -30,11 +30,6 @@ def simulate(model: Model, value: float, toys: int, rng: np.random.Generator) ->
     return rng.poisson(mean.T).astype(np.float64)
 
 
-def asimov(model: Model, value: float) -> Array:
-    """The expected counts, (bins,), at σ = `value` and the nominal nuisance parameters."""
-    return np.maximum(model.expected(value), 0)
-
-
 @dataclass(frozen=True, eq=False)
 class ToySolver:
     """A picklable function from counts and a seed to the posterior."""

@@ -1,6 +1,7 @@
 """Linear maps and products over rows, on arrays of shape (rows, draws)."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,15 +21,17 @@ class Linear:
     ) -> None:
         where = np.asarray(rows, dtype=np.intp), np.asarray(columns, dtype=np.intp)
         entries = np.broadcast_to(np.asarray(values, dtype=np.float64), where[0].shape)
+        self._forward: Any
+        self._backward: Any
         if shape[0] * shape[1] <= max(_ALWAYS_DENSE, _DENSE_ADVANTAGE * entries.size):
             dense = np.zeros(shape)
             np.add.at(dense, where, entries)
-            self._forward, self._backward = dense.__matmul__, dense.T.copy().__matmul__
+            self._forward, self._backward = dense, dense.T.copy()
         else:
             from scipy.sparse import csr_array
 
             sparse = csr_array((entries, where), shape=shape)
-            self._forward, self._backward = sparse.__matmul__, sparse.T.tocsr().__matmul__
+            self._forward, self._backward = sparse, sparse.T.tocsr()
 
     @classmethod
     def summing(cls, targets: ArrayLike, size: int, weights: ArrayLike = 1.0) -> "Linear":
@@ -37,10 +40,10 @@ class Linear:
         return cls(targets, np.arange(count), weights, (size, count))
 
     def __call__(self, values: Array) -> Array:
-        return np.asarray(self._forward(values))
+        return np.asarray(self._forward @ values)
 
     def transposed(self, values: Array) -> Array:
-        return np.asarray(self._backward(values))
+        return np.asarray(self._backward @ values)
 
 
 class Products:
@@ -58,7 +61,7 @@ class Products:
         return bool(self._index.size)
 
     def __call__(self, values: Array) -> Array:
-        product = values[self._index[0]]
+        product: Array = values[self._index[0]]
         for index in self._index[1:]:
             product *= values[index]
         return product

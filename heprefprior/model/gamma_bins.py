@@ -27,14 +27,18 @@ class GammaBins:
 
 def gamma_bins(model: Model) -> GammaBins | None:
     """The model as independent gamma priors per bin, or None if it is more than that."""
-    yields = Yields(model.channels, model.nuisances)
-    if yields.named:
+    priors = [channel.bin_prior(role) for role in ROLES for channel in model.channels]
+    given = [prior for prior in priors if prior is not None]
+    if not all(isinstance(prior.prior, Gamma | None) for prior in given):
         return None
-    priors = [channel.bin_prior(role) for channel in model.channels for role in ROLES]
-    if any(p is not None and not isinstance(p.prior, Gamma | None) for p in priors):
-        return None
-    nominal = yields.evaluate(yields.nominal[:, None])
-    efficiency, background = nominal.signal[:, 0], nominal.background[:, 0]
+    if len(given) == len(priors) and not model.nuisances:  # the usual case needs no compiling
+        efficiency, background = np.concatenate([prior.mean for prior in given]).reshape(2, -1)
+    else:
+        yields = Yields(model.channels, model.nuisances)
+        if yields.named:
+            return None
+        nominal = yields.evaluate(yields.nominal[:, None])
+        efficiency, background = nominal.signal[:, 0], nominal.background[:, 0]
     if (efficiency < 0).any() or (background < 0).any():
         return None
 

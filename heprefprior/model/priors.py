@@ -81,16 +81,17 @@ class _PositivePrior:
             raise InputError(f"{where}: value and error differ in length")
         if not np.all(np.isfinite(values + errors) & (values > 0) & (errors > 0)):
             raise InputError(
-                f"{where}: value and error must be positive and finite; got {value} ± {error}. "
+                f"{where}: value and error must be positive and finite; got {values} ± {errors}. "
                 "Give a quantity that is known exactly as a plain number"
             )
         least = cls._least_ratio(match)
         if np.any(values / errors < least * (1 - 1e-12)):
             raise InputError(
                 f"{where}: no such prior has a {match} below {least:.3g} times its standard "
-                f"deviation; got {value} ± {error}. Give the parameters of {cls.__name__} directly"
+                f"deviation; got {values} ± {errors}. Give {cls.__name__} its parameters directly"
             )
-        return cls._matched(*np.broadcast_arrays(values, errors), match)
+        values, errors = np.broadcast_arrays(values, errors)
+        return cls._matched(values, errors, match)
 
     @classmethod
     def _least_ratio(cls, match: Match) -> float:

@@ -53,7 +53,7 @@ class Rates:
     def gradient(
         self, value: Array | float, expected: Array, weights: Array, on_signal: Array | float = 0.0
     ) -> Array:
-        """The gradient in the parameters, (parameters, draws), of Σ weights·ν + on_signal·signal."""
+        """The gradient, (parameters, draws), of Σ weights·ν + on_signal·signal."""
         assert self._backward is not None
         if self.floor is not None:
             weights = weights * (expected > self.floor)

@@ -67,7 +67,7 @@ def unbinned(
             exact[role] = (
                 0.0 if role == "background" and quantity == 0 else number(quantity, role, above=0)
             )
-    extended = _Extended(*pools, exact)
+    extended = _Extended(pools[0], pools[1], exact)
     return Likelihood(
         observed=_fractions(densities, events, "observed"),
         log_likelihood=extended.log_likelihood,
@@ -108,7 +108,7 @@ def _check_normalisation(signal: Array, background: Array) -> None:
     if abs(first.mean() - second.mean()) > _INCONSISTENT_IN_ERRORS * (error + 1 / _POOL):
         raise InputError(
             "the two densities are not normalised alike, or a pdf does not describe what its rvs "
-            f"draws: their overlap is {first.mean():.4g} by one and {second.mean():.4g} by the other"
+            f"draws: their overlap is {first.mean():.4g} by one, {second.mean():.4g} by the other"
         )
 
 
@@ -124,7 +124,7 @@ class _Extended:
         known: dict[str, Any] = {**self.exact, **nuisances}
         yields = np.empty((value.size, 2))
         yields[:, 0], yields[:, 1] = value * known["signal"], known["background"]
-        total = -yields.sum(axis=1)
+        total: Array = -yields.sum(axis=1)
         fractions, points = np.array([data, 1 - data]), max(1, _BLOCK // max(data.size, 1))
         for start in range(0, value.size, points):
             block = slice(start, start + points)

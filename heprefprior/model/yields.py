@@ -255,4 +255,6 @@ def _shares(samples: Sequence[Sample], nuisances: Mapping[str, Nuisance]) -> Arr
     variances = np.array([sample.variances for sample in samples]) * factors**2
     variances = np.where(variances.any(axis=0), variances, variances.sum(axis=1, keepdims=True))
     scale = variances.sum(axis=0) * factors
-    return np.divide(variances, scale, out=np.zeros_like(variances), where=scale != 0)
+    shares: Array = np.zeros_like(variances)
+    np.divide(variances, scale, out=shares, where=scale != 0)
+    return shares

@@ -43,10 +43,18 @@ def _decode(raw: bytes, file: Path) -> str:
     except UnicodeDecodeError as error:
         if encoding:
             raise InputError(f"{file} starts as {encoding} text but is not: {error}") from None
-        text = raw.removeprefix(codecs.BOM_UTF8).decode("latin-1")
+        # Line by line, so that one Latin-1 comment does not garble a UTF-8 name elsewhere.
+        text = "".join(map(_line, raw.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)))
     if "\0" in text:
         raise InputError(f"{file} is not a text file: it holds NUL bytes")
     return text
+
+
+def _line(raw: bytes) -> str:
+    try:
+        return raw.decode("utf-8")
+    except UnicodeDecodeError:
+        return raw.decode("latin-1")
 
 
 def _wide_encoding(raw: bytes) -> str | None:

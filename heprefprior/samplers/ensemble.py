@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from heprefprior._checks import optional_module, whole
+from heprefprior._types import Array
 from heprefprior.samplers.protocol import Batch, Target
 
 _LEAST_WALKERS = 128
@@ -31,12 +33,27 @@ class Emcee:
         size = target.start.size
         walkers = self.walkers or max(_LEAST_WALKERS, _WALKERS_PER_PARAMETER * size)
         moves = [(emcee.moves.DEMove(sigma=0.2), 0.8), (emcee.moves.StretchMove(), 0.2)]
-        ensemble = emcee.EnsembleSampler(walkers, size, target.log_density, moves, vectorize=True)
+        raised: list[BaseException] = []
+
+        def log_density(points: Array) -> Array:
+            try:
+                return target.log_density(points)
+            except BaseException as error:  # emcee would print its walkers to standard output
+                raised.append(error)
+                return np.full(len(points), -np.inf)
+
+        def advance(state: Any, steps: int) -> Any:
+            unchecked = {"store": False, "skip_initial_state_check": True}
+            for state in ensemble.sample(state, iterations=steps, **unchecked):  # noqa: B007, B020
+                if raised:
+                    raise raised[0]
+            return state
+
+        ensemble = emcee.EnsembleSampler(walkers, size, log_density, moves=moves, vectorize=True)
         # emcee takes the state of a legacy generator; left alone, it would copy the global one.
         legacy = np.random.RandomState(rng.integers(2**32))
         state = emcee.State(target.initial_points(walkers, rng), random_state=legacy.get_state())
-        steps = _LEAST_WARM_UP + _WARM_UP_PER_PARAMETER * size
-        state = ensemble.run_mcmc(state, steps, store=False, skip_initial_state_check=True)
+        state = advance(state, _LEAST_WARM_UP + _WARM_UP_PER_PARAMETER * size)
         while True:
-            state = ensemble.run_mcmc(state, 2 * size, store=False, skip_initial_state_check=True)
+            state = advance(state, 2 * size)
             yield Batch(state.coords[None])

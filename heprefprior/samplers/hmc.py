@@ -26,6 +26,7 @@ _LEAST_ROUNDS = 3
 # The warm-up ends when no parameter's mean or width moves by more than this many widths.
 _SETTLED = 0.25
 _MAX_RESCALING = 1e3
+_SPREADING = 30
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +44,7 @@ class HMC:
         chains = _Chains(target, self.chains or (128 if target.start.size <= 600 else 32), rng)
         chains.warm_up()
         while True:
+            chains.jump()
             divergences = chains.advance()[1]
             yield Batch(chains.points().T[None], divergences=divergences)
 
@@ -55,7 +57,7 @@ class _Chains:
         self.origin = target.start[:, None]
         self.step = target.start.size**-0.25
         self.path = _PATH
-        offsets = target.initial_points(count, rng).T - self.origin
+        offsets = target._near_start(count, rng).T - self.origin
         self.state = self.evaluate(self.scale.solve(offsets))
 
     def points(self) -> Array:
@@ -81,6 +83,14 @@ class _Chains:
         diverged = (error > _DIVERGENCE) & np.isfinite(end.log_density)
         return float(np.exp(-np.maximum(error, 0)).mean()), int(diverged.sum())
 
+    def jump(self) -> None:
+        """Offer each chain a move to each of the other modes, or back."""
+        for jump in self.target._jumps:
+            signs = self.rng.choice([-1.0, 1.0], self.state.log_density.size)
+            other = self.evaluate(self.state.position + self.scale.solve(jump[:, None]) * signs)
+            loss = self.state.log_density - other.log_density
+            self.state = metropolis(self.state, other, loss, self.rng)[0]
+
     def tune(self, iterations: int, gain: float, max_steps: int) -> list[State]:
         states = []
         for _ in range(iterations):
@@ -105,6 +115,10 @@ class _Chains:
                     break
             before = mean, width
         self.tune(max(4, iterations // 4), 0.8, _MAX_STEPS)
+        # The metric is tuned in the highest mode. Only now do the chains spread over the others.
+        for _ in range(_SPREADING if self.target._jumps else 0):
+            self.jump()
+            self.advance()
 
     def rescale(self, inner: Scale) -> None:
         position, log_density, gradient = self.state

@@ -25,9 +25,16 @@ class Target:
     """
 
     def __init__(
-        self, names: tuple[str, ...], start: Array, scale: Scale, evaluate: LogDensity
+        self,
+        names: tuple[str, ...],
+        start: Array,
+        scale: Scale,
+        evaluate: LogDensity,
+        jumps: tuple[Array, ...] = (),
     ) -> None:
+        """`jumps` lead from `start` to other modes."""
         self.names, self.start, self._scale, self._evaluate = names, start, scale, evaluate
+        self._jumps = jumps
 
     @property
     def covariance(self) -> Array:
@@ -46,7 +53,20 @@ class Target:
         return log_density.reshape(shape[:-1]), gradient.T.reshape(shape)
 
     def initial_points(self, count: int, rng: np.random.Generator) -> Array:
-        """Points, (count, parameters), spread around the mode as far as the density allows."""
+        """Points, (count, parameters), spread around the mode as far as the density allows.
+
+        If the engine knows of other modes, they get a share of the points by their heights.
+        """
+        points = self._near_start(count, rng)
+        for jump in self._jumps:
+            here, there = self.log_density([self.start, self.start + jump])
+            moved = points + jump
+            chosen = rng.logistic(size=count) < there - here
+            chosen &= np.isfinite(self.log_density(moved))
+            points[chosen] = moved[chosen]
+        return points
+
+    def _near_start(self, count: int, rng: np.random.Generator) -> Array:
         offsets = self._scale(rng.standard_normal((self.start.size, count))).T
         # A normal's log density is below its peak by half the dimension, on average.
         least = self.log_density(self.start) - self.start.size - 10

@@ -15,7 +15,7 @@ from heprefprior.engines.sampled.information import Guide, Information
 from heprefprior.engines.sampled.problem import Factor, Quantiles, Recipe
 from heprefprior.errors import ImproperPosteriorError
 
-_NODE_LEVELS = np.array([0.01, 0.997])
+_NODE_LEVELS = np.array([0.001, 0.998])
 _PRIOR_DRAWS = (256, 8192)
 _PRIOR_ENTRIES = 4_000_000
 

@@ -8,6 +8,10 @@ sampled density is
 
 With power = 1 it has the tails of the reference posteriors, at zero and at infinity, and is proper
 whenever they are. With power = 0 it has the upper tail of the flat posterior.
+
+Where systematics dominate, the data fix u plus the background far better than either. That ridge is
+straight in u, but would be bent in the sampler's coordinate for u. So the nuisance coordinates are
+measured from it: z = z′ + shear·u, whose Jacobian is 1.
 """
 
 from collections.abc import Mapping
@@ -21,15 +25,19 @@ from heprefprior.engines.sampled.compiled import Compiled
 from heprefprior.engines.sampled.laplace import make_target
 from heprefprior.engines.sampled.problem import Clock, Slices, Weighting
 from heprefprior.errors import InputError
+from heprefprior.model.modifiers import Morph, Norm
+from heprefprior.model.yields import Yields
 from heprefprior.samplers.protocol import Target
 
 # Entries of one (points, bins, draws) block that stay in cache.
 _BLOCK = 2**16
+# The width of u over its width at fixed nuisance parameters.
+_NARROW_RIDGE = 2.0
 _SCAN = np.geomspace(1e-4, 1e12, 160)
 
 
 class BinnedJoint:
-    """Its first coordinate is t, with √u = knee·softplus(t); those of `JointPrior` follow."""
+    """Its first coordinate is t, with √u = knee·softplus(t); then come the z′."""
 
     def __init__(self, compiled: Compiled, counts: Array, power: int) -> None:
         self._compiled, self._yields, self.prior = compiled, compiled.yields, compiled.prior
@@ -42,6 +50,12 @@ class BinnedJoint:
         self._unit = float(self._size(nominal.signal)[0])
         # The softplus bends on the scale of the posterior, so that zero is no wall.
         self._knee = np.sqrt(max(compiled.sensitivity * self._unit, 1)) / 2
+        self._shear: Array | None = None
+
+    def _unsheared(self, points: Array) -> tuple[Array, Array]:
+        """u and z."""
+        u = (self._knee * np.logaddexp(0, points[0])) ** 2
+        return u, points[1:] if self._shear is None else points[1:] + self._shear[:, None] * u
 
     def _size(self, signal: Array) -> Array:
         return np.asarray(np.sqrt((self._weights * signal * signal).sum(axis=0)))
@@ -49,10 +63,11 @@ class BinnedJoint:
     def _evaluate(self, points: Array, with_gradient: bool) -> tuple[Array, Array]:
         log_density, gradient = np.empty(points.shape[1]), np.zeros(points.shape)
         for chunk in self._yields.chunks(points.shape[1]):
-            t, nuisances = points[0, chunk], self.prior.transform(points[1:, chunk])
+            u, z = self._unsheared(points[:, chunk])
+            t, nuisances = points[0, chunk], self.prior.transform(z)
             rates = self._yields.evaluate(nuisances.values)
             size, soft, rise = self._size(rates.signal), np.logaddexp(0, t), special.expit(t)
-            value = (self._knee * soft) ** 2 / size
+            value = u / size
             mean = rates.expected(value)
             log_density[chunk] = (
                 poisson.log_likelihood(self._counts, mean)
@@ -67,12 +82,14 @@ class BinnedJoint:
                     self._weights * rates.signal * ((self._power - 1 - on_log_value) / size**2)
                 )
                 on_values = rates.gradient(value, mean, residuals, on_signal)
+                gradient[1:, chunk] = on_z = on_values * nuisances.slopes + nuisances.gradient
+                if self._shear is not None:
+                    on_log_value += u * (self._shear @ on_z)
                 gradient[0, chunk] = 2 * on_log_value * rise / soft + 1 - rise
-                gradient[1:, chunk] = on_values * nuisances.slopes + nuisances.gradient
         return log_density, gradient
 
     def target(self, clock: Clock) -> Target:
-        compiled = self._compiled
+        compiled, self._shear = self._compiled, None
         soft = np.sqrt(_SCAN * compiled.sensitivity * self._unit) / self._knee
         scan = np.vstack([soft + np.log(-np.expm1(-soft)), np.repeat(compiled.start, soft.size, 1)])
         with np.errstate(all="ignore"):
@@ -81,7 +98,8 @@ class BinnedJoint:
         if not np.isfinite(log_density[best]):
             raise InputError(
                 "at the nominal values of its parameters the model expects a negative or undefined "
-                "number of events in some bin, whatever the cross section; `inspect` shows the yields"
+                "number of events in some bin, whatever the cross section. `inspect` shows the "
+                "yields"
             )
         conditional = compiled.linearisation.at(
             _SCAN[best] * compiled.sensitivity
@@ -89,13 +107,41 @@ class BinnedJoint:
         width = self.prior.width[:, 0]
         widths = np.append(max(soft[best], 1), width), np.append(0.1, width * conditional)
         coupled = 1 + self._yields.layout.shared
-        return make_target(self.names, self._evaluate, scan[:, best], widths, coupled, clock)
+        folds = [1 + row for row in _folded(self._yields)]
+        plain = make_target(
+            self.names, self._evaluate, scan[:, best], widths, coupled, clock, folds
+        )
+        shear = self._ridge(plain)
+        if shear is None:
+            return plain
+        guess = plain.start - np.append(0, shear) * self._unsheared(plain.start[:, None])[0]
+        self._shear = shear
+        sheared = make_target(self.names, self._evaluate, guess, widths, coupled, clock)
+        sheared._jumps = tuple(self._jump(plain.start, jump) for jump in plain._jumps)
+        return sheared
+
+    def _ridge(self, target: Target) -> Array | None:
+        """dz/du along the ridge at the mode, if that is narrow."""
+        scale, t = target._scale, target.start[0]
+        first = np.eye(target.start.size, 1)
+        covariances = scale(scale.transposed(first))[:, 0]
+        if covariances[0] * (scale.solve(first) ** 2).sum() < _NARROW_RIDGE**2:
+            return None
+        rate = 2 * self._knee**2 * np.logaddexp(0, t) * special.expit(t)
+        return np.asarray(covariances[1:] / covariances[0] / rate)
+
+    def _jump(self, start: Array, jump: Array) -> Array:
+        """A move between two modes, from plain to sheared coordinates."""
+        assert self._shear is not None
+        rise = np.diff(self._unsheared(np.column_stack([start, start + jump]))[0])
+        return np.asarray(jump - np.append(0, self._shear) * rise)
 
     def slices(self, points: Array) -> Slices:
-        nuisances = self.prior.transform(points[1:]).values
+        u, z = self._unsheared(points)
+        nuisances = self.prior.transform(z).values
         rates = self._yields.rates(nuisances)
         size = self._size(rates.signal)
-        moving = rates.signal.any(axis=1)
+        moving = np.asarray(rates.signal.any(axis=1))
         if rates.shift is not None:
             moving |= rates.shift.signal_variance.any(axis=1)
         rates, counts = rates.select(moving), self._counts[moving]
@@ -113,4 +159,16 @@ class BinnedJoint:
             weights: dict[Weighting, Array] = {"flat": flat, "method1": flat * np.sqrt(information)}
             return log_likelihood - np.log(values) / 2, weights
 
-        return Slices((self._knee * np.logaddexp(0, points[0])) ** 2 / size, nuisances, along)
+        return Slices(u / size, nuisances, along)
+
+
+def _folded(yields: Yields) -> list[int]:
+    """The rows of the parameters whose two variations move some yield the same way."""
+    names = set()
+    for sample in (sample for channel in yields.channels for sample in channel.samples):
+        for modifier in sample.modifiers:
+            if isinstance(modifier, Morph | Norm):
+                nominal = sample.yields if isinstance(modifier, Morph) else 1.0
+                if np.any((modifier.down - nominal) * (modifier.up - nominal) > 0):
+                    names.add(modifier.nuisance)
+    return [row for row, name in enumerate(yields.names) if name in names]

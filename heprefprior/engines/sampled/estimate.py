@@ -83,10 +83,12 @@ class Estimate:
                 f"the chains disagree (R-hat is {self.r_hat:.3g} for {self._worst!r}, "
                 f"and should be below {MAX_R_HAT})"
             )
-        effective = min(self.effective_size, self._tally.kish_size(self._recipe.weighting))
+        log_factor = self._factor.log_factor if self._factor else None
+        equal_weights = self._tally.kish_size(self._recipe.weighting, log_factor)
+        effective = min(self.effective_size, equal_weights)
         if not effective >= LEAST_EFFECTIVE_DRAWS:
             problems.append(
-                f"there are only {effective:.0f} effective draws of the {LEAST_EFFECTIVE_DRAWS} needed"
+                f"there are only {effective:.0f} effective draws, not {LEAST_EFFECTIVE_DRAWS}"
             )
         return problems
 
@@ -105,8 +107,8 @@ class Estimate:
         if not precision <= options.precision:
             problems.insert(
                 0,
-                f"the Monte Carlo error of the 95% limit is {precision:.2%}, "
-                f"not the {options.precision:.2%} asked for",
+                f"the Monte Carlo error of the 95% limit is {100 * precision:.3g}%, "
+                f"above the {100 * options.precision:g}% asked for",
             )
         if tally.divergences > MAX_DIVERGENT_FRACTION * tally.draws:
             problems.append(

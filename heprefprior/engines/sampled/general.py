@@ -37,7 +37,7 @@ def prior_factor(
     span = np.geomspace(probe.width / 100, 4 * probe.scale, 12)
 
     def piece() -> Piece:
-        values = np.exp(rng.uniform(*np.log(span[[0, -1]]), _PIECE))
+        values = np.exp(rng.uniform(np.log(span[0]), np.log(span[-1]), _PIECE))
         return Piece(values, probe.prior.draw(_PIECE, rng), np.ones(_PIECE), np.arange(_PIECE))
 
     return _RULES[method](probe, rng), piece, span

@@ -24,12 +24,14 @@ class GeneralJoint:
         self.per_bin = (False,) * self.prior.size
 
     def _log_guide(self, value: Array) -> Array:
-        return (0.5 - self._power) * np.log(value + self._probe.scale) - np.log(value) / 2
+        return np.asarray(
+            (0.5 - self._power) * np.log(value + self._probe.scale) - np.log(value) / 2
+        )
 
     def _log_density(self, points: Array) -> Array:
         value, nuisances = np.exp(points[0]), self.prior.transform(points[1:])
         log_likelihood = self._probe.observed(value, nuisances.values)
-        return log_likelihood + nuisances.log_density + self._log_guide(value) + points[0]
+        return np.add(log_likelihood + nuisances.log_density, self._log_guide(value) + points[0])
 
     def _evaluate(self, points: Array, with_gradient: bool) -> tuple[Array, Array]:
         if not with_gradient:

@@ -52,7 +52,7 @@ class Information:
         self, compiled: Compiled, guide: Guide, low: float, high: float, rng: np.random.Generator
     ) -> None:
         self._compiled, self._guide, self._rng = compiled, guide, rng
-        self._shift = min(guide.knee, compiled.sensitivity) / 2
+        self._shift = min(guide.knee / 2, compiled.sensitivity / 2, _fastest(compiled, low, rng))
         ends = np.log(np.array([low, high]) + self._shift)
         count = int(np.clip(np.ceil(np.ptp(ends) / _NODE_SPACING) + 1, *_NODES))
         self._knots = np.linspace(ends[0], ends[1], count)
@@ -64,10 +64,10 @@ class Information:
         self.cost = 0.0
 
     def log_factor(self, value: Array) -> Array:
-        return (self._guide(value) + self._basis(value) @ self._log_ratios) / 2
+        return np.asarray((self._guide(value) + self._basis(value) @ self._log_ratios) / 2)
 
     def error_modes(self, value: Array) -> Array:
-        return self._basis(value) @ self._modes / 2
+        return np.asarray(self._basis(value) @ self._modes / 2)
 
     def reweighted(self, draws: Array, weights: Array) -> tuple[Array, Array]:
         return draws, weights * np.exp(self.log_factor(draws[0]))
@@ -126,6 +126,16 @@ class Information:
         noisy = len(self._batches) == 1 and within.max() > self._length
         if (biased or noisy) and self._length < _LONGEST_CHAIN:
             self._length, self._batches = 2 * self._length, []
+
+
+def _fastest(compiled: Compiled, value: float, rng: np.random.Generator) -> float:
+    """The change in σ that halves the information when the background fluctuates low."""
+    rates = compiled.yields.rates(compiled.prior.draw(_TOYS[1], rng))
+    mean = rates.expected(value)
+    purity = np.divide(rates.signal, mean, out=np.zeros_like(mean), where=mean > 0)
+    shares = rates.signal * purity
+    falls = (shares * np.abs(purity)).sum(axis=0) / np.maximum(shares.sum(axis=0), 1e-300)
+    return float(1 / max(np.quantile(falls, 0.9), 1e-300))
 
 
 def _controlled(values: Array, controls: Array) -> Array:

@@ -18,6 +18,7 @@ from heprefprior.engines.sampled.probe import Probe
 from heprefprior.engines.sampled.problem import Clock, Piece
 from heprefprior.engines.sampled.splines import natural_basis
 from heprefprior.errors import InputError
+from heprefprior.samplers.scale import matrix_power
 
 _STEP = 0.02
 """Of the second difference, relative to σ."""
@@ -102,7 +103,8 @@ class _Regression:
             if np.abs(step).max() < 1e-8:
                 break
         clusters = np.array([np.bincount(units.astype(np.intp), row) for row in scores])
-        self._values, self._modes = fit, inverse @ np.linalg.qr(clusters.T, mode="r").T
+        self._values: Array = fit
+        self._modes: Array = inverse @ matrix_power(clusters @ clusters.T, 0.5, least=0.0)
 
     def log_factor(self, value: Array) -> Array:
         return self._exponent * natural_basis(self._knots, np.log(value)) @ self._values

@@ -1,5 +1,7 @@
 """The mode and the covariance that a sampler starts from."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from heprefprior._types import Array
@@ -16,6 +18,9 @@ _LEAST_CURVATURE = 0.1
 # Far above any real value, and small enough that a line search can do arithmetic with it.
 _FORBIDDEN = 1e30
 _MAX_CALLS = 5000
+_MIRROR_SCAN = np.geomspace(0.01, 6, 48)
+# A mode that is this much lower in ln(density) holds too little probability to move a quantile.
+_NEGLIGIBLE_MODE = 12.0
 
 
 def make_target(
@@ -25,11 +30,13 @@ def make_target(
     widths: tuple[Array, Array],
     coupled: int,
     clock: Clock,
+    folds: Sequence[int] = (),
 ) -> Target:
     """The target of a log density.
 
     `widths` are, per coordinate, the prior's width and a guess of the posterior's with the other
-    coordinates held. The first `coupled` coordinates are the most correlated ones.
+    coordinates held. The first `coupled` coordinates are the most correlated ones. The
+    coordinates in `folds` may have a second mode, on the other side of zero.
     """
 
     def guarded(points: Array, with_gradient: bool) -> tuple[Array, Array]:
@@ -43,7 +50,31 @@ def make_target(
 
     leading = guess.size if guess.size <= MAX_DENSE else coupled
     start = _mode(guarded, guess, _normal_scale(guarded, guess, widths, leading))
-    return Target(names, start, _normal_scale(guarded, start, widths, leading), guarded)
+    scale = _normal_scale(guarded, start, widths, leading)
+    jumps = []
+    for row in folds:
+        other = _mirror_mode(guarded, start, scale, row)
+        here, there = guarded(np.column_stack([start, other]), False)[0]
+        if there > here and other is not start:
+            start, other = other, start
+            scale = _normal_scale(guarded, start, widths, leading)
+        if other is not start and abs(here - there) < _NEGLIGIBLE_MODE:
+            jumps.append(other - start)
+    return Target(names, start, scale, guarded, tuple(jumps))
+
+
+def _mirror_mode(evaluate: LogDensity, mode: Array, scale: Scale, row: int) -> Array:
+    """A second mode at which one coordinate has the other sign, or else `mode` itself."""
+    if mode[row] ** 2 < scale.variances()[row]:  # no valley between them that could hold a chain
+        return mode
+    line = np.repeat(mode[:, None], _MIRROR_SCAN.size, axis=1)
+    line[row] = -np.sign(mode[row]) * _MIRROR_SCAN
+    heights = evaluate(line, False)[0]
+    rising = np.flatnonzero(heights[1:] > heights[:-1]) + 1
+    if not rising.size:
+        return mode
+    other = _mode(evaluate, line[:, rising[np.argmax(heights[rising])]], scale)
+    return other if other[row] * mode[row] < 0 else mode
 
 
 def _normal_scale(

@@ -1,9 +1,9 @@
 """Spreading each draw along σ, which removes most of the Monte Carlo noise of a limit.
 
-Map σ to u in (0, 1). Through each draw, lay the lattice of points u + k/POINTS. Choosing one of them
-in proportion to the sampled density would be a valid Gibbs step, so giving each that probability as
-its weight is unbiased, for any spacing. Where σ is tightly tied to the nuisance parameters, all the
-weight stays on the draw itself, and nothing is lost.
+Map σ to u in (0, 1). Through each draw, lay the lattice of points u + k/POINTS. Choosing one of
+them in proportion to the sampled density would be a valid Gibbs step, so giving each that
+probability as its weight is unbiased, for any spacing. Where σ is tightly tied to the nuisance
+parameters, all the weight stays on the draw itself, and nothing is lost.
 """
 
 from collections.abc import Mapping
@@ -19,7 +19,7 @@ from heprefprior.engines.sampled.problem import Slices, Weighting
 POINTS = 24
 CELLS = 700
 
-# Cells are even in STRETCH·asinh(t/STRETCH), where t = logit(u): fine in the bulk, wide in the tails.
+# Cells are even in STRETCH·asinh(t/STRETCH), t = logit(u): fine in the bulk, wide in the tails.
 _STRETCH = 4.0
 _REACH = 14.0
 _MARGIN = 1e-15

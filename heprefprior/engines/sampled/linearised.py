@@ -64,7 +64,7 @@ class Linearised:
         scaled = self._shared * self._noise.T[:, :, None]
         self._few_bins = scaled.shape[1] <= scaled.shape[2]
         gram = scaled @ scaled.mT if self._few_bins else scaled.mT @ scaled
-        self._inverse = np.linalg.inv(gram + np.eye(gram.shape[1]))
+        self._inverse: Array = np.linalg.inv(gram + np.eye(gram.shape[1])).astype(np.float64)
 
         self.statistic = self._solve(self.slope)
         """M⁻¹s: the score is about this times the counts' excess over their prior mean."""
@@ -99,6 +99,10 @@ class Linearised:
         plain = self._each(self._noise**2, bins)
         shared = self._product(self._inverse, self._product(self._shared.mT, plain))
         return plain - self._each(self._noise**2, self._product(self._shared, shared))
+
+    def covariance(self, bins: Array) -> Array:
+        """M applied to each column."""
+        return self._each(self.mean, bins) + self._apply(self._transposed(bins))
 
     def velocity(self, momentum: Array) -> Array:
         """The posterior covariance of z, which is 1 − AᵀM⁻¹A, applied to each column."""

@@ -22,7 +22,8 @@ class Probe:
         nuisances = likelihood._nuisances()
         if len(nuisances) > MAX_NUISANCES:
             raise InputError(
-                f"the likelihood has {len(nuisances)} nuisance parameters; the limit is {MAX_NUISANCES}"
+                f"the likelihood has {len(nuisances)} nuisance parameters; "
+                f"the limit is {MAX_NUISANCES}"
             )
         self.names = tuple(nuisance.name for nuisance in nuisances)
         self.prior = JointPrior(nuisances)

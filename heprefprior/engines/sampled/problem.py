@@ -16,7 +16,7 @@ Weighting: TypeAlias = Literal["flat", "method1"]
 
 
 class OutOfTime(BaseException):
-    """Unwinds a sampler when the budget ends. Like an interrupt, it is not the sampler's to catch."""
+    """Unwinds a sampler when the budget ends. Like an interrupt, it is not to be caught there."""
 
 
 class Clock:

@@ -13,12 +13,20 @@ from heprefprior.engines.sampled.lattice import Lattice
 from heprefprior.engines.sampled.splines import natural_basis
 from heprefprior.results.density import Density
 
-# Per attempt: the quantile that is the bend, and the spacing of the knots in normal scores.
-_ATTEMPTS = ((0.1, 0.5), (0.005, 0.35), (1e-4, 0.15))
+# Per attempt: the quantile that is the bend; the spacing of the knots in normal scores; their least
+# spacing in y, relative to that at the median; and the misfit, in errors, that ends the search.
+_ATTEMPTS = (
+    (0.1, 0.9, 0.6, 1.3),
+    (0.1, 0.5, 0.6, 2.0),
+    (0.1, 0.25, 0.6, 2.0),
+    (0.005, 0.35, 0.3, 2.0),
+    (1e-4, 0.15, 0.0, 2.0),
+)
 _MISFIT_IN_ERRORS = 2.0
 _LARGEST_SCORE = 5.0
 # A knot needs the probability beyond it to be known to this fraction.
 _KNOWN_TAIL = 0.3
+_RIPPLE = 11  # cells
 _TABLE_NODES = 240
 _NEWTON_STEPS = 60
 # Above this index both moments exist, so the far tail has no say in any summary.
@@ -32,19 +40,20 @@ def smooth_density(
     edges = lattice.log_edges
     cdf = np.append(0, np.cumsum(mass))
     tail = np.minimum(cdf, 1 - cdf)
+    cdf_error = _evened(cdf_error, tail)
     known = (tail > special.ndtr(-_LARGEST_SCORE)) & (cdf_error < _KNOWN_TAIL * tail)
     reach = [cdf[known].min(initial=0.05), cdf[known].max(initial=0.95)]
-    scores = special.ndtri(reach)
+    first, last = (float(special.ndtri(level)) for level in reach)
     bulk = tail > 0.002
     fits = []
-    for bend_level, spacing in _ATTEMPTS:
-        levels = special.ndtr(np.linspace(*scores, int(np.ptp(scores) / spacing) + 2))
-        log_knots = _apart(np.interp(levels, cdf, edges), edges)
+    for bend_level, spacing, closest, good in _ATTEMPTS:
+        levels = special.ndtr(np.linspace(first, last, int((last - first) / spacing) + 2))
         log_bend = float(np.interp(max(bend_level, reach[0]), cdf, edges))
+        log_knots = _apart(_thinned(np.interp(levels, cdf, edges), log_bend, closest), edges)
         density = _fitted(lattice, mass, log_knots, log_bend, lower_power, tail_index)
         misfit = np.abs(density.cdf(np.exp(edges)) - cdf)
         fits.append((np.max(misfit[bulk] / (cdf_error[bulk] + 1e-6), initial=0), density, misfit))
-        if fits[-1][0] < _MISFIT_IN_ERRORS:
+        if fits[-1][0] < good:
             break
     _, density, misfit = min(fits, key=lambda fit: fit[0])
     error = np.sqrt(cdf_error**2 + np.maximum(misfit**2 - (_MISFIT_IN_ERRORS * cdf_error) ** 2, 0))
@@ -65,8 +74,27 @@ def smooth_density(
     )
 
 
+def _evened(error: Array, tail: Array) -> Array:
+    """The error without the ripple of the lattice, which a smooth fit does not share."""
+    seen = tail > 1e-12
+    relative = np.divide(error, tail, out=np.zeros_like(error), where=seen)
+    sums, counts = (np.convolve(v, np.ones(_RIPPLE), "same") for v in (relative**2, seen * 1.0))
+    return np.asarray(tail * np.sqrt(sums / np.maximum(counts, 1)))
+
+
+def _thinned(log_knots: Array, log_bend: float, closest: float) -> Array:
+    """Without the knots that crowd at zero, where they would fit a spike to the noise."""
+    y = np.arcsinh(np.exp(log_knots - log_bend))
+    least = closest * np.diff(y)[(y.size - 1) // 2]
+    kept = [0]
+    for index in range(1, y.size):
+        if y[index] - y[kept[-1]] >= least or index > y.size // 2:
+            kept.append(index)
+    return log_knots[kept]
+
+
 def _apart(log_knots: Array, edges: Array) -> Array:
-    """The knots, moved to distinct edges of every other cell, so that the fit can tell them apart."""
+    """The knots, moved to distinct edges of every other cell, where the fit can resolve them."""
     index = np.unique(np.clip(np.searchsorted(edges, log_knots) // 2 * 2, 2, edges.size - 3))
     return edges[index if index.size > 2 else np.arange(index[0] - 2, index[-1] + 3, 2)]
 
@@ -87,7 +115,8 @@ def _fitted(
 
     centres, widths = lattice.log_centres, np.diff(lattice.log_edges)
     basis, offset = terms(centres)
-    values = _maximum_likelihood(basis, offset + np.log(widths), mass)
+    falling = -(lower_power + 1) * stretched(log_knots)
+    values = _maximum_likelihood(basis, offset + np.log(widths), mass, falling)
 
     def log_density(log_x: Array) -> Array:
         basis, offset = terms(log_x)
@@ -115,11 +144,16 @@ def _fitted(
     )
 
 
-def _maximum_likelihood(basis: Array, offset: Array, mass: Array) -> Array:
-    """Poisson regression of the cells' masses, by Newton's method with step halving."""
+def _maximum_likelihood(basis: Array, offset: Array, mass: Array, safe: Array) -> Array:
+    """Poisson regression of the cells' masses, by Newton's method with step halving.
+
+    `safe` is a start that falls off on both sides, for when least squares extrapolates wildly.
+    """
     root = np.sqrt(mass)
     start = np.log(np.maximum(mass, 1e-300)) - offset
-    values = np.linalg.lstsq(basis * root[:, None], start * root, rcond=1e-9)[0]
+    values: Array = np.linalg.lstsq(basis * root[:, None], start * root, rcond=1e-9)[0].astype(
+        float
+    )
 
     def objective(values: Array) -> tuple[float, Array]:
         logs = basis @ values + offset
@@ -127,13 +161,13 @@ def _maximum_likelihood(basis: Array, offset: Array, mass: Array) -> Array:
         return float(mass @ logs - fitted.sum()), fitted
 
     best, fitted = objective(values)
-    if not fitted.sum() < 10:  # a wild extrapolation: start from a density that is small everywhere
-        values = np.full(values.size, -offset.max() - np.log(mass.size))
+    if not fitted.sum() < 10:
+        values = safe - special.logsumexp(basis @ safe + offset)
         best, fitted = objective(values)
     for _ in range(_NEWTON_STEPS):
         gradient = basis.T @ (mass - fitted)
         hessian = (basis.T * fitted) @ basis
-        step = np.linalg.solve(hessian + 1e-14 * np.eye(values.size), gradient)
+        step = np.linalg.lstsq(hessian, gradient, rcond=1e-15)[0]
         if gradient @ step < 1e-12:
             break
         for _ in range(_NEWTON_STEPS):

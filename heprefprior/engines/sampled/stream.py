@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from heprefprior._types import Array
-from heprefprior.errors import SamplerError
+from heprefprior.errors import HepRefPriorError, SamplerError
 from heprefprior.samplers.protocol import Batch, Sampler, Target
 
 
@@ -50,6 +50,8 @@ def _batches(
 ) -> Iterator[object]:
     try:
         yield from sampler.sample(target, rng)
+    except HepRefPriorError:  # from the model or about a missing extra: it names its own cause
+        raise
     except Exception as error:
         raise SamplerError(f"sampler {name!r} failed: {type(error).__name__}: {error}") from error
 

@@ -8,6 +8,7 @@ way to suppress all signal costs σ^(−A), which is how the marginal likelihood
 from collections import defaultdict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -149,8 +150,8 @@ def _cheapest(needs: list[frozenset[Hashable]], price: dict[Hashable, float]) ->
         from scipy.sparse import coo_array
 
         entries = np.array([(row, columns[way]) for row, need in enumerate(needs) for way in need])
-        matrix = coo_array((-np.ones(len(entries)), (entries[:, 0], entries[:, 1])))
-        use = linprog(np.minimum(prices, 1e6), A_ub=matrix, b_ub=-np.ones(len(needs))).x
+        matrix: Any = coo_array((-np.ones(len(entries)), (entries[:, 0], entries[:, 1])))
+        use = np.asarray(linprog(np.minimum(prices, 1e6), A_ub=matrix, b_ub=-np.ones(len(needs))).x)
     ways = [way for way, k in columns.items() if use[k] > 1e-9]
     names = {
         name for way in ways for name in ([k[0] for k in way] if isinstance(way, tuple) else [way])
@@ -173,7 +174,7 @@ def check_free_factors(compiled: Compiled) -> None:
     names = [name for name, free in zip(yields.names, compiled.prior.improper, strict=True) if free]
     if not names:
         return
-    # Each sample's yield as powers of σ and the factors: a dependent set of columns is a flat ridge.
+    # Each sample's yield as powers of σ and the factors: dependent columns are a flat ridge.
     powers: dict[tuple[int, int], dict[str, float]] = defaultdict(dict)
     for number, channel in enumerate(yields.channels):
         for position, sample in enumerate(channel.samples):

@@ -68,7 +68,7 @@ class Tally:
         chain = np.arange(weights.size) % self.chains
         groups = min(self.chains, _MOST_UNITS)
         index = (chain % groups * CELLS + cells).ravel()
-        histograms = np.array([np.bincount(index, w.ravel(), groups * CELLS) for w in table])
+        histograms = np.array([np.bincount(index, w.ravel(), groups * CELLS) for w in table], float)
         centred = steps.points[:, :, :TRACKED] - self._origin
         moments = np.array([centred.sum(axis=0), (centred**2).sum(axis=0)])
         self._append(_Span(count, histograms.reshape(-1, groups, CELLS), moments))
@@ -114,7 +114,7 @@ class Tally:
                     self._kept, self._stride = self._kept[::2], 2 * self._stride
 
     def kept(self, weighting: Weighting) -> tuple[Array, Array]:
-        """Thinned draws of σ and the nuisance parameters, (parameters, draws), and their weights."""
+        """Thinned draws of σ and the nuisance parameters, (parameters, draws), with weights."""
         rows = np.hstack(self._kept)
         return rows[len(_WEIGHTINGS) :], rows[_WEIGHTINGS.index(weighting)]
 
@@ -134,8 +134,13 @@ class Tally:
         cdf = np.append(0, np.cumsum(mass)) / mass.sum()
         return np.exp(np.interp(levels, cdf, self.lattice.log_edges))
 
-    def kish_size(self, weighting: Weighting) -> float:
+    def kish_size(self, weighting: Weighting, log_factor: Callable[[Array], Array] | None) -> float:
         """(Σw)²/Σw²: how many equal weights the draws are worth."""
+        if log_factor is not None:  # it changes as the run goes, so the kept draws stand for all
+            values, weights = self.kept(weighting)
+            logs = log_factor(values[0])
+            weights = weights * np.exp(logs - logs.max())
+            return float(self.draws * weights.mean() ** 2 / (weights**2).mean())
         total, squares = self._weight_sums[:, _WEIGHTINGS.index(weighting)]
         return float(total**2 / squares)
 
