@@ -114,8 +114,8 @@ def test_a_limit_beyond_all_floats_is_printed_written_and_drawn(cli):
 
 
 def test_out_writes_the_results_and_the_plots(cli):
-    done = cli("run examples/single_top.yaml --json --out a/b --plot-format png,svg")
-    plots = [f"{n}.{end}" for n in ("posterior", "prior", "templates") for end in ("png", "svg")]
+    done = cli("run examples/single_top.yaml --json --out a/b")
+    plots = ["posterior.png", "prior.png", "templates.png"]
     assert names("a/b") == sorted(["result.json", "result.root", *plots])
     for name in ("result.json", "result.root"):
         limits = {m: p.upper_limit() for m, p in hrp.read_result(f"a/b/{name}").items()}

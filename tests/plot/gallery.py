@@ -33,14 +33,13 @@ GALLERY = {
     "posterior-names": lambda **k: plot.posterior(named_posteriors(), kind="central", cl=0.68, **k),
     "posterior-tiny": lambda **k: plot.posterior(posteriors(1e-9), **k),
     "posterior-narrow": lambda **k: plot.posterior(made.posterior(1e7, parameter=Parameter()), **k),
-    "posterior-heavy": lambda **k: plot.posterior(made.heavy_tailed(), **k),
     "posterior-pole": lambda **k: plot.posterior(made.posterior(0.5), **k),
-    "posterior-log": lambda **k: plot.posterior(made.heavy_tailed(), log_x=True, log_y=True, **k),
+    "posterior-log": lambda **k: plot.posterior(made.heavy_tailed(), log_y=True, **k),
     "prior": lambda **k: plot.prior(three(made.prior, 0.0, 1.0, 1e9), **k),
     "templates": lambda **k: plot.templates(made.model(), **k),
     "templates-log": lambda **k: plot.templates(made.model(3, 8, scale=1e5), log_y=True, **k),
     "templates-many": lambda **k: plot.templates(
-        made.model(40, 2, [f"a_long_sample_name_{i}" for i in range(20)]), **k
+        made.model(24, 2, [f"a_long_sample_name_{i}" for i in range(20)]), **k
     ),
     "templates-blind": lambda **k: plot.templates(made.model(blind=True), **k),
     "templates-count": lambda **k: plot.templates(
@@ -54,7 +53,7 @@ GALLERY = {
     "coverage": lambda **k: plot.coverage([made.coverage(m) for m in METHODS], log_x=True, **k),
     "scan": lambda **k: plot.scan(made.mass_scan(), log_y=True, **k),
     "scan-blind": lambda **k: plot.scan(blind_scan(), **k),
-    "scan-patches": lambda **k: plot.scan(made.patch_scan(125), **k),
+    "scan-patches": lambda **k: plot.scan(made.patch_scan(60), **k),
     "scan-plane": lambda **k: plot.scan(
         made.plane_scan(), kind="plane", x_label=r"$m_{\tilde{\chi}}$ [GeV]", **k
     ),

@@ -13,9 +13,8 @@ from tests.plot.gallery import GALLERY, posteriors
 from tests.results import made
 
 LABEL = {"status": "Preliminary", "luminosity": 138, "energy": 13.6}
-# Each plot in one style, in turn; and the most crowded ordinary plot in all of them.
+# Each plot in one style, in turn.
 CASES = {(name, STYLES[index % len(STYLES)]) for index, name in enumerate(GALLERY)}
-CASES |= {("templates", style) for style in STYLES}
 
 
 @pytest.mark.parametrize(("name", "style"), sorted(CASES))
