@@ -182,6 +182,11 @@ def test_the_file_reads_the_same_however_it_was_saved(how):
     assert_same(hrp.load("saved"), load_text(TEXT))
 
 
+def test_a_latin_1_comment_leaves_the_other_lines_as_utf_8():
+    Path("mixed").write_bytes("# café\n".encode("latin-1") + TEXT.replace("xs", "σ").encode())
+    assert hrp.load("mixed").parameter.name == "σ"
+
+
 def test_keys_that_hold_lists_of_things_may_be_left_blank():
     model = edited("  - {name: lumi, norm: 1.025}\n", "", "scale: 5e-1", "channels:\n      SR:")
     assert (model.nuisances, model.expected(0)) == ((), pytest.approx([8, 6]))
