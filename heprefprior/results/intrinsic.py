@@ -16,7 +16,7 @@ from scipy import optimize
 
 from heprefprior._panels import SIZE, TO_COEFFICIENTS, locate, nodes_between
 from heprefprior._types import Array, Indices, Mask
-from heprefprior.errors import HepRefPriorError, InputError
+from heprefprior.errors import InputError
 from heprefprior.model.count_sums import Span
 from heprefprior.model.gamma_bins import GammaBins
 from heprefprior.model.marginal import Means, bins_at, marginal, signal_bins
@@ -31,12 +31,16 @@ _HIGHEST = 36.0  # floats cannot tell larger counts apart
 _FAINT_EDGES = (-28.0, -16.0, -8.0, -3.0)  # far below one event, K hardly changes
 _PANEL_WIDTH = 3.0
 _TABLE_TOLERANCE = 1e-4
-_MAX_PANELS = 80
+_MAX_PANELS = 60
 _MAX_WIDENINGS = 2
 _TOLERANCE = 1e-6  # on the total probability of a bin's counts
 _COUNT_PANELS = (1, 2, 3, 5, 8, 16, 32, 64, 128)
 _FEW_COUNTS = 56  # up to here, a plain sum is no longer than the shortest rule
 _CELLS = 2**17
+_TOO_SHARP = (
+    "the intrinsic summaries cannot be resolved for this model: a bin's counts have an edge that "
+    "is very sharp beside their spread, as with a large background that is hardly known"
+)
 
 
 def _log_probabilities(bins: GammaBins, values: Array, counts: Array) -> Array:
@@ -83,7 +87,7 @@ def _sums(bins: GammaBins, values: Array, others: Array) -> Iterator[tuple[Array
                     )
             waiting = np.concatenate(failed)
         if waiting.size:
-            raise HepRefPriorError("the sums over counts of the intrinsic loss did not converge")
+            raise InputError(_TOO_SHARP)
 
 
 def _divergences(bins: GammaBins, values: Array, others: Array) -> Array:
@@ -147,7 +151,7 @@ class IntrinsicLoss:
             middles = (self._edges[:-1] + self._edges[1:])[rough] / 2
             self._edges = np.sort(np.append(self._edges, middles))
             if self._edges.size > _MAX_PANELS:
-                raise HepRefPriorError("the table of the intrinsic loss did not converge")
+                raise InputError(_TOO_SHARP)
         from_zero = _divergences(bins, zero, values)[0, 1:]
 
         points, mass = density.quadrature()

@@ -103,3 +103,9 @@ def test_they_are_refused_on_the_sampled_route_and_past_the_limit():
         found.reference_criterion()
     with pytest.raises(hrp.InputError, match="exact route"):
         replace(found, _bins=None).interval(kind="intrinsic")
+
+
+def test_a_model_that_cannot_be_resolved_is_refused():
+    found = hrp.posterior(hrp.counting(observed=1e6, signal=1, background=hrp.Gamma(2, 4e-6)))
+    with pytest.raises(hrp.InputError, match="cannot be resolved"):
+        found.intrinsic_estimate()
