@@ -27,6 +27,10 @@ _LEAST_ROUNDS = 3
 _SETTLED = 0.25
 _MAX_RESCALING = 1e3
 _SPREADING = 30
+# At the acceptance aimed for, chance alone gives this many rejections in a row once in 10⁶ times.
+_STUCK = 9
+_REDUCTION = 0.8
+_MAX_REDUCTIONS = 6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +50,7 @@ class HMC:
         while True:
             chains.jump()
             divergences = chains.advance()[1]
+            chains.take_care()
             yield Batch(chains.points().T[None], divergences=divergences)
 
 
@@ -57,6 +62,9 @@ class _Chains:
         self.origin = target.start[:, None]
         self.step = target.start.size**-0.25
         self.path = _PATH
+        self.waiting = np.zeros(count, dtype=np.intp)
+        """For each chain, the trajectories in a row that it has rejected."""
+        self.reductions = 0
         offsets = target._near_start(count, rng).T - self.origin
         self.state = self.evaluate(self.scale.solve(offsets))
 
@@ -78,10 +86,21 @@ class _Chains:
         step = min(self.step, self.path / steps) * jitter
         momentum = rng.standard_normal(self.state.position.shape)
         end, error = trajectory(self.state, self.evaluate, momentum, np.asarray, step, steps)
-        self.state = metropolis(self.state, end, error, rng)[0]
+        self.state, moved = metropolis(self.state, end, error, rng)
+        self.waiting = np.where(moved | np.isneginf(end.log_density), 0, self.waiting + 1)
         # Ending where the density is zero is no fault of the integrator.
         diverged = (error > _DIVERGENCE) & np.isfinite(end.log_density)
         return float(np.exp(-np.maximum(error, 0)).mean()), int(diverged.sum())
+
+    def take_care(self) -> None:
+        """Shorten the step for good if a chain is held in a corner that is too stiff for it.
+
+        This happens a bounded number of times, so the chains still tend to the target.
+        """
+        if self.waiting.max() >= _STUCK and self.reductions < _MAX_REDUCTIONS:
+            self.step *= _REDUCTION
+            self.reductions += 1
+            self.waiting[:] = 0
 
     def jump(self) -> None:
         """Offer each chain a move to each of the other modes, or back."""
