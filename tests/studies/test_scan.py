@@ -11,6 +11,7 @@ import pytest
 from scipy import stats
 
 import heprefprior as hrp
+from heprefprior.cli import main
 from tests.readers.mangling import SAVED_AS
 
 CARD = """\
@@ -87,17 +88,16 @@ def test_sampled_points_are_the_same_wherever_they_run(patches):
     assert [point.name for point in here.points] == ["stop_600", "stop_800"]
     assert here.asimov
     assert hrp.scan(**options, workers=2).points == here.points
-    with ThreadPoolExecutor(2) as threads:
-        assert hrp.scan(**options, executor=threads).points == here.points
 
 
-def test_points_run_on_dask(cards):
+def test_points_run_on_dask_and_on_any_executor(cards):
     distributed = pytest.importorskip("distributed")
     with distributed.LocalCluster(
         n_workers=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
     ) as cluster:
         away = hrp.scan(**cards, scheduler=cluster.scheduler_address)
-    assert away.points == hrp.scan(**cards).points
+    with ThreadPoolExecutor(2) as threads:
+        assert away.points == hrp.scan(**cards, executor=threads).points == hrp.scan(**cards).points
 
 
 def test_without_a_patch_set_each_patch_file_is_a_point(patches, tmp_path):
@@ -169,7 +169,7 @@ def test_a_killed_scan_resumes_to_the_same_result(patches, tmp_path):
         process.kill()
     kept = {path: path.stat().st_mtime_ns for path in tmp_path.glob("points/stop*.json")}
     assert kept
-    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
+    assert main(list(map(str, command[3:]))) == 0
     assert {path: path.stat().st_mtime_ns for path in kept} == kept
     resumed = hrp.read_result(tmp_path / "scan.json")["method1"]
     assert resumed.points == hrp.scan(**patches, precision=0.1).points

@@ -39,7 +39,7 @@ def test_every_other_card_gives_a_limit_or_the_right_refusal(shared):
             with pytest.raises(hrp.InputError, match=REFUSED[card.name]):
                 hrp.load(card)
             continue
-        posterior = hrp.posterior(hrp.load(card, mass=mass), precision=0.05)
+        posterior = hrp.posterior(hrp.load(card, mass=mass), precision=0.05, max_draws=200_000)
         assert posterior.route == "exact" or posterior.diagnostics.converged, card
         assert posterior.ppf_error(0.95) <= 0.05 * posterior.upper_limit(), card
 

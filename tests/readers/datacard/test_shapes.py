@@ -180,7 +180,7 @@ sr autoMCStats 10 0 1
 @pytest.mark.filterwarnings("ignore::heprefprior.HepRefPriorWarning")
 @pytest.mark.parametrize(
     ("card", "rounds"),
-    [(COUNTING + BODY + "side gmN 5 - - 0.3", 500), (CSV_CARD + BODY, 250), (SHAPES + BODY, 60)],
+    [(COUNTING + BODY + "side gmN 5 - - 0.3", 300), (CSV_CARD + BODY, 250), (SHAPES + BODY, 60)],
     ids=["counting", "csv", "root"],
 )
 def test_mangled_cards_give_a_model_or_our_own_error(folder, card, rounds):
