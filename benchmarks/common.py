@@ -42,3 +42,8 @@ def timed(work: Callable[[], T]) -> tuple[float, T]:
 def best_time(work: Callable[[], object], repeats: int = 5) -> float:
     """The shortest of several runs, in seconds."""
     return min(timed(work)[0] for _ in range(repeats))
+
+
+def work(seconds: float, limit: float, error: float) -> float:
+    """Time × relative variance, which does not depend on how long a sampler was run."""
+    return seconds * (error / limit) ** 2

@@ -38,14 +38,15 @@ def norm_factor(norm, t):
 
 def sample_yields(sample, point):
     """The sample's overall factor, and its yields without that."""
-    scale = np.log if sample.morphing == "logarithmic" else np.asarray
+    on_logarithms = sample.morphing in ("logarithmic", "exponential")
+    scale = np.log if on_logarithms else np.asarray
     yields, factor = scale(sample.yields).copy(), 1.0
     morphs = [m for m in sample.modifiers if isinstance(m, Morph)]
     for m in morphs:
         x = m.scale * point[m.nuisance]
         up, down = (scale(side) - scale(sample.yields) for side in (m.up, m.down))
         yields += x / 2 * (up - down + (up + down) * step(x / m.smooth))
-    if sample.morphing == "logarithmic":
+    if on_logarithms:
         yields = np.exp(yields)
     elif morphs and sample.morphing != "additive":
         yields = np.maximum(yields, 1e-9 * sample.yields.sum())
@@ -124,6 +125,7 @@ def everything(match=None):
             sample(
                 "c", "background", [25, 22], "additive", Formula("f", ("free", "trigger"), ratio)
             ),
+            sample("e", "background", [0.3, 0.6], "exponential"),
             Sample("d", "background", np.array([4.0, 5]), np.zeros(2), (Norm("idle", 1, 1),)),
         ),
     )

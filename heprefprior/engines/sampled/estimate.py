@@ -110,6 +110,8 @@ class Estimate:
                 f"the Monte Carlo error of the 95% limit is {100 * precision:.3g}%, "
                 f"above the {100 * options.precision:g}% asked for",
             )
+        if not self._describes_draws(density):
+            problems.append("no smooth density fits the draws")
         if tally.divergences > MAX_DIVERGENT_FRACTION * tally.draws:
             problems.append(
                 f"{tally.divergences:,} of {tally.draws:,} trajectories diverged, so part of the "
@@ -132,6 +134,14 @@ class Estimate:
         )
         draws = self._draws()
         return Sampled(density, diagnostics, self._pulls(draws), draws, warnings)
+
+    def _describes_draws(self, density: Density) -> bool:
+        """Whether its quantiles are the histogram's, to within its errors and one cell."""
+        levels, edges = np.array([0.05, 0.5, LIMIT]), self._tally.lattice.log_edges
+        cells = np.searchsorted(self.cdf, levels)
+        fitted, margin = density.ppf(levels), 4 * density.ppf_error(levels)
+        low, high = np.exp(edges[cells - 1]), np.exp(edges[cells])
+        return bool(((fitted > low - margin) & (fitted < high + margin) & (margin > 0)).all())
 
     def _draws(self) -> Draws:
         values, weights = self._tally.kept(self._recipe.weighting)

@@ -117,9 +117,16 @@ class Probe:
                 needed.remove(row)
         if compensates(needed):
             options.append(needed)
-        best = min(options, key=lambda rows: prices[list(rows)].sum(), default=None)
-        if best is None:
-            return Decay(np.inf, ())
-        return Decay(
-            float(prices[list(best)].sum()), tuple(self.names[row] for row in sorted(best))
-        )
+        decays = [
+            Decay(float(prices[list(rows)].sum()), tuple(self.names[row] for row in sorted(rows)))
+            for rows in options
+            if rows
+        ]
+        return min([Decay(self._own_decay(), ()), *decays], key=lambda decay: decay.index)
+
+    def _own_decay(self) -> float:
+        """A, if the likelihood falls like σ^(−A) at fixed nuisance parameters."""
+        heights = self._at_nominal(self.likelihood.observed, self.scale * _FAR ** np.arange(1, 4))
+        with np.errstate(invalid="ignore"):
+            near, far = -np.diff(heights) / np.log(_FAR)
+            return round(float(far), 4) if abs(near - far) < 0.01 else np.inf

@@ -26,6 +26,8 @@ _MISFIT_IN_ERRORS = 2.0
 _LARGEST_SCORE = 5.0
 # A knot needs the probability beyond it to be known to this fraction.
 _KNOWN_TAIL = 0.3
+# A higher power leaves no probability near zero, and would only burden the spline.
+_STEEPEST = 8.0
 _RIPPLE = 11  # cells
 _TABLE_NODES = 240
 _NEWTON_STEPS = 60
@@ -37,7 +39,7 @@ def smooth_density(
     lattice: Lattice, mass: Array, cdf_error: Array, lower_power: float, tail_index: float
 ) -> Density:
     """`mass` is the probability per cell, and `cdf_error` is given at the cells' edges."""
-    edges = lattice.log_edges
+    edges, lower_power = lattice.log_edges, min(lower_power, _STEEPEST)
     cdf = np.append(0, np.cumsum(mass))
     tail = np.minimum(cdf, 1 - cdf)
     cdf_error = _evened(cdf_error, tail)

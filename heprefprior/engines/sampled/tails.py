@@ -40,6 +40,11 @@ class Decay:
 
 def flat_recipe(joint: Callable[[int], Joint], lower_power: float, decay: Decay) -> Recipe:
     """The flat posterior, if it is proper. `joint` gives the density to sample, from its power."""
+    if decay.index <= 1 and not decay.causes:
+        raise ImproperPosteriorError(
+            f"the flat-prior posterior is improper: the likelihood falls only like "
+            f"σ^(−{decay.index:g}). Use a reference prior"
+        )
     if decay.index <= 1:
         raise ImproperPosteriorError(
             f"the flat-prior posterior is improper: the priors of {listed(decay.causes)} let the "

@@ -1,0 +1,75 @@
+"""Propriety and moments follow from the structure of the model."""
+
+import math
+
+import pytest
+
+import heprefprior as hrp
+from heprefprior.model.modifiers import Factor, Norm, Nuisance
+from tests.engines.sampled.sampled_cases import METHODS, channel, model, posteriors, sample
+
+pytestmark = pytest.mark.filterwarnings("ignore::heprefprior.HepRefPriorWarning")
+
+
+def factor(name, prior=None):
+    return Nuisance(name, prior, 1.0, (0, math.inf), free=prior is None)
+
+
+def rough(subject, method):
+    return hrp.posterior(subject, method, precision=0.1)
+
+
+def test_one_truncated_normal_common_to_all_bins_makes_the_flat_posterior_improper():
+    samples = sample("signal", [1, 2, 3], Factor("e")), sample("background", [1, 1, 1])
+    subject = model([channel([2, 3, 4], *samples)], factor("e", hrp.TruncatedNormal(1, 0.01)))
+    with pytest.raises(hrp.ImproperPosteriorError, match="'e'"):
+        rough(subject, "flat")
+
+
+def test_independent_ones_in_three_bins_leave_it_proper_with_a_mean_but_no_variance():
+    subject = hrp.counting(observed=[2, 3, 4], signal=hrp.TruncatedNormal(1, 0.2), background=1.0)
+    posterior = rough(subject, "flat")
+    assert posterior.mean() == pytest.approx(2.5, abs=0.5)
+    assert posterior.std() == math.inf
+
+
+def test_data_in_a_control_bin_keep_a_common_factor_from_zero():
+    common = Factor("e")
+    samples = sample("signal", [1, 0], common), sample("background", [1, 20], common)
+    subject = model([channel([2, 20], *samples)], factor("e", hrp.TruncatedNormal(1, 0.5)))
+    assert rough(subject, "flat").std() < 5
+
+
+def test_the_cheapest_way_to_lose_the_signal_sets_the_tail():
+    both = sample("signal", [1.0], Factor("a"), Factor("b")), sample("background", [1.0])
+    priors = factor("a", hrp.Gamma(30, 30)), factor("b", hrp.Gamma(1.5, 1.5))
+    posterior = rough(model([channel([3], *both)], *priors), "method1")
+    assert posterior.mean() < math.inf
+    assert posterior.std() == math.inf
+
+
+def test_a_log_normal_efficiency_leaves_all_moments():
+    samples = sample("signal", [1.0], Norm("e", 1 / 1.5, 1.5)), sample("background", [1.0])
+    assert rough(model([channel([3], *samples)], Nuisance("e")), "flat").std() < 10
+
+
+def test_a_free_factor_on_the_signal_alone_is_refused_by_name():
+    samples = sample("signal", [1.0, 2], Factor("k")), sample("background", [1.0, 1])
+    for method, error in posteriors(model([channel([3, 3], *samples)], factor("k"))).items():
+        assert isinstance(error, hrp.ImproperPosteriorError), method
+        assert "'k' from the cross section" in str(error)
+
+
+def test_two_free_factors_that_only_multiply_each_other_are_refused():
+    samples = sample("signal", [1.0, 0]), sample("background", [1.0, 9], Factor("a"), Factor("b"))
+    subject = model([channel([3, 9], *samples)], factor("a"), factor("b"))
+    for method in METHODS:
+        with pytest.raises(hrp.ImproperPosteriorError, match="'a', 'b' from each other"):
+            rough(subject, method)
+
+
+def test_too_many_shared_parameters_are_refused():
+    names = [f"n{k}" for k in range(2001)]
+    samples = sample("signal", [1.0, 1], *(Norm(name, 0.99, 1.01) for name in names))
+    with pytest.raises(hrp.InputError, match=r"2,001 nuisance parameters.*limit is 2,000"):
+        hrp.posterior(model([channel([1, 1], samples)], *map(Nuisance, names)))
