@@ -76,8 +76,9 @@ def histogram_keys(file: RootFile) -> list[str]:
 def key_matches(key: str, pattern: str) -> bool:
     """Whether a key is, or matches, a pattern, cycles aside. As in a shell, `*` stops at "/"."""
     names, parts = (text.partition(";")[0].strip("/").split("/") for text in (key, pattern))
-    return names == parts or (
-        len(names) == len(parts) and all(map(fnmatch.fnmatchcase, names, parts))
+    return len(names) == len(parts) and all(
+        name == part or fnmatch.fnmatchcase(name, part)
+        for name, part in zip(names, parts, strict=True)
     )
 
 

@@ -114,7 +114,13 @@ def _labelled_paths(paths: Paths) -> list[tuple[str | None, PathLike]]:
         items = [_labelled(path) for path in _several(paths)]
     if not items:
         raise InputError("no input file is given")
-    return [(label, _several(path)[0]) for label, path in items]
+    for label, path in items:
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(
+                f"{label!r} must name the path of one datacard; got a {type(path).__name__}. "
+                "A workspace in memory must be saved as JSON first"
+            )
+    return items
 
 
 def _several(paths: PathLike | Sequence[PathLike]) -> Sequence[PathLike]:

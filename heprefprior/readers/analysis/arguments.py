@@ -5,6 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from heprefprior._checks import whole
 from heprefprior._notes import Notes
 from heprefprior._parallel import Runner
@@ -32,7 +34,9 @@ def by_role(role: str, given: Any) -> dict[Any, Any]:
     """Samples by name. Those that come without one are named after their role."""
     if isinstance(given, Mapping):
         return dict(given)
-    items = list(given) if isinstance(given, list | tuple) else [given]
+    items = (
+        [] if given is None else [given] if isinstance(given, np.ndarray) else schema.as_list(given)
+    )
     return {role if len(items) == 1 else f"{role}_{k}": item for k, item in enumerate(items, 1)}
 
 

@@ -27,8 +27,8 @@ from heprefprior.readers.located import located
 MAX_REFERENCE = 1e100
 """Variances are divided by its square, which must stay far from overflow."""
 
-# 0.025 for 2.5% would be a factor of 40.
-_SUSPECT_NORM = 0.5
+# 0.025 or 2.5, for 2.5%, would be a factor beyond this.
+_SUSPECT_NORM = 2.0
 # The model takes a count this close to zero for zero.
 _ROUNDED_TO_ZERO = 1e-6
 
@@ -56,13 +56,9 @@ def assemble(
         _channel(name, found, plan, options, notes, faults) for name, found in by_channel.items()
     ]
     faults.report(notes)
-    for systematic in plan.systematics:
-        if isinstance(systematic, Normalisation) and np.max(systematic.norm) < _SUSPECT_NORM:
-            notes.add(
-                "Normalisation that looks like a relative error",
-                f"{systematic.name!r} is {systematic.norm}",
-                "It is used as a factor; write 1.025 for 2.5%",
-            )
+    _note_factors(plan, notes)
+    for channel in channels:
+        _note_no_background(channel, notes)
     return build_model(
         channels,
         parameters,
@@ -73,6 +69,41 @@ def assemble(
         inputs=inputs,
         need_signal=need_signal,
     )
+
+
+def _note_factors(plan: Plan, notes: Notes) -> None:
+    """Those that are valid, but seldom what was meant."""
+    for systematic in plan.systematics:
+        if isinstance(systematic, Normalisation) and (
+            np.max(systematic.norm) < 1 / _SUSPECT_NORM or np.min(systematic.norm) > _SUSPECT_NORM
+        ):
+            notes.add(
+                "Normalisation that looks like a relative error",
+                f"{systematic.name!r} is {systematic.norm}",
+                "It is used as a factor; write 1.025 for 2.5%",
+            )
+    for request in plan.requests:
+        if request.role == "data" and (request.scale != 1 or request.sum_of_weights):
+            notes.add(
+                "Scaled data", request.where, "They are taken for Poisson counts all the same"
+            )
+    for where in plan.idle_luminosities:
+        notes.add(
+            "Luminosity that scales nothing",
+            where,
+            "Only a sample with a `cross_section` is multiplied by it; for others, use `scale`",
+        )
+
+
+def _note_no_background(channel: Channel, notes: Notes) -> None:
+    """With no event in any bin, there is no typical weight to make a prior from."""
+    samples = channel.with_role("background")
+    if samples and not any(sample.yields.any() or sample.variances.any() for sample in samples):
+        notes.add(
+            "Background without any Monte Carlo event",
+            place(channel.name, " + ".join(sample.name for sample in samples)),
+            "It is taken as exactly 0, so all data there count as signal",
+        )
 
 
 def _channel(

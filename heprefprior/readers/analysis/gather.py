@@ -34,6 +34,7 @@ def gather(
     wanted = origins(plan)
     found = read_stored([(r, o) for r, o in wanted if isinstance(o, Stored)], notes)
     _check_variations(plan.requests, found, notes)
+    _note_shared_variations(plan.requests, found, notes)
     _check_reuse(plan.requests, found, plan.binnings, notes)
     to_fill = [(r, o) for r, o in wanted if isinstance(o, Filled)]
     filled, records = fill(to_fill, plan.binnings, runner, chunk_size, notes)
@@ -108,6 +109,24 @@ def _ingredients(request: Request, found: Found) -> dict[Hashable, str]:
         )
         for file in origin.files
     }
+
+
+def _note_shared_variations(requests: Sequence[Request], found: Found, notes: Notes) -> None:
+    """A systematic that names no samples gives one sample's variation to all of them."""
+    nominals: dict[Hashable, tuple[str, set[Hashable]]] = {}
+    for request in requests:
+        if request.nominal is not None:
+            own = set(_ingredients(request.nominal, found))
+            for key in _ingredients(request, found):
+                scope = request.channel, request.variation, key
+                sample, other = nominals.setdefault(scope, (request.sample, own))
+                if sample != request.sample and other != own:
+                    notes.add(
+                        "Variation that is also that of another sample",
+                        f"{request.where}, as for {sample!r}",
+                        "It is used for both. Name the systematic's `samples`, or put {sample} "
+                        "in its key or file",
+                    )
 
 
 def _check_reuse(

@@ -39,10 +39,10 @@ def from_hists(
 ) -> Model:
     """The model of histograms in memory: any that follow UHI, or the result of `numpy.histogram`.
 
-    `signal` and `background` are each a histogram, a list of them, or a mapping from sample names
-    to either. For several channels, give a mapping from channel names in place of each histogram.
-    The channels are the keys of `data`, unless `channels` lists them. The options are those of
-    `read_templates`.
+    `signal` and `background` are each a histogram, a list or a stack of them, or a mapping from
+    sample names to a histogram or a list. For several channels, give a mapping from channel names
+    in place of each histogram. The channels are the keys of `data`, unless `channels` lists them.
+    The options are those of `read_templates`.
     """
     names = channel_names(
         list(data) if channels is None and isinstance(data, Mapping) else channels
@@ -67,7 +67,7 @@ def from_hists(
     notes, seen = Notes(), set()
     for role, given in (("signal", signal), ("background", background)):
         single = by_channel(given) or _is_numpy_histogram(given)
-        for name, value in by_role(role, [given] if single else given).items():
+        for name, value in by_role(role, [given] if single else _unstacked(given)).items():
             where = f"sample {name!r}"
             samples.append({"name": name, "role": role, "channels": histograms(value, where)})
             for channel, item in (
@@ -105,6 +105,20 @@ def from_hists(
 
 def _is_numpy_histogram(value: object) -> bool:
     return isinstance(value, tuple) and len(value) > 1 and isinstance(value[0], np.ndarray)
+
+
+def _unstacked(value: Any) -> Any:
+    """The histograms of a `hist.Stack` or a THStack, by name if their names tell them apart."""
+    if type(value).__name__ == "THStack":
+        members = list(value.GetHists() or ())
+        names = [str(member.GetName()) for member in members]
+    elif type(value).__name__ == "Stack":
+        members = list(value)
+        names = [member.name for member in members]
+    else:
+        return value
+    distinct = all(names) and len(set(names)) == len(names)
+    return dict(zip(names, members, strict=True)) if distinct else members
 
 
 def _histogram_list(value: Any) -> list[Any]:

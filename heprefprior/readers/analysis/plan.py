@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, reduce
 from itertools import accumulate
 from pathlib import Path
 from typing import Any
@@ -34,6 +34,7 @@ MAX_TEMPLATES = 200_000
 _PLACEHOLDER = re.compile(r"\{(channel|sample|mass)\}")
 _FILE_AND_KEY = re.compile(r"(.+\.root):(?!/?/|:)(.+)", re.DOTALL)
 _EXPRESSIONS = ("variable", "selection", "weight")
+_FOR_EVENTS = ("selection", "weight", "branches")
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,8 @@ class Plan:
     systematics: Sequence[Systematic]
     applied: Mapping[tuple[str, str], Sequence[Systematic]]
     """By channel and sample."""
+    idle_luminosities: Sequence[str]
+    """Where a luminosity is given that no sample uses."""
 
 
 def matching(pattern: str, names: Collection[str], kind: str) -> list[str]:
@@ -119,7 +122,11 @@ def make_plan(
     }
     labels = {s.name: mass.in_label(s.label) for s in analysis.samples if s.label is not None}
     axis_labels = {c.name: mass.in_label(c.label) for c in analysis.channels if c.label is not None}
-    return Plan(binnings, axis_labels, labels, requests, systematics, applied)
+    normalised = {part.channel for part, keys in parts if keys.get("cross_section")}
+    idle = [place(name) for name, c in channels.items() if c.luminosity and name not in normalised]
+    if analysis.luminosity and not normalised:
+        idle.append("that of the whole analysis")
+    return Plan(binnings, axis_labels, labels, requests, systematics, applied, idle)
 
 
 def _check_size(analysis: schema.Analysis, channels: Collection[str]) -> None:
@@ -166,16 +173,30 @@ def _binning(given: Mapping[str, Any], overrides: Mapping[str, Any]) -> Binning:
 def _keys_by_channel(
     sample: schema.SampleEntry, channels: Mapping[str, schema.ChannelEntry]
 ) -> dict[str, dict[str, Any]]:
-    found: dict[str, dict[str, Any]] = {}
+    specials: dict[str, list[dict[str, Any]]] = {}
     for pattern, special in sample.channels.items():
         for name in matching(pattern, channels, "channel"):
-            if name not in found:
-                keys = channels[name].given(schema.SourceKeys)
-                if sample.role == "data":  # a channel's weight is that of its simulation
-                    keys.pop("weight", None)
-                found[name] = _merged(_merged({}, keys), sample.given(schema.SampleKeys))
-            found[name] = _merged(found[name], special.given(schema.SampleKeys))
+            specials.setdefault(name, []).append(special.given(schema.SampleKeys))
+    own = sample.given(schema.SampleKeys)
+    bases = {name: channels[name].given(schema.SourceKeys) for name in specials}
+    stored = {name for name in bases if _is_stored([bases[name], own, *specials[name]])}
+    found: dict[str, dict[str, Any]] = {}
+    for name, keys in bases.items():
+        if sample.role == "data":  # a channel's weight is that of its simulation
+            keys.pop("weight", None)
+        shared = own
+        if name in stored and len(stored) < len(bases):  # what is for events is for the others
+            shared = {key: value for key, value in own.items() if key not in _FOR_EVENTS}
+        found[name] = reduce(_merged, [shared, *specials[name]], _merged({}, keys))
     return found
+
+
+def _is_stored(layers: Sequence[Mapping[str, Any]]) -> bool:
+    """Whether the last of these keys to name a source names a histogram."""
+    for keys in reversed(layers):
+        if keys.get("histogram") or keys.get("tree") or keys.get("variable"):
+            return bool(keys.get("histogram"))
+    return False
 
 
 def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -185,7 +206,7 @@ def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
         raise InputError("`histogram` cannot be given with a tree, variable, selection or weight")
     if changes.get("tree") or changes.get("variable"):
         keys.pop("histogram", None)
-    elif keys.get("histogram") and any(changes.get(key) for key in (*_EXPRESSIONS, "branches")):
+    elif keys.get("histogram") and any(changes.get(key) for key in _FOR_EVENTS):
         raise InputError("a selection, a weight or branches need a `tree`, not a `histogram`")
     for key in _EXPRESSIONS:
         if changes.get(key):

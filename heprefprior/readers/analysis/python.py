@@ -85,12 +85,13 @@ def templates_model(
 ) -> Model:
     """`read_templates`, with the warnings left in the model."""
     names = channel_names(channels)
-    given = {"files": files} if schema.as_list(files) else {}
+    paths = schema.as_list(files)
+    if any(hasattr(path, "classnames") or hasattr(path, "InheritsFrom") for path in paths):
+        raise InputError("files must be paths or URLs, not open files")
+    given = {"files": paths} if paths else {}
     entries = [schema.entry(schema.ChannelEntry, {"name": name, **given}) for name in names]
     finder = _KeyFinder(entries[0].files or [], names)
-    data_keys = (
-        [] if data is None else _keys(list(data.values()) if isinstance(data, Mapping) else data)
-    )
+    data_keys = _keys(data.values() if isinstance(data, Mapping) else data)
     samples: list[dict[str, Any]] = (
         [{"name": "data", "role": "data", "histogram": data_keys}] if data_keys else []
     )
@@ -105,7 +106,11 @@ def templates_model(
 
 
 def _keys(keys: object) -> list[str]:
-    flat = [key for item in schema.as_list(keys) for key in schema.as_list(item)]
+    flat = [
+        key
+        for item in ([] if keys is None else schema.as_list(keys))
+        for key in schema.as_list(item)
+    ]
     if not all(isinstance(key, str) and key for key in flat):
         raise InputError(
             f"the key of a histogram must be text; got {keys!r:.80}. "

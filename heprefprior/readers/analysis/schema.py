@@ -3,7 +3,7 @@
 import math
 import numbers
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, KeysView, Mapping, ValuesView
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self, TypeAlias, TypeVar
 
@@ -22,6 +22,7 @@ from heprefprior.readers.analysis.yaml_text import Document, KeyPath
 from heprefprior.readers.histograms import Histogram
 
 _ERRORS_SHOWN = 5
+_SEQUENCES = (list, tuple, range, np.ndarray, Iterator, KeysView, ValuesView)
 ALL_MASSES = ""
 
 
@@ -42,7 +43,7 @@ def is_events(value: object) -> bool:
 
 
 def as_list(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
+    return list(value) if isinstance(value, _SEQUENCES) else [value]
 
 
 def _text_or(is_object: Callable[[object], bool]) -> BeforeValidator:
@@ -117,7 +118,7 @@ class Entry(_BaseModel):
             raise ValueError(f"must be a mapping with keys among {', '.join(cls.model_fields)}")
         for key in value:
             if key not in cls.model_fields:
-                hint = closest(str(key), cls.model_fields)
+                hint = _belongs(key) or closest(str(key), cls.model_fields)
                 raise PydanticCustomError("key", "unknown key. {hint}", {"hint": hint, "key": key})
         return dict(value)
 
@@ -144,7 +145,12 @@ class Bins(Entry):
             # Its own edges are rounded: that at 7, of 100 from 0 to 100, is above 7.
             return {"count": value.size, "range": value.edges[[0, -1]]}
         value = value.edges if isinstance(value, bh.axis.Axis) else value
-        return {"edges": value} if isinstance(value, list | tuple | np.ndarray) else value
+        if not isinstance(value, _SEQUENCES):
+            return value if isinstance(value, Mapping) else {}  # which `_complete` explains
+        edges = list(value)
+        if edges and str(edges[-1]) in ("inf", ".inf"):
+            raise ValueError("the edges must be finite. To keep all above the last one, set `flow`")
+        return {"edges": edges}
 
     @_validator(mode="after")
     def _complete(self) -> Self:
@@ -159,7 +165,7 @@ class Rebin(Entry):
 
     @classmethod
     def _written_out(cls, value: Any) -> Any:
-        return {"edges" if isinstance(value, list | tuple | np.ndarray) else "factor": value}
+        return {"edges" if isinstance(value, _SEQUENCES) else "factor": value}
 
 
 class BinningKeys(Entry):
@@ -321,6 +327,23 @@ class Analysis(Options):
     systematics: Annotated[
         list[SystematicEntry] | None, BeforeValidator(lambda value: value or None)
     ] = None
+
+
+def _belongs(key: object) -> str | None:
+    """Where a key goes that is known, but not in the place where it stands."""
+    if key in ("method", "cl", "precision", "seed", "sampler"):
+        return f"It is an option of the run, not of the analysis: --{key}"
+    places: dict[str, type[Entry]] = {
+        "at the top level": Analysis,
+        "in a channel": ChannelEntry,
+        "in a sample": SampleEntry,
+        "in a systematic": SystematicEntry,
+        "under `shape`": ShapeEntry,
+        "under `free`": FreeEntry,
+        "under `parameter`": ParameterEntry,
+    }
+    found = [place for place, kind in places.items() if key in kind.model_fields]
+    return f"It belongs {' or '.join(found)}" if found else None
 
 
 _Entry = TypeVar("_Entry", bound=Entry)

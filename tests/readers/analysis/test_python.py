@@ -268,7 +268,7 @@ def test_the_model_keeps_its_own_copy_of_a_histogram():
     [
         ({"signal": "tchan"}, "sample 'signal' must be a histogram"),
         ({"signal": [1.0, 2.0]}, "must be a histogram"),
-        ({"signal": None}, "must be a histogram"),
+        ({"signal": None}, "neither signal nor background"),
         ({"signal": hist.Hist.new.Reg(2, 0, 2).Mean()}, "holds means"),
         ({"data": {"a": plain([1]), "b": plain([1])}}, "must be a mapping from channel names"),
         ({"signal": hist.Hist.new.Reg(2, 0, 2).Reg(2, 0, 2).Double()}, "the bins differ"),

@@ -58,7 +58,11 @@ import heprefprior as hrp
 channels = {key: file.Get(key) for key in ("set", "grid")}
 model = hrp.from_hists(signal=channels, channels=list(channels), blind=True)
 sums = [[c.bin_labels, *c.samples[0].yields, *c.samples[0].variances] for c in model.channels]
-print(json.dumps([[file.Get("T").GetEntries(s) for s in sys.argv[1:]], sums]))
+stack = ROOT.THStack("stack", "")
+stack.Add(file.Get("set"))
+(stacked,) = hrp.from_hists(signal=stack, blind=True).channels[0].samples
+counts = [file.Get("T").GetEntries(s) for s in sys.argv[1:]]
+print(json.dumps([counts, sums, [stacked.name, *stacked.yields]]))
 '''
 
 
@@ -71,7 +75,7 @@ def written(tmp_path_factory):
 
 
 def test_selections_on_every_kind_of_branch_count_what_root_counts(written):
-    path, counts, _ = written
+    path, counts, *_ = written
     channels = {selection: {"selection": selection} for selection in SELECTIONS}
     model = hrp.read_ntuples(signal=path, tree="T", channels=channels, blind=True, chunk_size=33)
     assert model.expected(1) == pytest.approx(counts)
@@ -94,6 +98,10 @@ def test_histograms_of_pyroot_are_read_in_memory(written):
         [["d", "c", "b", "a"], *[10, 20, 30, 40], *[10, 20, 30, 40]],
         [None, *[0, 0, 3, 2, 0, 0], *[0, 0, 9, 4, 0, 0]],
     ]
+
+
+def test_a_stack_of_pyroot_names_its_samples(written):
+    assert written[3] == ["set", 10, 20, 30, 40]
 
 
 @pytest.mark.parametrize(("key", "message"), [("buffered", "BufferEmpty"), ("profile", "TProfile")])
