@@ -86,6 +86,7 @@ class Source:
         from heprefprior._checks import number
         from heprefprior.model.binned import Parameter
         from heprefprior.readers.analysis.python import templates_model
+        from heprefprior.readers.root_file import has_wildcard, is_url
 
         keys, arguments = self.keys, self.arguments()
         arguments.pop("systematics", None)  # keys bring none
@@ -97,19 +98,26 @@ class Source:
         if not keys.signal:
             flag = f"--{next(iter(given(asdict(keys))))}"
             raise InputError(f"{flag} is for histograms in ROOT files, and needs --signal KEY too")
+        for name in self.inputs[1:]:
+            if ".root" not in name and not (
+                has_wildcard(name) or is_url(name) or Path(name).exists()
+            ):
+                raise InputError(
+                    f"{name!r} is not a file. If it is a key, give it an option of its own, as in "
+                    "--background A --background B"
+                )
         if keys.parameter:
             number(keys.parameter[2], "the reference of --parameter", above=0)
         if not keys.data:
             if need_data:
                 raise InputError("name the histogram of the data with --data KEY")
             arguments["blind"] = True
-        scales = values.named(keys.scale, "--scale", "NAME=FACTOR")
         chosen = {
             "data": keys.data,
             "signal": keys.signal,
             "background": keys.background,
             "channels": values.items(keys.channel),
-            "scale": {name: values.real(text, "--scale") for name, text in scales.items()},
+            "scale": values.named(keys.scale, "--scale", "NAME=FACTOR"),
             "parameter": keys.parameter and Parameter(*keys.parameter),
         }
         return templates_model(self.inputs, **given(chosen), **arguments, need_signal=need_signal)

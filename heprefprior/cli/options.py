@@ -138,7 +138,9 @@ class Output:
     ] = None
     style: Annotated[str | None, option(OUTPUT, "CMS, ATLAS, LHCb, ALICE or none.", "NAME")] = None
     status: Annotated[str | None, option(OUTPUT, "Such as Preliminary.", "TEXT")] = None
-    luminosity: Annotated[float | None, option(OUTPUT, "For labels, in 1/fb.", "X")] = None
+    luminosity: Annotated[
+        float | None, option(OUTPUT, "For labels, in 1/fb. It scales nothing.", "X")
+    ] = None
     energy: Annotated[float | None, option(OUTPUT, "For labels, in TeV.", "X")] = None
     log_x: Annotated[bool | None, option(OUTPUT, "Logarithmic x axes.")] = None
     log_y: Annotated[bool | None, option(OUTPUT, "Logarithmic y axes.")] = None

@@ -53,6 +53,11 @@ class Destination:
         self._inputs: tuple[InputFile, ...] = ()
         self._written: list[str] = []
         if self.folder is None:
+            if options.luminosity is not None:
+                raise InputError(
+                    "--luminosity is a label for the files of --out DIR, and scales nothing. To "
+                    "scale the templates, use --scale or the analysis file"
+                )
             if replace(options, as_json=False) != Output():
                 raise InputError(_NEEDS_FOLDER)
             return
@@ -105,14 +110,14 @@ class Destination:
         else:
             terminal.out("\n\n".join(replace(report, warnings=()).text() for report in reports))
 
-    def write(self, results: Mapping[Any, Any], cl: float) -> None:
+    def write(self, results: Mapping[Any, Any], cl: float, **interval: Any) -> None:
         if self.folder is None:
             return
         from heprefprior.results.files import write
         from heprefprior.results.hepdata import write_hepdata
 
         for path in self._result_paths():
-            write(path, results, cl=cl)
+            write(path, results, cl=cl, **interval)
             self._written.append(path.name)
         if self.options.hepdata:
             path = self.folder / f"{self._stem}-hepdata.tar.gz"

@@ -55,7 +55,7 @@ def run(source: Source, request: Request) -> None:
 
 
 def count(
-    observed: Annotated[list[str], option(None, "The count. Repeat it for more bins.", "N")],
+    observed: Annotated[list[str], option(None, "The count, or one for each bin.", "N,N,...")],
     signal: Annotated[
         list[str], option(None, "Efficiency times luminosity, and its error.", "VALUE ERROR")
     ],
@@ -69,7 +69,7 @@ def count(
 ) -> None:
     """Compute the posteriors of a counting experiment, from numbers."""
     job = _Job(request, progress=progress)
-    counts = [values.real(text, "--observed") for text in observed]
+    counts = [values.real(text, "--observed") for text in values.items(observed)]
     model = _counting_model(counts, signal, background or ["0"], match or "mean", family or "gamma")
     job.warnings.add(model.warnings)
     job.solve(model)
@@ -177,7 +177,9 @@ class _Job:
             return posteriors_document(outcomes, summaries, intrinsic, self.warnings.seen)
 
         self.destination.show([report], document)
-        self.destination.write(posteriors, request.cl)
+        self.destination.write(
+            posteriors, request.cl, interval_cl=request.interval_cl, kind=self.kind
+        )
         if self.destination.plots:
             self._draw(model, posteriors)
         self.destination.close()

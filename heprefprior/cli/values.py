@@ -73,7 +73,7 @@ def rebin(text: str | None) -> int | list[float] | None:
     return integers([text], "--rebin")[0]
 
 
-PRIOR_FORM = "NAME=FAMILY:MEAN,STD"
+PRIOR_FORM = "NAME=FAMILY:VALUE,ERROR"
 
 
 def priors(texts: Iterable[str] | None) -> dict[str, "PositivePrior"]:

@@ -110,6 +110,8 @@ def templates(
         xlabel = "" if numeric else _name_bins(plot, channels)
         if len(channels) == 1 and channels[0].axis_label:
             xlabel = axis_title(channels[0].axis_label)
+            if not (numeric or channels[0].bin_labels):  # a flattened TH2: the ticks count bins
+                xlabel = f"Bin of {xlabel}"
         title = [plain(channels[0].name)] if len(channels) == 1 < len(model.channels) else []
         if any(layer.role == "signal" for layer in layers):
             title.append(f"Signal at {equals(model.parameter, model.parameter.reference)}")

@@ -11,7 +11,9 @@ from heprefprior._files import InputFile, atomic_path
 from heprefprior.errors import InputError
 from heprefprior.results import schema
 from heprefprior.results._codecs import FormatError, Number
+from heprefprior.results.posterior import IntervalKind
 from heprefprior.results.schema import Results
+from heprefprior.results.summary import INTERVAL_CL
 
 MAX_RESULT_BYTES = 2**30
 """A larger JSON file is no result, and would exhaust the memory when parsed."""
@@ -19,17 +21,25 @@ MAX_RESULT_BYTES = 2**30
 _LONGEST_STEM = 60
 
 
-def write(path: str | os.PathLike[str], results: Results, *, cl: float = 0.95) -> None:
+def write(
+    path: str | os.PathLike[str],
+    results: Results,
+    *,
+    cl: float = 0.95,
+    interval_cl: float = INTERVAL_CL,
+    kind: IntervalKind = "central",
+) -> None:
     """Write a result, or a list or a mapping of results, to a .root or a .json file.
 
-    The file appears whole or not at all, and never replaces an input of a result. `cl` is for the
-    upper limit in the summary that a posterior carries for other programs.
+    The file appears whole or not at all, and never replaces an input of a result. `cl`,
+    `interval_cl` and `kind` are for the upper limit and the interval in the summary that a
+    posterior carries for other programs.
     """
     target = checked_path(path)
     suffix = target.suffix.lower()
     if suffix not in (".root", ".json"):
         raise InputError(f"the name of a result file must end in .root or .json; got {target}")
-    document = schema.encode(results, cl)
+    document = schema.encode(results, cl=cl, interval_cl=interval_cl, kind=kind)
     with atomic_path(target, inputs=inputs_of(results)) as temporary:
         if suffix == ".json":
             temporary.write_text(json_text(document) + "\n", encoding="ascii")

@@ -75,7 +75,7 @@ def _round_range(start: float, stop: float) -> tuple[float, float]:
 
 
 def _edges(bins: object) -> Array:
-    edges = floats(bins, "bins")
+    edges = floats(getattr(bins, "edges", bins), "bins")
     rising = edges.ndim == 1 and np.isfinite(edges).all() and (np.diff(edges) > 0).all()
     if not (rising and 2 <= edges.size <= MAX_HIST_BINS + 1):
         raise InputError(

@@ -257,19 +257,19 @@ def members(results: Results) -> Iterator[tuple[str | None, Result]]:
         yield key, result
 
 
-def encode_result(result: Result, cl: float = 0.95) -> dict[str, Any]:
-    """A result as JSON. A posterior's summary, with its limit at `cl`, is for other programs."""
+def encode_result(result: Result, **levels: Any) -> dict[str, Any]:
+    """A result as JSON. A posterior's summary, at the `levels` of `summarise`, is for others."""
     kind = kind_of(result)
     entry: dict[str, Any] = {"kind": kind}
     if isinstance(result, Posterior):
-        entry["summary"] = SUMMARY.encode(summarise(result, cl))
+        entry["summary"] = SUMMARY.encode(summarise(result, **levels))
     return entry | RECORDS[kind].encode(result)
 
 
-def encode(results: Results, cl: float = 0.95) -> dict[str, Any]:
+def encode(results: Results, **levels: Any) -> dict[str, Any]:
     """The whole document of a file."""
     many = isinstance(results, list | tuple)
-    entries = [{"key": key, **encode_result(result, cl)} for key, result in members(results)]
+    entries = [{"key": key, **encode_result(result, **levels)} for key, result in members(results)]
     _share_draws(entries)
     return {
         "format": FORMAT,

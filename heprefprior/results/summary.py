@@ -32,7 +32,7 @@ def summarise(
     interval_cl: float = INTERVAL_CL,
     kind: IntervalKind = "central",
 ) -> Summary:
-    interval = posterior.interval(interval_cl, kind)
+    interval = posterior.interval(probability(interval_cl, "interval_cl"), kind)
     levels = [probability(cl, "cl"), 0.5, *posterior.cdf(interval)]
     errors = posterior.ppf_error(levels).tolist()
     return Summary(

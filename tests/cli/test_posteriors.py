@@ -167,3 +167,25 @@ def test_filled_templates_give_the_result_of_the_ntuples(cli):
         for name in ("examples/ntuple.yaml", "filled/t.yaml")
     )
     assert again == pytest.approx(direct, rel=1e-12)
+
+
+def test_the_result_file_holds_the_interval_that_was_printed(cli):
+    line = f"{COUNT} --method flat --kind shortest --interval-cl 0.9 --json"
+    printed = cli(f"{line} --out out --plot-format none").json["results"]["flat"]
+    (stored,) = json.loads(Path("out/result.json").read_text())["results"]
+    assert stored["summary"] == {key: printed[key] for key in stored["summary"]}
+    assert (stored["summary"]["interval_kind"], stored["summary"]["interval_cl"]) == (
+        "shortest",
+        0.9,
+    )
+
+
+@pytest.mark.parametrize(
+    ("short", "plain"),
+    [
+        (f"run {KEYS} --scale ttbar=3*5/4", f"run {KEYS} --scale ttbar=3.75"),
+        ("count --signal 1 --observed 4,0", "count --signal 1 --observed 4 --observed 0"),
+    ],
+)
+def test_shorter_spellings_give_the_same_result(cli, short, plain):
+    assert cli(f"{short} --method flat --json").json == cli(f"{plain} --method flat --json").json

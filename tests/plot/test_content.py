@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import hist
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -164,3 +165,9 @@ def test_what_cannot_be_drawn_is_refused_and_leaves_no_figure(draw, message):
     with pytest.raises(hrp.InputError, match=message):
         draw()
     assert plt.get_fignums() == []
+
+
+def test_the_axis_of_a_flattened_histogram_says_that_it_counts_bins():
+    plane = hist.Hist.new.Reg(2, 0, 1, label="x").Reg(2, 0, 1, label="y").Double()
+    model = hrp.from_hists(signal=plane.fill([0.1], [0.7]), blind=True)
+    assert plot.templates(model).get_xlabel() == "Bin of x × y"

@@ -1,3 +1,4 @@
+import hist
 import numpy as np
 import pytest
 from scipy import stats
@@ -6,7 +7,7 @@ import heprefprior as hrp
 from tests.results import made
 
 
-@pytest.mark.parametrize("bins", [None, 7, [1, 2, 4.5, 60]])
+@pytest.mark.parametrize("bins", [None, 7, [1, 2, 4.5, 60], hist.axis.Regular(4, 1, 9)])
 def test_bins_hold_the_probability_and_the_flow_holds_the_rest(bins):
     histogram = made.posterior().to_hist(bins)
     edges = [-np.inf, *histogram.axes[0].edges, np.inf]
