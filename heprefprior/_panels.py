@@ -24,7 +24,7 @@ Function: TypeAlias = Callable[[Array, Array], tuple[Array, Array]]
 
 def nodes_between(starts: Array, stops: Array) -> Array:
     """(panels, SIZE)."""
-    return starts[:, None] + (stops - starts)[:, None] * (1 + NODES) / 2
+    return np.asarray(starts[:, None] + (stops - starts)[:, None] * (1 + NODES) / 2)
 
 
 def basis(x: Array) -> Array:

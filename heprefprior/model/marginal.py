@@ -14,7 +14,7 @@ Arrays are flat, with one entry per cell: a bin at one cross section and one cou
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import special
@@ -43,9 +43,8 @@ _ROUNDING = 8 * np.finfo(float).eps
 class _Cells:
     """A dataclass of arrays over cells, which can be indexed like one of them."""
 
-    def __getitem__(self: Any, cells: Indices | Mask | slice) -> Self:
-        chosen: Self = type(self)(*(column[cells] for column in vars(self).values()))
-        return chosen
+    def __getitem__(self, cells: Indices | Mask | slice) -> Self:
+        return type(self)(*(column[cells] for column in vars(self).values()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,7 +204,7 @@ def _reach(split: Split, power: Array, depth: Array) -> Array:
 
     Newton's method on logarithms, which is exact for normal and for exponential tails.
     """
-    reach = np.array([[-1.0], [1.0]]) * np.sqrt(2 * depth) * split.width
+    reach: Array = np.array([[-1.0], [1.0]]) * np.sqrt(2 * depth) * split.width
     cells = np.arange(depth.size)
     for _ in range(_REACH_STEPS):
         offset = reach[:, cells]

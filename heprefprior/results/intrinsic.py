@@ -205,7 +205,7 @@ class IntrinsicLoss:
                     return -np.inf if limit == first and reaches_zero else limit
                 return optimize.brentq(lambda y: self._loss(y) - level, self._best, limit)
 
-            return np.exp(np.array([end(first), end(last)]) - self._log_total)
+            return np.exp(np.subtract([end(first), end(last)], self._log_total), dtype=np.float64)
 
         def excess(level: float) -> float:
             return float(np.diff(self._density.cdf(ends(level)))[0] - cl)

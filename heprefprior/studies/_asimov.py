@@ -26,7 +26,7 @@ def _fluctuation(model: Model, bins: GammaBins | None, value: float) -> Array:
         from heprefprior.engines.sampled.compiled import Compiled
 
         linearisation = Compiled(model).linearisation
-        truth = linearisation.at(value)
+        truth, total = linearisation.at(value), np.abs(linearisation.rates.signal).sum()
 
         def test(at: float) -> tuple[Array, Array]:
             linear = linearisation.at(at)
@@ -36,6 +36,7 @@ def _fluctuation(model: Model, bins: GammaBins | None, value: float) -> Array:
             return truth.covariance(weights[:, None])[:, 0]
 
     else:
+        total = bins.efficiency.sum()
 
         def variance(at: float) -> Array:
             s, m = at * bins.efficiency, bins.background
@@ -47,12 +48,12 @@ def _fluctuation(model: Model, bins: GammaBins | None, value: float) -> Array:
         def covary(weights: Array) -> Array:
             return variance(value) * weights
 
-    deviation = 1 / np.abs(model.expected(value + 1) - model.expected(value)).sum()
+    deviation = 1 / total
     for _ in range(_ITERATIONS):
         weights, signal = test(value + deviation)
         deviation = np.sqrt(deviation / np.sqrt(weights @ signal))
     change = covary(weights)
-    spread = np.sqrt(max(weights @ change, 0))
+    spread = np.sqrt(max(float(weights @ change), 0))
     return np.asarray(change / spread) if spread > 0 else np.zeros_like(change)
 
 

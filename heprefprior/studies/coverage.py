@@ -78,7 +78,7 @@ def coverage(
             close = np.abs(found.values - value) < found.errors
             rows.append(
                 _fraction(found, value <= limit, close[:, 0])
-                + _fraction(found, (low <= value) & (value <= high), close[:, 1:].any(axis=1))
+                + _fraction(found, (low <= value) & (value <= high), close[:, 1] | close[:, 2])
             )
             counts.append(found.toys)
             warnings |= dict.fromkeys(found.warnings)

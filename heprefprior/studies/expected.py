@@ -8,7 +8,7 @@ from scipy import special
 from heprefprior._checks import choice, probability
 from heprefprior._notes import report
 from heprefprior._parallel import Runner
-from heprefprior._types import METHODS, Array, Method
+from heprefprior._types import METHODS, Array, Indices, Method
 from heprefprior.engines.api import exact_bins
 from heprefprior.engines.options import (
     DEFAULT_MAX_DRAWS,
@@ -25,7 +25,7 @@ from heprefprior.samplers.protocol import Sampler
 from heprefprior.studies._asimov import shifted_asimov
 from heprefprior.studies._ensemble import Ensemble, Study, check_size, checked
 
-_LEVELS = special.ndtr(BAND_SIGMAS)
+_LEVELS: Array = special.ndtr(np.array(BAND_SIGMAS, dtype=np.float64))
 _FEW_EVENTS = 1.0
 
 
@@ -134,7 +134,7 @@ def _band(found: Ensemble, values: Array, errors: Array) -> tuple[Band, Band]:
         return _five(values), _five(errors)
     below = np.cumsum(found.weights[order])
 
-    def rank(levels: Array) -> np.ndarray:
+    def rank(levels: Array) -> Indices:
         return np.minimum(np.searchsorted(below, levels * (1 - 1e-12)), below.size - 1)
 
     # The level that a toy stands at is binomial. Its error times the slope of the ranked values,

@@ -10,7 +10,7 @@ from heprefprior.model.gamma_bins import GammaBins
 from heprefprior.model.marginal import Means, bins_at, marginal
 
 # What one batch of toys may hold. The first bounds its table, and the second its counts.
-_MAX_PAIRS = 2**16
+_MAX_PAIRS = 2**18
 _MAX_COUNTS = 2**21
 _MAX_TOYS = 2500
 

@@ -85,7 +85,7 @@ class Experiments:
     def lower_power(self, method: Method) -> Array:
         """Near zero, the posterior cdf goes like σ to this power, (experiments,)."""
         singular = method != "flat" and (self.bins.background == 0).any()
-        return self.unexplained + (0.5 if singular else 1.0)
+        return np.asarray(self.unexplained + (0.5 if singular else 1.0))
 
     def tail_index(self, method: Method) -> float:
         """At large σ, the posterior's tail probability falls like σ to minus this power."""

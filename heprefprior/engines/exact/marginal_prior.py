@@ -52,7 +52,8 @@ class _Prior:
             function = partial(method1.log_posterior, nothing, counted=False)
         points, place = np.unique(y, return_inverse=True)
         if points.size <= _DIRECT_POINTS:
-            return function(points, np.full((points.size, 1), _TOLERANCE))[0][place, 0] - y
+            values = function(points, np.full((points.size, 1), _TOLERANCE))[0]
+            return np.asarray(values[place, 0] - y)
         width = _PANEL_WIDTH
         starts = np.unique(np.floor(points / width)) * width
         panels = fit(

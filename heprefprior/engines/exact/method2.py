@@ -17,7 +17,7 @@ _LONGEST_RECURRENCE = 600
 _RECURRENCE_ERROR = 1e-9  # from the counts that are left out
 # Beyond this signal, floats cannot resolve the counts, and the limit of large signals has set in.
 _HUGE_SIGNAL = 1e18
-_PANELS = (1, 2, 3, 5, 8, 16, 32, 64)
+_PANELS = (2, 3, 5, 8, 16, 32, 64)
 
 
 def least_information(means: Means) -> Array:

@@ -20,7 +20,7 @@ _ASYMPTOTIC = 32.0
 _HIGHEST = 200.0  # cubes of larger yields overflow
 
 _TOLERANCE = 0.01
-_LAPLACE_LIMIT = 3.0  # of Σ 1/shape, roughly the e-folds by which Laplace's method can be off
+_LAPLACE_LIMIT = 3.0  # an error, in e-folds, that a survey can ignore
 _MAX_BEND = 9.0  # three standard deviations between nodes, on a normal peak
 _OVERSHOOT = 30.0  # how far below the depth asked for a region may end
 _PANEL_WIDTH = 3.5  # at a peak, in e-folds of σ
@@ -79,11 +79,11 @@ def _lowest(experiments: Experiments) -> float:
     return max(float(np.log(_LINEAR / experiments.total(slopes).max())), float(_LOW_NODES[0]))
 
 
-def _laplace_will_do(experiments: Experiments) -> bool:
+def _laplace_error(experiments: Experiments) -> float:
+    """A bound, in e-folds, on what Laplace's method does to a log likelihood."""
     pairs = experiments.pairs
     shapes = np.minimum(pairs.efficiency_shape, pairs.background_shape)
-    integrated = (experiments.counts > 0) & (pairs.background > 0)
-    return bool(experiments.total(integrated / shapes).max() < _LAPLACE_LIMIT)
+    return float(experiments.total((pairs.background > 0) / shapes).max())
 
 
 def _first_nodes(experiments: Experiments) -> tuple[Array, float]:
@@ -109,14 +109,20 @@ def survey(experiments: Experiments, method: Method, depth: float, order: int) -
     new, falling = _first_nodes(experiments)
     y, prior = np.empty((2, 0))
     height, slope = np.empty((2, 0, experiments.size))
-    quick = _laplace_will_do(experiments)
+    doubt = _laplace_error(experiments)
     for _ in range(_MAX_ROUNDS):
-        found = experiments.likelihood(new, None if quick else np.full((new.size, 1), _TOLERANCE))
-        rank = np.argsort(np.append(y, new))
-        y = np.append(y, new)[rank]
-        prior = np.append(prior, _rough_prior(experiments.bins, new, method))[rank]
-        height = np.vstack([height, found.log_probability])[rank]
-        slope = np.vstack([slope, found.score])[rank]
+        found, first = experiments.likelihood(new, None), y.size
+        y = np.append(y, new)
+        prior = np.append(prior, _rough_prior(experiments.bins, new, method))
+        height, slope = np.vstack([height, found.log_probability]), np.vstack([slope, found.score])
+        if doubt > _LAPLACE_LIMIT:  # then it serves only where the density is negligible anyway
+            logs = [height + (prior + power * y)[:, None] for power in {0, order}]
+            below = np.min([log.max(axis=0) - log for log in logs], axis=(0, 2))
+            near = first + np.flatnonzero(below[first:] < depth + _OVERSHOOT + 2 * doubt)
+            found = experiments.likelihood(y[near], np.full((near.size, 1), _TOLERANCE))
+            height[near], slope[near] = found.log_probability, found.score
+        rank = np.argsort(y)
+        y, prior, height, slope = y[rank], prior[rank], height[rank], slope[rank]
 
         step = np.diff(y)[:, None]
         left, right = slope[:-1] * step, slope[1:] * step
@@ -132,7 +138,7 @@ def survey(experiments: Experiments, method: Method, depth: float, order: int) -
         steep = np.maximum(at_nodes[:-1], at_nodes[1:]) > depth + _OVERSHOOT
         # A cliff matters only at the end of a region, not where another experiment needs nodes.
         steep &= np.maximum(at_nodes[:-1], at_nodes[1:]).min(axis=1, keepdims=True) > depth
-        refine = ((possible < depth) & ((bend > _MAX_BEND) | steep)).any(axis=1)
+        refine = np.asarray(((possible < depth) & ((bend > _MAX_BEND) | steep)).any(axis=1))
         if not refine.any():
             break
         new = (y[:-1][refine, None] + step[refine] * _QUARTERS).ravel()
