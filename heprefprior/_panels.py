@@ -14,6 +14,9 @@ SIZE = 17
 NODES = -np.cos(np.linspace(0, np.pi, SIZE))
 TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(NODES, SIZE - 1))
 
+_HALF_TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(NODES[::2], SIZE // 2))
+_HALF_TO_NODES = chebyshev.chebvander(NODES, SIZE // 2) @ _HALF_TO_COEFFICIENTS
+
 _LEBESGUE = 2.8  # by how much interpolation on these nodes can magnify errors in the values
 _MAX_ROUNDS = 24
 _MAX_PANELS = 400
@@ -63,6 +66,29 @@ class Panels:
         mine = (self.starts, self.stops, self.values, self.errors)
         theirs = (other.starts, other.stops, other.values, other.errors)
         return Panels(*(np.concatenate(pair)[order] for pair in zip(mine, theirs, strict=True)))
+
+
+def sparing(function: Function, width: float) -> Function:
+    """For `fit`: a costly function that changes little within `width`.
+
+    Panels that are all narrower are interpolated from every other node, if that resolves them.
+    """
+
+    def spared(points: Array, tolerance: Array) -> tuple[Array, Array]:
+        nodes = points.reshape(-1, SIZE)
+        if (nodes[:, -1] - nodes[:, 0] < width).all():
+            allowed = tolerance.reshape(len(nodes), SIZE, -1)[:, ::2]
+            found = function(nodes[:, ::2].ravel(), allowed.reshape(-1, allowed.shape[2]))
+            values, errors = (array.reshape(allowed.shape) for array in found)
+            changes = values - values[:, :1]
+            truncation = 2 * np.abs(_HALF_TO_COEFFICIENTS[-2:] @ changes).sum(axis=1)
+            if (_LEBESGUE * truncation <= allowed[:, 0]).all():
+                values = values[:, :1] + _HALF_TO_NODES @ changes
+                errors = np.repeat(errors.max(axis=1) + truncation, SIZE, axis=0)
+                return values.reshape(points.size, -1), errors
+        return function(points, tolerance)
+
+    return spared
 
 
 def fit(

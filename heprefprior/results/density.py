@@ -165,14 +165,14 @@ class Density:
         y, mass = self._cells
         return np.exp(y).ravel(), mass.ravel() / self._masses[2]
 
-    def moment(self, order: int, about: float = 0.0) -> float:
-        """E[(x − about)^order] for order 1 or 2; infinite if it does not exist."""
+    def moment(self, order: int, about: float = 0.0, unit: float = 1.0) -> float:
+        """E[(x/unit − about)^order] for order 1 or 2; infinite if it does not exist."""
         if order >= min(self.tail_index, self.upper_power):
             return np.inf
         x, mass = self.quadrature()
-        result = float(mass @ (x - about) ** order)
+        result = float(mass @ (x / unit - about) ** order)
         below, above, total = self._masses
-        ends = np.exp(self.log_x[[0, -1]])
+        ends = np.exp(self.log_x[[0, -1]]) / unit
         tails = ((below[0], ends[0], self.lower_power), (above[-1], ends[1], -self.upper_power))
         for tail, end, power in tails:
             mean, square = (end**k * power / (power + k) for k in (1, order))

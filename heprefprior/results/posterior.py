@@ -75,7 +75,10 @@ class Posterior(Tabulated):
     def std(self) -> float:
         """The standard deviation; infinite if the tail is too heavy for one."""
         mean = self.mean()
-        return math.sqrt(self._density.moment(2, about=mean)) if math.isfinite(mean) else math.inf
+        if not math.isfinite(mean):
+            return math.inf
+        # In units of the mean, so that no square overflows.
+        return mean * math.sqrt(self._density.moment(2, about=1.0, unit=mean))
 
     def median(self) -> float:
         return float(self.ppf(0.5))

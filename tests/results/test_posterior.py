@@ -40,6 +40,12 @@ def test_the_moments_are_right_or_infinite(known):
     assert found.median() == pytest.approx(truth.median(), rel=1e-6)
 
 
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_the_moments_hold_in_units_whose_square_is_no_float(unit):
+    found = hrp.posterior(hrp.counting(observed=8, signal=1 / unit), "flat")
+    assert [found.mean() / unit, found.std() / unit] == pytest.approx([9, 3], rel=1e-5)
+
+
 def test_limits_and_intervals(known):
     found, truth = known
     assert found.upper_limit(0.9) == pytest.approx(truth.ppf(0.9), rel=1e-5)

@@ -5,11 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from heprefprior._panels import NODES, Function, Panels, fit
+from heprefprior._panels import NODES, Function, Panels, fit, sparing
 from heprefprior._types import Array, Method
 from heprefprior.engines.exact import method1, method2
 from heprefprior.engines.exact.experiments import Experiments
 from heprefprior.engines.exact.survey import Survey, survey
+
+_SMOOTH_WIDTH = 1.2  # in e-folds of σ: over so little, Method 2's prior is a low polynomial
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ def _function(experiments: Experiments, method: Method, found: Survey, goal: Acc
     prior = None
     if method == "method2":
         prior = fit(
-            partial(method2.log_prior, experiments.bins),
+            sparing(partial(method2.log_prior, experiments.bins), _SMOOTH_WIDTH),
             *found.panels(goal.depth),
             lambda starts, stops: goal.at(found.least_depth(starts, stops).min(axis=1)[:, None]),
         )
