@@ -22,14 +22,20 @@ from heprefprior.errors import InputError
 if TYPE_CHECKING:
     from heprefprior.model.binned import Model
 
-_FOR_KEYS = {"match", "family", "flow", "rebin", "bin_range", "blind"}
+_FOR_KEYS = {"match", "family", "flow", "rebin", "bin_range", "blind", "parameter"}
 
 
 def load_arguments(reading: Reading) -> dict[str, Any]:
     """The arguments of `load` that the user gave."""
+    from heprefprior._checks import number
+    from heprefprior.model.binned import Parameter
+
+    if reading.parameter:
+        number(reading.parameter[2], "the reference of --parameter", above=0)
     ends = reading.bin_range
     arguments = asdict(reading) | {
         "patch": reading.patch[0] if len(reading.patch or ()) == 1 else reading.patch,  # type: ignore[index]
+        "parameter": reading.parameter and Parameter(*reading.parameter),
         "priors": values.priors(reading.prior),
         "rebin": values.rebin(reading.rebin),
         "bin_range": ends and tuple(None if math.isinf(end) else end for end in ends),
@@ -83,8 +89,6 @@ class Source:
         return model
 
     def templates(self, *, need_data: bool, need_signal: bool = True) -> "Model":
-        from heprefprior._checks import number
-        from heprefprior.model.binned import Parameter
         from heprefprior.readers.analysis.python import templates_model
         from heprefprior.readers.root_file import has_wildcard, is_url
 
@@ -106,8 +110,6 @@ class Source:
                     f"{name!r} is not a file. If it is a key, give it an option of its own, as in "
                     "--background A --background B"
                 )
-        if keys.parameter:
-            number(keys.parameter[2], "the reference of --parameter", above=0)
         if not keys.data:
             if need_data:
                 raise InputError("name the histogram of the data with --data KEY")
@@ -118,7 +120,6 @@ class Source:
             "background": keys.background,
             "channels": values.items(keys.channel),
             "scale": values.named(keys.scale, "--scale", "NAME=FACTOR"),
-            "parameter": keys.parameter and Parameter(*keys.parameter),
         }
         return templates_model(self.inputs, **given(chosen), **arguments, need_signal=need_signal)
 

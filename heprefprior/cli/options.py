@@ -56,10 +56,6 @@ class Keys:
     background: Annotated[Texts, option(_KEYS, "A background template.", "KEY")] = None
     channel: Annotated[Texts, option(_KEYS, "What {channel} in a key stands for.", "NAME")] = None
     scale: Annotated[Texts, option(_KEYS, "A factor for a sample or a glob.", "NAME=FACTOR")] = None
-    parameter: Annotated[
-        tuple[str, str, float] | None,
-        option(_KEYS, "The cross section that the signal is scaled to.", "NAME UNIT REFERENCE"),
-    ] = None
 
 
 @dataclass(frozen=True)
@@ -72,6 +68,10 @@ class Hypothesis:
 class Reading:
     patch: Annotated[Texts, option(_READING, "A pyhf patch or patch set.", "FILE")] = None
     measurement: Annotated[str | None, option(_READING, "Of a workspace.", "NAME")] = None
+    parameter: Annotated[
+        tuple[str, str, float] | None,
+        option(_READING, "The cross section that the signal is scaled to.", "NAME UNIT REFERENCE"),
+    ] = None
     mc_stats: Annotated[
         str | None,
         option(

@@ -71,7 +71,7 @@ def draw_plane(
             _contour(plot, mesh, [observed / theory], "Observed", "black", "-")
         _contour(plot, mesh, [bands[:, 2] / theory], "Median expected", _EXPECTED, "--")
         _contour(plot, mesh, list(bands.T[[1, 3]] / theory), "Expected ±1σ", _EXPECTED, ":")
-    return plain(result.labels[axes[0]]), plain(result.labels[axes[1]])
+    return plain(result.coordinate_names[axes[0]]), plain(result.coordinate_names[axes[1]])
 
 
 def _colour_bar(plot: Frame, dots: Any, label: str, *, styled: bool) -> None:

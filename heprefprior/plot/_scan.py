@@ -81,7 +81,7 @@ def _draw_bands(plot: Frame, result: Scan, *, log_x: bool, log_y: bool | None) -
         if log_x and x.min() <= 0:
             raise InputError(f"log_x needs positive coordinates; got {x.min():g}")
         plot.ax.set(xscale="log" if log_x else "linear", xlim=(x.min(), x.max()))
-        xlabel = plain(result.labels[result.axis or 0])
+        xlabel = plain(result.coordinate_names[result.axis or 0])
     else:
         x = np.arange(len(points), dtype=float)
         plot.ax.set_xlim(-0.6, x.size - 0.4)
@@ -150,12 +150,12 @@ def _draw_theory(plot: Frame, result: Scan, x: Array, *, joined: bool) -> tuple[
 def _point_names(result: Scan) -> tuple[str, list[str]]:
     """What to call the axis and each point: the coordinates, if they tell the points apart."""
     points = result.points
-    if result.labels and len({point.coordinates for point in points}) == len(points):
+    if result.coordinate_names and len({point.coordinates for point in points}) == len(points):
         names = [
             ", ".join(c if isinstance(c, str) else f"{c:g}" for c in point.coordinates)
             for point in points
         ]
-        return plain(", ".join(result.labels)), names
+        return plain(", ".join(result.coordinate_names)), names
     names = [point.name for point in points]
     shared = names[0].rpartition("_")[0] if len(names) > 1 else ""
     while shared and not all(name.startswith(f"{shared}_") for name in names):

@@ -74,13 +74,18 @@ def read_content(path: str | os.PathLike[str]) -> Content:
             if not _CARD_LINE.search(text):  # a card's title may start with anything
                 raise
         else:
-            return Content(_json_format(document), name, "", record, document)
+            return Content(_json_format(document, name), name, "", record, document)
     return Content(_text_format(text, name), name, text, record)
 
 
-def _json_format(document: Json) -> Format:
+def _json_format(document: Json, name: str) -> Format:
     if isinstance(document, list):
         return "patch"
+    if document.get("format") == "heprefprior-result":
+        raise InputError(
+            f"{name} is a result file of heprefprior, not an input. Open it with "
+            "heprefprior.read_result in Python"
+        )
     if "patches" in document:
         return "patch set"
     return "analysis" if "samples" in document else "workspace"

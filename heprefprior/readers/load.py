@@ -5,7 +5,7 @@ from concurrent.futures import Executor
 
 from heprefprior._notes import report
 from heprefprior._types import Family, Match
-from heprefprior.model.binned import Model
+from heprefprior.model.binned import Model, Parameter
 from heprefprior.model.priors import PositivePrior
 from heprefprior.readers.source import McStatistics, PathLike, Paths, ReadOptions, Source
 
@@ -17,6 +17,7 @@ def load(
     patch_name: str | None = None,
     measurement: str | None = None,
     mass: str | float | None = None,
+    parameter: Parameter | None = None,
     mc_stats: McStatistics = "source",
     systematics: bool = True,
     priors: Mapping[str, PositivePrior] | None = None,
@@ -42,6 +43,8 @@ def load(
         patch_name: Which patch of the patch set.
         measurement: Which measurement of a workspace; the first by default.
         mass: What `$MASS` in a datacard or its path, or `{mass}` in an analysis file, stands for.
+        parameter: For a workspace or datacards, the cross section that the signal is scaled to.
+            Results are then cross sections, not signal strengths.
         mc_stats: "gamma" swaps an imported model's Monte Carlo statistics terms for the paper's
             priors, which an analysis file always has.
         systematics: False holds all other nuisance parameters at their nominal values.
@@ -63,6 +66,7 @@ def load(
         patch_name=patch_name,
         measurement=measurement,
         mass=mass,
+        parameter=parameter,
         mc_stats=mc_stats,
         systematics=systematics,
         priors=priors,

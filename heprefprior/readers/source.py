@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from heprefprior._checks import choice
 from heprefprior._files import InputFile
-from heprefprior._notes import report
+from heprefprior._notes import Notes, report
 from heprefprior._types import Family, Match
 from heprefprior.errors import InputError
-from heprefprior.model.binned import Model
-from heprefprior.model.build import check_expectations
+from heprefprior.model.binned import Model, Parameter
+from heprefprior.model.build import build_model, check_expectations
 from heprefprior.model.priors import PositivePrior
 from heprefprior.model.variants import with_bin_priors, with_factor_priors, without_systematics
 from heprefprior.readers.datacard.card import is_number
@@ -33,11 +33,11 @@ PathLike: TypeAlias = str | os.PathLike[str]
 Paths: TypeAlias = PathLike | Sequence[PathLike] | Mapping[str, PathLike]
 McStatistics: TypeAlias = Literal["source", "gamma"]
 
-_FOR_WORKSPACES = ("patch", "patch_name", "measurement")
+_FOR_WORKSPACES = ("patch", "patch_name", "measurement", "parameter")
 _FOR_ANALYSES = ("flow", "rebin", "bin_range", "executor", "workers", "scheduler")
 _APPLICABLE: dict[Format, tuple[str, ...]] = {
     "analysis": ("mass", *_FOR_ANALYSES),
-    "datacard": ("mass",),
+    "datacard": ("mass", "parameter"),
     "workspace": _FOR_WORKSPACES,
     "xml": _FOR_WORKSPACES,
 }
@@ -52,6 +52,7 @@ class ReadOptions:
     patch_name: str | None = None
     measurement: str | None = None
     mass: str | float | None = None
+    parameter: Parameter | None = None
     mc_stats: McStatistics = "source"
     systematics: bool = True
     priors: Mapping[str, PositivePrior] | None = None
@@ -73,6 +74,7 @@ class ReadOptions:
             ("blind", bool, "True or False"),
             ("patch_name", str | None, "a name"),
             ("measurement", str | None, "a name"),
+            ("parameter", Parameter | None, "a heprefprior.Parameter"),
             ("priors", Mapping | None, "a mapping from names to priors"),
         ):
             if not isinstance(getattr(self, name), kind):
@@ -259,6 +261,8 @@ class Source:
                 measurement=options.measurement,
                 blind=options.blind,
             )
+        if options.parameter is not None:
+            model = _with_parameter(model, options.parameter)
         if options.priors:
             model = with_factor_priors(model, options.priors)
         if not options.systematics:
@@ -291,6 +295,16 @@ class Source:
             check_expectations(model)
             if self.format == "analysis" and model.warnings and self._entries.strict:
                 report(model.warnings, strict=True)
+
+
+def _with_parameter(model: Model, parameter: Parameter) -> Model:
+    """An imported model, whose signal strength of 1 becomes the parameter's reference value."""
+    if not any(channel.with_role("signal") for channel in model.channels):
+        return model  # whose refusal names the file's own parameter
+    scaled = build_model(
+        model.channels, model.nuisances, notes=Notes(), parameter=parameter, need_signal=False
+    )
+    return replace(model, channels=scaled.channels, parameter=parameter)
 
 
 def _with_gamma_priors(model: Model, options: ReadOptions) -> Model:

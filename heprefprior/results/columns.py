@@ -112,7 +112,7 @@ def _scan(result: Scan) -> Sheet:
     points, unit = result.points, result.parameter.unit
     independent = [
         Column(label, label, [point.coordinates[i] for point in points])
-        for i, label in enumerate(result.labels)
+        for i, label in enumerate(result.coordinate_names)
     ]
     if result.axis is None:
         independent.append(Column("name", "Signal", [point.name for point in points]))

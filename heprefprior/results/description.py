@@ -87,7 +87,7 @@ class Description(Tabulated):
     other_objects: tuple[tuple[str, str], ...] = ()
     """The key and the class of all else in a ROOT file."""
     measurements: tuple[str, ...] = ()
-    labels: tuple[str, ...] = ()
+    coordinate_names: tuple[str, ...] = ()
     """What the coordinates of the hypotheses are."""
     hypotheses: tuple[Hypothesis, ...] = ()
     problems: tuple[str, ...] = ()
@@ -136,7 +136,7 @@ class Description(Tabulated):
             Table("Other objects", ("key", "class"), self.other_objects, names=2),
             Table(
                 "Signal hypotheses",
-                ("name", *self.labels),
+                ("name", *self.coordinate_names),
                 tuple((h.name, *map(_text, h.coordinates)) for h in self.hypotheses),
             ),
         )

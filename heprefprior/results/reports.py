@@ -207,20 +207,20 @@ def _scan(result: Scan) -> tuple[Table, list[str]]:
         if theory:
             row.append("" if point.theory is None else f"{point.theory:.5g}")
         rows.append(tuple(row))
-    first = result.labels[0] if all(map(_is_named_by_value, result.points)) else "Point"
+    first = result.coordinate_names[0] if all(map(_is_named_by_value, result.points)) else "Point"
     header = (first, *["Observed"] * observed, *BAND_NAMES, *["Theory"] * theory)
     title = (
         f"{METHOD_NAMES[result.method]}: {percent(result.cl)} upper limits on "
         f"{axis_label(result.parameter)}, {'observed and ' * observed}expected without signal"
     )
     notes = []
-    if result.asimov or result.toys:
-        source = "Asimov data" if result.asimov else f"{result.toys:,} toys per point"
+    if result.ensemble != "sum":
+        source = f"{result.toys:,} toys per point" if result.ensemble == "toys" else "Asimov data"
         notes.append(f"The expected limits are from {source}.")
     for crossing in result.crossings:
         notes.append(
             f"The {crossing.limit} limit crosses the theory curve at "
-            f"{result.labels[result.axis or 0]} = {crossing.coordinate:.4g}, "
+            f"{result.coordinate_names[result.axis or 0]} = {crossing.coordinate:.4g}, "
             f"and excludes the side {crossing.excluded}."
         )
     return Table(title, header, tuple(rows)), notes

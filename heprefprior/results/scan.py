@@ -16,7 +16,7 @@ class ScanPoint:
     name: str
     """The mass as it was given, or the name of the patch."""
     coordinates: tuple[float | str, ...]
-    """One per label of the scan."""
+    """One for each of the scan's `coordinate_names`."""
     observed: float | None
     """None in a blind scan."""
     observed_error: float | None
@@ -43,15 +43,16 @@ class Scan(Tabulated):
     method: Method
     cl: float
     parameter: Parameter
-    labels: tuple[str, ...]
+    coordinate_names: tuple[str, ...]
     """What the coordinates are: ("mass",), or the labels of a patch set."""
     points: tuple[ScanPoint, ...]
     """In the order of their coordinates."""
     axis: int | None
     """Which coordinate the points lie along; None unless a single, numerical one varies."""
-    toys: int | None
-    """Per point; None if the expected limits needed no toys."""
-    asimov: bool
+    toys: int
+    """Per point. Zero unless `ensemble` is "toys"."""
+    ensemble: Literal["toys", "sum", "asimov"]
+    """Where the expected limits come from, as in `Expected`. A warning names any exception."""
     theory: tuple[tuple[float, float], ...] = ()
     """The theory curve along the axis, as (coordinate, value)."""
     crossings: tuple[Crossing, ...] = ()

@@ -43,6 +43,7 @@ Results: TypeAlias = Result | Sequence[Result] | Mapping[Any, Result]
 
 _TEXT, _WHOLE, _TRUTH, _NUMBER, _ARRAY = Plain(str), Plain(int), Plain(bool), Number(), Numbers()
 _NUMBERS, _PAIR, _BAND = Tuple(_NUMBER), Tuple(_NUMBER, 2), Tuple(_NUMBER, 5)
+_ENSEMBLE = Plain(str, ("toys", "sum", "asimov"))
 _ROUTE = Plain(str, ("exact", "sampled"))
 
 
@@ -66,8 +67,11 @@ def _check_density(density: Density) -> str | None:
 
 def _check_scan(scan: Scan) -> str | None:
     sizes = {len(point.coordinates) for point in scan.points}
-    if sizes != {len(scan.labels)} or scan.axis not in (None, *range(len(scan.labels))):
-        return "a scan with points that have one coordinate per label, and its axis among them"
+    if sizes != {len(scan.coordinate_names)} or scan.axis not in (
+        None,
+        *range(len(scan.coordinate_names)),
+    ):
+        return "a scan with points that have one coordinate per name, and its axis among them"
     return None
 
 
@@ -151,7 +155,7 @@ _EXPECTED = Record(
         **_all(_NUMBER, "true_value", "cl"),
         **_all(_BAND, "upper_limits", "upper_limit_errors", "estimates", "estimate_errors"),
         **_all(_BAND, "uncertainties", "uncertainty_errors"),
-        "ensemble": Plain(str, ("toys", "sum", "asimov")),
+        "ensemble": _ENSEMBLE,
         "route": _ROUTE,
         **_all(_WHOLE, "toys", "seed"),
     },
@@ -196,10 +200,11 @@ _SCAN = Record(
     {
         **COMMON,
         "cl": _NUMBER,
-        "labels": Tuple(_TEXT),
+        "coordinate_names": Tuple(_TEXT),
         "points": Tuple(_SCAN_POINT),
-        **_all(Nullable(_WHOLE), "axis", "toys"),
-        "asimov": _TRUTH,
+        "axis": Nullable(_WHOLE),
+        "toys": _WHOLE,
+        "ensemble": _ENSEMBLE,
         "theory": Tuple(_PAIR),
         "crossings": Tuple(_CROSSING),
     },

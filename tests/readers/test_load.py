@@ -73,3 +73,22 @@ def test_a_card_and_an_analysis_file_of_the_same_templates_give_the_same_posteri
         for name in ("datacard_shapes.txt", "mass_scan.yaml")
     )
     assert card.upper_limit() == pytest.approx(native.upper_limit(), rel=1e-6)
+
+
+def test_a_parameter_turns_the_signal_strength_into_a_cross_section(project):
+    path, parameter = project / "examples/datacard_shapes.txt", hrp.Parameter("σ", "fb", 250)
+    strength, scaled = (hrp.load(path, mass=300, parameter=p) for p in (None, parameter))
+    point = {nuisance.name: 0.9 for nuisance in strength.nuisances}
+    assert scaled.expected(500, point) == pytest.approx(strength.expected(2, point), rel=1e-12)
+    options = {"mass": 300, "mc_stats": "gamma", "systematics": False, "asimov": True}
+    strength, scaled = (hrp.scan(path, **options, parameter=p) for p in (None, parameter))
+    assert scaled.parameter == parameter
+    assert scaled.points[0].observed == pytest.approx(250 * strength.points[0].observed, rel=1e-6)
+    with pytest.raises(hrp.InputError, match="parameter does not apply"):
+        hrp.load(project / "examples/single_top.yaml", parameter=parameter)
+
+
+def test_a_result_file_is_recognised_as_one(tmp_path):
+    hrp.write(tmp_path / "result.json", hrp.posterior(hrp.counting(observed=1, signal=1.0)))
+    with pytest.raises(hrp.InputError, match=r"is a result file.*read_result"):
+        hrp.load(tmp_path / "result.json")

@@ -113,8 +113,8 @@ def mass_scan():
     points = tuple(_point(f"{mass:g}", (mass,), 600 / mass, 1.2, value) for mass, value in theory)
     crossings = (Crossing("observed", 365.1, "below"), Crossing("expected", 382.2, "below"))
     return Scan(
-        method="method1", cl=0.95, labels=("mass",), points=points, axis=0, toys=10000,
-        asimov=False, theory=theory, crossings=crossings, **COMMON,
+        method="method1", cl=0.95, coordinate_names=("mass",), points=points, axis=0, toys=10000,
+        ensemble="toys", theory=theory, crossings=crossings, **COMMON,
     )  # fmt: skip
 
 
@@ -128,7 +128,8 @@ def patch_scan(size=6, *, labels=("m1", "m2")):
         for i, (a, b) in enumerate(grid)
     )
     return Scan(
-        method="flat", cl=0.95, labels=labels, points=points, axis=None, toys=None, asimov=True,
+        method="flat", cl=0.95, coordinate_names=labels, points=points, axis=None, toys=0,
+        ensemble="asimov",
         parameter=Parameter(),
     )  # fmt: skip
 

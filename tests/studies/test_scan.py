@@ -61,7 +61,7 @@ def test_a_scan_of_cards_gives_the_limits_in_closed_form(cards):
         ("125p5", 125.5),
         ("200", 200),
     ]
-    assert (result.labels, result.axis, result.toys, result.asimov) == (("mass",), 0, None, False)
+    assert (result.coordinate_names, result.axis, result.ensemble) == (("mass",), 0, "sum")
 
     def limit(count):
         return stats.gamma.isf(0.1 * stats.gamma.sf(2, count + 1), count + 1) - 2
@@ -86,7 +86,7 @@ def test_sampled_points_are_the_same_wherever_they_run(patches):
     options = {**patches, "patch_name": "stop_[68]*", "precision": 0.1}
     here = hrp.scan(**options)
     assert [point.name for point in here.points] == ["stop_600", "stop_800"]
-    assert here.asimov
+    assert here.ensemble == "asimov"
     assert hrp.scan(**options, workers=2).points == here.points
 
 
@@ -106,7 +106,7 @@ def test_without_a_patch_set_each_patch_file_is_a_point(patches, tmp_path):
     options = {"systematics": False, "mc_stats": "gamma", "asimov": True}
     lone = hrp.scan(patches["path"], patch=sorted(tmp_path.iterdir()), **options)
     whole = hrp.scan(**patches, **options)
-    assert (lone.labels, lone.axis) == ((), None)
+    assert (lone.coordinate_names, lone.axis) == ((), None)
     assert [(p.name, p.observed) for p in lone.points] == [
         (p.name, p.observed) for p in whole.points
     ]

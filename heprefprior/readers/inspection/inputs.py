@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from heprefprior._types import Family, Match
 from heprefprior.errors import InputError
+from heprefprior.model.binned import Parameter
 from heprefprior.model.priors import PositivePrior
 from heprefprior.readers.datacard.card import FROM_TEMPLATE
 from heprefprior.readers.datacard.parse import parse_header
@@ -34,6 +35,7 @@ def inspect(
     patch_name: str | None = None,
     measurement: str | None = None,
     mass: str | float | None = None,
+    parameter: Parameter | None = None,
     mc_stats: McStatistics = "source",
     systematics: bool = True,
     priors: Mapping[str, PositivePrior] | None = None,
@@ -59,6 +61,7 @@ def inspect(
         patch_name=patch_name,
         measurement=measurement,
         mass=mass,
+        parameter=parameter,
         mc_stats=mc_stats,
         systematics=systematics,
         priors=priors,
@@ -94,7 +97,7 @@ def inspect(
             described,
             format=source.format,
             measurements=description.measurements,
-            labels=description.labels,
+            coordinate_names=description.coordinate_names,
             hypotheses=description.hypotheses,
             problems=problems,
         )
@@ -126,13 +129,13 @@ def _without_model(source: Source) -> Description:
 
 def _with_patches(description: Description, file: PatchFile) -> Description:
     named = (Hypothesis(p.name, p.values) for p in file.patches if p.name is not None)
-    return replace(description, labels=file.labels, hypotheses=tuple(named))
+    return replace(description, coordinate_names=file.labels, hypotheses=tuple(named))
 
 
 def _with_hypotheses(description: Description, source: Source) -> Description:
     if source.format == "analysis":
         masses = tuple(Hypothesis(mass, (mass_coordinate(mass),)) for mass in source.masses)
-        return replace(description, labels=("mass",) if masses else (), hypotheses=masses)
+        return replace(description, coordinate_names=("mass",) if masses else (), hypotheses=masses)
     if source.format == "datacard":
         return description
     with suppress(InputError):  # a patch may yet mend it

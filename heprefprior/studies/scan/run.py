@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from pathlib import Path
+from statistics import mode
 from typing import Any
 
 from heprefprior._checks import choice, probability
@@ -48,6 +49,7 @@ def scan(
     asimov: bool | None = None,
     checkpoints: PathLike | None = None,
     measurement: str | None = None,
+    parameter: Parameter | None = None,
     mc_stats: McStatistics = "source",
     systematics: bool = True,
     priors: Mapping[str, PositivePrior] | None = None,
@@ -95,6 +97,7 @@ def scan(
     reading = ReadOptions(
         patch=patch,
         measurement=measurement,
+        parameter=parameter,
         mc_stats=mc_stats,
         systematics=systematics,
         priors=priors,
@@ -195,8 +198,8 @@ def _one_point(task: _Task) -> Scan:
         task.labels,
         (ScanPoint(point.name, point.coordinates, limit, error, *bands),),
         axis=None,
-        toys=expected.toys or None,
-        asimov=expected.ensemble == "asimov",
+        toys=expected.toys,
+        ensemble=expected.ensemble,
         match=model.match,
         family=model.family,
         warnings=warnings,
@@ -209,15 +212,17 @@ def _joined(parts: list[Scan], axis: int | None, theory: Theory) -> Scan:
         replace(part.points[0], theory=value)
         for part, value in zip(parts, theory.values, strict=True)
     )
-    warnings = merged_warnings([(part.points[0].name, _remarks(part, parts)) for part in parts])
+    commonest = mode(part.ensemble for part in parts)
+    usual = next(part for part in parts if part.ensemble == commonest)
+    warnings = merged_warnings([(part.points[0].name, _remarks(part, usual)) for part in parts])
     inputs = (source for part in parts for source in part.inputs)
     return replace(
         parts[0],
         parameter=_common_parameter([part.parameter for part in parts]),
         points=points,
         axis=axis,
-        toys=max(part.toys or 0 for part in parts) or None,
-        asimov=all(part.asimov for part in parts),
+        toys=usual.toys,
+        ensemble=usual.ensemble,
         theory=theory.curve,
         crossings=crossings(points, axis, theory.curve),
         warnings=(*warnings, *theory.warnings),
@@ -225,10 +230,10 @@ def _joined(parts: list[Scan], axis: int | None, theory: Theory) -> Scan:
     )
 
 
-def _remarks(part: Scan, parts: list[Scan]) -> tuple[str, ...]:
+def _remarks(part: Scan, usual: Scan) -> tuple[str, ...]:
     """A point's warnings. The default ensemble follows the route, which may differ by point."""
-    if part.asimov and not all(other.asimov for other in parts):
-        return (*part.warnings, "The expected limits are from Asimov data, unlike the others.")
+    if part.ensemble != usual.ensemble:
+        return (*part.warnings, f"The ensemble of the expected limits is {part.ensemble!r}.")
     return part.warnings
 
 
