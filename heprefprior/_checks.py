@@ -21,7 +21,8 @@ _NAMES_SHOWN = 8
 def closest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the known names nearest to a name that was not found."""
     names = list(dict.fromkeys(known))
-    near = difflib.get_close_matches(name, names, n=3, cutoff=0.5)
+    same = [known for known in names if known.casefold() == name.casefold()]
+    near = same or difflib.get_close_matches(name, names, n=3, cutoff=0.5)
     if near:
         return f"Did you mean {' or '.join(map(repr, near))}?"
     if not names:
@@ -60,8 +61,9 @@ def probability(value: object, what: str) -> float:
 
 def whole(value: object, what: str, *, least: int, most: float = math.inf) -> int:
     """`value` as an int, if it is a whole number in the closed range."""
-    if isinstance(value, int | np.integer) and not isinstance(value, bool):
-        result = int(value)
+    integer = int(value) if isinstance(value, float) and value.is_integer() else value  # as 1e5
+    if isinstance(integer, int | np.integer) and not isinstance(integer, bool):
+        result = int(integer)
         if least <= result <= most:
             return result
     wanted = f"of at least {least}" if most == math.inf else f"from {least} to {most:,.0f}"

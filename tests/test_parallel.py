@@ -114,7 +114,7 @@ def test_a_worker_that_dies_is_an_error():
     ("options", "message"),
     [
         ({"workers": 0}, "workers must be a whole number from 1"),
-        ({"workers": 2, "scheduler": "tcp://127.0.0.1:1"}, "only one of workers and scheduler"),
+        ({"workers": 2, "scheduler": "unused"}, "only one of workers and scheduler"),
         ({"executor": 4}, "executor must be"),
         ({"scheduler": ""}, "scheduler must be an address"),
     ],

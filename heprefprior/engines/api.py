@@ -111,7 +111,7 @@ def _exact(model: Model, bins: GammaBins, method: Method) -> Posterior | HepRefP
     except ImproperPosteriorError as error:
         return error
     limit, uncertainty = result.upper_limit(), float(result.ppf_error(0.95))
-    if uncertainty <= _EXACT_ACCURACY * limit:
+    if uncertainty <= _EXACT_ACCURACY * limit < np.inf:
         return result
     warning = f"{method}: the 95% limit, {limit:g}, has a large numerical error, {uncertainty:.2g}."
     return replace(result, warnings=(*result.warnings, warning))

@@ -24,6 +24,6 @@ class Options:
 
     def __post_init__(self) -> None:
         number(self.precision, "precision", above=0, below=1)
-        whole(self.seed, "seed", least=0)
-        whole(self.max_draws, "max_draws", least=1)
         number(self.max_seconds, "max_seconds", above=0)
+        object.__setattr__(self, "seed", whole(self.seed, "seed", least=0))
+        object.__setattr__(self, "max_draws", whole(self.max_draws, "max_draws", least=1))

@@ -14,7 +14,7 @@ from heprefprior.model.modifiers import Nuisance
 from heprefprior.model.yields import Yields
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Parameter:
     """The parameter of interest."""
 
@@ -24,6 +24,21 @@ class Parameter:
     """The value that the signal templates were scaled to. Plots draw the signal at it."""
     label: str | None = None
     """What plots typeset in place of the name."""
+
+    def __init__(
+        self,
+        name: str = "μ",
+        unit: str = "",
+        reference: float | None = None,
+        label: str | None = None,
+    ) -> None:
+        if unit and reference is None:
+            raise InputError(
+                f"the parameter {name!r} has the unit {unit!r} but no reference. Give the value "
+                "that the signal is scaled to; without one, the result is a signal strength"
+            )
+        reference = 1.0 if reference is None else reference
+        vars(self).update(name=name, unit=unit, reference=reference, label=label)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -22,13 +22,16 @@ def counting(
     observed: ArrayLike | None,
     signal: _Quantity | list[float | PositivePrior],
     background: _Quantity | list[float | PositivePrior] = 0.0,
+    name: str = "σ",
+    unit: str = "",
     strict: bool = False,
 ) -> Model:
     """A model of one count or several, each with the mean σ·signal + background.
 
     `signal` (the efficiency times the luminosity) and `background` are each a prior, a number
     that is known exactly, or a list with one of these per bin. A single one stands for
-    independent, equal ones in all bins. `observed=None` gives a blind model.
+    independent, equal ones in all bins. `observed=None` gives a blind model. `signal` is
+    per `unit` of the parameter `name`.
     """
     counts = None if observed is None else np.atleast_1d(floats(observed, "observed"))
     given: dict[Role, object] = {"signal": signal, "background": background}
@@ -51,7 +54,7 @@ def counting(
         samples.append(Sample(role, role, mean, std**2))
         priors.append(BinPrior(mean, uncertain, prior, np.zeros_like(uncertain)))
     channel = Channel("counts", counts, tuple(samples), priors[0], priors[1])
-    model = build_model([channel], notes=Notes(), parameter=Parameter("σ"))
+    model = build_model([channel], notes=Notes(), parameter=Parameter(name, unit, 1.0))
     report(model.warnings, strict=strict)
     return model
 

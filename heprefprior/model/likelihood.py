@@ -50,7 +50,7 @@ class Likelihood:
 
     @property
     def _parameter(self) -> Parameter:
-        return Parameter(self.name, self.unit)
+        return Parameter(self.name, self.unit, 1.0)
 
     def _nuisances(self) -> list[Nuisance]:
         nuisances = []
@@ -72,6 +72,15 @@ class Likelihood:
             named[name] = values[row : row + shape[0]].T if shape else values[row]
             row += math.prod(shape)
         return named
+
+    def _toy(self, value: float, nuisances: Array, rng: np.random.Generator) -> object:
+        try:
+            return self.simulate(value, self._by_name(nuisances), rng)
+        except ValueError as error:
+            raise InputError(
+                f"Likelihood: simulate failed at σ = {value:g} ({error}). It must work for every "
+                "σ above 0; map a bounded parameter to one that runs over [0, ∞)"
+            ) from error
 
     def _evaluate(self, data: object, value: Array, nuisances: Array) -> Array:
         """ln L at σ of shape (points,) and nuisance parameters of shape (parameters, points)."""

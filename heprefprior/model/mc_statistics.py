@@ -28,6 +28,8 @@ PROBLEMS = (
 )
 """How the warnings of this module start, so that they can be replaced with the priors."""
 
+_SAMPLES_NAMED = 5
+
 
 def attach_bin_priors(
     channel: Channel,
@@ -107,4 +109,6 @@ def _matched(
 
 def _place(channel: Channel, role: Role, bins: Mask) -> str:
     names = [sample.name for sample in channel.with_role(role)]
+    if len(names) > _SAMPLES_NAMED + 1:
+        names[_SAMPLES_NAMED:] = [f"{len(names) - _SAMPLES_NAMED} more"]
     return place(channel.name, " + ".join(names), bins)

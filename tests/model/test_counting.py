@@ -12,6 +12,13 @@ def test_priors_and_exact_numbers_mix_and_one_stands_for_all_bins():
     assert hrp.posterior(model).route == "exact"
 
 
+def test_the_parameter_can_be_named():
+    model = hrp.counting(observed=1, signal=2.0, name="xs", unit="fb")
+    assert model.parameter == hrp.Parameter("xs", "fb", 1)
+    with pytest.raises(hrp.InputError, match="unit 'pb' but no reference"):
+        hrp.Parameter("σ", "pb")
+
+
 def test_a_blind_model_has_a_prior_but_no_posterior():
     model = hrp.counting(observed=None, signal=1.0, background=3.0)
     assert hrp.prior(model)(1.0) / hrp.prior(model)(6.0) == pytest.approx(1.5)

@@ -11,11 +11,13 @@ from heprefprior._types import Array, Method
 from heprefprior.engines.sampled import poisson, tails
 from heprefprior.engines.sampled.binned_joint import BinnedJoint
 from heprefprior.engines.sampled.compiled import Compiled
+from heprefprior.engines.sampled.free_factors import check_free_factors
 from heprefprior.engines.sampled.information import Guide, Information
 from heprefprior.engines.sampled.problem import Factor, Quantiles, Recipe
+from heprefprior.engines.sampled.suppression import signal_decay
 from heprefprior.errors import ImproperPosteriorError
 
-_NODE_LEVELS = np.array([0.001, 0.998])
+_NODE_LEVELS = np.array([0.001, 0.1, 0.998])
 _PRIOR_DRAWS = (256, 8192)
 _PRIOR_ENTRIES = 4_000_000
 
@@ -24,23 +26,24 @@ def recipe_maker(
     compiled: Compiled, counts: Array, information: Factor | None = None
 ) -> Callable[[Method], Recipe]:
     """`information` is Method 2's prior, if that is known already."""
-    decay = tails.decay(compiled, counts)
+    decay = signal_decay(compiled, counts)
     joint = cache(partial(BinnedJoint, compiled, counts))
 
     def simulate(quantiles: Quantiles, rng: np.random.Generator) -> Factor:
         if information is not None:
             return copy.deepcopy(information)  # refining it must not affect other runs
         guide = Guide(compiled)
-        low, high = quantiles(_NODE_LEVELS, lambda value: guide(value) / 2)
-        return Information(compiled, guide, low, high, rng)
+        span = quantiles(_NODE_LEVELS, lambda value: guide(value) / 2)
+        return Information(compiled, guide, span, rng)
 
     def recipe(method: Method) -> Recipe:
-        tails.check_free_factors(compiled)
+        check_free_factors(compiled, counts)
         lower = tails.power_at_zero(compiled, counts, reference=method != "flat")
         if method == "method1":
             return Recipe(joint(1), "method1", lower, decay.index)
         if method == "method2":
             warnings = require_proper_priors(compiled, "Method 2")
+            tails.refuse_plateau(decay, "Method 2")
             return Recipe(joint(1), "flat", lower, decay.index, simulate, warnings)
         return tails.flat_recipe(joint, lower, decay)
 
@@ -75,6 +78,8 @@ def method1_prior(compiled: Compiled, rng: np.random.Generator) -> Callable[[Arr
         if value == 0 and ((mean == 0) & (rates.signal > 0)).any():
             return np.inf
         slope = rates.slope(value, mean) * (mean > 0)
+        # A draw whose negative background all but cancels the signal would leave a spike.
+        mean = np.maximum(mean, value * np.abs(slope) / 4)
         return float(np.sqrt(poisson.conditional_information(slope, mean)).mean())
 
     return lambda values: np.array([at(value) for value in values])
@@ -85,4 +90,4 @@ def method2_prior(
 ) -> tuple[Factor, Array]:
     """√I as a factor, from zero to well past σ = `reach`, and values of σ that span that range."""
     span = np.geomspace(compiled.sensitivity / 100, 2 * reach + 8 * compiled.sensitivity, 12)
-    return Information(compiled, Guide(compiled), span[0], span[-1], rng), span
+    return Information(compiled, Guide(compiled), span[[0, 3, -1]], rng), span

@@ -14,7 +14,8 @@ straight in u, but would be bent in the sampler's coordinate for u. So the nuisa
 measured from it: z = z′ + shear·u, whose Jacobian is 1.
 """
 
-from collections.abc import Mapping
+import itertools
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -23,7 +24,7 @@ from heprefprior._types import Array
 from heprefprior.engines.sampled import poisson
 from heprefprior.engines.sampled.compiled import Compiled
 from heprefprior.engines.sampled.laplace import make_target
-from heprefprior.engines.sampled.problem import Clock, Slices, Weighting
+from heprefprior.engines.sampled.problem import Along, Clock, Slices, Weighting
 from heprefprior.errors import InputError
 from heprefprior.model.modifiers import Morph, Norm
 from heprefprior.model.yields import Yields
@@ -31,8 +32,8 @@ from heprefprior.samplers.protocol import Target
 
 # Entries of one (points, bins, draws) block that stay in cache.
 _BLOCK = 2**16
-# The width of u over its width at fixed nuisance parameters.
-_NARROW_RIDGE = 2.0
+# By a ridge's narrowness: when lines along it pay, and when the coordinates must follow it.
+_SLANTED_RIDGE, _NARROW_RIDGE = 1.2, 2.0
 _SCAN = np.geomspace(1e-4, 1e12, 160)
 
 
@@ -51,6 +52,7 @@ class BinnedJoint:
         # The softplus bends on the scale of the posterior, so that zero is no wall.
         self._knee = np.sqrt(max(compiled.sensitivity * self._unit, 1)) / 2
         self._shear: Array | None = None
+        self._slant: Array | None = None
 
     def _unsheared(self, points: Array) -> tuple[Array, Array]:
         """u and z."""
@@ -111,8 +113,9 @@ class BinnedJoint:
         plain = make_target(
             self.names, self._evaluate, scan[:, best], widths, coupled, clock, folds
         )
-        shear = self._ridge(plain)
-        if shear is None:
+        shear, narrowness = self._ridge(plain)
+        self._slant = shear if narrowness > _SLANTED_RIDGE else None
+        if not narrowness > _NARROW_RIDGE:
             return plain
         guess = plain.start - np.append(0, shear) * self._unsheared(plain.start[:, None])[0]
         self._shear = shear
@@ -120,15 +123,14 @@ class BinnedJoint:
         sheared._jumps = tuple(self._jump(plain.start, jump) for jump in plain._jumps)
         return sheared
 
-    def _ridge(self, target: Target) -> Array | None:
-        """dz/du along the ridge at the mode, if that is narrow."""
+    def _ridge(self, target: Target) -> tuple[Array, float]:
+        """dz/du along the ridge at the mode, and the width of u over its width at fixed z."""
         scale, t = target._scale, target.start[0]
         first = np.eye(target.start.size, 1)
         covariances = scale(scale.transposed(first))[:, 0]
-        if covariances[0] * (scale.solve(first) ** 2).sum() < _NARROW_RIDGE**2:
-            return None
         rate = 2 * self._knee**2 * np.logaddexp(0, t) * special.expit(t)
-        return np.asarray(covariances[1:] / covariances[0] / rate)
+        narrowness = np.sqrt(covariances[0] * (scale.solve(first) ** 2).sum())
+        return covariances[1:] / covariances[0] / rate, float(narrowness)
 
     def _jump(self, start: Array, jump: Array) -> Array:
         """A move between two modes, from plain to sheared coordinates."""
@@ -136,9 +138,34 @@ class BinnedJoint:
         rise = np.diff(self._unsheared(np.column_stack([start, start + jump]))[0])
         return np.asarray(jump - np.append(0, self._shear) * rise)
 
-    def slices(self, points: Array) -> Slices:
+    def slices(self, points: Array, *, thorough: bool) -> Slices:
         u, z = self._unsheared(points)
         nuisances = self.prior.transform(z).values
+        if thorough and self._slant is not None:
+            along = partial(self._along_ridge, z - self._slant[:, None] * u, self._slant[:, None])
+            return Slices(u / self._unit, nuisances, along)
+        return self._at_fixed_nuisances(u, nuisances)
+
+    def _weightings(self, u: Array, size: Array, information: Array) -> dict[Weighting, Array]:
+        flat = np.sqrt(u) / size**self._power
+        return {"flat": flat, "method1": flat * np.sqrt(information)}
+
+    def _along_ridge(self, origins: Array, slant: Array, positions: Array) -> Along:
+        """On the lines z = origin + slant·u, where every point needs its own yields."""
+        u = positions * self._unit
+        log_density, size, information = np.empty((3, *u.shape))
+        for at in itertools.product(range(len(u)), self._yields.chunks(u.shape[1])):
+            nuisances = self.prior.transform(origins[:, at[1]] + slant * u[at])
+            rates = self._yields.evaluate(nuisances.values)
+            size[at] = self._size(rates.signal)
+            value = u[at] / size[at]
+            mean = rates.expected(value)
+            log_density[at] = poisson.log_likelihood(self._counts, mean) + nuisances.log_density
+            information[at] = poisson.conditional_information(rates.slope(value, mean), mean)
+        log_density += (self._power - 1) * np.log(size) - np.log(u) / 2
+        return Along(u / size, log_density, self._weightings(u, size, information))
+
+    def _at_fixed_nuisances(self, u: Array, nuisances: Array) -> Slices:
         rates = self._yields.rates(nuisances)
         size = self._size(rates.signal)
         moving = np.asarray(rates.signal.any(axis=1))
@@ -146,7 +173,7 @@ class BinnedJoint:
             moving |= rates.shift.signal_variance.any(axis=1)
         rates, counts = rates.select(moving), self._counts[moving]
 
-        def along(values: Array) -> tuple[Array, Mapping[Weighting, Array]]:
+        def along(values: Array) -> Along:
             log_likelihood, information = np.empty((2, *values.shape))
             draws = max(8, _BLOCK // (len(values) * len(counts)))
             for start in range(0, values.shape[1], draws):
@@ -155,9 +182,8 @@ class BinnedJoint:
                 mean = part.expected(at)
                 log_likelihood[:, block] = poisson.log_likelihood(counts, mean)
                 information[:, block] = poisson.conditional_information(part.slope(at, mean), mean)
-            flat = np.sqrt(values * size) / size**self._power
-            weights: dict[Weighting, Array] = {"flat": flat, "method1": flat * np.sqrt(information)}
-            return log_likelihood - np.log(values) / 2, weights
+            weights = self._weightings(values * size, size, information)
+            return Along(values, log_likelihood - np.log(values) / 2, weights)
 
         return Slices(u / size, nuisances, along)
 

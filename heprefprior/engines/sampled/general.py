@@ -11,6 +11,7 @@ from heprefprior.engines.sampled.jeffreys import ConditionalJeffreys, MarginalJe
 from heprefprior.engines.sampled.probe import Probe
 from heprefprior.engines.sampled.problem import Factor, Piece, Recipe
 from heprefprior.engines.sampled.tails import flat_recipe
+from heprefprior.errors import ImproperPosteriorError
 
 _RULES = {"method1": ConditionalJeffreys, "method2": MarginalJeffreys}
 _PIECE = 512
@@ -23,6 +24,11 @@ def recipe_maker(probe: Probe) -> Callable[[Method], Recipe]:
         lower = probe.power_at_zero(reference=method != "flat")
         if method == "flat":
             return flat_recipe(joint, lower, decay)
+        if decay.index <= 0:
+            raise ImproperPosteriorError(
+                "the likelihood levels off at large σ, so the posterior is improper or depends on "
+                "a tail of the prior that cannot be simulated"
+            )
         return Recipe(
             joint(1), "flat", lower, decay.index, lambda _, rng: _RULES[method](probe, rng)
         )

@@ -4,14 +4,12 @@ It is the likelihood times the nuisance priors times (σ + scale)^(½ − power)
 power = 1 it falls like the reference posteriors, and is proper where the flat posterior is not.
 """
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from heprefprior._types import Array
 from heprefprior.engines.sampled.laplace import make_target
 from heprefprior.engines.sampled.probe import Probe
-from heprefprior.engines.sampled.problem import Clock, Slices, Weighting
+from heprefprior.engines.sampled.problem import Along, Clock, Slices, Weighting
 from heprefprior.samplers.protocol import Target
 
 _GRADIENT_STEP = 1e-5
@@ -31,7 +29,9 @@ class GeneralJoint:
     def _log_density(self, points: Array) -> Array:
         value, nuisances = np.exp(points[0]), self.prior.transform(points[1:])
         log_likelihood = self._probe.observed(value, nuisances.values)
-        return np.add(log_likelihood + nuisances.log_density, self._log_guide(value) + points[0])
+        return np.asarray(
+            log_likelihood + nuisances.log_density + self._log_guide(value) + points[0]
+        )
 
     def _evaluate(self, points: Array, with_gradient: bool) -> tuple[Array, Array]:
         if not with_gradient:
@@ -45,14 +45,15 @@ class GeneralJoint:
     def target(self, clock: Clock) -> Target:
         probe, widths = self._probe, np.append(1.0, self.prior.width)
         guess = np.append(np.log(max(probe.best, probe.width)), probe.start)
+        others = [np.append(np.log(value), probe.start) for value in probe.other_peaks]
         return make_target(
-            self.names, self._evaluate, guess, (widths, widths / 10), guess.size, clock
+            self.names, self._evaluate, guess, (widths, widths / 10), guess.size, clock, (), others
         )
 
-    def slices(self, points: Array) -> Slices:
+    def slices(self, points: Array, *, thorough: bool) -> Slices:
         nuisances = self.prior.transform(points[1:]).values
 
-        def along(values: Array) -> tuple[Array, Mapping[Weighting, Array]]:
+        def along(values: Array) -> Along:
             flat = self._probe.observed(values.ravel(), np.tile(nuisances, len(values)))
             guide = self._log_guide(values)
             # Jeffreys' rule has no closed form here: both reference priors come as a `Factor`.
@@ -60,6 +61,6 @@ class GeneralJoint:
                 "flat": np.exp(-guide),
                 "method1": np.zeros(values.shape),
             }
-            return flat.reshape(values.shape) + guide, weights
+            return Along(values, flat.reshape(values.shape) + guide, weights)
 
         return Slices(np.exp(points[0]), nuisances, along)

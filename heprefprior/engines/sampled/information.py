@@ -46,17 +46,20 @@ class Guide:
 
 
 class Information:
-    """A `Factor` that is √I, simulated between `low` and `high`."""
+    """A `Factor` that is √I, simulated over `span`: its start, that of its bulk, and its end."""
 
     def __init__(
-        self, compiled: Compiled, guide: Guide, low: float, high: float, rng: np.random.Generator
+        self, compiled: Compiled, guide: Guide, span: Array, rng: np.random.Generator
     ) -> None:
         self._compiled, self._guide, self._rng = compiled, guide, rng
+        low, bulk, high = span
         self._shift = min(guide.knee / 2, compiled.sensitivity / 2, _fastest(compiled, low, rng))
         ends = np.log(np.array([low, high]) + self._shift)
         count = int(np.clip(np.ceil(np.ptp(ends) / _NODE_SPACING) + 1, *_NODES))
         self._knots = np.linspace(ends[0], ends[1], count)
         self._nodes = np.maximum(np.exp(self._knots) - self._shift, low)
+        # A node that lies wholly below the bulk moves little probability.
+        self._care = np.where(np.append(self._nodes[1:], np.inf) < bulk, 0.2, 1.0)
         self._length = 2
         self._step = min(1.0, 1.8 * max(compiled.prior.size, 1) ** -0.25)
         self._batches: list[list[Scores]] = []
@@ -117,13 +120,11 @@ class Information:
         self._doubts = []
         if toys < _LEAST_TOYS or (noise > 0.3 * information).any():
             self._doubts.append(f"Method 2's prior rests on too few toys ({toys})")
-        biased = (
-            (bias > _TOLERATED_BIAS)
-            & ((memory > 2 / np.sqrt(toys)) | (np.abs(stuck) > _TOLERATED_BIAS))
-        ).any()
+        significant = (memory > 2 / np.sqrt(toys)) | (np.abs(stuck) > _TOLERATED_BIAS)
+        biased = (significant & (self._care * bias > _TOLERATED_BIAS)).any()
         if biased:
             self._doubts.append("the chains behind Method 2's prior have not mixed")
-        noisy = len(self._batches) == 1 and within.max() > self._length
+        noisy = len(self._batches) == 1 and (self._care * within).max() > self._length
         if (biased or noisy) and self._length < _LONGEST_CHAIN:
             self._length, self._batches = 2 * self._length, []
 

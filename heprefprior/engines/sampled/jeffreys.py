@@ -22,12 +22,14 @@ from heprefprior.samplers.scale import matrix_power
 
 _STEP = 0.02
 """Of the second difference, relative to σ."""
+_SCORE_STEP = 1e-4
 # In widths of the likelihood. Below it, rounding would swamp the second difference.
 _SMALLEST = 1e-3
 _KNOT_LEVELS = (0.01, 0.08, 0.25, 0.5, 0.75, 0.92, 0.99)
 _DRAWS_PER_REFINEMENT = 512
 _TOYS_METHOD1 = 32
 _TOYS_METHOD2 = 4
+_PILOT = 64
 _MARGINAL_DRAWS = (256, 16_384)
 # Averaging over the prior overstates I by about (the variance of the score)/(effective draws).
 _TOLERATED_BIAS = 0.02
@@ -42,6 +44,8 @@ class _Regression:
         self._probe, self._rng = probe, rng
         self._rows: list[Array] = []
         self._knots = np.zeros(0)
+        self._by_score = False
+        """Whether I is taken as E[(∂ ln L)²], not E[−∂² ln L], as when ln L has a kink."""
         self.cost = 0.0
 
     def _response(self, value: float, nuisances: Array) -> float:
@@ -51,19 +55,45 @@ class _Regression:
         self, value: float, truth: Array, among: Array, raised: bool
     ) -> tuple[Array, ...]:
         """For one toy: ln L at σ and at the larger σ, and ∂ ln L and −∂² ln L at σ, at each θ."""
-        likelihood, step, larger = self._probe.likelihood, _STEP * value, value + self._probe.width
-        toy = likelihood.simulate(
-            larger if raised else value, likelihood._by_name(truth), self._rng
-        )
+        likelihood, larger = self._probe.likelihood, value + self._probe.width
+        step = (_SCORE_STEP if self._by_score else _STEP) * value
+        toy = likelihood._toy(larger if raised else value, truth, self._rng)
         values = np.repeat([value - step, value, value + step, larger], among.shape[1])
         down, here, up, there = likelihood._evaluate(toy, values, np.tile(among, 4)).reshape(4, -1)
         return here, there, (up - down) / (2 * step), (2 * here - up - down) / step**2
+
+    def _conditional(self, value: float, nuisances: Array) -> tuple[Array, Array, Array]:
+        """For toys at one point: their importance weights, scores and curvatures."""
+        toys = range(_TOYS_METHOD1)
+        table = [self._curvatures(value, nuisances, nuisances[:, None], k % 2 == 1) for k in toys]
+        here, there, score, curvature = np.hstack(table)
+        weights = special.expit(here - there)
+        return weights, np.where(weights == 0, 0, score), np.where(weights == 0, 0, curvature)
+
+    def _pilot(self, values: Array, nuisances: Array) -> None:
+        """Check that the two functions agree, and see which form of the information is quieter."""
+        with np.errstate(all="ignore"):
+            table = [self._conditional(*point) for point in zip(values, nuisances.T, strict=True)]
+            weights, score, curvature = np.array(table).swapaxes(0, 1)
+            noise = [
+                np.nan_to_num(terms.var(axis=1) / terms.mean(axis=1) ** 2, nan=_TOYS_METHOD1)
+                for terms in (weights * score**2, weights * curvature)
+            ]
+            self._by_score = bool(np.mean(noise[0]) < np.mean(noise[1]))
+            terms = weights * score / np.sqrt((weights * score**2).mean(axis=1, keepdims=True))
+            if abs(terms.mean()) > 0.1 + 6 * terms.std() / np.sqrt(terms.size):
+                raise InputError(
+                    "Likelihood: for data that simulate makes at some σ, log_likelihood does not "
+                    "peak there on average. The two functions must describe the same model"
+                )
 
     def refine(self, piece: Piece | None, clock: Clock) -> None:
         assert piece is not None
         usable = np.flatnonzero(piece.weights > 0)
         chosen = self._rng.permutation(usable)[:_DRAWS_PER_REFINEMENT]
         values = np.maximum(piece.value[chosen], _SMALLEST * self._probe.width)
+        if not self._knots.size:
+            self._pilot(values[:_PILOT], piece.nuisances[:, chosen[:_PILOT]])
         responses = np.empty(chosen.size)
         for k, (value, nuisances) in enumerate(zip(values, piece.nuisances.T[chosen], strict=True)):
             clock.check()
@@ -125,11 +155,8 @@ class ConditionalJeffreys(_Regression):
     _exponent = 1.0
 
     def _response(self, value: float, nuisances: Array) -> float:
-        toys = range(_TOYS_METHOD1)
-        table = [self._curvatures(value, nuisances, nuisances[:, None], k % 2 == 1) for k in toys]
-        here, there, _, curvature = np.hstack(table)
-        weights = special.expit(here - there)
-        terms = np.where(weights > 0, weights * curvature, 0.0)
+        weights, score, curvature = self._conditional(value, nuisances)
+        terms = weights * (score**2 if self._by_score else curvature)
         # The jackknife, over pairs of a plain and a raised toy, removes the square root's bias.
         sums, totals = terms.reshape(-1, 2).sum(axis=1), weights.reshape(-1, 2).sum(axis=1)
         whole = np.sqrt(np.maximum(sums.sum() / totals.sum(), 0))
@@ -169,9 +196,13 @@ class MarginalJeffreys(_Regression):
                 weight = 2 * shares.sum() / (shares.sum() + elsewhere)
                 shares = shares[kept] / shares.sum()
                 spread = (slope[kept] - shares @ slope[kept]) ** 2
-                # −∂² ln E[L] = E[−∂² ln L] − Var(∂ ln L), under the toy's posterior for θ.
-                total += weight * (shares @ (curvature[kept] - spread))
-                alone = (shares @ shares) ** 2 * abs(shares @ curvature[kept])
+                if self._by_score:
+                    own = marginal = (shares @ slope[kept]) ** 2
+                else:  # −∂² ln E[L] = E[−∂² ln L] − Var(∂ ln L), under the toy's posterior for θ
+                    own = shares @ curvature[kept]
+                    marginal = own - shares @ spread
+                total += weight * marginal
+                alone = (shares @ shares) ** 2 * abs(own)
                 excess += weight * (shares**2 @ spread + alone * (among.size > 0))
         self._excess.append(excess / _TOYS_METHOD2)
         self.cost += _TOYS_METHOD2 * (1 + self._draws / 100)

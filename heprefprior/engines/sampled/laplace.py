@@ -31,12 +31,14 @@ def make_target(
     coupled: int,
     clock: Clock,
     folds: Sequence[int] = (),
+    guesses: Sequence[Array] = (),
 ) -> Target:
     """The target of a log density.
 
     `widths` are, per coordinate, the prior's width and a guess of the posterior's with the other
     coordinates held. The first `coupled` coordinates are the most correlated ones. The
-    coordinates in `folds` may have a second mode, on the other side of zero.
+    coordinates in `folds` may have a second mode, on the other side of zero; and there may be
+    others near `guesses`.
     """
 
     def guarded(points: Array, with_gradient: bool) -> tuple[Array, Array]:
@@ -52,8 +54,13 @@ def make_target(
     start = _mode(guarded, guess, _normal_scale(guarded, guess, widths, leading))
     scale = _normal_scale(guarded, start, widths, leading)
     jumps = []
-    for row in folds:
-        other = _mirror_mode(guarded, start, scale, row)
+    hints: list[int | Array] = [*folds, *guesses]
+    for hint in hints:
+        if isinstance(hint, int):
+            other = _mirror_mode(guarded, start, scale, hint)
+        else:
+            other = _mode(guarded, hint, _normal_scale(guarded, hint, widths, leading))
+            other = other if np.linalg.norm(scale.solve((other - start)[:, None])) > 2 else start
         here, there = guarded(np.column_stack([start, other]), False)[0]
         if there > here and other is not start:
             start, other = other, start

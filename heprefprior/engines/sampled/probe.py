@@ -1,6 +1,7 @@
 """What can be learnt of a user's likelihood by evaluating it: its units, and its two ends."""
 
 import numpy as np
+from scipy import signal
 
 from heprefprior._types import Array
 from heprefprior.engines.sampled.tails import Decay
@@ -12,6 +13,8 @@ MAX_NUISANCES = 50
 """The gradient is numerical, so the cost grows with the square of their number."""
 
 _SEARCH = np.geomspace(1e-18, 1e18, 361)
+_PEAK_SEARCH = np.geomspace(1e-4, 1e4, 8001)
+_OTHER_PEAKS = 8
 _FAR = 1e8
 _TOYS = 20
 
@@ -51,6 +54,17 @@ class Probe:
         self.width = float(_SEARCH[np.argmax(fallen)])
         """How far above its best value σ lowers ln L by 1, at the nominal nuisance parameters."""
         self.scale = self.best + self.width
+        self.other_peaks = self._other_peaks()
+
+    def _other_peaks(self) -> list[float]:
+        """The σ of further local maxima, as where signal and background interfere."""
+        values = self.scale * _PEAK_SEARCH
+        heights = self._at_nominal(self.likelihood.observed, values)
+        floor = np.nan_to_num(heights, neginf=-1e300).clip(heights.max() - 1e6)
+        peaks = signal.find_peaks(np.append(floor.min(), floor), prominence=1)[0] - 1
+        peaks = peaks[np.abs(values[peaks] - self.best) > self.width + 0.005 * self.best]
+        highest = peaks[np.argsort(-heights[peaks])[:_OTHER_PEAKS]]
+        return [max(float(value), self.width / 2) for value in values[highest]]
 
     def _at_nominal(self, data: object, values: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -84,8 +98,8 @@ class Probe:
                 rise = np.diff(self._at_nominal(data, self.width * np.array([1e-13, 1e-12])))[0]
             return round(float(rise / np.log(10)), 2) if np.isfinite(rise) else 0.0
 
-        rng, named = np.random.default_rng(0), self.likelihood._by_name(self._nominal[:, 0])
-        toys = (self.likelihood.simulate(self.scale, named, rng) for _ in range(_TOYS))
+        rng, nominal = np.random.default_rng(0), self._nominal[:, 0]
+        toys = (self.likelihood._toy(self.scale, nominal, rng) for _ in range(_TOYS))
         diverges = reference and any(order(toy) > 0 for toy in toys)
         return 1 + max(order(self.likelihood.observed), 0) - 0.5 * diverges
 

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Literal, Protocol, TypeAlias
+from typing import Literal, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -30,17 +30,26 @@ class Clock:
             raise OutOfTime
 
 
-@dataclass(frozen=True, eq=False)
-class Slices:
-    """Draws, each with the line through it along which only σ changes."""
+class Along(NamedTuple):
+    """At positions on the draws' lines, (points, draws)."""
 
     value: Array
-    """σ, (draws,)."""
+    """σ."""
+    log_density: Array
+    """Of the sampled density in the position, up to a constant per draw."""
+    weights: Mapping[Weighting, Array]
+    """What turns that density into each posterior."""
+
+
+@dataclass(frozen=True, eq=False)
+class Slices:
+    """Draws, each with a line through it along which σ changes."""
+
+    position: Array
+    """On the line: σ, or nearly, (draws,)."""
     nuisances: Array
     """(parameters, draws)."""
-    along: Callable[[Array], tuple[Array, Mapping[Weighting, Array]]]
-    """For values of σ, (points, draws): ln of the sampled density in σ, up to a constant per draw,
-    and the weights that turn it into each posterior."""
+    along: Callable[[Array], Along]
 
 
 class Joint(Protocol):
@@ -52,8 +61,11 @@ class Joint(Protocol):
 
     def target(self, clock: Clock) -> Target: ...
 
-    def slices(self, points: Array) -> Slices:
-        """For points in the target's coordinates, (coordinates, draws)."""
+    def slices(self, points: Array, *, thorough: bool) -> Slices:
+        """For points in the target's coordinates, (coordinates, draws).
+
+        `thorough` allows lines that cost more and leave less noise.
+        """
         ...
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from heprefprior._progress import progress_bar
 from heprefprior._types import Array, Method
 from heprefprior.engines.options import Options
-from heprefprior.engines.sampled.estimate import Estimate, Sampled, relative_error
-from heprefprior.engines.sampled.problem import Clock, Factor, OutOfTime, Piece, Recipe
+from heprefprior.engines.sampled.estimate import LIMIT, Estimate, Sampled, relative_error
+from heprefprior.engines.sampled.problem import Clock, Factor, Joint, OutOfTime, Piece, Recipe
 from heprefprior.engines.sampled.stream import stream
 from heprefprior.engines.sampled.tally import Tally
 from heprefprior.errors import HepRefPriorError
@@ -18,6 +18,8 @@ from heprefprior.samplers.registry import resolve
 
 _PIECE_DRAWS = 1024
 _PIECE_NUMBERS = 2_000_000
+# If this many pieces leave the variance that many times too large, thorough lines are tried.
+_TRIAL_PIECES, _FAR = 3, 4.0
 # The errors are worked out again when the work done has grown by this factor.
 _CHECK_GROWTH = 1.08
 # A limit moves by a third or less of the prior's change across the posterior.
@@ -101,7 +103,7 @@ def _run_together(
     try:
         rng = np.random.default_rng([options.seed, 0])
         with closing(stream(name, sampler, joint.target(clock), rng, size)) as pieces:
-            for steps in pieces:
+            for done, steps in enumerate(pieces, start=1):
                 piece = tally.add(steps)
                 for method, progress in list(running.items()):
                     if (result := progress.update(piece, clock)) is not None:
@@ -112,11 +114,21 @@ def _run_together(
                 if tally.draws + piece.value.size > options.max_draws:
                     end = f"The run reached max_draws = {options.max_draws:,}; raise it."
                     break
+                if done == _TRIAL_PIECES and _far_to_go(joint, tally, options):
+                    tally.try_thorough(steps, LIMIT)
                 advance(min(progress.fraction for progress in running.values()))
                 clock.check()
     except OutOfTime:
         end = f"The run reached max_seconds = {options.max_seconds:g}; raise it."
     return results | {method: progress.give_up(end) for method, progress in running.items()}
+
+
+def _far_to_go(joint: Joint, tally: Tally, options: Options) -> bool:
+    """Whether costlier lines could pay. It must not depend on which methods were asked for."""
+    if not tally.histograms("method1").any():
+        return False
+    variance = Estimate(Recipe(joint, "method1", 1.0, np.inf), tally, None).limit_variances()[0]
+    return variance > _FAR * options.precision**2
 
 
 def settle(

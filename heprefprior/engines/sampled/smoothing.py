@@ -136,12 +136,14 @@ def _fitted(
     table = log_density(log_x)
     first, last = np.diff(log_density(np.add.outer(log_x[[0, -1]], [0, 1e-4 * span]).ravel()))[::2]
     lower, upper = first / (1e-4 * span), -last / (1e-4 * span)
+    # Where the tail has about reached the model's power, that is known better than the last slope.
+    settled = tail_index <= _STEEPEST and tail_index / 1.5 < upper < 1.5 * tail_index
     return Density(
         log_x,
         table - table.max(),
         np.zeros_like(log_x),
         lower if lower > lower_power + 0.01 else lower_power,
-        max(upper, min(tail_index, _HARMLESS_INDEX) if upper < _HARMLESS_INDEX else 0.0),
+        tail_index if settled else max(upper, min(tail_index, _HARMLESS_INDEX)),
         tail_index,
     )
 

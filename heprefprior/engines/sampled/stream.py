@@ -36,13 +36,22 @@ def stream(
         count += len(steps.points)
         wanted = max(1, draws // chains)
         if count >= wanted:
-            points = np.concatenate([part.points for part in held])
-            log_weights = np.concatenate([part.log_weights for part in held])
-            divergences = sum(part.divergences for part in held)
+            whole = _joined(held)
+            points, log_weights, divergences = whole.points, whole.log_weights, whole.divergences
             while len(points) >= wanted:
                 yield Steps(points[:wanted], log_weights[:wanted], divergences)
                 points, log_weights, divergences = points[wanted:], log_weights[wanted:], 0
             held, count = [Steps(points, log_weights, 0)], len(points)
+    if count:
+        yield _joined(held)
+
+
+def _joined(parts: list[Steps]) -> Steps:
+    return Steps(
+        np.concatenate([part.points for part in parts]),
+        np.concatenate([part.log_weights for part in parts]),
+        sum(part.divergences for part in parts),
+    )
 
 
 def _batches(

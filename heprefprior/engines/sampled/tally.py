@@ -7,7 +7,7 @@ import numpy as np
 
 from heprefprior._types import Array
 from heprefprior.engines.sampled.lattice import CELLS, Lattice
-from heprefprior.engines.sampled.problem import Joint, Piece, Weighting
+from heprefprior.engines.sampled.problem import Joint, Piece, Slices, Weighting
 from heprefprior.engines.sampled.stream import Steps
 from heprefprior.errors import SamplerError
 
@@ -17,6 +17,8 @@ TRACKED = 1000
 _WEIGHTINGS: tuple[Weighting, ...] = ("flat", "method1")
 _LEAST_UNITS = 32
 _MOST_UNITS = 256
+# The least gain in variance that pays for thorough lines, and the most that is believed.
+_THOROUGH_GAIN = (3.0, 20.0)
 _KEPT_NUMBERS = 500_000
 _KEPT_DRAWS = (1000, 10_000)
 
@@ -47,19 +49,22 @@ class Tally:
         self._weight_sums = np.zeros((2, len(_WEIGHTINGS)))
         self._kept: list[Array] = []
         self._stride = 1
+        self._worth = 1.0
+        """The weight of further draws. Above 1, they get thorough lines."""
 
     def add(self, steps: Steps) -> Piece:
         count, self.chains, _ = steps.points.shape
         first = self.draws // self.chains
         with np.errstate(all="ignore"):  # far lattice points overflow, and have no weight
-            slices = self._joint.slices(steps.points.reshape(count * self.chains, -1).T.copy())
+            slices = self._slices(steps, thorough=self._worth > 1)
+            own = slices.along(slices.position[None])
+            value = own.value[0]
             if not self.draws:
-                self._begin(steps, slices.value)
+                self._begin(steps, value)
             weights = np.exp(steps.log_weights - self._log_scale).ravel()
             cells, spread = self.lattice.spread(slices)
-            own = slices.along(slices.value[None])[1]
             table = np.array([np.where(weights > 0, spread[k] * weights, 0) for k in _WEIGHTINGS])
-            at_draws = [np.where(weights > 0, own[kind][0] * weights, 0) for kind in _WEIGHTINGS]
+            at_draws = [np.where(weights > 0, own.weights[k][0] * weights, 0) for k in _WEIGHTINGS]
         if not np.isfinite(table).all():
             raise SamplerError(
                 f"sampler {self._sampler!r} returned points that the target rules out, "
@@ -71,17 +76,37 @@ class Tally:
         histograms = np.array([np.bincount(index, w.ravel(), groups * CELLS) for w in table], float)
         centred = steps.points[:, :, :TRACKED] - self._origin
         moments = np.array([centred.sum(axis=0), (centred**2).sum(axis=0)])
-        self._append(_Span(count, histograms.reshape(-1, groups, CELLS), moments))
+        self._append(_Span(count, self._worth * histograms.reshape(-1, groups, CELLS), moments))
         totals = table.sum(axis=1)
         self._weight_sums += [totals.sum(axis=1), (totals**2).sum(axis=1)]
-        rows = np.vstack([*at_draws, slices.value, slices.nuisances[: TRACKED - 1]])
+        rows = np.vstack([*at_draws, value, slices.nuisances[: TRACKED - 1]])
         self._keep(rows.reshape(len(rows), count, self.chains), first)
 
         enough = self.chains >= _LEAST_UNITS
         units = chain if enough else (self.draws + np.arange(weights.size)) // 128
         self.draws += weights.size
         self.divergences += steps.divergences
-        return Piece(slices.value, slices.nuisances, weights, units)
+        return Piece(value, slices.nuisances, weights, units)
+
+    def _slices(self, steps: Steps, *, thorough: bool) -> Slices:
+        points = steps.points.reshape(-1, steps.points.shape[2]).T.copy()
+        return self._joint.slices(points, thorough=thorough)
+
+    def try_thorough(self, steps: Steps, level: float) -> None:
+        """Go on with thorough lines if, on these draws, they leave far less noise in a quantile.
+
+        Later draws then weigh more than earlier ones. Any such fixed weight is unbiased.
+        """
+        limit = self.quantiles("method1", np.array([level]), None)[0]
+        below = np.exp(self.lattice.log_centres) < limit
+        noise = []
+        with np.errstate(all="ignore"):
+            for thorough in (False, True):
+                cells, spread = self.lattice.spread(self._slices(steps, thorough=thorough))
+                noise.append((spread["method1"] * (below[cells] - level)).sum(axis=0).var())
+            gain = noise[0] / noise[1]
+        if gain > _THOROUGH_GAIN[0]:
+            self._worth = min(float(gain), _THOROUGH_GAIN[1])
 
     def _begin(self, steps: Steps, value: Array) -> None:
         self._origin = steps.points[:, :, :TRACKED].mean(axis=(0, 1))

@@ -90,6 +90,7 @@ EXTREMES = {
     "30σ excess": (400, estimate(1, 0.1), estimate(100, 1)),
     "30σ deficit": (7000, estimate(1, 0.1), estimate(10_000, 10)),
     "no background": (0, estimate(1, 0.1), 0.0),
+    "a million events and no background": (1e6, estimate(1, 0.025), 0.0),
     "tiny background": (1, 1.0, estimate(1e-4, 5e-5)),
     "no nuisance": (3, 1.0, 2.0),
     "background of shape ½": (20, 1.0, hrp.Gamma(0.5, 0.05)),

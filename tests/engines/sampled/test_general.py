@@ -15,6 +15,7 @@ from tests.engines.sampled.sampled_cases import (
     model,
     posteriors,
     pulls,
+    quantiles,
     sample,
 )
 
@@ -75,6 +76,31 @@ def test_a_likelihood_that_falls_like_a_power_sets_the_tail():
     assert posterior.std() == np.inf
 
 
+def test_a_likelihood_with_a_kink_gets_the_flat_prior_of_a_location():
+    likelihood = hrp.Likelihood(
+        observed=3.0,
+        log_likelihood=lambda data, value, _: -np.abs(data - value),
+        simulate=lambda value, _, rng: rng.laplace(value),
+    )
+    below = stats.laplace(3).cdf(0)
+    expected = stats.laplace(3).ppf(below + (1 - below) * LEVELS)
+    assert pulls(hrp.posterior(likelihood), expected).max() < 3
+
+
+def test_both_solutions_of_an_interference_are_found():
+    def mean(value):
+        return 20 * (10 - 6 * value + value**2)
+
+    likelihood = hrp.Likelihood(
+        observed=100,
+        log_likelihood=lambda count, value, _: count * np.log(mean(value)) - mean(value),
+        simulate=lambda value, _, rng: rng.poisson(mean(value)),
+    )
+    values, levels = np.linspace(0, 8, 8001), [0.16, 0.84, 0.95]
+    expected = quantiles(values, stats.poisson.pmf(100, mean(values)), levels)
+    assert pulls(hrp.posterior(likelihood, "flat"), expected, levels).max() < 3
+
+
 def test_the_unbinned_example_agrees_with_fine_bins(project):
     example = runpy.run_path(str(project / "examples" / "unbinned.py"))
     edges = np.concatenate([[100], np.linspace(115, 135, 1001), [160]])
@@ -108,6 +134,8 @@ def test_an_improper_flat_posterior_is_recognised():
         ({"log_likelihood": lambda _, value, __: np.nan * value}, "not finite at any σ"),
         ({"log_likelihood": lambda _, value, __: 0 * value}, "does not fall"),
         ({"simulate": lambda *_: np.nan}, "must describe the same model"),
+        ({"simulate": lambda value, _, rng: rng.poisson(value + 3)}, "does not peak there"),
+        ({"simulate": lambda value, _, rng: rng.binomial(9, value)}, "simulate failed at σ"),
         ({"simulate": None}, "simulate must be a function"),
         ({"priors": {"efficiency": 1.0}}, "the prior of 'efficiency'"),
     ],

@@ -2,10 +2,12 @@
 
 import math
 
+import numpy as np
 import pytest
 
 import heprefprior as hrp
-from heprefprior.model.modifiers import Factor, Norm, Nuisance
+from heprefprior.model.modifiers import Factor, Formula, Morph, Norm, Nuisance
+from heprefprior.model.variants import with_bin_priors
 from tests.engines.sampled.sampled_cases import METHODS, channel, model, posteriors, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::heprefprior.HepRefPriorWarning")
@@ -66,6 +68,41 @@ def test_two_free_factors_that_only_multiply_each_other_are_refused():
     for method in METHODS:
         with pytest.raises(hrp.ImproperPosteriorError, match="'a', 'b' from each other"):
             rough(subject, method)
+
+
+def test_a_free_factor_that_another_can_make_up_for_is_refused():
+    signal_region = sample("signal", [1.0]), sample("background", [3.0], Factor("f"), Factor("g"))
+    control = sample("background", [20.0], Factor("f")), sample("background", [20.0], name="other")
+    channels = [channel([5], *signal_region), channel([40], *control, name="control")]
+    with pytest.raises(hrp.ImproperPosteriorError, match=r"'g' can grow.*'f' vanish"):
+        rough(model(channels, factor("f"), factor("g")), "method1")
+
+
+@pytest.mark.parametrize(("power", "proper"), [(np.square, False), (np.sqrt, True)])
+def test_the_power_of_a_factor_divides_its_price(power, proper):
+    samples = sample("signal", [1.0], Formula("g", ("f",), power)), sample("background", [3.0])
+    subject = model([channel([5], *samples)], factor("f", hrp.Gamma(1.8, 1.8)))
+    assert isinstance(posteriors(subject, ["flat"], precision=0.1)["flat"], hrp.Posterior) == proper
+
+
+def morphed(*changes):
+    changes = np.array(changes)
+    signal = sample("signal", np.ones(changes.size), Morph("x", 1 - changes, 1 + changes))
+    samples = signal, sample("background", np.full(changes.size, 3.0))
+    return model([channel(np.full(changes.size, 4), *samples)], Nuisance("x", bounds=(-5, 5)))
+
+
+def test_a_morph_sets_the_tail_only_if_it_takes_all_bins_through_zero_at_once():
+    with pytest.raises(hrp.ImproperPosteriorError, match=r"'x'.*σ\^\(−1\)"):
+        rough(morphed(0.4, 0.4), "flat")
+    assert rough(morphed(0.4, -0.4), "flat").std() < 3
+
+
+def test_a_signal_that_can_be_cut_to_zero_leaves_only_method1():
+    found = posteriors(with_bin_priors(morphed(0.3, 0.28)), precision=0.1)
+    assert found.pop("method1").diagnostics.converged
+    for error in found.values():
+        assert "'x' can take the whole signal to zero" in str(error)
 
 
 def test_too_many_shared_parameters_are_refused():

@@ -1,0 +1,72 @@
+"""Free factors without bounds, which make the posterior improper if the data cannot hold them."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from heprefprior._checks import listed
+from heprefprior._types import Array
+from heprefprior.engines.sampled.compiled import Compiled
+from heprefprior.engines.sampled.suppression import factor_decay
+from heprefprior.errors import ImproperPosteriorError
+from heprefprior.model.channel import Sample
+from heprefprior.model.modifiers import Factor, Formula
+
+
+def check_free_factors(compiled: Compiled, counts: Array) -> None:
+    """Raise an error if unbounded free factors can grow without the data noticing."""
+    yields = compiled.yields
+    names = [name for name, free in zip(yields.names, compiled.prior.improper, strict=True) if free]
+    if not names:
+        return
+    # Each sample's yield as powers of σ and the factors: dependent columns are a flat ridge.
+    powers: dict[tuple[int, int], dict[str, float]] = defaultdict(dict)
+    for number, channel in enumerate(yields.channels):
+        for position, sample in enumerate(channel.samples):
+            if sample.yields.any():
+                powers[number, position] = _powers(sample) | {"": sample.role == "signal"}
+    matrix = np.array([[row.get(name, 0.0) for name in ("", *names)] for row in powers.values()])
+    ridge = _null_space(matrix)
+    local = {n.name for n in yields.layout.named[yields.layout.shared :]}
+    involved = [
+        name
+        for name, part in zip(names, np.abs(ridge[1:]).sum(axis=1), strict=True)
+        if part > 1e-6 and name not in local
+    ]
+    if involved:
+        partner = "the cross section" if np.abs(ridge[0]).sum() > 1e-6 else "each other"
+        raise ImproperPosteriorError(
+            f"the posterior is improper: the data cannot tell the unbounded free factors "
+            f"{listed(involved)} from {partner}. Give them bounds or priors"
+        )
+    for name in (name for name in names if name not in local):
+        decay = factor_decay(compiled, counts, name)
+        if decay.index <= 1:
+            raise ImproperPosteriorError(
+                f"the posterior is improper: the unbounded free factor {name!r} can grow without "
+                f"limit while {listed(decay.causes)} vanish. Give it bounds or a prior"
+            )
+
+
+def _powers(sample: Sample) -> dict[str, float]:
+    powers: dict[str, float] = defaultdict(float)
+    for modifier in sample.modifiers:
+        if isinstance(modifier, Factor):
+            powers[modifier.nuisance] += 1
+        elif isinstance(modifier, Formula):
+            count = len(modifier.nuisances)
+            # Uneven probes give generic slopes to formulas that are not products of powers.
+            probes = np.linspace(0.61, 0.83, count)[:, None] * (1 + 1e-4 * np.eye(count, count + 1))
+            with np.errstate(all="ignore"):
+                logs = np.log(np.abs(modifier.function(*probes)))
+            slopes = np.nan_to_num(
+                (logs[:-1] - logs[-1]) / np.log1p(1e-4), nan=1, posinf=1, neginf=1
+            )
+            for name, slope in zip(modifier.nuisances, slopes, strict=True):
+                powers[name] += slope
+    return dict(powers)
+
+
+def _null_space(matrix: Array) -> Array:
+    values, vectors = np.linalg.eigh(matrix.T @ matrix)
+    return np.asarray(vectors[:, values < 1e-10 * max(values.max(), 1)])

@@ -1,0 +1,79 @@
+"""Pins the public interface. A line of interface.txt may be added, but never changed or removed."""
+
+import dataclasses
+import inspect
+from pathlib import Path
+
+import typer.main
+
+import heprefprior as hrp
+from heprefprior.cli import app
+from heprefprior.results import description
+from heprefprior.results.robustness import Variant
+from heprefprior.results.sampling import Diagnostics, Draws, Pull
+from heprefprior.results.scan import Crossing, ScanPoint
+
+SUMMARIES = ("Sample", "Channel", "Nuisance", "Histogram", "Tree")
+# Users read these, but only the package makes them.
+MADE_FOR_USERS = (
+    *(hrp.Model, hrp.Posterior, hrp.Prior, hrp.Description, hrp.samplers.Target),
+    *(hrp.Expected, hrp.Coverage, hrp.Scan, hrp.Robustness),
+    *(Diagnostics, Draws, Pull, ScanPoint, Crossing, Variant),
+    *(getattr(description, f"{kind}Summary") for kind in SUMMARIES),
+    description.Hypothesis,
+)
+INTERNAL = {"Model.channels", "Model.nuisances"}
+
+
+def arguments(name, function):
+    yield f"{name}()"
+    given = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
+    for position, argument in enumerate(given):
+        place = "keyword" if argument.kind >= argument.KEYWORD_ONLY else position
+        default = argument.default
+        shown = "" if default is argument.empty else f" = {default!r}"
+        yield f"{name}({argument.name}): {place}{shown}"
+
+
+def members(name, kind):
+    yield f"{name}: {kind.__base__.__name__}" if issubclass(kind, Exception) else name
+    if issubclass(kind, Exception):
+        return
+    if kind not in MADE_FOR_USERS and kind is not hrp.samplers.Sampler:
+        yield from arguments(name, kind)
+    fields = [f.name for f in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    for member in {*fields, *dir(kind)}:
+        if not member.startswith("_") and f"{name}.{member}" not in INTERNAL:
+            found = getattr(kind, member, None)
+            if inspect.isroutine(found):
+                yield from arguments(f"{name}.{member}", found)
+            else:
+                yield f"{name}.{member}"
+
+
+def interface():
+    for prefix, module in (("", hrp), ("plot.", hrp.plot), ("samplers.", hrp.samplers)):
+        for name in module.__all__:
+            found = getattr(module, name)
+            if inspect.isclass(found):
+                yield from members(prefix + name, found)
+            elif callable(found):
+                yield from arguments(prefix + name, found)
+    for kind in MADE_FOR_USERS:
+        if kind.__name__ not in (*hrp.__all__, *hrp.samplers.__all__):
+            yield from members(kind.__name__, kind)
+    for name, command in typer.main.get_command(app).commands.items():
+        flags = (flag for p in command.params for flag in (*p.opts, *p.secondary_opts))
+        yield from (f"$ heprefprior {name} {flag}" for flag in flags if flag.startswith("-"))
+
+
+def test_the_interface_is_the_pinned_one():
+    pinned = set(Path(__file__).with_name("interface.txt").read_text("utf-8").splitlines())
+    present = set(interface())
+    assert not pinned - present, "this would break users' programs"
+    assert not present - pinned, "make these private, or pin them for good"
+
+
+def test_the_manual_names_all_that_is_public(project):
+    page = (project / "docs" / "python.md").read_text(encoding="utf-8")
+    assert [name for name in hrp.__all__ if f"`{name}" not in page] == []
