@@ -93,6 +93,7 @@ def _limit(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
 
 def nuts(path: Path, patch: Path | None, patch_name: str | None) -> Run:
     jax = _libraries()[0]
+    jax.clear_caches()  # the programs of earlier workspaces take gigabytes
     seconds, (model, points) = timed(lambda: _sample(path, patch, patch_name))
     poi = model.config.poi_index
     expected = jax.jit(model.expected_actualdata)

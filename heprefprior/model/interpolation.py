@@ -58,8 +58,9 @@ class Interpolation:
         return self._matrix(np.concatenate([t, t * step])), backward
 
 
-_SERIES_TERMS = 10
-_SERIES_TOLERANCE = 1e-11
+_SERIES_TERMS = 6
+# In the logarithm of a factor: far below any Monte Carlo error that can be reached.
+_SERIES_TOLERANCE = 1e-6
 _FIT_NODES = np.cos(np.pi * (np.arange(48) + 0.5) / 48)
 # Extreme variations can bend pyhf's polynomial below zero. A yield cannot follow it there.
 _LEAST_FACTOR = 1e-30
@@ -157,11 +158,12 @@ class NormsysDirect:
 
 
 def log_normalisations(
-    terms: Sequence[tuple[int, int, float, float, bool]], shape: tuple[int, int]
+    terms: Sequence[tuple[int, int, float, float, bool]], shape: tuple[int, int], *, quick: bool
 ) -> list[Callable[[Array], tuple[Array, Backward]]]:
     """Maps whose sum is ln of the product of each output row's normalisation factors.
 
-    A term is (output row, parameter row, down, up, whether it is pyhf's normsys).
+    A term is (output row, parameter row, down, up, whether it is pyhf's normsys). With
+    `quick`, a series stands in for each normsys that it matches.
     """
     if not terms:
         return []
@@ -178,7 +180,7 @@ def log_normalisations(
         goal = _normsys_remainder(normsys_polynomial(down, up), np.log([down, up]), t[None])[0].T
         basis = (t * (1 - t * t) ** 3)[:, None] * np.vander(t, _SERIES_TERMS, increasing=True)
         series = np.linalg.pinv(basis) @ goal
-        small = np.abs(basis @ series - goal).max(axis=0) < _SERIES_TOLERANCE
+        small = quick & (np.abs(basis @ series - goal).max(axis=0) < _SERIES_TOLERANCE)
         if small.any():
             maps.append(NormsysSeries(outputs[small], inputs[small], series[:, small], shape))
         if not small.all():

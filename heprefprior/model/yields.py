@@ -29,9 +29,17 @@ class Yields:
     """A model's channels, compiled into a few matrix products."""
 
     def __init__(
-        self, channels: Sequence[Channel], nuisances: Sequence[Nuisance], *, prune: bool = True
+        self,
+        channels: Sequence[Channel],
+        nuisances: Sequence[Nuisance],
+        *,
+        prune: bool = True,
+        quick: bool = False,
     ) -> None:
-        """With `prune`, only the parameters that vary and have an effect are inputs."""
+        """With `prune`, only the parameters that vary and have an effect are inputs.
+
+        With `quick`, each of pyhf's normalisation factors is right to 10⁻⁶ only.
+        """
         by_name = {nuisance.name: nuisance for nuisance in nuisances}
         self.channels = tuple(pruned(c, by_name) for c in channels) if prune else tuple(channels)
         self.layout = layout(self.channels, nuisances, prune=prune)
@@ -52,12 +60,12 @@ class Yields:
         self._inputs = self._zero + 1 + len(formulas)
 
         self._cells = Cells(self._samples, self._rows, self._inputs)
-        self._compile_sample_factors()
+        self._compile_sample_factors(quick)
         self._compile_bin_modifiers()
         self._compile_sums(by_name)
         self._compile_total_shift()
 
-    def _compile_sample_factors(self) -> None:
+    def _compile_sample_factors(self, quick: bool) -> None:
         norms, factors = [], []
         for index, sample in enumerate(self._samples):
             rows = []
@@ -70,7 +78,7 @@ class Yields:
                 elif isinstance(m, Formula):
                     rows.append(self._formulas[m.name][0])
             factors.append(rows)
-        self._norms = log_normalisations(norms, (len(self._samples), self._inputs))
+        self._norms = log_normalisations(norms, (len(self._samples), self._inputs), quick=quick)
         self._factors = Products(factors, self._inputs, self._one)
         self._by_sample = Linear.summing(self._cells.sample, len(self._samples))
 

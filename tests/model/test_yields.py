@@ -51,6 +51,14 @@ def test_gradient_and_slope_agree_with_finite_differences(match):
     np.testing.assert_allclose(rates.slope(1.7, mean), slope, atol=1e-7)
 
 
+def test_the_series_for_normsys_is_right_to_a_millionth():
+    model = slow_model.everything()
+    exact, quick = (Yields(model.channels, model.nuisances, quick=q) for q in (False, True))
+    points = random_points(exact, 200)
+    ratios = quick.rates(points).background / exact.rates(points).background
+    assert 0 < np.abs(ratios - 1).max() < 1e-6
+
+
 def test_fixed_and_idle_parameters_are_pruned():
     model = slow_model.everything()
     assert {"held", "idle"}.isdisjoint(Yields(model.channels, model.nuisances).names)

@@ -23,7 +23,7 @@ _SENSITIVITY_ITERATIONS = 8
 class Compiled:
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.yields = yields = Yields(model.channels, model.nuisances)
+        self.yields = yields = Yields(model.channels, model.nuisances, quick=True)
         shared = yields.layout.shared
         for count, limit, what in (
             (shared, MAX_SHARED, "nuisance parameters that act on several bins"),

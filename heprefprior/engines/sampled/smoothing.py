@@ -22,7 +22,8 @@ _ATTEMPTS = (
     (0.005, 0.35, 0.3, 2.0),
     (1e-4, 0.15, 0.0, 2.0),
 )
-_MISFIT_IN_ERRORS = 2.0
+_MISFIT_IN_ERRORS, _MISFIT_IN_TAILS = 2.0, 2.5
+_BULK_TAIL, _FITTED_TAIL = 0.04, 0.002
 _LARGEST_SCORE = 5.0
 # A knot needs the probability beyond it to be known to this fraction.
 _KNOWN_TAIL = 0.3
@@ -46,7 +47,6 @@ def smooth_density(
     known = (tail > special.ndtr(-_LARGEST_SCORE)) & (cdf_error < _KNOWN_TAIL * tail)
     reach = [cdf[known].min(initial=0.05), cdf[known].max(initial=0.95)]
     first, last = (float(special.ndtri(level)) for level in reach)
-    bulk = tail > 0.002
     fits = []
     for bend_level, spacing, closest, good in _ATTEMPTS:
         levels = special.ndtr(np.linspace(first, last, int((last - first) / spacing) + 2))
@@ -54,8 +54,10 @@ def smooth_density(
         log_knots = _apart(_thinned(np.interp(levels, cdf, edges), log_bend, closest), edges)
         density = _fitted(lattice, mass, log_knots, log_bend, lower_power, tail_index)
         misfit = np.abs(density.cdf(np.exp(edges)) - cdf)
-        fits.append((np.max(misfit[bulk] / (cdf_error[bulk] + 1e-6), initial=0), density, misfit))
-        if fits[-1][0] < good:
+        ratios = misfit / (cdf_error + 1e-6) * (tail > _FITTED_TAIL)
+        fits.append((ratios.max(), density, misfit))
+        # A chance bump in a tail is no reason for finer knots, which would draw it.
+        if (ratios < np.where(tail > _BULK_TAIL, good, _MISFIT_IN_TAILS)).all():
             break
     _, density, misfit = min(fits, key=lambda fit: fit[0])
     error = np.sqrt(cdf_error**2 + np.maximum(misfit**2 - (_MISFIT_IN_ERRORS * cdf_error) ** 2, 0))
