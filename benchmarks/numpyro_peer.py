@@ -17,7 +17,9 @@ import numpy as np
 
 from benchmarks.common import Unavailable, timed
 
-CHAINS, WARM_UP, DRAWS = 2, 500, 2000
+CHAINS = 2
+USUAL, SHORT = (500, 2000), (150, 300)
+"""The steps of warm-up and of sampling in each chain."""
 _BATCHES = 40
 
 
@@ -43,7 +45,9 @@ def _libraries() -> tuple[Any, Any, Any]:
     return jax, numpyro, pyhf
 
 
-def _sample(path: Path, patch: Path | None, patch_name: str | None) -> tuple[Any, Any]:
+def _sample(
+    path: Path, patch: Path | None, patch_name: str | None, steps: tuple[int, int]
+) -> tuple[Any, Any]:
     jax, numpyro, pyhf = _libraries()
     specification = json.loads(path.read_text())
     if patch and patch_name:
@@ -72,8 +76,8 @@ def _sample(path: Path, patch: Path | None, patch_name: str | None) -> tuple[Any
     start = numpyro.infer.init_to_value(values={"poi": 1.0, "rest": initial[others]})
     chains = numpyro.infer.MCMC(
         numpyro.infer.NUTS(joint, init_strategy=start),
-        num_warmup=WARM_UP,
-        num_samples=DRAWS,
+        num_warmup=steps[0],
+        num_samples=steps[1],
         num_chains=CHAINS,
         progress_bar=False,
     )
@@ -91,10 +95,10 @@ def _limit(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     return float(limit), float(cdf_error * (high - low) / 0.04)
 
 
-def nuts(path: Path, patch: Path | None, patch_name: str | None) -> Run:
+def nuts(path: Path, patch: Path | None, patch_name: str | None, steps: tuple[int, int]) -> Run:
     jax = _libraries()[0]
     jax.clear_caches()  # the programs of earlier workspaces take gigabytes
-    seconds, (model, points) = timed(lambda: _sample(path, patch, patch_name))
+    seconds, (model, points) = timed(lambda: _sample(path, patch, patch_name, steps))
     poi = model.config.poi_index
     expected = jax.jit(model.expected_actualdata)
 

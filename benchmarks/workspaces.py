@@ -17,6 +17,8 @@ WORKSPACES = {
     "atlas-ttbar-ljets": ("ttbar_ljets_xsec_inclusive_pruned.json", None, None, None),
 }
 _SEEDS = 3
+# With its usual number of steps, the peer had not finished this one after ten minutes.
+_SLOW = {"atlas-ttbar-ljets"}
 
 
 def _ours(files: tuple[Path, Path | None, str | None], method: str, seed: int) -> hrp.Posterior:
@@ -47,7 +49,7 @@ def figures(name: str) -> Iterator[Figure]:
         ours[method] = [(t, found.upper_limit(), float(found.ppf_error(0.95))) for t, found in runs]
     share = sum(converged) / len(converged)
     yield Figure(f"{name}: share of default runs that converge", share, at_least=1, detail=detail)
-    peer = numpyro_peer.nuts(*files)
+    peer = numpyro_peer.nuts(*files, numpyro_peer.SHORT if name in _SLOW else numpyro_peer.USUAL)
     for method, runs in ours.items():
         theirs = peer.seconds, *peer.limits[method]
         yield Figure(

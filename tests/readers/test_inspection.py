@@ -64,7 +64,7 @@ def test_a_root_file_lists_its_histograms(project):
 def test_a_root_file_lists_its_trees_and_other_objects(tmp_path):
     with uproot.recreate(tmp_path / "f.root") as file:
         file.mktree("old", {"x": "f8"}).extend({"x": [1.0, 2.0]})
-        file.mkrntuple("new", {"y": "f8"})
+        file.mkrntuple("new", {"y": "float64"})
         file["note"] = "text"
     found = hrp.inspect(tmp_path / "f.root")
     trees = [(t.key, t.kind, t.entries, t.branches) for t in found.trees]
