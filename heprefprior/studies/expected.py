@@ -71,6 +71,11 @@ def expected(
     return result
 
 
+def check_ensemble(toys: int | None, asimov: bool | None) -> None:
+    if asimov and toys is not None:
+        raise InputError("give only one of toys and asimov")
+
+
 def find_expected(
     model: Model,
     method: Method,
@@ -85,8 +90,7 @@ def find_expected(
     """`expected`, with its warnings kept in the result and not issued."""
     model, value = checked(model, true_value)
     method, cl = choice(method, METHODS, "method"), probability(cl, "cl")
-    if asimov and toys is not None:
-        raise InputError("give only one of toys and asimov")
+    check_ensemble(toys, asimov)
     check_size(model, method, options, value, 2 if asimov else toys, 1)
     outside = (1 - INTERVAL_CL) / 2
     study = Study(model, method, options, value, np.array([cl, 0.5, outside, 1 - outside]))

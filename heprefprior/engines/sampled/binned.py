@@ -28,6 +28,7 @@ def recipe_maker(
     """`information` is Method 2's prior, if that is known already."""
     decay = signal_decay(compiled, counts)
     joint = cache(partial(BinnedJoint, compiled, counts))
+    check_once = cache(partial(check_free_factors, compiled, counts))
 
     def simulate(quantiles: Quantiles, rng: np.random.Generator) -> Factor:
         if information is not None:
@@ -37,7 +38,7 @@ def recipe_maker(
         return Information(compiled, guide, span, rng)
 
     def recipe(method: Method) -> Recipe:
-        check_free_factors(compiled, counts)
+        check_once()
         lower = tails.power_at_zero(compiled, counts, reference=method != "flat")
         if method == "method1":
             return Recipe(joint(1), "method1", lower, decay.index)

@@ -91,7 +91,8 @@ class BinnedJoint:
         return log_density, gradient
 
     def target(self, clock: Clock) -> Target:
-        compiled, self._shear = self._compiled, None
+        compiled = self._compiled
+        self._shear = None  # the ridge is found in plain coordinates
         soft = np.sqrt(_SCAN * compiled.sensitivity * self._unit) / self._knee
         scan = np.vstack([soft + np.log(-np.expm1(-soft)), np.repeat(compiled.start, soft.size, 1)])
         with np.errstate(all="ignore"):

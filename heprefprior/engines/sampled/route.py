@@ -58,10 +58,9 @@ def posteriors(
     return {method: found[method] for method in methods}
 
 
-def information(model: Model, reach: float, options: Options) -> tuple[Factor, list[str]]:
+def information(compiled: Compiled, reach: float, options: Options) -> tuple[Factor, list[str]]:
     """Method 2's prior for σ up to well past `reach`, and the warnings about it."""
     with one_blas_thread():
-        compiled = Compiled(model)
         warnings = binned.require_proper_priors(compiled, "Method 2")
         factor, span = binned.method2_prior(
             compiled, reach, np.random.default_rng([options.seed, 1])
@@ -78,7 +77,8 @@ def prior(
         factor, draw, span = general.prior_factor(Probe(model), method, rng)
         warnings = _unsettled(settle(factor, span, options, draw))
     elif method == "method2":
-        factor, warnings = information(model, _reach(model), options)
+        compiled = Compiled(model)
+        factor, warnings = information(compiled, _reach(compiled), options)
     else:
         compiled = Compiled(model)
         warnings = list(binned.require_proper_priors(compiled, "The marginal prior of Method 1"))
@@ -86,11 +86,12 @@ def prior(
     return lambda values: np.exp(factor.log_factor(np.maximum(values, 1e-300))), warnings
 
 
-def _reach(model: Model) -> float:
+def _reach(compiled: Compiled) -> float:
     """Roughly the σ that the data favour. It sets where the prior is simulated, not its value."""
+    model = compiled.model
     if model.blind:
         return model.parameter.reference
-    linear = Compiled(model).linearisation.at(0.0)
+    linear = compiled.linearisation.at(0.0)
     excess = model.observed - linear.mean[:, 0]
     return max(float(excess.sum() / np.abs(linear.slope).sum().clip(1e-300)), 0.0)
 

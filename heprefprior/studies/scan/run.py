@@ -30,7 +30,7 @@ from heprefprior.results.files import write
 from heprefprior.results.scan import Scan, ScanPoint
 from heprefprior.samplers.protocol import Sampler
 from heprefprior.studies._labelled import merged_warnings
-from heprefprior.studies.expected import find_expected
+from heprefprior.studies.expected import check_ensemble, find_expected
 from heprefprior.studies.scan.checkpoints import checkpoint_path, restored
 from heprefprior.studies.scan.hypotheses import Point, Unread, at_point, axis_of, hypotheses
 from heprefprior.studies.scan.theory import Theory, TheoryLike, crossings, theory_for
@@ -90,8 +90,7 @@ def scan(
         blind: Do not read the data, and give expected limits only.
     """
     method, cl = choice(method, METHODS, "method"), probability(cl, "cl")
-    if asimov and toys is not None:
-        raise InputError("give only one of toys and asimov")
+    check_ensemble(toys, asimov)
     options = Options(sampler, precision, seed, max_draws, max_seconds, progress=False)
     runner = Runner(workers=workers, scheduler=scheduler, executor=executor, progress=progress)
     reading = ReadOptions(
