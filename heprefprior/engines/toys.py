@@ -7,13 +7,13 @@ import numpy as np
 from heprefprior._types import Array, Method
 from heprefprior.engines.options import Options
 from heprefprior.engines.sampled import route
-from heprefprior.engines.sampled.compiled import Compiled
-from heprefprior.engines.sampled.problem import Factor
+from heprefprior.engines.sampled.binned.compiled import Compiled
+from heprefprior.engines.sampled.chain.problem import SimulatedPrior
 from heprefprior.errors import HepRefPriorError
 from heprefprior.model.binned import Model
-from heprefprior.model.joint_prior import JointPrior
-from heprefprior.model.variants import with_observed
-from heprefprior.model.yields import Yields
+from heprefprior.model.compiled.coordinates import JointPrior
+from heprefprior.model.compiled.yields import Yields
+from heprefprior.model.edits import with_observed
 from heprefprior.results.posterior import Posterior
 
 
@@ -38,7 +38,7 @@ class ToySolver:
     model: Model
     method: Method
     options: Options
-    information: Factor | None
+    information: SimulatedPrior | None
 
     def __call__(self, counts: Array, seed: int) -> Posterior:
         options = replace(self.options, seed=int(seed), progress=False)

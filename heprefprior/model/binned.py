@@ -10,8 +10,8 @@ from heprefprior._files import InputFile
 from heprefprior._types import Array, Family, Match
 from heprefprior.errors import InputError
 from heprefprior.model.channel import Channel
+from heprefprior.model.compiled.yields import Yields
 from heprefprior.model.modifiers import Nuisance
-from heprefprior.model.yields import Yields
 
 
 @dataclass(frozen=True, init=False)

@@ -7,8 +7,8 @@ import numpy as np
 from heprefprior._types import Array
 from heprefprior.model.binned import Model
 from heprefprior.model.channel import ROLES, Channel, Role
+from heprefprior.model.compiled.yields import Yields
 from heprefprior.model.priors import Gamma
-from heprefprior.model.yields import Yields
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,8 +17,8 @@ from heprefprior._types import Family, Match
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
 from heprefprior.model.build import build_model, check_expectations
+from heprefprior.model.edits import with_bin_priors, with_factor_priors, without_systematics
 from heprefprior.model.priors import PositivePrior
-from heprefprior.model.variants import with_bin_priors, with_factor_priors, without_systematics
 from heprefprior.readers.datacard.card import is_number
 from heprefprior.readers.datacard.model import CardText, datacard_model
 from heprefprior.readers.formats import FORMAT_NAMES, Content, Format, read_content

@@ -23,7 +23,7 @@ def _fluctuation(model: Model, bins: GammaBins | None, value: float) -> Array:
     test: Callable[[float], tuple[Array, Array]]
     covary: Callable[[Array], Array]
     if bins is None:
-        from heprefprior.engines.sampled.compiled import Compiled
+        from heprefprior.engines.sampled.binned.compiled import Compiled
 
         linearisation = Compiled(model).linearisation
         truth, total = linearisation.at(value), np.abs(linearisation.rates.signal).sum()

@@ -17,8 +17,8 @@ from heprefprior.engines.options import Options
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
 from heprefprior.model.build import MAX_COUNT
+from heprefprior.model.edits import with_observed
 from heprefprior.model.gamma_bins import GammaBins
-from heprefprior.model.variants import with_observed
 from heprefprior.studies._replicas import repeated, scaled
 
 if TYPE_CHECKING:

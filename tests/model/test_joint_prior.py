@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 import heprefprior as hrp
-from heprefprior.model.joint_prior import JointPrior
+from heprefprior.model.compiled.coordinates import JointPrior
 from heprefprior.model.modifiers import Nuisance
 
 OPEN, POSITIVE = (-math.inf, math.inf), (0, math.inf)

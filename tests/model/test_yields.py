@@ -7,8 +7,8 @@ from heprefprior._notes import Notes
 from heprefprior.errors import InputError
 from heprefprior.model.build import build_model
 from heprefprior.model.channel import Channel, Sample
+from heprefprior.model.compiled.yields import Yields
 from heprefprior.model.modifiers import Norm, Nuisance
-from heprefprior.model.yields import Yields
 from tests.model import slow_model
 
 

@@ -5,9 +5,9 @@ from scipy import stats
 import heprefprior as hrp
 from heprefprior._types import METHODS
 from heprefprior.engines import exact
+from heprefprior.model.compiled.yields import Yields
+from heprefprior.model.edits import with_observed
 from heprefprior.model.gamma_bins import gamma_bins
-from heprefprior.model.variants import with_observed
-from heprefprior.model.yields import Yields
 from heprefprior.studies._replicas import repeated, scaled
 from tests.engines.exact import slow_exact as slow
 

@@ -8,8 +8,8 @@ from scipy import stats
 import heprefprior as hrp
 from heprefprior._types import METHODS
 from heprefprior.engines import exact
+from heprefprior.model.edits import with_observed
 from heprefprior.model.gamma_bins import gamma_bins
-from heprefprior.model.variants import with_observed
 from tests.engines.exact import slow_exact as slow
 
 LEVELS = stats.norm.cdf([-2, -1, 0, 1, 2])

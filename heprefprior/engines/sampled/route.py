@@ -8,11 +8,12 @@ import numpy as np
 from heprefprior._types import Array, Method
 from heprefprior.engines.options import Options
 from heprefprior.engines.provenance import posterior_of
-from heprefprior.engines.sampled import binned, general
-from heprefprior.engines.sampled.compiled import Compiled
-from heprefprior.engines.sampled.probe import Probe
-from heprefprior.engines.sampled.problem import Factor, Recipe
-from heprefprior.engines.sampled.run import run, settle
+from heprefprior.engines.sampled.binned import methods as binned
+from heprefprior.engines.sampled.binned.compiled import Compiled
+from heprefprior.engines.sampled.chain.problem import Prescription, SimulatedPrior
+from heprefprior.engines.sampled.chain.run import run, settle
+from heprefprior.engines.sampled.general import methods as general
+from heprefprior.engines.sampled.general.probe import Probe
 from heprefprior.engines.sampled.threads import one_blas_thread
 from heprefprior.errors import HepRefPriorError, ImproperPosteriorError
 from heprefprior.model.binned import Model
@@ -24,11 +25,11 @@ def posteriors(
     model: Model | Likelihood,
     methods: Sequence[Method],
     options: Options,
-    information: Factor | None = None,
+    information: SimulatedPrior | None = None,
 ) -> dict[Method, Posterior | HepRefPriorError]:
     """`information` is Method 2's prior of a binned model, if that is known already."""
     found: dict[Method, Posterior | HepRefPriorError] = {}
-    recipes: dict[Method, Recipe] = {}
+    recipes: dict[Method, Prescription] = {}
     with one_blas_thread():
         if isinstance(model, Model):
             make = binned.recipe_maker(Compiled(model), model.observed, information)
@@ -58,7 +59,9 @@ def posteriors(
     return {method: found[method] for method in methods}
 
 
-def information(compiled: Compiled, reach: float, options: Options) -> tuple[Factor, list[str]]:
+def information(
+    compiled: Compiled, reach: float, options: Options
+) -> tuple[SimulatedPrior, list[str]]:
     """Method 2's prior for σ up to well past `reach`, and the warnings about it."""
     with one_blas_thread():
         warnings = binned.require_proper_priors(compiled, "Method 2")

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from heprefprior._checks import listed
 from heprefprior._types import Array
-from heprefprior.engines.sampled.compiled import Compiled
-from heprefprior.engines.sampled.problem import Joint, Recipe
+from heprefprior.engines.sampled.binned.compiled import Compiled
+from heprefprior.engines.sampled.chain.problem import Joint, Prescription
 from heprefprior.errors import ImproperPosteriorError
 
 # Below this index, reweighting to the flat posterior has too large a variance.
@@ -34,7 +34,7 @@ def refuse_plateau(decay: Decay, who: str) -> None:
         )
 
 
-def flat_recipe(joint: Callable[[int], Joint], lower_power: float, decay: Decay) -> Recipe:
+def flat_recipe(joint: Callable[[int], Joint], lower_power: float, decay: Decay) -> Prescription:
     """The flat posterior, if it is proper. `joint` gives the density to sample, from its power."""
     refuse_plateau(decay, "the flat prior")
     if decay.index <= 1 and not decay.causes:
@@ -48,7 +48,9 @@ def flat_recipe(joint: Callable[[int], Joint], lower_power: float, decay: Decay)
             f"whole signal vanish, so the likelihood falls only like σ^(−{decay.index:g}). Use a "
             "reference prior, or a prior for the efficiency that vanishes at zero"
         )
-    return Recipe(joint(int(decay.index >= _HEAVY_TAIL)), "flat", lower_power, decay.index - 1)
+    return Prescription(
+        joint(int(decay.index >= _HEAVY_TAIL)), "flat", lower_power, decay.index - 1
+    )
 
 
 def power_at_zero(compiled: Compiled, counts: Array, *, reference: bool) -> float:

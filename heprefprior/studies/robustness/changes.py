@@ -11,8 +11,8 @@ from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
 from heprefprior.model.build import check_expectations
 from heprefprior.model.channel import ROLES, BinPrior
+from heprefprior.model.edits import with_bin_priors, with_fixed
 from heprefprior.model.priors import FAMILY_CLASSES
-from heprefprior.model.variants import with_bin_priors, with_fixed
 from heprefprior.results.robustness import Choice
 from heprefprior.studies.robustness.groups import acting, chosen_groups, own_groups
 

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from heprefprior._checks import closest
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
+from heprefprior.model.compiled.yields import Yields
 from heprefprior.model.modifiers import Nuisance
-from heprefprior.model.yields import Yields
 
 MAX_SINGLES = 12
 """More systematics than this outside any group are gathered by name: each removal is a run."""

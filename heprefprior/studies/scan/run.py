@@ -23,8 +23,8 @@ from heprefprior.engines.options import (
 )
 from heprefprior.errors import HepRefPriorError, InputError
 from heprefprior.model.binned import Model, Parameter
+from heprefprior.model.edits import with_observed
 from heprefprior.model.priors import PositivePrior
-from heprefprior.model.variants import with_observed
 from heprefprior.readers.source import McStatistics, PathLike, Paths, ReadOptions
 from heprefprior.results.files import write
 from heprefprior.results.scan import Scan, ScanPoint

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import heprefprior as hrp
+from heprefprior.model.edits import with_bin_priors
 from heprefprior.model.modifiers import Factor, Formula, Morph, Norm, Nuisance
-from heprefprior.model.variants import with_bin_priors
 from tests.engines.sampled.sampled_cases import METHODS, channel, model, posteriors, sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::heprefprior.HepRefPriorWarning")

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import heprefprior as hrp
-from heprefprior.engines.sampled.binned_joint import BinnedJoint
-from heprefprior.engines.sampled.compiled import Compiled
-from heprefprior.engines.sampled.problem import Clock
+from heprefprior.engines.sampled.binned.compiled import Compiled
+from heprefprior.engines.sampled.binned.density import BinnedJoint
+from heprefprior.engines.sampled.chain.problem import Clock
 from tests.model.slow_model import everything
 
 MODELS = {

@@ -21,13 +21,13 @@ import numpy as np
 from scipy import special
 
 from heprefprior._types import Array
-from heprefprior.engines.sampled import poisson
-from heprefprior.engines.sampled.compiled import Compiled
-from heprefprior.engines.sampled.laplace import make_target
-from heprefprior.engines.sampled.problem import Along, Clock, Slices, Weighting
+from heprefprior.engines.sampled.binned import poisson
+from heprefprior.engines.sampled.binned.compiled import Compiled
+from heprefprior.engines.sampled.chain.laplace import make_target
+from heprefprior.engines.sampled.chain.problem import Along, Clock, Slices, Weighting
 from heprefprior.errors import InputError
+from heprefprior.model.compiled.yields import Yields
 from heprefprior.model.modifiers import Morph, Norm
-from heprefprior.model.yields import Yields
 from heprefprior.samplers.protocol import Target
 
 # Entries of one (points, bins, draws) block that stay in cache.

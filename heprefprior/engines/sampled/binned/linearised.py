@@ -8,10 +8,10 @@ supplies metrics, control variates and scales, which need only be roughly right.
 import numpy as np
 
 from heprefprior._types import Array
-from heprefprior.model._linear import Linear
-from heprefprior.model.joint_prior import JointPrior
-from heprefprior.model.rates import Rates
-from heprefprior.model.yields import Yields
+from heprefprior.model.compiled._linear import Linear
+from heprefprior.model.compiled.coordinates import JointPrior
+from heprefprior.model.compiled.rates import Rates
+from heprefprior.model.compiled.yields import Yields
 
 _STEP = 1e-6
 _COLUMNS = 128

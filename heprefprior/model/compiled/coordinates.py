@@ -17,9 +17,9 @@ from scipy import special
 
 from heprefprior._types import Array, Mask
 from heprefprior.model.channel import ROLES
+from heprefprior.model.compiled.yields import Yields
 from heprefprior.model.modifiers import Nuisance
 from heprefprior.model.priors import Gamma, LogNormal, Normal, PositivePrior, TruncatedNormal
-from heprefprior.model.yields import Yields
 
 _COLUMNS = np.dtype(
     [

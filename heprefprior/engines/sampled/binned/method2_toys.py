@@ -16,10 +16,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from heprefprior._types import Array
-from heprefprior.engines.sampled import poisson
-from heprefprior.engines.sampled.compiled import Compiled
-from heprefprior.engines.sampled.linearised import Linearisation, Linearised
-from heprefprior.engines.sampled.problem import Clock
+from heprefprior.engines.sampled.binned import poisson
+from heprefprior.engines.sampled.binned.compiled import Compiled
+from heprefprior.engines.sampled.binned.linearised import Linearisation, Linearised
+from heprefprior.engines.sampled.chain.problem import Clock
 from heprefprior.samplers.leapfrog import State, metropolis, trajectory
 
 # A quarter turn of a normal posterior's oscillation forgets both z and z².

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from heprefprior._types import Array
-from heprefprior.engines.sampled.compiled import Compiled
+from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.tails import Decay
 from heprefprior.model.channel import Channel, Sample
 from heprefprior.model.modifiers import BinFactor, Factor, Formula, Morph, Nuisance

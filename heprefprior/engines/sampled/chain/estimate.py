@@ -6,9 +6,9 @@ import numpy as np
 
 from heprefprior._types import Array
 from heprefprior.engines.options import Options
-from heprefprior.engines.sampled.problem import Factor, Recipe
-from heprefprior.engines.sampled.smoothing import smooth_density
-from heprefprior.engines.sampled.tally import Tally
+from heprefprior.engines.sampled.chain.accumulation import Accumulator
+from heprefprior.engines.sampled.chain.problem import Prescription, SimulatedPrior
+from heprefprior.engines.sampled.chain.smoothing import smooth_density
 from heprefprior.results.density import Density
 from heprefprior.results.sampling import Diagnostics, Draws, Pull
 
@@ -35,7 +35,9 @@ class Sampled:
 class Estimate:
     """The cdf at the cells' edges and its two variances: from the draws and from the factor."""
 
-    def __init__(self, recipe: Recipe, tally: Tally, factor: Factor | None) -> None:
+    def __init__(
+        self, recipe: Prescription, tally: Accumulator, factor: SimulatedPrior | None
+    ) -> None:
         self._recipe, self._tally, self._factor = recipe, tally, factor
         histograms = tally.histograms(recipe.weighting)
         filled = histograms.any(axis=0)

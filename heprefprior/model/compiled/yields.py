@@ -10,14 +10,14 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from heprefprior._types import Array
-from heprefprior.model._linear import Linear, Products
-from heprefprior.model.cells import Cells
 from heprefprior.model.channel import ROLES, Channel, Sample
-from heprefprior.model.interpolation import log_normalisations
+from heprefprior.model.compiled._linear import Linear, Products
+from heprefprior.model.compiled.cells import Cells
+from heprefprior.model.compiled.interpolation import log_normalisations
+from heprefprior.model.compiled.layout import layout
+from heprefprior.model.compiled.pruning import pruned
+from heprefprior.model.compiled.rates import Rates, TotalShift
 from heprefprior.model.modifiers import BinFactor, BinShift, Factor, Formula, Norm, Nuisance
-from heprefprior.model.parameters import layout
-from heprefprior.model.pruning import pruned
-from heprefprior.model.rates import Rates, TotalShift
 
 # Balances truncation against rounding in the central differences of formulas.
 _FORMULA_STEP = 1e-6

@@ -6,8 +6,8 @@ import numpy as np
 
 from heprefprior._checks import listed
 from heprefprior._types import Array
-from heprefprior.engines.sampled.compiled import Compiled
-from heprefprior.engines.sampled.suppression import factor_decay
+from heprefprior.engines.sampled.binned.compiled import Compiled
+from heprefprior.engines.sampled.binned.propriety import factor_decay
 from heprefprior.errors import ImproperPosteriorError
 from heprefprior.model.channel import Sample
 from heprefprior.model.modifiers import Factor, Formula

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from heprefprior._types import Array, Indices
-from heprefprior.model.joint_prior import JointPrior
+from heprefprior.model.compiled.coordinates import JointPrior
 from heprefprior.samplers.protocol import Target
 
 Weighting: TypeAlias = Literal["flat", "method1"]
@@ -70,8 +70,8 @@ class Joint(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
-    """The latest draws, for a `Factor` that learns from them. Arrays end in (draws,)."""
+class LatestDraws:
+    """The latest draws, for a `SimulatedPrior` that learns from them. Arrays end in (draws,)."""
 
     value: Array
     nuisances: Array
@@ -80,7 +80,7 @@ class Piece:
     """Draws of different units are independent."""
 
 
-class Factor(Protocol):
+class SimulatedPrior(Protocol):
     """A smooth function of σ, estimated by simulation, that multiplies a weighted posterior."""
 
     cost: float
@@ -92,7 +92,7 @@ class Factor(Protocol):
         """Independent one-standard-error changes of `log_factor`, (values, modes)."""
         ...
 
-    def refine(self, piece: Piece | None, clock: Clock) -> None:
+    def refine(self, piece: LatestDraws | None, clock: Clock) -> None:
         """Simulate some more."""
         ...
 
@@ -110,7 +110,7 @@ Quantiles: TypeAlias = Callable[[Array, Callable[[Array], Array] | None], Array]
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
+class Prescription:
     """How one method's posterior comes from the draws."""
 
     joint: Joint
@@ -119,5 +119,5 @@ class Recipe:
     """cdf ∝ σ^lower_power near zero."""
     tail_index: float
     """sf ∝ σ^(−tail_index) at large σ."""
-    factor: Callable[[Quantiles, np.random.Generator], Factor] | None = None
+    factor: Callable[[Quantiles, np.random.Generator], SimulatedPrior] | None = None
     warnings: tuple[str, ...] = ()

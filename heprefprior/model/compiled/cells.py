@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from heprefprior._types import Array
-from heprefprior.model._linear import Linear
 from heprefprior.model.channel import MORPHING_FLOOR, Sample
-from heprefprior.model.interpolation import Backward, Interpolation
+from heprefprior.model.compiled._linear import Linear
+from heprefprior.model.compiled.interpolation import Backward, Interpolation
 from heprefprior.model.modifiers import Morph
 
 _LOG_OF_EMPTY = -300.0

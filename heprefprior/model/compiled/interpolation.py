@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from heprefprior._types import Array, Indices
-from heprefprior.model._linear import Linear
+from heprefprior.model.compiled._linear import Linear
 
 Backward: TypeAlias = Callable[[Array, Array], None]
 """Takes weights for the output rows and a gradient, and adds to it that of Σ weights × outputs."""

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from heprefprior._types import Array, Indices
-from heprefprior.engines.sampled.problem import Slices, Weighting
+from heprefprior.engines.sampled.chain.problem import Slices, Weighting
 
 POINTS = 24
 CELLS = 700

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from heprefprior._types import Array
-from heprefprior.engines.sampled.lattice import Lattice
+from heprefprior.engines.sampled.chain.lattice import Lattice
 from heprefprior.engines.sampled.splines import natural_basis
 from heprefprior.results.density import Density
 

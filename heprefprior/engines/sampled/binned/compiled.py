@@ -5,11 +5,11 @@ from functools import cached_property
 import numpy as np
 
 from heprefprior._types import Array
-from heprefprior.engines.sampled.linearised import Linearisation
+from heprefprior.engines.sampled.binned.linearised import Linearisation
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
-from heprefprior.model.joint_prior import JointPrior
-from heprefprior.model.yields import Yields
+from heprefprior.model.compiled.coordinates import JointPrior
+from heprefprior.model.compiled.yields import Yields
 
 MAX_SHARED = 2000
 """Nuisance parameters that act on more than one bin. Their covariance is dense."""

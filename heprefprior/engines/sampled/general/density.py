@@ -7,9 +7,9 @@ power = 1 it falls like the reference posteriors, and is proper where the flat p
 import numpy as np
 
 from heprefprior._types import Array
-from heprefprior.engines.sampled.laplace import make_target
-from heprefprior.engines.sampled.probe import Probe
-from heprefprior.engines.sampled.problem import Along, Clock, Slices, Weighting
+from heprefprior.engines.sampled.chain.laplace import make_target
+from heprefprior.engines.sampled.chain.problem import Along, Clock, Slices, Weighting
+from heprefprior.engines.sampled.general.probe import Probe
 from heprefprior.samplers.protocol import Target
 
 _GRADIENT_STEP = 1e-5
@@ -56,7 +56,7 @@ class GeneralJoint:
         def along(values: Array) -> Along:
             flat = self._probe.observed(values.ravel(), np.tile(nuisances, len(values)))
             guide = self._log_guide(values)
-            # Jeffreys' rule has no closed form here: both reference priors come as a `Factor`.
+            # Jeffreys' rule has no closed form here: both reference priors come as a `SimulatedPrior`.
             weights: dict[Weighting, Array] = {
                 "flat": np.exp(-guide),
                 "method1": np.zeros(values.shape),

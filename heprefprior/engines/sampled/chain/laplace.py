@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from heprefprior._types import Array
-from heprefprior.engines.sampled.problem import Clock
+from heprefprior.engines.sampled.chain.problem import Clock
 from heprefprior.samplers.protocol import LogDensity, Target
 from heprefprior.samplers.scale import Scale, matrix_power
 

@@ -9,10 +9,17 @@ import numpy as np
 from heprefprior._progress import progress_bar
 from heprefprior._types import Array, Method
 from heprefprior.engines.options import Options
-from heprefprior.engines.sampled.estimate import LIMIT, Estimate, Sampled, relative_error
-from heprefprior.engines.sampled.problem import Clock, Factor, Joint, OutOfTime, Piece, Recipe
-from heprefprior.engines.sampled.stream import stream
-from heprefprior.engines.sampled.tally import Tally
+from heprefprior.engines.sampled.chain.accumulation import Accumulator
+from heprefprior.engines.sampled.chain.batches import stream
+from heprefprior.engines.sampled.chain.estimate import LIMIT, Estimate, Sampled, relative_error
+from heprefprior.engines.sampled.chain.problem import (
+    Clock,
+    Joint,
+    LatestDraws,
+    OutOfTime,
+    Prescription,
+    SimulatedPrior,
+)
 from heprefprior.errors import HepRefPriorError
 from heprefprior.samplers.registry import resolve
 
@@ -29,14 +36,16 @@ _SHAPE_PER_PRECISION = 3.0
 class _Progress:
     """One method's way to its precision. It sees the same draws whichever others run beside it."""
 
-    def __init__(self, recipe: Recipe, tally: Tally, sampler: str, options: Options) -> None:
+    def __init__(
+        self, recipe: Prescription, tally: Accumulator, sampler: str, options: Options
+    ) -> None:
         self._recipe, self._tally, self._sampler, self._options = recipe, tally, sampler, options
-        self._factor: Factor | None = None
+        self._factor: SimulatedPrior | None = None
         self._refining = False
         self._next_check = 0.0
         self.fraction = 0.0
 
-    def update(self, piece: Piece, clock: Clock) -> Sampled | None:
+    def update(self, piece: LatestDraws, clock: Clock) -> Sampled | None:
         recipe, tally, goal = self._recipe, self._tally, self._options.precision
         if recipe.factor is not None and self._factor is None:
             rng = np.random.default_rng([self._options.seed, 1])
@@ -75,7 +84,7 @@ class _Progress:
 
 
 def run(
-    recipes: Mapping[Method, Recipe], options: Options
+    recipes: Mapping[Method, Prescription], options: Options
 ) -> dict[Method, Sampled | HepRefPriorError]:
     """Methods whose recipes share a joint density share its draws."""
     results: dict[Method, Sampled | HepRefPriorError] = {}
@@ -88,14 +97,14 @@ def run(
 
 
 def _run_together(
-    recipes: Mapping[Method, Recipe],
+    recipes: Mapping[Method, Prescription],
     options: Options,
     clock: Clock,
     advance: Callable[[float], None],
 ) -> dict[Method, Sampled | HepRefPriorError]:
     joint = next(iter(recipes.values())).joint
     name, sampler = resolve(options.sampler)
-    tally = Tally(joint, name)
+    tally = Accumulator(joint, name)
     running = {m: _Progress(recipe, tally, name, options) for m, recipe in recipes.items()}
     results: dict[Method, Sampled | HepRefPriorError] = {}
     size = min(_PIECE_DRAWS, _PIECE_NUMBERS // len(joint.names), options.max_draws)
@@ -123,16 +132,21 @@ def _run_together(
     return results | {method: progress.give_up(end) for method, progress in running.items()}
 
 
-def _far_to_go(joint: Joint, tally: Tally, options: Options) -> bool:
+def _far_to_go(joint: Joint, tally: Accumulator, options: Options) -> bool:
     """Whether costlier lines could pay. It must not depend on which methods were asked for."""
     if not tally.histograms("method1").any():
         return False
-    variance = Estimate(Recipe(joint, "method1", 1.0, np.inf), tally, None).limit_variances()[0]
+    variance = Estimate(Prescription(joint, "method1", 1.0, np.inf), tally, None).limit_variances()[
+        0
+    ]
     return variance > _FAR * options.precision**2
 
 
 def settle(
-    factor: Factor, span: Array, options: Options, draw: Callable[[], Piece | None] = lambda: None
+    factor: SimulatedPrior,
+    span: Array,
+    options: Options,
+    draw: Callable[[], LatestDraws | None] = lambda: None,
 ) -> list[str]:
     """Refine a factor on its own until its shape over `span` is known. Returns what is amiss."""
     goal, error, clock = (

@@ -8,13 +8,14 @@ import numpy as np
 
 from heprefprior._checks import listed
 from heprefprior._types import Array, Method
-from heprefprior.engines.sampled import poisson, tails
-from heprefprior.engines.sampled.binned_joint import BinnedJoint
-from heprefprior.engines.sampled.compiled import Compiled
-from heprefprior.engines.sampled.free_factors import check_free_factors
-from heprefprior.engines.sampled.information import Guide, Information
-from heprefprior.engines.sampled.problem import Factor, Quantiles, Recipe
-from heprefprior.engines.sampled.suppression import signal_decay
+from heprefprior.engines.sampled import tails
+from heprefprior.engines.sampled.binned import poisson
+from heprefprior.engines.sampled.binned.compiled import Compiled
+from heprefprior.engines.sampled.binned.density import BinnedJoint
+from heprefprior.engines.sampled.binned.free_factors import check_free_factors
+from heprefprior.engines.sampled.binned.method2 import Information, LinearisedInformation
+from heprefprior.engines.sampled.binned.propriety import signal_decay
+from heprefprior.engines.sampled.chain.problem import Prescription, Quantiles, SimulatedPrior
 from heprefprior.errors import ImproperPosteriorError
 
 _NODE_LEVELS = np.array([0.001, 0.1, 0.998])
@@ -23,29 +24,29 @@ _PRIOR_ENTRIES = 4_000_000
 
 
 def recipe_maker(
-    compiled: Compiled, counts: Array, information: Factor | None = None
-) -> Callable[[Method], Recipe]:
+    compiled: Compiled, counts: Array, information: SimulatedPrior | None = None
+) -> Callable[[Method], Prescription]:
     """`information` is Method 2's prior, if that is known already."""
     decay = signal_decay(compiled, counts)
     joint = cache(partial(BinnedJoint, compiled, counts))
     check_once = cache(partial(check_free_factors, compiled, counts))
 
-    def simulate(quantiles: Quantiles, rng: np.random.Generator) -> Factor:
+    def simulate(quantiles: Quantiles, rng: np.random.Generator) -> SimulatedPrior:
         if information is not None:
             return copy.deepcopy(information)  # refining it must not affect other runs
-        guide = Guide(compiled)
+        guide = LinearisedInformation(compiled)
         span = quantiles(_NODE_LEVELS, lambda value: guide(value) / 2)
         return Information(compiled, guide, span, rng)
 
-    def recipe(method: Method) -> Recipe:
+    def recipe(method: Method) -> Prescription:
         check_once()
         lower = tails.power_at_zero(compiled, counts, reference=method != "flat")
         if method == "method1":
-            return Recipe(joint(1), "method1", lower, decay.index)
+            return Prescription(joint(1), "method1", lower, decay.index)
         if method == "method2":
             warnings = require_proper_priors(compiled, "Method 2")
             tails.refuse_plateau(decay, "Method 2")
-            return Recipe(joint(1), "flat", lower, decay.index, simulate, warnings)
+            return Prescription(joint(1), "flat", lower, decay.index, simulate, warnings)
         return tails.flat_recipe(joint, lower, decay)
 
     return recipe
@@ -88,7 +89,7 @@ def method1_prior(compiled: Compiled, rng: np.random.Generator) -> Callable[[Arr
 
 def method2_prior(
     compiled: Compiled, reach: float, rng: np.random.Generator
-) -> tuple[Factor, Array]:
+) -> tuple[SimulatedPrior, Array]:
     """√I as a factor, from zero to well past σ = `reach`, and values of σ that span that range."""
     span = np.geomspace(compiled.sensitivity / 100, 2 * reach + 8 * compiled.sensitivity, 12)
-    return Information(compiled, Guide(compiled), span[[0, 3, -1]], rng), span
+    return Information(compiled, LinearisedInformation(compiled), span[[0, 3, -1]], rng), span

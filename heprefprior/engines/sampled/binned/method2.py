@@ -8,9 +8,9 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from heprefprior._types import Array
-from heprefprior.engines.sampled.compiled import Compiled
-from heprefprior.engines.sampled.problem import Clock, Piece
-from heprefprior.engines.sampled.scores import Scores, Toys
+from heprefprior.engines.sampled.binned.compiled import Compiled
+from heprefprior.engines.sampled.binned.method2_toys import Scores, Toys
+from heprefprior.engines.sampled.chain.problem import Clock, LatestDraws
 from heprefprior.engines.sampled.splines import natural_basis
 
 _NODE_SPACING = 0.7
@@ -25,7 +25,7 @@ _TOLERATED_BIAS = 0.02
 _EVALUATIONS_PER_DRAW = 5
 
 
-class Guide:
+class LinearisedInformation:
     """ln of the linearised information, tabulated widely and continued by its end slopes."""
 
     def __init__(self, compiled: Compiled) -> None:
@@ -46,10 +46,14 @@ class Guide:
 
 
 class Information:
-    """A `Factor` that is √I, simulated over `span`: its start, that of its bulk, and its end."""
+    """A `SimulatedPrior` that is √I, simulated over `span`: its start, that of its bulk, and its end."""
 
     def __init__(
-        self, compiled: Compiled, guide: Guide, span: Array, rng: np.random.Generator
+        self,
+        compiled: Compiled,
+        guide: LinearisedInformation,
+        span: Array,
+        rng: np.random.Generator,
     ) -> None:
         self._compiled, self._guide, self._rng = compiled, guide, rng
         low, bulk, high = span
@@ -81,7 +85,7 @@ class Information:
     def _basis(self, value: Array) -> Array:
         return natural_basis(self._knots, np.log(value + self._shift), level_outside=True)
 
-    def refine(self, piece: Piece | None, clock: Clock) -> None:
+    def refine(self, piece: LatestDraws | None, clock: Clock) -> None:
         yields = self._compiled.yields
         room = _JACOBIAN_ENTRIES // (yields.size * (yields.layout.shared + 4))
         with np.errstate(all="ignore"):  # trajectories that diverge are rejected

@@ -6,7 +6,7 @@ from scipy import signal
 from heprefprior._types import Array
 from heprefprior.engines.sampled.tails import Decay
 from heprefprior.errors import ImproperPosteriorError, InputError
-from heprefprior.model.joint_prior import JointPrior
+from heprefprior.model.compiled.coordinates import JointPrior
 from heprefprior.model.likelihood import Likelihood
 
 MAX_NUISANCES = 50

@@ -1,6 +1,6 @@
 """Jeffreys' rule by simulation and numerical differentiation: the paper's two general algorithms.
 
-Each draw of σ gives one noisy value, and a spline regression turns these into a smooth `Factor`:
+Each draw of σ gives one noisy value, and a spline regression turns these into a smooth `SimulatedPrior`:
 
 - Method 1: √I(σ, θ) at the draw's own θ. Its mean at a given σ turns the flat posterior into
   Method 1's, as weighting each draw would, but with far fewer toys.
@@ -14,8 +14,8 @@ import numpy as np
 from scipy import special
 
 from heprefprior._types import Array
-from heprefprior.engines.sampled.probe import Probe
-from heprefprior.engines.sampled.problem import Clock, Piece
+from heprefprior.engines.sampled.chain.problem import Clock, LatestDraws
+from heprefprior.engines.sampled.general.probe import Probe
 from heprefprior.engines.sampled.splines import natural_basis
 from heprefprior.errors import InputError
 from heprefprior.samplers.scale import matrix_power
@@ -87,15 +87,17 @@ class _Regression:
                     "peak there on average. The two functions must describe the same model"
                 )
 
-    def refine(self, piece: Piece | None, clock: Clock) -> None:
-        assert piece is not None
-        usable = np.flatnonzero(piece.weights > 0)
+    def refine(self, latest: LatestDraws | None, clock: Clock) -> None:
+        assert latest is not None
+        usable = np.flatnonzero(latest.weights > 0)
         chosen = self._rng.permutation(usable)[:_DRAWS_PER_REFINEMENT]
-        values = np.maximum(piece.value[chosen], _SMALLEST * self._probe.width)
+        values = np.maximum(latest.value[chosen], _SMALLEST * self._probe.width)
         if not self._knots.size:
-            self._pilot(values[:_PILOT], piece.nuisances[:, chosen[:_PILOT]])
+            self._pilot(values[:_PILOT], latest.nuisances[:, chosen[:_PILOT]])
         responses = np.empty(chosen.size)
-        for k, (value, nuisances) in enumerate(zip(values, piece.nuisances.T[chosen], strict=True)):
+        for k, (value, nuisances) in enumerate(
+            zip(values, latest.nuisances.T[chosen], strict=True)
+        ):
             clock.check()
             with np.errstate(all="ignore"):
                 responses[k] = self._response(float(value), nuisances)
@@ -105,10 +107,10 @@ class _Regression:
                     "simulate made there. The two functions must describe the same model"
                 )
         own = (
-            piece.weights[chosen],
-            piece.units[chosen],
-            piece.value[chosen],
-            piece.nuisances[:, chosen],
+            latest.weights[chosen],
+            latest.units[chosen],
+            latest.value[chosen],
+            latest.nuisances[:, chosen],
         )
         self._rows.append(np.vstack([np.log(values), responses, *own]))
         if not self._knots.size:
@@ -208,9 +210,9 @@ class MarginalJeffreys(_Regression):
         self.cost += _TOYS_METHOD2 * (1 + self._draws / 100)
         return total / _TOYS_METHOD2
 
-    def refine(self, piece: Piece | None, clock: Clock) -> None:
+    def refine(self, latest: LatestDraws | None, clock: Clock) -> None:
         self._excess = []
-        super().refine(piece, clock)
+        super().refine(latest, clock)
         information = np.exp(2 * self.log_factor(np.exp(self._rows[-1][0])))
         self._biased = bool(np.mean(self._excess / information) > _TOLERATED_BIAS)
         if self._biased and self._draws < _MARGINAL_DRAWS[1]:

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from heprefprior._types import Array
-from heprefprior.engines.sampled.lattice import CELLS, Lattice
-from heprefprior.engines.sampled.problem import Joint, Piece, Slices, Weighting
-from heprefprior.engines.sampled.stream import Steps
+from heprefprior.engines.sampled.chain.batches import Steps
+from heprefprior.engines.sampled.chain.lattice import CELLS, Lattice
+from heprefprior.engines.sampled.chain.problem import Joint, LatestDraws, Slices, Weighting
 from heprefprior.errors import SamplerError
 
 TRACKED = 1000
@@ -41,7 +41,7 @@ class _Span:
         )
 
 
-class Tally:
+class Accumulator:
     def __init__(self, joint: Joint, sampler: str) -> None:
         self._joint, self._sampler = joint, sampler
         self.draws = self.chains = self.divergences = 0
@@ -52,7 +52,7 @@ class Tally:
         self._worth = 1.0
         """The weight of further draws. Above 1, they get thorough lines."""
 
-    def add(self, steps: Steps) -> Piece:
+    def add(self, steps: Steps) -> LatestDraws:
         count, self.chains, _ = steps.points.shape
         first = self.draws // self.chains
         with np.errstate(all="ignore"):  # far lattice points overflow, and have no weight
@@ -86,7 +86,7 @@ class Tally:
         units = chain if enough else (self.draws + np.arange(weights.size)) // 128
         self.draws += weights.size
         self.divergences += steps.divergences
-        return Piece(value, slices.nuisances, weights, units)
+        return LatestDraws(value, slices.nuisances, weights, units)
 
     def _slices(self, steps: Steps, *, thorough: bool) -> Slices:
         points = steps.points.reshape(-1, steps.points.shape[2]).T.copy()

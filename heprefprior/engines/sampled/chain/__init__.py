@@ -1,0 +1,1 @@
+"""What any sampled run does: its start, its draws, and the estimate with its errors."""

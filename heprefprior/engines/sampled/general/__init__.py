@@ -1,0 +1,1 @@
+"""The sampled route for a `Likelihood` that the user wrote."""

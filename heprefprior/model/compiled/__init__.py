@@ -1,0 +1,1 @@
+"""A model as flat tables, and the two evaluators that read them."""
