@@ -26,7 +26,7 @@ def simulate(model: Model, value: float, toys: int, rng: np.random.Generator) ->
     prior = JointPrior.of(yields)
     points = prior.draw(toys, rng)
     free = ~np.isfinite(prior.mean)
-    points[free] = yields.nominal[free, None]
+    points[free] = yields.centre[free, None]
     mean = np.maximum(yields.rates(points).expected(value), 0)
     return rng.poisson(mean.T).astype(np.float64)
 

@@ -82,7 +82,7 @@ class Model:
         at their means.
         """
         yields = Yields(self.channels, self.nuisances, prune=False)
-        point = yields.nominal.copy()
+        point = yields.centre.copy()
         rows = {name: row for row, name in enumerate(yields.names)}
         for name, setting in (nuisances or {}).items():
             if name not in rows:

@@ -105,9 +105,9 @@ def _check_structure(channels: Sequence[Channel], nuisances: Sequence[Nuisance])
                 raise InputError(f"the {kind} {name!r} is defined {times} times")
     for nuisance in nuisances:
         low, high = nuisance.bounds
-        if not (np.isfinite(nuisance.nominal) and (nuisance.fixed or low < high)):
+        if not (np.isfinite(nuisance.centre) and (nuisance.fixed or low < high)):
             raise InputError(
-                f"nuisance parameter {nuisance.name!r}: the value {nuisance.nominal:g} must be "
+                f"nuisance parameter {nuisance.name!r}: the value {nuisance.centre:g} must be "
                 f"finite and the bounds [{low:g}, {high:g}] must enclose a range"
             )
     known = {nuisance.name for nuisance in nuisances}

@@ -63,9 +63,9 @@ class Sample(_ReadOnlyArrays):
         product = 1.0
         for modifier in self.modifiers:
             if isinstance(modifier, Factor):
-                product *= nuisances[modifier.nuisance].nominal
+                product *= nuisances[modifier.nuisance].centre
             elif isinstance(modifier, Formula):
-                values = (np.array([nuisances[name].nominal]) for name in modifier.nuisances)
+                values = (np.array([nuisances[name].centre]) for name in modifier.nuisances)
                 product *= np.asarray(modifier.function(*values)).item()
         return product
 

@@ -23,8 +23,8 @@ class Nuisance:
     name: str
     prior: Normal | PositivePrior | None = Normal()  # noqa: RUF009 (frozen, so safe to share)
     """None is flat within the bounds."""
-    nominal: float = 0.0
-    """The value that stands where the parameter is not varied."""
+    centre: float = 0.0
+    """The value that stands where the parameter is not varied, as in Asimov data."""
     bounds: tuple[float, float] = (-math.inf, math.inf)
     """The prior is cut to these."""
     fixed: bool = False

@@ -13,8 +13,8 @@ from tests.model import slow_model
 
 
 def random_points(yields, count, seed=1):
-    spread = np.where(yields.nominal == 0, 1.3, 0.15 * yields.nominal)[:, None]
-    return yields.nominal[:, None] + spread * np.random.default_rng(seed).normal(
+    spread = np.where(yields.centre == 0, 1.3, 0.15 * yields.centre)[:, None]
+    return yields.centre[:, None] + spread * np.random.default_rng(seed).normal(
         size=(spread.size, count)
     )
 

@@ -21,7 +21,7 @@ def pruned(channel: Channel, nuisances: Mapping[str, Nuisance]) -> Channel:
 
 
 def _held_at(nuisance: Nuisance, value: float) -> bool:
-    return nuisance.fixed and nuisance.nominal == value
+    return nuisance.fixed and nuisance.centre == value
 
 
 def _acting(

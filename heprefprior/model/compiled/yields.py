@@ -50,7 +50,7 @@ class Yields:
         # The rows that modifiers read: named parameters, constants, 1, 0, then formulas.
         known = (*self.layout.named, *self.layout.constants)
         self._rows = {nuisance.name: row for row, nuisance in enumerate(known)}
-        self._constants = np.array([[n.nominal] for n in self.layout.constants] + [[1.0], [0.0]])
+        self._constants = np.array([[n.centre] for n in self.layout.constants] + [[1.0], [0.0]])
         self._one, self._zero = len(known), len(known) + 1
         formulas = {m.name: m for s in self._samples for m in s.modifiers if isinstance(m, Formula)}
         self._formulas = {
@@ -139,8 +139,8 @@ class Yields:
             targets, sources, values = zip(*stand_ins, strict=True)
             self._stand_ins = Linear(targets, sources, values, (2 * self.size, len(self._samples)))
         self._least = least[:, None] if np.isfinite(least).any() else None
-        named = [nuisance.nominal for nuisance in self.layout.named]
-        self.nominal = np.concatenate([named, means[self.layout.prior_rows]])
+        named = [nuisance.centre for nuisance in self.layout.named]
+        self.centre = np.concatenate([named, means[self.layout.prior_rows]])
 
     def _compile_total_shift(self) -> None:
         floors = [-np.inf if c.floor is None else c.floor for c in self.channels]

@@ -121,7 +121,7 @@ class _Writer:
     def _unit(self, sample: Sample) -> float:
         """What turns the model's yields into templates: the reference value and fixed factors."""
         factors = [self._nuisances[m.nuisance] for m in sample.modifiers if isinstance(m, Factor)]
-        fixed = math.prod(factor.nominal for factor in factors if factor.fixed)
+        fixed = math.prod(factor.centre for factor in factors if factor.fixed)
         return fixed * (self._reference if sample.role == "signal" else 1.0)
 
     def _new_key(self, channel: Channel, name: str) -> str:

@@ -84,9 +84,9 @@ class Parameters:
             self._mark(card)
         for name, nuisance in self.nuisances.items():
             low, high = nuisance.bounds
-            if not (nuisance.fixed or low <= nuisance.nominal <= high):
+            if not (nuisance.fixed or low <= nuisance.centre <= high):
                 raise self._lines[name].error(
-                    f"{name!r} starts at {nuisance.nominal:g}, outside its range [{low:g},{high:g}]"
+                    f"{name!r} starts at {nuisance.centre:g}, outside its range [{low:g},{high:g}]"
                 )
 
     def factor(self, name: str) -> Factor | Formula:
@@ -112,7 +112,7 @@ class Parameters:
         first = self.nuisances.setdefault(name, nuisance)
         self._lines.setdefault(name, line)
         other_range = parameter.bounds not in (None, first.bounds)
-        if first.free and (other_range or first.nominal != parameter.start):
+        if first.free and (other_range or first.centre != parameter.start):
             self._notes.add(
                 "A parameter that is given another value or range",
                 f"{name!r} in {line}",
@@ -168,7 +168,7 @@ class Parameters:
                 offer = closest(argument, self._lines)
                 raise line.error(f"{name!r} depends on {argument!r}, which is not defined. {offer}")
         function = CardFunction(tuple(parameters), (*steps.values(), _step(name, text, line)))
-        if not np.isfinite(function(*(np.array([self.nuisances[n].nominal]) for n in parameters))):
+        if not np.isfinite(function(*(np.array([self.nuisances[n].centre]) for n in parameters))):
             raise line.error(f"{name!r} is not finite at the starting values of its parameters")
         self._formulas[name] = Formula(name, function.parameters, function)
         return self._formulas[name]

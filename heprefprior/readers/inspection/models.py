@@ -115,7 +115,7 @@ def _nuisance(nuisance: Nuisance, effects: set[str]) -> NuisanceSummary:
     return NuisanceSummary(
         nuisance.name,
         text,
-        float(nuisance.nominal),
+        float(nuisance.centre),
         (low, high),
         nuisance.fixed,
         nuisance.mc_stat,

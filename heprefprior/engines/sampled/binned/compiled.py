@@ -35,7 +35,7 @@ class Compiled:
                     f"the model has {count:,} {what}; the sampled route's limit is {limit:,}"
                 )
         self.prior = JointPrior.of(yields)
-        self.start = self.prior.start(yields.nominal)
+        self.start = self.prior.start(yields.centre)
         """The coordinates of the nominal point, (parameters, 1)."""
 
     @cached_property

@@ -30,7 +30,7 @@ class Probe:
             )
         self.names = tuple(nuisance.name for nuisance in nuisances)
         self.prior = JointPrior(nuisances)
-        self.start = self.prior.start(np.array([nuisance.nominal for nuisance in nuisances]))
+        self.start = self.prior.start(np.array([nuisance.centre for nuisance in nuisances]))
         self._nominal = self.prior.transform(self.start).values
 
         values = _SEARCH
