@@ -1,19 +1,114 @@
-"""Warnings about the input: gathered while it is read, and grouped into one per kind."""
+"""Warnings: typed values that read as text, and how they are gathered and issued."""
 
+import re
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from types import FrameType
+from typing import Any, Self
 
 import numpy as np
 
 from heprefprior._types import Mask
 from heprefprior.errors import HepRefPriorWarning, InputError
 
-_PLACES_SHOWN = 12
+NOT_CONVERGED = "not-converged"
+"""The kind of warning that makes a result's `converged` false."""
+OTHER = "other"
+"""The kind of a warning of which only the text is known."""
+
+_PLACES_SHOWN = 10
 _RUNS_SHOWN = 10
 _PACKAGE = str(Path(__file__).parent)
+_FIELD = re.compile(r"\{(\w+)(?::([^{}]*))?\}")
+
+
+class Note(str):
+    """A warning. It is the text "prefix: problem: places. treatment.", and keeps its parts.
+
+    Args:
+        kind: a short slug, which programs may rely on.
+        problem: what is wrong. Without places and a treatment, it is the whole text.
+        places: where it is wrong. The text lists ten at most, and counts the rest.
+        treatment: what was done about it, or what the user can do, without the full stop.
+        numbers: the sizes involved, by name. They fill fields such as `{error:.2g}` in the
+            problem and the treatment. Other braces are left as they are.
+        prefixes: what part of a result the warning belongs to, outermost first.
+
+    Example:
+        >>> note = Note("large-error", "An error of {error:.1%}", ["bin 3"], "Rebin",
+        ...             numbers={"error": 0.123})
+        >>> note.prefixed("method1")
+        'method1: An error of 12.3%: bin 3. Rebin.'
+    """
+
+    kind: str
+    problem: str
+    places: tuple[str, ...]
+    treatment: str
+    numbers: dict[str, float]
+    prefixes: tuple[str, ...]
+
+    def __new__(
+        cls,
+        kind: str,
+        problem: str,
+        places: Iterable[str] = (),
+        treatment: str = "",
+        numbers: Mapping[str, float] | None = None,
+        prefixes: Iterable[str] = (),
+    ) -> Self:
+        places, prefixes = tuple(places), tuple(prefixes)
+        numbers = {
+            name: int(value) if isinstance(value, int | np.integer) else float(value)
+            for name, value in (numbers or {}).items()
+        }
+        text = _filled(problem, numbers)
+        if places:
+            text += f": {_first_few(places)}"
+        if places or treatment:
+            text += f". {_filled(treatment, numbers)}." if treatment else "."
+        note = super().__new__(cls, ": ".join((*prefixes, text)))
+        note.kind, note.problem, note.places = kind, problem, places
+        note.treatment, note.numbers, note.prefixes = treatment, numbers, prefixes
+        return note
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (*self._parts(), self.prefixes)
+
+    def _parts(self) -> tuple[str, str, tuple[str, ...], str, dict[str, float]]:
+        return self.kind, self.problem, self.places, self.treatment, self.numbers
+
+    def prefixed(self, prefix: str) -> "Note":
+        """The same warning after "prefix: ", such as the name of a method."""
+        return Note(*self._parts(), (prefix, *self.prefixes))
+
+    def unprefixed(self) -> "Note":
+        """The same warning without its prefixes."""
+        return Note(*self._parts())
+
+
+def _filled(text: str, numbers: Mapping[str, float]) -> str:
+    def value(field: re.Match[str]) -> str:
+        return format(numbers[field[1]], field[2] or "") if field[1] in numbers else field[0]
+
+    return _FIELD.sub(value, text)
+
+
+def _first_few(places: tuple[str, ...]) -> str:
+    more = len(places) - _PLACES_SHOWN
+    return "; ".join(places[:_PLACES_SHOWN]) + (f"; and {more} more" if more > 0 else "")
+
+
+def as_note(warning: str) -> Note:
+    """The warning with its parts; plain text has the kind "other"."""
+    return warning if isinstance(warning, Note) else Note(OTHER, warning)
+
+
+def all_converged(warnings: Iterable[str]) -> bool:
+    """Whether none of the warnings is about a run that did not converge."""
+    return all(as_note(warning).kind != NOT_CONVERGED for warning in warnings)
 
 
 class Notes:
@@ -26,15 +121,12 @@ class Notes:
         """Record one occurrence. Those with equal `problem` and `treatment` make one warning."""
         self._places.setdefault((problem, treatment), {})[place] = None
 
-    def messages(self) -> tuple[str, ...]:
-        """One message per kind, of the form "problem: places. treatment."."""
-        messages = []
-        for (problem, treatment), places in self._places.items():
-            shown = list(places)[:_PLACES_SHOWN]
-            if len(places) > len(shown):
-                shown.append(f"and {len(places) - len(shown)} more")
-            messages.append(f"{problem}: {'; '.join(shown)}. {treatment}.")
-        return tuple(messages)
+    def messages(self) -> tuple[Note, ...]:
+        """One warning per problem and treatment, with all of its places."""
+        return tuple(
+            Note(OTHER, problem, places, treatment)
+            for (problem, treatment), places in self._places.items()
+        )
 
 
 def place(channel: str, sample: str | None = None, bins: Mask | None = None) -> str:

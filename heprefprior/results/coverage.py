@@ -6,11 +6,11 @@ from typing import Literal
 from heprefprior._files import InputFile
 from heprefprior._types import Family, Match, Method
 from heprefprior.model.binned import Parameter
-from heprefprior.results.tables import Tabulated
+from heprefprior.results.study import StudyResult
 
 
 @dataclass(frozen=True, repr=False)
-class Coverage(Tabulated):
+class Coverage(StudyResult):
     """Frequentist coverage at `true_value`, averaged over the priors of the nuisance parameters.
 
     The coverages, their errors and `toys` have one entry for each number of `replications`.

@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 from heprefprior._files import InputFile
 from heprefprior._types import Family, Match, Method
 from heprefprior.model.binned import Parameter
-from heprefprior.results.tables import Tabulated
+from heprefprior.results.study import StudyResult
 
 Band: TypeAlias = tuple[float, float, float, float, float]
 """The quantiles of a result over repeated experiments: −2σ, −1σ, the median, +1σ, +2σ."""
@@ -15,7 +15,7 @@ BAND_SIGMAS: Band = (-2.0, -1.0, 0.0, 1.0, 2.0)
 
 
 @dataclass(frozen=True, repr=False)
-class Expected(Tabulated):
+class Expected(StudyResult):
     """Upper limits and measurements expected if the parameter of interest is `true_value`.
 
     Each band holds the −2σ, −1σ, median, +1σ and +2σ quantiles over repeated experiments. Its

@@ -47,6 +47,8 @@ class Posterior(Tabulated):
     draws: Draws | None = None
     _bins: GammaBins | None = None
     """The model on the exact route, which the intrinsic summaries need."""
+    _moment_errors: tuple[float, float] | None = None
+    """The Monte Carlo errors of the mean and the standard deviation, on the sampled route."""
 
     @property
     def route(self) -> Literal["exact", "sampled"]:
@@ -79,6 +81,38 @@ class Posterior(Tabulated):
             return math.inf
         # In units of the mean, so that no square overflows.
         return mean * math.sqrt(self._density.moment(2, about=1.0, unit=mean))
+
+    def mean_error(self) -> float:
+        """The numerical or Monte Carlo standard error of `mean()`; infinite if the mean is.
+
+        Example:
+            >>> import heprefprior as hrp
+            >>> post = hrp.posterior(hrp.counting(observed=3, signal=1.0, background=0.0), "flat")
+            >>> round(post.mean(), 4), post.mean_error() < 1e-4
+            (4.0, True)
+        """
+        mean = self.mean()
+        if not math.isfinite(mean):
+            return math.inf
+        if self._moment_errors is not None:
+            return self._moment_errors[0]
+        return mean * _moment_error(self._density, 1, mean)
+
+    def std_error(self) -> float:
+        """The numerical or Monte Carlo standard error of `std()`; infinite if that is.
+
+        Example:
+            >>> import heprefprior as hrp
+            >>> post = hrp.posterior(hrp.counting(observed=3, signal=1.0, background=0.0), "flat")
+            >>> round(post.std(), 4), post.std_error() < 1e-4
+            (2.0, True)
+        """
+        mean, std = self.mean(), self.std()
+        if not math.isfinite(std):
+            return math.inf
+        if self._moment_errors is not None:
+            return self._moment_errors[1]
+        return mean * _moment_error(self._density, 2, mean) * (mean / (2 * std))
 
     def median(self) -> float:
         return float(self.ppf(0.5))
@@ -143,3 +177,19 @@ class Posterior(Tabulated):
             best = int(np.argmin(self.ppf(np.minimum(below + cl, 1)) - self.ppf(below)))
             start, stop = below[max(best - 1, 0)], below[min(best + 1, below.size - 1)]
         return float(below[best])
+
+
+def _moment_error(density: Density, order: int, mean: float) -> float:
+    """The error of the central moment of order k = 1 or 2, in units of the mean.
+
+    With u = x/mean and δF the error of the cdf, it is ∫ k·|u − 1|^(k−1)·δF du. That takes the
+    errors at all x as fully correlated, so it errs on the large side. Above the table, δF falls
+    like the tail.
+    """
+    log_u = density.log_x - math.log(mean)
+    with np.errstate(divide="ignore", over="ignore"):
+        # In logarithms, since a heavy tail reaches values whose square would overflow.
+        distance = np.maximum(log_u, 0) + np.log(-np.expm1(-np.abs(log_u))) if order == 2 else 0.0
+        heights = order * np.exp(np.log(density.cdf_error) + log_u + distance)
+    inside = np.diff(log_u) @ (heights[1:] + heights[:-1]) / 2
+    return float(inside + heights[-1] / (density.upper_power - order))

@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 from heprefprior._files import InputFile
 from heprefprior._types import Family, Match, Method
 from heprefprior.model.binned import Parameter
-from heprefprior.results.tables import Tabulated
+from heprefprior.results.study import StudyResult
 
 Choice: TypeAlias = Literal["nominal", "method", "family", "match", "systematics"]
 
@@ -29,7 +29,7 @@ class Variant:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Robustness(Tabulated):
+class Robustness(StudyResult):
     """The nominal result, and the result with each choice changed in turn."""
 
     method: Method

@@ -37,6 +37,10 @@ class Pull:
     prior_std: float | None
     per_bin: bool = False
     """Whether it is one bin's Monte Carlo statistics term or prior, rather than a systematic."""
+    mean_error: float | None = None
+    """The Monte Carlo standard error of `mean`. None in a result read from format version 1."""
+    std_error: float | None = None
+    """The same for `std`."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from typing import Literal
 from heprefprior._files import InputFile
 from heprefprior._types import Family, Match, Method
 from heprefprior.model.binned import Parameter
-from heprefprior.results.tables import Tabulated
+from heprefprior.results.study import StudyResult
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Crossing:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Scan(Tabulated):
+class Scan(StudyResult):
     """Observed and expected upper limits, one point per signal hypothesis."""
 
     method: Method
