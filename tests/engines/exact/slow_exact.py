@@ -4,7 +4,7 @@ A prior is (mean, shape), and an infinite shape is an exact value.
 """
 
 import numpy as np
-from scipy import integrate, optimize, special, stats
+from scipy import optimize, special, stats
 
 import heprefprior as hrp
 
@@ -98,23 +98,3 @@ def quantiles(log_density, levels, highest, degree=100):
     return np.array(
         [optimize.brentq(cdf - q * cdf(top), 0, top, xtol=1e-14 * top) ** 4 for q in levels]
     )
-
-
-def paper_tail(value, n, x, y, a, b):
-    """The paper's closed form for the probability above σ, under Method 1 for one count."""
-    first, whole = value / (a + value), special.betainc(y + 0.5, n + 0.5, b / (b + 1))
-
-    def integrand(v):  # in v = (1 − u)^(x + ½), which removes the factor that is singular at u = 1
-        rest = v ** (1 / (x + 0.5))
-        z = b / (b + 1) * max(1 - rest / (1 - rest) * value / a, 0)
-        return (1 - rest) ** (n + y) * special.betainc(y + 0.5, n + 0.5, z) / (x + 0.5)
-
-    def in_u(u):
-        z = b / (b + 1) * max(1 + (u - 1) / u * value / a, 0)
-        return stats.beta.pdf(u, n + y + 1, x + 0.5) * special.betainc(y + 0.5, n + 0.5, z)
-
-    options = {"epsabs": 0, "epsrel": 1e-10, "limit": 200}
-    if x >= 0.5:
-        return integrate.quad(in_u, first, 1, **options)[0] / whole
-    area = integrate.quad(integrand, 0, (a / (a + value)) ** (x + 0.5), **options)[0]
-    return area / whole / special.beta(n + y + 1, x + 0.5)

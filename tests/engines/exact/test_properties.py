@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import heprefprior as hrp
 from heprefprior._types import METHODS
+from heprefprior.engines import formulas
 from tests.engines.exact import slow_exact as slow
 
 LEVELS = np.array([0.025, 0.16, 0.5, 0.84, 0.95])
@@ -48,8 +49,10 @@ def test_method1_for_one_bin_is_the_papers_tail_formula(n, signal, background):
     (efficiency, alpha), (mean, beta) = signal, background
     found = hrp.posterior(slow.model([n], [signal], [background]))
     points = found.ppf(LEVELS)
-    arguments = (n, alpha - 0.5, beta - 0.5, alpha / efficiency, beta / mean)
-    miss = np.abs([slow.paper_tail(x, *arguments) for x in points] - (1 - LEVELS))
+    constants = formulas.SingleCount(alpha - 0.5, alpha / efficiency, beta - 0.5, beta / mean)
+    miss = np.abs(
+        [formulas.method1_tail_probability(x, n, constants) for x in points] - (1 - LEVELS)
+    )
     assert (miss <= found.ppf_error(LEVELS) * found.pdf(points)).all()
     assert (miss < 1e-6).all()
 

@@ -21,6 +21,7 @@ import numpy as np
 from scipy import special
 
 from heprefprior._types import Array
+from heprefprior.engines import formulas
 from heprefprior.engines.sampled.binned import poisson
 from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.chain.laplace import make_target
@@ -72,7 +73,7 @@ class BinnedJoint:
             value = u / size
             mean = rates.expected(value)
             log_density[chunk] = (
-                poisson.log_likelihood(self._counts, mean)
+                formulas.log_likelihood(self._counts, mean)
                 + nuisances.log_density
                 + (t - soft)  # ln of d√u/dt
                 + (self._power - 1) * np.log(size)
@@ -161,8 +162,8 @@ class BinnedJoint:
             size[at] = self._size(rates.signal)
             value = u[at] / size[at]
             mean = rates.expected(value)
-            log_density[at] = poisson.log_likelihood(self._counts, mean) + nuisances.log_density
-            information[at] = poisson.conditional_information(rates.slope(value, mean), mean)
+            log_density[at] = formulas.log_likelihood(self._counts, mean) + nuisances.log_density
+            information[at] = formulas.conditional_information(rates.slope(value, mean), mean)
         log_density += (self._power - 1) * np.log(size) - np.log(u) / 2
         return Along(u / size, log_density, self._weightings(u, size, information))
 
@@ -181,8 +182,8 @@ class BinnedJoint:
                 block = slice(start, start + draws)
                 part, at = rates.select(slice(None), block), values[:, None, block]
                 mean = part.expected(at)
-                log_likelihood[:, block] = poisson.log_likelihood(counts, mean)
-                information[:, block] = poisson.conditional_information(part.slope(at, mean), mean)
+                log_likelihood[:, block] = formulas.log_likelihood(counts, mean)
+                information[:, block] = formulas.conditional_information(part.slope(at, mean), mean)
             weights = self._weightings(values * size, size, information)
             return Along(values, log_likelihood - np.log(values) / 2, weights)
 

@@ -16,6 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from heprefprior._types import Array
+from heprefprior.engines import formulas
 from heprefprior.engines.sampled.binned import poisson
 from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.binned.linearised import Linearisation, Linearised
@@ -67,7 +68,7 @@ class Toys:
         little is expected, the rare toys that carry all of the information would be missed.
         """
         counts = poisson.quantiles(self._uniforms[1:], linear.mean)
-        mean = np.maximum(linear.mean, poisson.LEAST_MEAN)
+        mean = np.maximum(linear.mean, formulas.LEAST_MEAN)
         shares = linear.slope**2 / mean
         totals = shares.sum(axis=0)
         shares /= np.where(totals > 0, totals, 1)
@@ -137,7 +138,7 @@ class _ToyPosteriors:
             rates, counts = yields.evaluate(nuisances.values[:, chunk]), self._counts[:, chunk]
             mean = rates.expected(value)
             # As a model of the counts, a negative mean can only stand for zero.
-            log_density[chunk] += poisson.log_likelihood(counts, np.maximum(mean, 0))
+            log_density[chunk] += formulas.log_likelihood(counts, np.maximum(mean, 0))
             residuals = poisson.residuals(counts, mean)
             gradient[:, chunk] += (
                 rates.gradient(value, mean, residuals) * nuisances.slopes[:, chunk]

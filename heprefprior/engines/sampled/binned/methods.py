@@ -8,8 +8,8 @@ import numpy as np
 
 from heprefprior._checks import listed
 from heprefprior._types import Array, Method
+from heprefprior.engines import formulas
 from heprefprior.engines.sampled import tails
-from heprefprior.engines.sampled.binned import poisson
 from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.binned.density import BinnedJoint
 from heprefprior.engines.sampled.binned.free_factors import check_free_factors
@@ -82,7 +82,7 @@ def method1_prior(compiled: Compiled, rng: np.random.Generator) -> Callable[[Arr
         slope = rates.slope(value, mean) * (mean > 0)
         # A draw whose negative background all but cancels the signal would leave a spike.
         mean = np.maximum(mean, value * np.abs(slope) / 4)
-        return float(np.sqrt(poisson.conditional_information(slope, mean)).mean())
+        return float(formulas.conditional_prior(slope, mean).mean())
 
     return lambda values: np.array([at(value) for value in values])
 

@@ -1,36 +1,15 @@
-"""The Poisson likelihood of many bins, on arrays of shape (..., bins, draws)."""
+"""Poisson residuals and quantiles, on arrays of shape (..., bins, draws)."""
 
 import numpy as np
 from scipy import special
 
 from heprefprior._types import Array
-
-LEAST_MEAN = 1e-200
-"""Stands for a mean of zero under a logarithm or a fraction bar."""
-
-
-def log_likelihood(counts: Array, mean: Array) -> Array:
-    """Σ n·ln(ν/n) − (ν − n): relative to a perfect fit, which keeps the digits of large counts.
-
-    A negative mean has zero likelihood.
-    """
-    terms = np.maximum(mean, LEAST_MEAN)
-    terms *= 1 / np.maximum(counts, 1)
-    np.log(terms, out=terms)
-    terms *= counts
-    terms -= mean
-    total = terms.sum(axis=-2) + counts.sum(axis=-2)
-    return np.where(mean.min(axis=-2) >= 0, total, -np.inf)
+from heprefprior.engines.formulas import LEAST_MEAN
 
 
 def residuals(counts: Array, mean: Array) -> Array:
     """∂ ln L/∂ν = n/ν − 1, and 0 where the mean is not positive."""
     return np.where(mean > 0, counts / np.maximum(mean, LEAST_MEAN) - 1, 0.0)
-
-
-def conditional_information(slope: Array, mean: Array) -> Array:
-    """X = Σ (∂ν/∂σ)²/ν, whose square root is Method 1's prior at given nuisance parameters."""
-    return np.asarray((slope * slope / np.maximum(mean, LEAST_MEAN)).sum(axis=-2))
 
 
 def quantiles(probability: Array, mean: Array) -> Array:
