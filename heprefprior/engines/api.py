@@ -75,9 +75,9 @@ def prior(
         return Prior(method, parameter, np.ones_like)
     if bins is not None:
         return Prior(method, parameter, exact.prior(bins, method))
-    from heprefprior.engines.sampled import route
+    from heprefprior.engines.sampled import marginal_prior
 
-    function, warnings = route.prior(model, method, options)
+    function, warnings = marginal_prior.prior(model, method, options)
     report(warnings)
     return Prior(method, parameter, function)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from heprefprior._types import Array, Method
 from heprefprior.engines.options import Options
-from heprefprior.engines.sampled import route
+from heprefprior.engines.sampled import marginal_prior, route
 from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.chain.problem import SimulatedPrior
 from heprefprior.errors import HepRefPriorError
@@ -55,5 +55,5 @@ def toy_solver(model: Model, method: Method, options: Options, value: float) -> 
     if method == "method2":
         # A small margin keeps the prior's share of each toy's error well inside the precision.
         finer = replace(options, precision=options.precision / 2)
-        information = route.information(Compiled(model), value, finer)[0]
+        information = marginal_prior.information(Compiled(model), value, finer)[0]
     return ToySolver(with_observed(model, None), method, options, information)

@@ -8,7 +8,6 @@ import numpy as np
 
 from heprefprior._checks import listed
 from heprefprior._types import Array, Method
-from heprefprior.engines import formulas
 from heprefprior.engines.sampled import tails
 from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.binned.density import BinnedJoint
@@ -19,8 +18,6 @@ from heprefprior.engines.sampled.chain.problem import Prescription, Quantiles, S
 from heprefprior.errors import ImproperPosteriorError
 
 _NODE_LEVELS = np.array([0.001, 0.1, 0.998])
-_PRIOR_DRAWS = (256, 8192)
-_PRIOR_ENTRIES = 4_000_000
 
 
 def recipe_maker(
@@ -68,28 +65,3 @@ def require_proper_priors(compiled: Compiled, who: str) -> tuple[str, ...]:
         f"{who} takes the free factors {listed(list(free))} as flat within their bounds, so it "
         f"depends on those bounds. To avoid that, give each a prior, {how}.",
     )
-
-
-def method1_prior(compiled: Compiled, rng: np.random.Generator) -> Callable[[Array], Array]:
-    """E[√X] under the nuisance priors, on one set of draws for all σ."""
-    count = int(np.clip(_PRIOR_ENTRIES // compiled.yields.size, *_PRIOR_DRAWS))
-    rates = compiled.yields.rates(compiled.prior.draw(count, rng))
-
-    def at(value: float) -> float:
-        mean = rates.expected(value)
-        if value == 0 and ((mean == 0) & (rates.signal > 0)).any():
-            return np.inf
-        slope = rates.slope(value, mean) * (mean > 0)
-        # A draw whose negative background all but cancels the signal would leave a spike.
-        mean = np.maximum(mean, value * np.abs(slope) / 4)
-        return float(formulas.conditional_prior(slope, mean).mean())
-
-    return lambda values: np.array([at(value) for value in values])
-
-
-def method2_prior(
-    compiled: Compiled, reach: float, rng: np.random.Generator
-) -> tuple[SimulatedPrior, Array]:
-    """√I as a factor, from zero to well past σ = `reach`, and values of σ that span that range."""
-    span = np.geomspace(compiled.sensitivity / 100, 2 * reach + 8 * compiled.sensitivity, 12)
-    return Information(compiled, LinearisedInformation(compiled), span[[0, 3, -1]], rng), span

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from heprefprior._progress import progress_bar
-from heprefprior._types import Array, Method
+from heprefprior._types import Method
 from heprefprior.engines.options import Options
 from heprefprior.engines.sampled.chain.accumulation import Accumulator
 from heprefprior.engines.sampled.chain.batches import stream
@@ -29,8 +29,6 @@ _PIECE_NUMBERS = 2_000_000
 _TRIAL_PIECES, _FAR = 3, 4.0
 # The errors are worked out again when the work done has grown by this factor.
 _CHECK_GROWTH = 1.08
-# A limit moves by a third or less of the prior's change across the posterior.
-_SHAPE_PER_PRECISION = 3.0
 
 
 class _Progress:
@@ -140,34 +138,3 @@ def _far_to_go(joint: Joint, tally: Accumulator, options: Options) -> bool:
         0
     ]
     return variance > _FAR * options.precision**2
-
-
-def settle(
-    factor: SimulatedPrior,
-    span: Array,
-    options: Options,
-    draw: Callable[[], LatestDraws | None] = lambda: None,
-) -> list[str]:
-    """Refine a factor on its own until its shape over `span` is known. Returns what is amiss."""
-    goal, error, clock = (
-        _SHAPE_PER_PRECISION * options.precision,
-        np.inf,
-        Clock(options.max_seconds),
-    )
-    try:
-        with progress_bar("Simulating the prior", show=options.progress) as advance:
-            while error > goal or factor.problems():
-                factor.refine(draw(), clock)
-                modes = factor.error_modes(span)
-                error = np.sqrt(((modes - modes.mean(axis=0)) ** 2).sum(axis=1).mean())
-                advance(min((goal / max(error, 1e-300)) ** 2, 0.99))
-                if factor.cost > options.max_draws:
-                    break
-    except OutOfTime:
-        if error == np.inf:
-            raise HepRefPriorError(
-                f"NOT CONVERGED: max_seconds = {options.max_seconds:g} ended before the prior had "
-                "a first estimate; raise it"
-            ) from None
-    missed = [f"the prior's Monte Carlo error is {error:.1%}"] if error > goal else []
-    return missed + factor.problems()
