@@ -21,7 +21,8 @@ OTHER = "other"
 _PLACES_SHOWN = 10
 _RUNS_SHOWN = 10
 _PACKAGE = str(Path(__file__).parent)
-_FIELD = re.compile(r"\{(\w+)(?::([^{}]*))?\}")
+# A field has no width, so that a warning from a file cannot ask for a text of any length.
+_FIELD = re.compile(r"\{(\w+)(?::(\+?,?(?:\.\d\d?)?[defg%]?))?\}")
 
 
 class Note(str):
@@ -115,18 +116,21 @@ class Notes:
     """Collects what was wrong, where, and what was done about it."""
 
     def __init__(self) -> None:
-        self._places: dict[tuple[str, str], dict[str, None]] = {}
+        self._places: dict[tuple[str, str, str], dict[str, dict[str, float]]] = {}
 
-    def add(self, problem: str, place: str, treatment: str) -> None:
-        """Record one occurrence. Those with equal `problem` and `treatment` make one warning."""
-        self._places.setdefault((problem, treatment), {})[place] = None
+    def add(self, kind: str, problem: str, place: str, treatment: str, **numbers: float) -> None:
+        """Record one occurrence. Those that differ only in place and numbers make one warning."""
+        self._places.setdefault((kind, problem, treatment), {})[place] = numbers
 
     def messages(self) -> tuple[Note, ...]:
-        """One warning per problem and treatment, with all of its places."""
-        return tuple(
-            Note(OTHER, problem, places, treatment)
-            for (problem, treatment), places in self._places.items()
-        )
+        """The warnings, each with all of its places, and its numbers summed over them."""
+        messages = []
+        for (kind, problem, treatment), places in self._places.items():
+            totals: dict[str, float] = {}
+            for numbers in places.values():
+                totals |= {name: totals.get(name, 0) + value for name, value in numbers.items()}
+            messages.append(Note(kind, problem, places, treatment, totals))
+        return tuple(messages)
 
 
 def place(channel: str, sample: str | None = None, bins: Mask | None = None) -> str:

@@ -58,4 +58,5 @@ def _document(
 ) -> dict[str, Any]:
     first = next(found for found in outcomes.values() if not isinstance(found, str))
     shared = {key: schema.COMMON[key].encode(getattr(first, key)) for key in _SHARED}
-    return {"results": results, "warnings": list(warnings), **shared}
+    details = schema.WARNING_DETAILS.encode(warnings)
+    return {"results": results, "warnings": list(warnings), "warning_details": details, **shared}

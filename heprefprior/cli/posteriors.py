@@ -19,7 +19,12 @@ from heprefprior.cli.options import (
     option,
 )
 from heprefprior.cli.output import Destination
-from heprefprior.errors import HepRefPriorError, ImproperPosteriorError, InputError
+from heprefprior.errors import (
+    HepRefPriorError,
+    HepRefPriorWarning,
+    ImproperPosteriorError,
+    InputError,
+)
 
 if TYPE_CHECKING:
     from heprefprior._types import Method
@@ -136,6 +141,7 @@ class _Job:
         self.destination = Destination(request.output, "result")
 
     def solve(self, model: "Model") -> None:
+        from heprefprior._notes import Note
         from heprefprior.engines.api import exact_bins, solve
         from heprefprior.results.reports import intrinsic_table, posteriors_report
         from heprefprior.results.summary import summarise
@@ -157,7 +163,7 @@ class _Job:
             if not isinstance(found, HepRefPriorError):
                 self.warnings.add(found.warnings)
             elif not isinstance(found, ImproperPosteriorError):  # it exists, and was not reached
-                self.warnings.add([f"{method}: {found}"])
+                self.warnings.add([Note("no-result", str(found)).prefixed(method)])
         summaries = {
             method: summarise(found, request.cl, request.interval_cl, self.kind)
             for method, found in posteriors.items()
@@ -203,9 +209,9 @@ class _Job:
 
     def _draw_priors(self, model: "Model", posteriors: dict["Method", "Posterior"]) -> None:
         """Draw those that can be had. The posteriors stand whatever happens here."""
+        from heprefprior._notes import all_converged
         from heprefprior.engines.api import prior
         from heprefprior.results.histogram import bulk
-        from heprefprior.results.reports import NOT_CONVERGED
 
         arguments = self.request.sampling.arguments() | {"progress": self.options.progress}
         arguments.pop("sampler", None)  # a prior is averaged over direct draws
@@ -214,7 +220,12 @@ class _Job:
             try:
                 with warnings.catch_warnings(record=True, action="always") as issued:
                     found = prior(model, method, **arguments)
-                problems = [str(w.message) for w in issued or () if NOT_CONVERGED in str(w.message)]
+                notes = [
+                    w.message.args[0]
+                    for w in issued or ()
+                    if isinstance(w.message, HepRefPriorWarning)
+                ]
+                problems = [note for note in notes if not all_converged([note])]
             except HepRefPriorError as error:
                 problems = [str(error)]
             if problems:

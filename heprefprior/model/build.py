@@ -152,6 +152,7 @@ def _checked(channel: Channel, reference: float, notes: Notes) -> Channel:
             raise InputError(f"{where}: more events than the limit of {MAX_COUNT:.0e} in a bin")
         if (counts % 1).any():
             notes.add(
+                "fractional-data",
                 "Data that are not whole numbers",
                 place(channel.name, bins=counts % 1 != 0),
                 "They are used as they are, through the gamma function",

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from heprefprior._checks import choice, closest
-from heprefprior._notes import Notes
+from heprefprior._notes import Notes, as_note
 from heprefprior._types import FAMILIES, MATCHES, Array, Family, Match
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
@@ -47,7 +47,7 @@ def with_bin_priors(model: Model, *, match: Match = "mean", family: Family = "ga
         attach_bin_priors(channel, by_name, notes, match=match, family=family)
         for channel in model.channels
     )
-    kept = tuple(message for message in model.warnings if not message.startswith(PROBLEMS))
+    kept = tuple(warning for warning in model.warnings if as_note(warning).kind not in PROBLEMS)
     return replace(
         model, channels=channels, match=match, family=family, warnings=kept + notes.messages()
     )

@@ -12,21 +12,16 @@ from heprefprior.model.channel import BinPrior, Channel, Role
 from heprefprior.model.modifiers import Nuisance
 from heprefprior.model.priors import FAMILY_CLASSES, MIN_SHAPE
 
-POOR_BACKGROUND = "Background with w < √(v/2), where w = Σ weights and v = Σ weights²"
-EMPTY_BACKGROUND = "Data where the background has no Monte Carlo event"
-NEGATIVE_BACKGROUND = "Negative background with no Monte Carlo error"
-NEGATIVE_SIGNAL = "Negative signal"
-POOR_SIGNAL = "Signal with 0 < w < √(v/2), where w = Σ weights and v = Σ weights²"
-TOO_WIDE = "Monte Carlo error larger than a truncated normal can have"
-PROBLEMS = (
-    POOR_BACKGROUND,
-    EMPTY_BACKGROUND,
-    NEGATIVE_BACKGROUND,
-    NEGATIVE_SIGNAL,
-    POOR_SIGNAL,
-    TOO_WIDE,
-)
-"""How the warnings of this module start, so that they can be replaced with the priors."""
+_SUMS = "where w = Σ weights and v = Σ weights²"
+PROBLEMS = {
+    "poor-background": f"Background with w < √(v/2), {_SUMS}",
+    "empty-background": "Data where the background has no Monte Carlo event",
+    "negative-background": "Negative background with no Monte Carlo error",
+    "negative-signal": "Negative signal",
+    "poor-signal": f"Signal with 0 < w < √(v/2), {_SUMS}",
+    "narrowed-prior": "Monte Carlo error larger than a truncated normal can have",
+}
+"""The warnings of this module by kind. They are replaced whenever the priors are."""
 
 _SAMPLES_NAMED = 5
 
@@ -43,19 +38,25 @@ def attach_bin_priors(
     if match == "count" and family != "gamma":
         raise InputError(f"match 'count' is defined for the gamma family only, not for {family}")
 
-    def note(problem: str, role: Role, bins: Mask, treatment: str) -> None:
+    def note(kind: str, role: Role, bins: Mask, treatment: str) -> None:
         if bins.any():
-            notes.add(problem, _place(channel, role, bins), treatment)
+            where = _place(channel, role, bins)
+            notes.add(kind, PROBLEMS[kind], where, treatment, bins=int(bins.sum()))
 
     def bin_prior(role: Role, value: Array, error: Array, repaired: Mask) -> BinPrior:
         prior, narrowed = _matched(value, error, repaired, match, family)
-        note(TOO_WIDE, role, narrowed, "The prior keeps the value and is as wide as it can be")
+        note(
+            "narrowed-prior",
+            role,
+            narrowed,
+            "The prior keeps the value and is as wide as it can be",
+        )
         return prior
 
     w, v = channel.sums("signal", nuisances)
     poor = (w > 0) & (w < np.sqrt(MIN_SHAPE * v))
-    note(NEGATIVE_SIGNAL, "signal", w < 0, "The efficiency there is exactly 0")
-    note(POOR_SIGNAL, "signal", poor, "The prior there has shape ½ and keeps the mean w")
+    note("negative-signal", "signal", w < 0, "The efficiency there is exactly 0")
+    note("poor-signal", "signal", poor, "The prior there has shape ½ and keeps the mean w")
     value = np.maximum(w, 0)
     signal = bin_prior("signal", value, np.minimum(np.sqrt(v), value / np.sqrt(MIN_SHAPE)), poor)
 
@@ -63,11 +64,11 @@ def attach_bin_priors(
     poor = (v > 0) & (w < np.sqrt(MIN_SHAPE * v))
     weight = _typical_weight(w, v)
     empty = (w == 0) & (v == 0) & (weight > 0)
-    note(POOR_BACKGROUND, "background", poor, "The prior there has shape ½ and variance v")
-    note(NEGATIVE_BACKGROUND, "background", (w < 0) & (v == 0), "It is taken as exactly 0")
+    note("poor-background", "background", poor, "The prior there has shape ½ and variance v")
+    note("negative-background", "background", (w < 0) & (v == 0), "It is taken as exactly 0")
     if channel.observed is not None:
         treatment = "The prior there has shape ½, with the template's typical weight as its scale"
-        note(EMPTY_BACKGROUND, "background", empty & (channel.observed > 0), treatment)
+        note("empty-background", "background", empty & (channel.observed > 0), treatment)
     error = np.where(empty, weight * np.sqrt(MIN_SHAPE), np.sqrt(v))
     value = np.where(poor | empty, error * np.sqrt(MIN_SHAPE), np.maximum(w, 0))
     background = bin_prior("background", value, error, poor | empty)

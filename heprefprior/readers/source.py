@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from heprefprior._checks import choice
 from heprefprior._files import InputFile
-from heprefprior._notes import Notes, report
+from heprefprior._notes import Note, Notes, report
 from heprefprior._types import Family, Match
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
@@ -311,5 +311,9 @@ def _with_gamma_priors(model: Model, options: ReadOptions) -> Model:
     model = with_bin_priors(model, match=options.match or "mean", family=options.family or "gamma")
     if any(sample.variances.any() for channel in model.channels for sample in channel.samples):
         return model
-    remark = "The input has no Monte Carlo errors to make gamma priors of. Its yields are exact."
+    remark = Note(
+        "no-mc-errors",
+        "The input has no Monte Carlo errors to make gamma priors of",
+        treatment="Its yields are exact",
+    )
     return replace(model, warnings=(*model.warnings, remark))

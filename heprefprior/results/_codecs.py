@@ -65,6 +65,18 @@ class NumberOrText:
         return data if isinstance(data, str) else Number().decode(data, where)
 
 
+class NamedNumbers:
+    """An object of numbers, in which whole ones stay whole."""
+
+    def encode(self, value: Any) -> dict[str, Any]:
+        return {name: x if type(x) is int else Number().encode(x) for name, x in value.items()}
+
+    def decode(self, data: Any, where: str) -> dict[str, float]:
+        require(isinstance(data, dict), where, "an object")
+        checked = {name: Number().decode(x, f"{where}.{name}") for name, x in data.items()}
+        return checked | {name: x for name, x in data.items() if type(x) is int}
+
+
 @dataclass(frozen=True)
 class Numbers:
     """An array, as nested lists."""

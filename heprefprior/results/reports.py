@@ -1,5 +1,6 @@
 """What each result prints."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from heprefprior.results.histogram import axis_label
 from heprefprior.results.posterior import Posterior
 from heprefprior.results.robustness import Robustness, Variant
 from heprefprior.results.scan import Scan, ScanPoint
+from heprefprior.results.study import StudyResult
 from heprefprior.results.summary import INTERVAL_CL, Summary, summarise
 from heprefprior.results.tables import (
     METHOD_NAMES,
@@ -45,10 +47,10 @@ def report(result: Posterior | Expected | Coverage | Scan | Robustness) -> Repor
 
 
 def converged(result: object) -> bool:
-    """Whether every sampled run behind a result converged. A study says so in its warnings."""
+    """Whether every sampled run behind a result converged."""
     if isinstance(result, Posterior):
         return result.diagnostics is None or bool(result.diagnostics.converged)
-    return not any(NOT_CONVERGED in text for text in getattr(result, "warnings", ()))
+    return not isinstance(result, StudyResult) or result.converged
 
 
 def posteriors_report(
@@ -104,8 +106,6 @@ def _posterior_cells(found: Summary) -> Row:
         rounded(end, error, spread=spread)
         for end, error in zip(found.interval, found.interval_errors, strict=True)
     )
-    # The moments have no error of their own; they are known about as well as these quantiles.
-    error = max(found.median_error, *found.interval_errors)
     # Far out in a heavy tail, the width of the peak calls for no more digits.
     to_limit, to_mean = (
         max(spread, abs(x - found.median)) for x in (found.upper_limit, found.mean)
@@ -114,9 +114,14 @@ def _posterior_cells(found: Summary) -> Row:
         with_error(found.upper_limit, found.upper_limit_error, spread=to_limit),
         rounded(found.median, found.median_error, spread=spread),
         f"[{low}, {high}]",
-        rounded(found.mean, error, spread=to_mean),
-        rounded(found.std, error),
+        _moment_cell(found.mean, found.mean_error, to_mean),
+        _moment_cell(found.std, found.std_error),
     )
+
+
+def _moment_cell(value: float, error: float, spread: float = math.inf) -> str:
+    """A moment that does not exist has no error to show."""
+    return with_error(value, error, spread=spread) if math.isfinite(value) else rounded(value)
 
 
 def _diagnostics(posteriors: Sequence[Posterior]) -> Table:

@@ -1,7 +1,8 @@
-"""Version 1 of the result format, which docs/results.md describes.
+"""Version 2 of the result format, which docs/results.md describes.
 
-Files of this version must open in every later release. So the keys are spelled out here, and do
-not follow the fields: when a field is renamed, add it to the record's `fields`.
+Files of every version must open in every later release. So the keys are spelled out here, and do
+not follow the fields: when a field is renamed, add it to the record's `fields`. Older files pass
+through `migrations` first.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from heprefprior._files import InputFile
+from heprefprior._notes import Note, as_note
 from heprefprior._types import FAMILIES, MATCHES, METHODS
 from heprefprior._version import __version__
 from heprefprior.errors import InputError
@@ -17,6 +19,8 @@ from heprefprior.model.binned import Parameter
 from heprefprior.model.gamma_bins import GammaBins
 from heprefprior.results._codecs import (
     Codec,
+    FormatError,
+    NamedNumbers,
     Nullable,
     Number,
     NumberOrText,
@@ -29,6 +33,7 @@ from heprefprior.results._codecs import (
 from heprefprior.results.coverage import Coverage
 from heprefprior.results.density import Density
 from heprefprior.results.expected import Expected
+from heprefprior.results.migrations import migrated
 from heprefprior.results.posterior import Posterior
 from heprefprior.results.robustness import Robustness, Variant
 from heprefprior.results.sampling import Diagnostics, Draws, Pull
@@ -36,7 +41,7 @@ from heprefprior.results.scan import Crossing, Scan, ScanPoint
 from heprefprior.results.summary import Summary, summarise
 
 FORMAT = "heprefprior-result"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Result: TypeAlias = Posterior | Expected | Coverage | Scan | Robustness
 Results: TypeAlias = Result | Sequence[Result] | Mapping[Any, Result]
@@ -75,6 +80,31 @@ def _check_scan(scan: Scan) -> str | None:
     return None
 
 
+class _Warning:
+    """A warning's parts, from which its text is made again."""
+
+    _parts = Record(
+        Note,
+        {
+            **_all(_TEXT, "kind", "problem"),
+            "places": Tuple(_TEXT),
+            "treatment": _TEXT,
+            "numbers": NamedNumbers(),
+            "prefixes": Tuple(_TEXT),
+        },
+    )
+
+    def encode(self, value: Any) -> Any:
+        return self._parts.encode(as_note(value))
+
+    def decode(self, data: Any, where: str) -> Any:
+        try:
+            return self._parts.decode(data, where)
+        except ValueError as error:
+            raise FormatError(f"{where}.numbers must fit the fields of its text") from error
+
+
+WARNING_DETAILS = Tuple(_Warning())
 INPUTS = Tuple(Record(InputFile, _all(_TEXT, "name", "checksum")))
 PARAMETER = Record(
     Parameter, {**_all(_TEXT, "name", "unit"), "reference": _NUMBER, "label": Nullable(_TEXT)}
@@ -85,8 +115,11 @@ COMMON: dict[str, Codec] = {
     "match": Nullable(Plain(str, MATCHES)),
     "family": Nullable(Plain(str, FAMILIES)),
     "warnings": Tuple(_TEXT),
+    "warning_details": WARNING_DETAILS,
     "inputs": INPUTS,
 }
+# The texts are for other programs. The details come after them, and so are what is read back.
+_COMMON_FIELDS = {"warning_details": "warnings"}
 
 SUMMARY = Record(
     Summary,
@@ -95,7 +128,7 @@ SUMMARY = Record(
         "interval_cl": _NUMBER,
         "interval_kind": _TEXT,
         **_all(_PAIR, "interval", "interval_errors"),
-        **_all(_NUMBER, "mean", "std", "mode"),
+        **_all(_NUMBER, "mean", "std", "mode", "mean_error", "std_error"),
     },
 )
 DIAGNOSTICS = Record(
@@ -122,6 +155,7 @@ _PULL = Record(
         **_all(_NUMBER, "mean", "std"),
         **_all(Nullable(_NUMBER), "prior_mean", "prior_std"),
         "per_bin": _TRUTH,
+        **_all(Nullable(_NUMBER), "mean_error", "std_error"),
     },
 )
 PULLS = Tuple(_PULL)
@@ -141,11 +175,17 @@ _POSTERIOR = Record(
         **COMMON,
         "diagnostics": Nullable(DIAGNOSTICS),
         "pulls": PULLS,
+        "moment_errors": Nullable(_PAIR),
         "density": _DENSITY,
         "gamma_bins": Nullable(_GAMMA_BINS),
         "draws": Nullable(_DRAWS),
     },
-    fields={"density": "_density", "gamma_bins": "_bins"},
+    fields={
+        **_COMMON_FIELDS,
+        "moment_errors": "_moment_errors",
+        "density": "_density",
+        "gamma_bins": "_bins",
+    },
 )
 
 _EXPECTED = Record(
@@ -159,6 +199,7 @@ _EXPECTED = Record(
         "route": _ROUTE,
         **_all(_WHOLE, "toys", "seed"),
     },
+    fields=_COMMON_FIELDS,
 )
 _COVERAGE_COLUMNS = {
     **_all(Tuple(_WHOLE), "replications", "toys"),
@@ -174,6 +215,7 @@ _COVERAGE = Record(
         "route": _ROUTE,
         "seed": _WHOLE,
     },
+    fields=_COMMON_FIELDS,
     check=lambda coverage: _one_length(*(getattr(coverage, key) for key in _COVERAGE_COLUMNS)),
 )
 
@@ -208,6 +250,7 @@ _SCAN = Record(
         "theory": Tuple(_PAIR),
         "crossings": Tuple(_CROSSING),
     },
+    fields=_COMMON_FIELDS,
     check=_check_scan,
 )
 
@@ -224,6 +267,7 @@ _VARIANT = Record(
 _ROBUSTNESS = Record(
     Robustness,
     {**COMMON, "cl": _NUMBER, "variants": Tuple(_VARIANT)},
+    fields=_COMMON_FIELDS,
     check=lambda robustness: _one_length(robustness.variants),
 )
 
@@ -319,6 +363,7 @@ def decode(document: dict[str, Any]) -> Any:
         where = f"results[{index}]"
         require(isinstance(entry, dict), where, "an object")
         kind = Plain(str, tuple(RECORDS)).decode(entry.get("kind"), f"{where}.kind")
+        entry = migrated(entry, document["format_version"], where)
         results.append(RECORDS[kind].decode(_with_shared_draws(entry, results, where), where))
         if layout == "mapping":
             keys.append(_TEXT.decode(entry.get("key"), f"{where}.key"))

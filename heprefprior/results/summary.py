@@ -24,6 +24,8 @@ class Summary:
     mean: float
     std: float
     mode: float
+    mean_error: float
+    std_error: float
 
 
 def summarise(
@@ -48,4 +50,6 @@ def summarise(
         mean=posterior.mean(),
         std=posterior.std(),
         mode=posterior.mode(),
+        mean_error=posterior.mean_error(),
+        std_error=posterior.std_error(),
     )

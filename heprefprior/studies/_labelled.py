@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from heprefprior._checks import listed
+from heprefprior._notes import as_note
 
 
 def merged_warnings(parts: Sequence[tuple[str, Iterable[str]]]) -> tuple[str, ...]:
@@ -12,6 +13,6 @@ def merged_warnings(parts: Sequence[tuple[str, Iterable[str]]]) -> tuple[str, ..
         for text in dict.fromkeys(warnings):
             names.setdefault(text, []).append(name)
     return tuple(
-        text if len(having) == len(parts) else f"For {listed(having)}: {text}"
+        text if len(having) == len(parts) else as_note(text).prefixed(f"For {listed(having)}")
         for text, having in names.items()
     )

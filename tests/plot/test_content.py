@@ -8,6 +8,7 @@ from scipy import stats
 
 import heprefprior as hrp
 from heprefprior import plot
+from heprefprior._notes import Note
 from tests.plot.gallery import blind_scan
 from tests.results import made
 
@@ -137,7 +138,7 @@ def test_expected_coverage_and_robustness_show_their_numbers():
 @pytest.mark.parametrize("kind", ["posterior", "expected", "scan", "robustness"])
 def test_a_result_that_did_not_converge_is_marked(kind):
     result = made.sampled(converged=False) if kind == "posterior" else made.one_of_each()[kind]
-    ax = getattr(plot, kind)(replace(result, warnings=("flat: NOT CONVERGED: too few draws.",)))
+    ax = getattr(plot, kind)(replace(result, warnings=(Note("not-converged", "Too few draws."),)))
     assert "NOT CONVERGED" in " ".join([*legend(ax), *map(str, ax.get_yticklabels())])
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from heprefprior._files import InputFile
-from heprefprior._notes import Notes
+from heprefprior._notes import Note, Notes
 from heprefprior.model.binned import Parameter
 from heprefprior.model.build import build_model
 from heprefprior.model.channel import Channel, Sample
@@ -27,7 +27,15 @@ COMMON = {
     "parameter": PARAMETER,
     "match": "mean",
     "family": "gamma",
-    "warnings": ("Background with w < √(v/2): sample '$PROCESS'. Repaired.",),
+    "warnings": (
+        Note(
+            "poor-background",
+            "Background with w < √(v/2)",
+            ["sample '$PROCESS'"],
+            "Repaired",
+            {"bins": 2},
+        ),
+    ),
     "inputs": (InputFile("https://example.org/tôp.root", "sha256:" + "0123456789abcdef" * 4),),
 }
 BAND = np.array([0.52, 0.71, 1.0, 1.43, 2.01])
@@ -58,12 +66,13 @@ def sampled(pulls=6, *, converged=True):
     rng = np.random.default_rng(1)
     names = [*AWKWARD_NAMES, *(f"JET_EffectiveNP_{i}_restTerm" for i in range(pulls))][:pulls]
     made = [Pull(name, rng.normal(0, 0.7), rng.uniform(0.4, 1), 0.0, 1.0) for name in names]
-    made[-1] = Pull("mu_ttbar", 1.0234, 0.0561, None, None)
+    made[-1] = Pull("mu_ttbar", 1.0234, 0.0561, None, None, mean_error=0.0007, std_error=0.0005)
     made.append(Pull("background[SR][3]", 2.1, 0.2, 2.0, 0.25, per_bin=True))
     values = rng.normal(size=(12, len(made) + 1))
     return posterior(
         _density=tabulated(stats.gamma(4.5), 4.5, error=0.007),
         _bins=None,
+        _moment_errors=(0.015, 0.012),
         diagnostics=Diagnostics("hmc", 0, 64000, 64, 20000.5, 1.002, 0, 0.0049, 0.005, converged),
         pulls=tuple(made),
         draws=Draws(("σ", *(pull.name for pull in made)), values, np.full(12, 1 / 12)),

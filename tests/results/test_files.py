@@ -15,6 +15,7 @@ from scipy import stats
 
 import heprefprior as hrp
 from heprefprior._files import InputFile
+from heprefprior._notes import Note
 from heprefprior.results import _codecs, schema
 from tests.results import made
 
@@ -26,6 +27,8 @@ def assert_same(a, b):
         assert type(a) is type(b)
         for field in dataclasses.fields(a):
             assert_same(getattr(a, field.name), getattr(b, field.name))
+    elif isinstance(a, Note):
+        assert (a, vars(a)) == (b, vars(b))
     elif isinstance(a, dict):
         assert list(a) == list(b)
         assert_same(list(a.values()), list(b.values()))
@@ -87,7 +90,7 @@ def test_the_json_is_strictly_valid_and_says_where_it_came_from(tmp_path):
     hrp.write(tmp_path / "r.json", made.heavy_tailed(), cl=0.9)
     document = strict_json((tmp_path / "r.json").read_text())
     (entry,) = document["results"]
-    assert (document["format"], document["format_version"]) == ("heprefprior-result", 1)
+    assert (document["format"], document["format_version"]) == ("heprefprior-result", 2)
     assert entry["inputs"] == [dataclasses.asdict(made.COMMON["inputs"][0])]
     assert (entry["match"], entry["family"]) == ("mean", "gamma")
     assert entry["warnings"] == list(made.COMMON["warnings"])
@@ -127,7 +130,7 @@ print(json.dumps([h.ClassName(), h.Integral(0, -1), h.GetMean(), h.GetBinError(3
     )
     assert "Error" not in done.stderr
     total, mean = pytest.approx(1), pytest.approx(4.5, abs=0.02)
-    assert json.loads(done.stdout) == ["TH1D", total, mean, 0, "#sigma [pb]", 12, 1]
+    assert json.loads(done.stdout) == ["TH1D", total, mean, 0, "#sigma [pb]", 12, 2]
 
 
 def edited(tmp_path, edit):
@@ -142,13 +145,19 @@ def edited(tmp_path, edit):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda d, r: d.update(format_version=2), "format version 2.*Upgrade"),
+        (lambda d, r: d.update(format_version=3), "format version 3.*Upgrade"),
         (lambda d, r: d.update(format_version="1"), "damaged.*format_version"),
         (lambda d, r: d.pop("format"), "not a heprefprior result"),
         (lambda d, r: d.update(results=[]), "damaged.*results must be"),
         (lambda d, r: r.pop("density"), r"results\[0\].density must be present"),
         (lambda d, r: r.update(method="method3"), r"results\[0\].method must be one of"),
         (lambda d, r: r.update(draws={"values_of": 0}), "an earlier result with draws"),
+        (lambda d, r: r["warning_details"][0].pop("kind"), r"warning_details\[0\].kind must be"),
+        (lambda d, r: r["warning_details"][0].update(numbers={"n": "x"}), "numbers.n must be"),
+        (
+            lambda d, r: r["warning_details"][0].update(problem="{n:d}", numbers={"n": 0.5}),
+            "numbers must fit",
+        ),
         (lambda d, r: r["density"]["log_x"].pop(), "columns of one length"),
         (lambda d, r: r["density"]["log_x"].reverse(), "rising"),
         (lambda d, r: r["density"].update(log_x=["1"] * 120), "each entry of .*log_x"),

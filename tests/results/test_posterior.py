@@ -1,12 +1,14 @@
 """The summaries of posteriors whose distribution is known."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy import optimize, stats
 
 import heprefprior as hrp
+from tests.results import made
 
 KNOWN = {
     "gamma": (3, 2.0, "method1", stats.gamma(3.5, scale=0.5)),
@@ -108,3 +110,19 @@ def test_results_take_the_shape_of_their_argument_and_survive_pickling(known):
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(hrp.InputError, match=message):
         call(hrp.posterior(hrp.counting(observed=1, signal=1)))
+
+
+def test_the_errors_of_the_moments_follow_from_that_of_the_cdf():
+    """With δF = ε·x·pdf, which a change of scale by ε gives, the mean moves by ε of itself."""
+    gamma, step = stats.gamma(4.5), 1e-3
+    density = made.tabulated(gamma, 4.5, nodes=600)
+    x = np.exp(density.log_x)
+    post = made.posterior(_density=replace(density, cdf_error=step * x * gamma.pdf(x)))
+    assert post.mean_error() == pytest.approx(step * 4.5, rel=1e-3)
+    variance_error = 2 * step * gamma.expect(lambda x: x * abs(x - 4.5))
+    assert post.std_error() == pytest.approx(variance_error / (2 * gamma.std()), rel=1e-3)
+
+
+def test_a_moment_that_does_not_exist_has_an_infinite_error():
+    post = made.heavy_tailed()
+    assert (post.mean_error(), post.std_error()) == (np.inf, np.inf)

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from heprefprior._notes import Note
 from heprefprior.model.binned import Parameter
 from heprefprior.results.tables import rounded, with_error
 from tests import manual
@@ -65,7 +66,7 @@ def test_a_run_that_did_not_converge_is_marked_in_text_and_html():
     assert "Method 1 (NOT CONVERGED)" in str(bad)
     assert "\n!!! " in str(bad)
     assert "do not quote it" in bad._repr_html_()
-    study = replace(made.mass_scan(), warnings=("200: NOT CONVERGED: too few draws.",))
+    study = replace(made.mass_scan(), warnings=(Note("not-converged", "Too few draws."),))
     assert "\n!!! " in str(study)
     assert "\n!!! " not in str(made.mass_scan())
 
@@ -119,3 +120,7 @@ def test_a_notebook_shows_what_a_terminal_does_with_names_as_text(kind):
 )
 def test_studies_print_their_numbers(result, shown):
     assert manual.agrees(shown, str(result)), str(result)
+
+
+def test_the_moments_of_a_sampled_run_are_shown_with_their_errors():
+    assert "4.500 ± 0.015  2.121 ± 0.012" in str(made.sampled())

@@ -20,7 +20,7 @@ FOLDER = Path(__file__).parent / "version1"
 NAMES = ["exact", "sampled", "expected", "coverage", "scan", "robustness"]
 ROOSTATS_LIMIT = 9.35974
 """For the flat prior, 4 events, and an efficiency and a background of 1 ± 0.2."""
-FIELDS = {"density": "_density", "gamma_bins": "_bins"}
+FIELDS = {"density": "_density", "gamma_bins": "_bins", "moment_errors": "_moment_errors"}
 
 both_formats = pytest.mark.parametrize("suffix", [".json", ".root"])
 
@@ -107,3 +107,32 @@ def test_the_density_means_what_the_manual_says(entry):
 
     probability = below(math.log(entry["summary"]["upper_limit"])) / (below(nodes[-1]) + right)
     assert probability == pytest.approx(0.95, abs=1e-7)
+
+
+@both_formats
+@pytest.mark.parametrize("name", NAMES[2:])
+def test_the_studies_have_converged(name, suffix):
+    found = schema.members(hrp.read_result(FOLDER / f"{name}{suffix}"))
+    assert all(result.converged for _, result in found)
+
+
+@pytest.mark.parametrize("name", NAMES[2:])
+def test_a_study_that_said_it_had_not_converged_still_says_so(name, tmp_path):
+    document = json.loads((FOLDER / f"{name}.json").read_text())
+    texts = ["Scaled data: {x}.", "For '200': method1: NOT CONVERGED: too few draws."]
+    document["results"][0]["warnings"] = texts
+    (tmp_path / "old.json").write_text(json.dumps(document))
+    hrp.write(tmp_path / "new.json", hrp.read_result(tmp_path / "old.json"))
+    for path in ("old.json", "new.json"):
+        _, result = next(schema.members(hrp.read_result(tmp_path / path)))
+        assert list(result.warnings) == texts
+        assert [warning.kind for warning in result.warnings] == ["other", "not-converged"]
+        assert not result.converged
+
+
+@both_formats
+def test_the_moments_get_their_errors_from_the_density_and_the_pulls_have_none(suffix):
+    exact, sampled = (hrp.read_result(FOLDER / f"{n}{suffix}")["flat"] for n in NAMES[:2])
+    assert abs(sampled.mean() - exact.mean()) < 3 * sampled.mean_error() < 0.05 * exact.mean()
+    assert abs(sampled.std() - exact.std()) < 3 * sampled.std_error() < 0.05 * exact.std()
+    assert {(pull.mean_error, pull.std_error) for pull in sampled.pulls} == {(None, None)}

@@ -194,7 +194,7 @@ def test_an_excluded_window_has_two_crossings():
 
 
 def test_the_theory_is_not_extrapolated():
-    with pytest.warns(hrp.HepRefPriorWarning, match="does not cover '3'"):
+    with pytest.warns(hrp.HepRefPriorWarning, match="does not cover: '3'"):
         result = exponential({1: 1.0, 2: 1.0, 3: 1.0}, theory={1: 4.0, 2: 1.5})
     assert [point.theory for point in result.points] == [4, 1.5, None]
     assert not result.crossings

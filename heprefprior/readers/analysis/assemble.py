@@ -78,6 +78,7 @@ def _note_factors(plan: Plan, notes: Notes) -> None:
             np.max(systematic.norm) < 1 / _SUSPECT_NORM or np.min(systematic.norm) > _SUSPECT_NORM
         ):
             notes.add(
+                "relative-normalisation",
                 "Normalisation that looks like a relative error",
                 f"{systematic.name!r} is {systematic.norm}",
                 "It is used as a factor; write 1.025 for 2.5%",
@@ -85,10 +86,14 @@ def _note_factors(plan: Plan, notes: Notes) -> None:
     for request in plan.requests:
         if request.role == "data" and (request.scale != 1 or request.sum_of_weights):
             notes.add(
-                "Scaled data", request.where, "They are taken for Poisson counts all the same"
+                "scaled-data",
+                "Scaled data",
+                request.where,
+                "They are taken for Poisson counts all the same",
             )
     for where in plan.idle_luminosities:
         notes.add(
+            "unused-luminosity",
             "Luminosity that scales nothing",
             where,
             "Only a sample with a `cross_section` is multiplied by it; for others, use `scale`",
@@ -100,6 +105,7 @@ def _note_no_background(channel: Channel, notes: Notes) -> None:
     samples = channel.with_role("background")
     if samples and not any(sample.yields.any() or sample.variances.any() for sample in samples):
         notes.add(
+            "no-background",
             "Background without any Monte Carlo event",
             place(channel.name, " + ".join(sample.name for sample in samples)),
             "It is taken as exactly 0, so all data there count as signal",
@@ -173,7 +179,12 @@ def _binned(
             had = set(old.labels or ())
             if absent := [label for label in new.labels or () if label not in had]:
                 where = f"{request.where} lacks {listed(absent)}"
-                notes.add("Categories that not all histograms have", where, "They count as empty")
+                notes.add(
+                    "missing-category",
+                    "Categories that not all histograms have",
+                    where,
+                    "They count as empty",
+                )
     return dict(zip(found, binned, strict=True))
 
 
@@ -197,9 +208,11 @@ def _note_flow(template: Histogram, where: str, notes: Notes) -> None:
         with np.errstate(all="ignore"):
             amount = outside.sum()
         notes.add(
+            "filled-flow",
             "Filled underflow or overflow",
             f"{where} ({amount:.4g} events)",
             "It is left out; `flow` folds it into the outer bins",
+            events=amount,
         )
 
 

@@ -83,6 +83,7 @@ def fill(
                 records[one.source] = sums.record
             if sums.tree_weight != 1:
                 notes.add(
+                    "tree-weight",
                     "Tree with a weight of its own, which TTree::Draw would apply",
                     f"{sums.tree_weight:g} in {one.source}",
                     "It is not applied; give it as the sample's `scale`",
@@ -91,9 +92,11 @@ def fill(
     for group, events in shared.items():
         if events:
             notes.add(
+                "repeated-events",
                 "Events that are selected more than once",
                 f"{events:,} in {group}",
                 "They are counted each time; make the selections exclusive",
+                events=events,
             )
     return {filled: _histogram(filled.fill, *cells) for filled, cells in totals.items()}, records
 

@@ -86,7 +86,12 @@ def _check_variations(requests: Sequence[Request], found: Found, notes: Notes) -
         searched = any(key.search for key in request.origin.keys)
         if searched and len({p.file for p in varied}) < len({p.file for p in nominal}):
             problem = "Variation that is in fewer files than its nominal"
-            notes.add(problem, request.where, "It is summed over the files that have it")
+            notes.add(
+                "missing-variation",
+                problem,
+                request.where,
+                "It is summed over the files that have it",
+            )
 
 
 def _note_copies(request: Request, records: Mapping[str, InputFile], notes: Notes) -> None:
@@ -94,7 +99,9 @@ def _note_copies(request: Request, records: Mapping[str, InputFile], notes: Note
     for name in files_of(request.origin):
         if name in records and first.setdefault(records[name].checksum, name) != name:
             where = f"{first[records[name].checksum]} and {name}"
-            notes.add("Files that are copies of each other", where, "Both are counted")
+            notes.add(
+                "repeated-file", "Files that are copies of each other", where, "Both are counted"
+            )
 
 
 def _ingredients(request: Request, found: Found) -> dict[Hashable, str]:
@@ -122,6 +129,7 @@ def _note_shared_variations(requests: Sequence[Request], found: Found, notes: No
                 sample, other = nominals.setdefault(scope, (request.sample, own))
                 if sample != request.sample and other != own:
                     notes.add(
+                        "shared-variation",
                         "Variation that is also that of another sample",
                         f"{request.where}, as for {sample!r}",
                         "It is used for both. Name the systematic's `samples`, or put {sample} "
@@ -145,7 +153,12 @@ def _check_reuse(
                 where = f"{name} is in {other.where} and in {request.where}"
                 if not _deliberate(other, request):
                     raise InputError(f"{where}, and would be counted twice")
-                notes.add("Template that is used twice", where, "The two are taken as independent")
+                notes.add(
+                    "repeated-template",
+                    "Template that is used twice",
+                    where,
+                    "The two are taken as independent",
+                )
             users[scope, key].append(request)
 
 

@@ -75,7 +75,12 @@ def from_hists(
             ):
                 for histogram in _histogram_list(item):
                     if (channel, id(histogram)) in seen:
-                        notes.add("Histogram that is given twice", where, "It is counted each time")
+                        notes.add(
+                            "repeated-histogram",
+                            "Histogram that is given twice",
+                            where,
+                            "It is counted each time",
+                        )
                     seen.add((channel, id(histogram)))
     in_memory = [
         each

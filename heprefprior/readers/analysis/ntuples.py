@@ -83,6 +83,7 @@ def read_ntuples(
         own = [keys[key] for keys in channels.values() if key in keys]
         if common[key] and len(own) == len(channels) and f"{{{key}}}" not in str(own):
             notes.add(
+                "replaced-setting",
                 f"A common {key} that every channel replaces",
                 repr(common[key]),
                 f"It is not applied; write {{{key}}} in a channel's own to keep it",

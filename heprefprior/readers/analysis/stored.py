@@ -73,6 +73,7 @@ def read_stored(wanted: Sequence[tuple[Request, Stored]], notes: Notes) -> Found
             if 1 < len(having) < len(files):
                 lacking = next(name for name in files if name not in having)
                 notes.add(
+                    "missing-histogram",
                     "Histogram that is in several files but not in all",
                     f"{pattern!r} is not in {lacking}",
                     "It is summed over the files that have it",
@@ -90,6 +91,7 @@ def note_variations(pattern: str, keys: Sequence[str], notes: Notes) -> None:
     suspects = [key for key in keys if _VARIATION_SUFFIX.search(key)]
     if suspects and len(keys) > 1:
         notes.add(
+            "glob-matches-variation",
             "Glob that seems to match systematic variations",
             f"{pattern!r} matches {suspects[0]!r}",
             "All that it matches is added up; narrow it if that is not meant",
@@ -102,6 +104,7 @@ def with_variances(piece: Piece, request: Request, notes: Notes) -> Histogram:
     where = request.where if piece.file is None else f"{request.where} ({piece.name})"
     if histogram.saturated is not None and histogram.saturated.any():
         notes.add(
+            "saturated-bin",
             "Bin that may have saturated, as that of a TH1F does at 2²⁴",
             f"{where}, bin {np.argmax(histogram.inner(histogram.saturated)) + 1}"
             if histogram.inner(histogram.saturated).any()
@@ -119,6 +122,7 @@ def with_variances(piece: Piece, request: Request, notes: Notes) -> Histogram:
         return Histogram(histogram.axes, contents, contents)
     if contents.any():
         notes.add(
+            "no-sumw2",
             "Weighted template without sums of squared weights",
             request.where,
             "Its Monte Carlo statistics are unknown, and it is taken as exact. To supply them, "

@@ -28,26 +28,39 @@ _PLACES_SHOWN = 6
 _IGNORED = (
     "It is ignored: the other side is mirrored or, if there is none, the sample is not varied"
 )
+_UNCHANGED = "They are used as they are"
+_FAULTS = {
+    "varied-empty-sample": ("Variations of an empty sample", "They are ignored"),
+    "empty-variation": ("Empty variation", _IGNORED),
+    "negative-variation": ("Variation that is hugely negative, relative to the nominal", _IGNORED),
+    "idle-variation": ("Variations identical to the nominal", "They have no effect"),
+    "identical-variations": ("Identical up and down variations", _UNCHANGED),
+    "same-side-variations": ("Up and down variations on the same side of the nominal", _UNCHANGED),
+    "large-variation": (
+        f"Variations that change a yield by more than a factor of {_SUSPECT_RATIO:g}",
+        _UNCHANGED,
+    ),
+}
+"""The problem and the treatment of each kind of warning."""
 
 
 class Faults:
-    """Gathers what is wrong with variations, so that no systematic's name is cut from a warning."""
+    """Gathers what is wrong with variations by systematic, so that none crowds out the others."""
 
     def __init__(self) -> None:
-        self._places: dict[tuple[str, str], dict[str, list[str]]] = {}
+        self._places: dict[str, dict[str, list[str]]] = {}
 
-    def add(self, problem: str, name: str, where: str, treatment: str) -> None:
-        self._places.setdefault((problem, treatment), {}).setdefault(name, []).append(where)
+    def add(self, kind: str, name: str, where: str) -> None:
+        self._places.setdefault(kind, {}).setdefault(name, []).append(where)
 
     def report(self, notes: Notes) -> None:
-        for (problem, treatment), by_name in self._places.items():
+        for kind, by_name in self._places.items():
+            problem, treatment = _FAULTS[kind]
             shown = max(1, _PLACES_SHOWN // len(by_name))
-            texts = [
-                f"{name!r} in {' and '.join(places[:shown])}"
-                + (f" and {len(places) - shown} more" if len(places) > shown else "")
-                for name, places in by_name.items()
-            ]
-            notes.add(problem, "; ".join(texts), treatment)
+            for name, places in by_name.items():
+                more = f" and {len(places) - shown} more" if len(places) > shown else ""
+                where = f"{name!r} in {' and '.join(places[:shown])}{more}"
+                notes.add(kind, problem, where, treatment, templates=len(places))
 
 
 def morphing(nominal: Array, interpolation: Interpolation) -> Morphing:
@@ -75,7 +88,7 @@ def shape_modifiers(
             raise InputError(f"{where}, {side} variation of {name!r}: NaN or infinite yields")
     if not nominal.any():
         if any(values.any() for values in sides.values()):
-            note("Variations of an empty sample", treatment="They are ignored")
+            note("varied-empty-sample")
         return []
     if not np.isfinite(nominal).all():
         return []  # the model refuses it, naming the bins
@@ -83,21 +96,21 @@ def shape_modifiers(
     cancels = abs(total) < _CANCELLING * np.abs(nominal).sum()
     usable = {}
     for side, values in sides.items():
-        problem = _fault(nominal, values, cancels)
-        if problem is None:
+        fault = _fault(nominal, values, cancels)
+        if fault is None:
             usable[side] = values
         else:
-            note(problem, where=f"{where} ({side})", treatment=_IGNORED)
+            note(fault, where=f"{where} ({side})")
     if not usable:
         return []
     if all(_equal(values, nominal) for values in usable.values()):
-        note("Variations identical to the nominal", treatment="They have no effect")
+        note("idle-variation")
         return []
 
     ratios = {side: 1.0 if cancels else float(v.sum()) / total for side, v in usable.items()}
     changes = ", ".join(f"{side} {ratio - 1:+.1%}" for side, ratio in ratios.items())
-    for problem in _oddities(usable, ratios):
-        note(problem, where=f"{where} ({changes})", treatment="They are used as they are")
+    for oddity in _oddities(usable, ratios):
+        note(oddity, where=f"{where} ({changes})")
     shapes = {side: values / ratios[side] for side, values in usable.items()}
     for side, other in (("up", "down"), ("down", "up")):
         if side not in usable:
@@ -116,21 +129,21 @@ def _equal(first: Array, second: Array) -> bool:
 
 def _fault(nominal: Array, values: Array, cancels: bool) -> str | None:
     if not values.any():
-        return "Empty variation"
+        return "empty-variation"
     sign, size = np.sign(nominal.sum()), np.abs(nominal).sum()
     if cancels:
         broken = np.abs(values).sum() > _SUSPECT_RATIO * size
     else:
         wrong = np.maximum(-sign * values, 0).sum() - np.maximum(-sign * nominal, 0).sum()
         broken = sign * values.sum() <= 0 or wrong > _WRONG_SIGN * size
-    return "Variation that is hugely negative, relative to the nominal" if broken else None
+    return "negative-variation" if broken else None
 
 
 def _oddities(sides: Mapping[str, Array], ratios: Mapping[str, float]) -> Iterator[str]:
     least, most = min(ratios.values()), max(ratios.values())
     if len(sides) == 2 and _equal(sides["up"], sides["down"]):
-        yield "Identical up and down variations"
+        yield "identical-variations"
     elif len(sides) == 2 and (least > 1 + _NOTICEABLE or most < 1 - _NOTICEABLE):
-        yield "Up and down variations on the same side of the nominal"
+        yield "same-side-variations"
     if least < 1 / _SUSPECT_RATIO or most > _SUSPECT_RATIO:
-        yield f"Variations that change a yield by more than a factor of {_SUSPECT_RATIO:g}"
+        yield "large-variation"

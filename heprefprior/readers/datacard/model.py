@@ -130,6 +130,7 @@ def _channel(
             )
         if template.axis != axis.axis:
             context.notes.add(
+                "different-bins",
                 "Bins that differ from those of the channel's first template",
                 place(name, process),
                 "Bins are matched by their position, as in Combine",
@@ -166,6 +167,9 @@ def _used(
         for name, line in (lines | card.flat).items():
             if name not in used:
                 notes.add(
-                    "A parameter that nothing depends on", f"{name!r} in {line}", "It is left out"
+                    "unused-parameter",
+                    "A parameter that nothing depends on",
+                    f"{name!r} in {line}",
+                    "It is left out",
                 )
     return [nuisance for name, nuisance in parameters.nuisances.items() if name in used]

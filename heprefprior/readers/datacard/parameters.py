@@ -114,12 +114,14 @@ class Parameters:
         other_range = parameter.bounds not in (None, first.bounds)
         if first.free and (other_range or first.centre != parameter.start):
             self._notes.add(
+                "redefined-parameter",
                 "A parameter that is given another value or range",
                 f"{name!r} in {line}",
                 "Its first definition stands, as in Combine",
             )
         elif other_range:
             self._notes.add(
+                "ignored-range",
                 "A range for a constrained parameter",
                 f"{name!r} in {line}",
                 "The range of its constraint stands, as in Combine; give it on the 'param' line",

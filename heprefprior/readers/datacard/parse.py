@@ -62,7 +62,10 @@ def parse_card(text: str, record: InputFile, notes: Notes, *, blind: bool = Fals
             ignored.append(line)
     for line in ignored:
         notes.add(
-            "A line that is out of place or incomplete", str(line), "It is ignored, as in Combine"
+            "ignored-line",
+            "A line that is out of place or incomplete",
+            str(line),
+            "It is ignored, as in Combine",
         )
     found = [line.words[1] for line in body if len(line.words) > 1]
     if "edit" not in found:

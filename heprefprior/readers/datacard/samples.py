@@ -79,7 +79,10 @@ class SampleReader:
                 modifiers.append(Factor(systematic.name))
             elif systematic.kind in ("shape", "shapeN"):
                 self._note(
-                    "A shape uncertainty of a plain count", systematic.name, "It has no effect"
+                    "shape-without-template",
+                    "A shape uncertainty of a plain count",
+                    systematic.name,
+                    "It has no effect",
                 )
             else:
                 modifiers.append(self._norm(systematic, systematic.effects[self._column]))
@@ -98,16 +101,21 @@ class SampleReader:
         morphing = self._morphing(logarithmic=True in kinds) if kinds else "additive"
         return Sample(self._column.process, role, yields, variances, tuple(modifiers), morphing)
 
-    def _note(self, problem: str, name: str, treatment: str) -> None:
+    def _note(self, kind: str, problem: str, name: str, treatment: str) -> None:
         self._context.notes.add(
-            problem, f"{name!r} in {self._where}", f"{treatment}, as in Combine"
+            kind, problem, f"{name!r} in {self._where}", f"{treatment}, as in Combine"
         )
 
     def _note_repeats(self, names: list[str]) -> None:
         seen = set()
         for name in names:
             if name in seen:
-                self._note("A factor that is listed twice", name, "It is applied twice")
+                self._note(
+                    "repeated-modifier",
+                    "A factor that is listed twice",
+                    name,
+                    "It is applied twice",
+                )
             seen.add(name)
 
     def _find_gamma(self) -> Systematic | None:
@@ -122,7 +130,9 @@ class SampleReader:
             if self._rate == FROM_TEMPLATE:
                 raise line.error(f"{self._where} has the rate -1 but no histogram to take it from")
             if self._rate < 0:
-                self._note("A negative rate", self._column.process, "It is subtracted")
+                self._note(
+                    "negative-rate", "A negative rate", self._column.process, "It is subtracted"
+                )
             return Template(np.ones(1), np.zeros(1))
         template = self._context.templates.read(self._shapes, self._column)
         integral = float(template.values.sum())
@@ -207,6 +217,7 @@ class SampleReader:
         if not (yields < 0).any():
             return yields
         self._context.notes.add(
+            "negative-template",
             "Negative bins in a template",
             place(self._channel, self._column.process, yields < 0),
             "They count as empty, as in Combine",
@@ -224,6 +235,7 @@ class SampleReader:
         weighted = bool((template.values % 1).any())
         if weighted and needed:
             self._context.notes.add(
+                "no-sumw2",
                 "A weighted template without Sumw2",
                 self._where,
                 "Its errors are taken as √content, as in Combine"

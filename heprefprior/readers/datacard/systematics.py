@@ -26,7 +26,10 @@ def read_systematic(card: Card, name: str, line: Line, notes: Notes) -> Systemat
         raise line.error(f"{name!r} has {len(entries)} entries for {size} columns")
     if len(entries) > size and (is_number(entries[size].split("/")[0]) or entries[size] == "-"):
         notes.add(
-            "More entries than columns", str(line), "The rest is taken as a comment, as in Combine"
+            "extra-entries",
+            "More entries than columns",
+            str(line),
+            "The rest is taken as a comment, as in Combine",
         )
     effects = {
         column: effect

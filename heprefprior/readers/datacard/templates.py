@@ -192,6 +192,7 @@ class Templates:
             here, there = map(os.path.isfile, (name, beside))
             if here and there and identity(name) != identity(beside):
                 self._notes.add(
+                    "ambiguous-file",
                     "A shapes file that is both in the working directory and beside its card",
                     name,
                     "The one in the working directory is used, as in Combine",

@@ -65,6 +65,7 @@ class PatchFile:
         for algorithm, digest in self.digests:
             if hashlib.new(algorithm, content, usedforsecurity=False).hexdigest() != digest.lower():
                 notes.add(
+                    "patch-digest",
                     "A patch set whose digest is not that of this workspace",
                     self.record.name,
                     "It is applied all the same; check that the two files belong together",

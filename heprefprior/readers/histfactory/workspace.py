@@ -28,7 +28,7 @@ class Workspace:
 
     document: Json
     inputs: tuple[InputFile, ...]
-    remarks: tuple[tuple[str, str, str], ...] = ()
+    remarks: tuple[tuple[str, str, str, str], ...] = ()
     """What reading it found, as arguments of `Notes.add`."""
 
 
@@ -126,6 +126,7 @@ def _measurement(document: Json, name: str | None, notes: Notes) -> Json:
         name = next(iter(measurements))
         if len(measurements) > 1:
             notes.add(
+                "several-measurements",
                 "Several measurements",
                 listed(list(measurements)),
                 "The first is used, as in pyhf; choose with measurement (--measurement)",
@@ -181,6 +182,7 @@ class _Converter:
                     raise InputError(f"{where}: {kind} {name!r} has {len(array)} bins, not {size}")
             if (kind, name) in unique:
                 self.notes.add(
+                    "repeated-modifier",
                     "A modifier that is listed twice",
                     f"{where}, {kind} {name!r}",
                     "The last one is used, as in pyhf",

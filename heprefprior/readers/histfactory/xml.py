@@ -32,7 +32,7 @@ def read_xml(text: str, record: InputFile, *, blind: bool = False) -> Workspace:
 
     files = _Files(Path(record.name))
     top = _parse(text, record.name, "Combination")
-    remarks: list[tuple[str, str, str]] = []
+    remarks: list[tuple[str, str, str, str]] = []
     channels, observations, settings = [], [], []
     for entry in top.findall("Input"):
         with located(record.name):
@@ -121,14 +121,14 @@ def _parse(text: str, name: str, tag: str) -> ElementTree.Element:
     return root
 
 
-def _simplify(channel: ElementTree.Element, name: str) -> Iterator[tuple[str, str, str]]:
+def _simplify(channel: ElementTree.Element, name: str) -> Iterator[tuple[str, str, str, str]]:
     """Take out what pyhf would only log, and yield a remark for each departure from ROOT."""
     for config in channel.findall("StatErrorConfig"):
         if config.get("ConstraintType", "Gaussian") not in ("Gauss", "Gaussian") or config.get(
             "RelErrorThreshold", "0"
         ).strip("0."):
             treatment = "As in pyhf, every bin has a normal constraint and there is no threshold"
-            yield "A <StatErrorConfig>", name, treatment
+            yield "replaced-constraint", "A <StatErrorConfig>", name, treatment
     for sample in channel.findall("Sample"):
         for error in sample.findall("StatError"):
             if error.get("Activate") == "False":
@@ -136,7 +136,8 @@ def _simplify(channel: ElementTree.Element, name: str) -> Iterator[tuple[str, st
         for shape in sample.findall("ShapeSys"):
             if shape.attrib.pop("ConstraintType", "Poisson") != "Poisson":
                 where = f"{shape.get('Name')!r} in {name}"
-                yield "A <ShapeSys> with a normal constraint", where, "It is Poisson, as in pyhf"
+                problem = "A <ShapeSys> with a normal constraint"
+                yield "replaced-constraint", problem, where, "It is Poisson, as in pyhf"
 
 
 @contextmanager

@@ -5,6 +5,7 @@ from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
 
+from heprefprior._notes import Note
 from heprefprior._types import Family, Match
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Parameter
@@ -92,7 +93,12 @@ def inspect(
         problems = described.problems
         if first is not None and len(description.hypotheses) > 1:
             option = "mass (--mass)" if is_analysis else "patch_name (--patch-name)"
-            problems = (f"The signal shown is {first!r}. Choose one with {option}.", *problems)
+            shown = Note(
+                "several-signals",
+                f"The signal shown is {first!r}",
+                treatment=f"Choose one with {option}",
+            )
+            problems = (shown, *problems)
         description = replace(
             described,
             format=source.format,
@@ -122,7 +128,10 @@ def _without_model(source: Source) -> Description:
     for patch in file.patches:
         with located(content.name + (f", patch {patch.name!r}" if patch.name else "")):
             check_patch(patch.operations)
-    hint = "To see its samples, inspect its workspace with this file as patch (--patch)."
+    hint = Note(
+        "patch-alone",
+        "To see its samples, inspect its workspace with this file as patch (--patch).",
+    )
     description = Description(source.format, problems=(hint,), inputs=(content.record,))
     return _with_patches(description, file)
 

@@ -131,7 +131,7 @@ def _problems(model: Model, effects: Mapping[str, set[str]]) -> tuple[str, ...]:
     for name, nuisance in varied.items():
         if nuisance.free and not all(map(math.isfinite, nuisance.bounds)):
             remedy = "Method 2 needs a prior for each: give it with priors (--prior)"
-            notes.add("Free factors without bounds", repr(name), remedy)
+            notes.add("unbounded-factor", "Free factors without bounds", repr(name), remedy)
     for channel in model.channels:
         for sample in channel.samples:
             for norm in sample.modifiers:
@@ -141,6 +141,7 @@ def _problems(model: Model, effects: Mapping[str, set[str]]) -> tuple[str, ...]:
                     and norm.nuisance in varied
                 ):
                     notes.add(
+                        "same-side-normalisation",
                         "Normalisations that move the same way for up and down",
                         f"{norm.nuisance!r} in {place(channel.name, sample.name)}",
                         "They are used as they are",

@@ -15,6 +15,17 @@ _TREES = {
     "TNtupleD": "TTree",
     "ROOT::RNTuple": "RNTuple",
 }
+_FAULTS = {
+    "non-finite-bin": ("NaN or infinite bins", "They cannot be used"),
+    "empty-histogram": ("Empty histograms", "They add nothing"),
+    "negative-template": ("Negative bins", "A sum of samples that is negative gets repaired"),
+    "no-sumw2": (
+        "Weighted histograms without Sumw2",
+        "Their Monte Carlo errors are unknown; call Sumw2() before filling",
+    ),
+    "filled-flow": ("Filled under- or overflow", "It is left out unless flow (--flow) folds it in"),
+    "saturated-bin": ("Bins at the most that their type can count", "They may have saturated"),
+}
 
 
 def describe_root_file(path: str, *, blind: bool = False) -> Description:
@@ -33,7 +44,12 @@ def describe_root_file(path: str, *, blind: bool = False) -> Description:
                 else:
                     others.append((key, kind))
             except InputError as error:
-                notes.add("Objects that cannot be read", str(error), "They are left out here")
+                notes.add(
+                    "unreadable-object",
+                    "Objects that cannot be read",
+                    str(error),
+                    "They are left out here",
+                )
         return Description(
             "root",
             histograms=tuple(histograms),
@@ -52,24 +68,18 @@ def _histogram(key: str, kind: str, histogram: Histogram, notes: Notes | None) -
     if variances is None and not (values % 1).any():
         variances = abs(values)
     saturated = histogram.saturated is not None and histogram.saturated.any()
-    for found, problem, consequence in (
-        (not np.isfinite(values).all(), "NaN or infinite bins", "They cannot be used"),
-        (not values.any(), "Empty histograms", "They add nothing"),
-        ((values < 0).any(), "Negative bins", "A sum of samples that is negative gets repaired"),
-        (
-            variances is None,
-            "Weighted histograms without Sumw2",
-            "Their Monte Carlo errors are unknown; call Sumw2() before filling",
-        ),
-        (
-            np.count_nonzero(histogram.contents) > np.count_nonzero(values),
-            "Filled under- or overflow",
-            "It is left out unless flow (--flow) folds it in",
-        ),
-        (saturated, "Bins at the most that their type can count", "They may have saturated"),
-    ):
-        if found:
-            notes.add(problem, repr(key), consequence)
+    filled_flow = np.count_nonzero(histogram.contents) > np.count_nonzero(values)
+    found = {
+        "non-finite-bin": not np.isfinite(values).all(),
+        "empty-histogram": not values.any(),
+        "negative-template": (values < 0).any(),
+        "no-sumw2": variances is None,
+        "filled-flow": filled_flow,
+        "saturated-bin": saturated,
+    }
+    for fault, (problem, consequence) in _FAULTS.items():
+        if found[fault]:
+            notes.add(fault, problem, repr(key), consequence)
     return HistogramSummary(key, kind, bins, finite(values.sum()), mc_events(values, variances))
 
 

@@ -10,7 +10,7 @@ from statistics import mode
 from typing import Any
 
 from heprefprior._checks import choice, probability
-from heprefprior._notes import report
+from heprefprior._notes import Note, report
 from heprefprior._parallel import Runner
 from heprefprior._types import METHODS, Family, Match, Method
 from heprefprior.engines.api import exact_bins, solve
@@ -232,7 +232,8 @@ def _joined(parts: list[Scan], axis: int | None, theory: Theory) -> Scan:
 def _remarks(part: Scan, usual: Scan) -> tuple[str, ...]:
     """A point's warnings. The default ensemble follows the route, which may differ by point."""
     if part.ensemble != usual.ensemble:
-        return (*part.warnings, f"The ensemble of the expected limits is {part.ensemble!r}.")
+        text = f"The ensemble of the expected limits is {part.ensemble!r}."
+        return (*part.warnings, Note("other-ensemble", text))
     return part.warnings
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from heprefprior._checks import listed, number
 from heprefprior._files import InputFile
+from heprefprior._notes import Note
 from heprefprior.errors import InputError
 from heprefprior.readers.source import PathLike, mass_coordinate, mass_text
 from heprefprior.readers.text import read_text
@@ -126,5 +127,10 @@ def _found(
     missing = [point.name for point, value in zip(points, values, strict=True) if value is None]
     if len(missing) == len(points):
         raise InputError(f"the theory table covers none of the points, which are {listed(missing)}")
-    warning = f"The theory table does not cover {listed(missing)}. It is not extrapolated."
+    warning = Note(
+        "no-theory",
+        "Points that the theory table does not cover",
+        map(repr, missing),
+        "It is not extrapolated",
+    )
     return Theory(values, curve, inputs, (warning,) if missing else ())

@@ -139,10 +139,13 @@ def test_variations_of_an_empty_sample_are_reported():
     assert kinds(top_shape([1, 1, 1], top=[0, 0, 0])) == {"Variations of an empty sample"}
 
 
-def test_every_one_of_many_broken_variations_is_named():
+def test_ten_of_many_broken_variations_are_named_and_all_are_kept_as_places():
     names = [f"source{k}" for k in range(30)]
     model = model_with(*(hrp.Shape(n, samples="top", up=weighted([0, 0, 0])) for n in names))
-    assert [name for name in names if repr(name) not in warning(model, "Empty variation")] == []
+    found = warning(model, "Empty variation")
+    assert [name for name in names if repr(name) in found] == names[:10]
+    assert "and 20 more" in found
+    assert [place.split()[0] for place in found.places] == list(map(repr, names))
 
 
 def test_a_relative_error_in_place_of_a_factor_is_pointed_out():

@@ -1,0 +1,50 @@
+"""Files of format version 2 must open whole in every release. Never write those in version2/ anew.
+
+They hold one made-up result of each kind, and a scan that did not converge.
+"""
+
+import json
+from pathlib import Path
+
+import pytest
+
+import heprefprior as hrp
+from heprefprior.results import schema
+from tests.results.test_version1 import assert_holds, both_formats
+
+FOLDER = Path(__file__).parent / "version2"
+
+
+@both_formats
+def test_a_file_opens_whole_and_prints(suffix):
+    document = json.loads((FOLDER / "results.json").read_text())
+    assert document["format_version"] == 2
+    assert {entry["kind"] for entry in document["results"]} == set(schema.RECORDS)
+    found = hrp.read_result(FOLDER / f"results{suffix}")
+    for (key, result), entry in zip(found.items(), document["results"], strict=True):
+        assert (key, schema.kind_of(result)) == (entry.pop("key"), entry.pop("kind"))
+        entry.pop("summary", None)
+        for warning, details in zip(result.warnings, entry.pop("warning_details"), strict=True):
+            assert warning.numbers == details.pop("numbers")
+            assert_holds(warning, details)
+        assert_holds(result, entry)
+        assert result.parameter.name in str(result)
+
+
+@both_formats
+def test_the_moments_and_the_pulls_have_their_errors(suffix):
+    sampled = hrp.read_result(FOLDER / f"results{suffix}")["sampled"]
+    assert (sampled.mean(), sampled.std()) == pytest.approx((4.5, 4.5**0.5), rel=1e-5)
+    assert (sampled.mean_error(), sampled.std_error()) == (0.015, 0.012)
+    free = next(pull for pull in sampled.pulls if pull.name == "mu_ttbar")
+    assert (free.mean_error, free.std_error) == (0.0007, 0.0005)
+
+
+@both_formats
+def test_the_warnings_have_their_parts_and_say_what_has_converged(suffix):
+    found = hrp.read_result(FOLDER / f"results{suffix}")
+    assert (found["scan"].converged, found["cut short"].converged) == (True, False)
+    repair, failure = found["cut short"].warnings
+    assert (repair.kind, repair.places) == ("poor-background", ("sample '$PROCESS'",))
+    assert failure == "For '200': method1: NOT CONVERGED after 4,096 draws, at 2.1%."
+    assert failure.numbers == {"draws": 4096, "precision": 0.021}
