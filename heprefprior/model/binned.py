@@ -78,8 +78,8 @@ class Model:
     def expected(self, value: float, nuisances: Mapping[str, float] | None = None) -> Array:
         """The mean counts, (bins,), at one value of the parameter of interest.
 
-        Nuisance parameters that are not named stay at their nominal values, and per-bin priors
-        at their means.
+        Nuisance parameters that are not named stay at their centres, and per-bin priors at their
+        means.
         """
         yields = Yields(self.channels, self.nuisances, prune=False)
         point = yields.centre.copy()

@@ -13,6 +13,7 @@ from heprefprior._types import FAMILIES, MATCHES, Array, Family, Match
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
 from heprefprior.model.mc_statistics import PROBLEMS, attach_bin_priors
+from heprefprior.model.modifiers import Nuisance
 from heprefprior.model.priors import PositivePrior
 
 
@@ -27,7 +28,7 @@ def with_observed(model: Model, counts: Array | None) -> Model:
 
 
 def with_fixed(model: Model, names: Collection[str]) -> Model:
-    """The model with the named nuisance parameters held at their nominal values."""
+    """The model with the named nuisance parameters held at their centres."""
     nuisances = (replace(n, fixed=True) if n.name in names else n for n in model.nuisances)
     return replace(model, nuisances=tuple(nuisances))
 
@@ -55,7 +56,18 @@ def with_bin_priors(model: Model, *, match: Match = "mean", family: Family = "ga
 
 def with_factor_priors(model: Model, priors: Mapping[str, PositivePrior]) -> Model:
     """The model with priors for its free factors. Keys are names or globs."""
-    free = [nuisance.name for nuisance in model.nuisances if nuisance.free]
+    model = replace(model, nuisances=constrained(model.nuisances, priors))
+    if model.match is None or model.family is None:
+        return model
+    # Per-bin priors are made from the yields at the centres, which have moved.
+    return with_bin_priors(model, match=model.match, family=model.family)
+
+
+def constrained(
+    nuisances: Collection[Nuisance], priors: Mapping[str, PositivePrior]
+) -> tuple[Nuisance, ...]:
+    """The parameters with priors for the free factors, each then centred on its prior's mean."""
+    free = [nuisance.name for nuisance in nuisances if nuisance.free]
     chosen: dict[str, PositivePrior] = {}
     for pattern, prior in priors.items():
         if not isinstance(prior, PositivePrior) or prior.mean().size != 1:
@@ -67,11 +79,10 @@ def with_factor_priors(model: Model, priors: Mapping[str, PositivePrior]) -> Mod
         if not names:
             raise InputError(f"the model has no free factor {pattern!r}. {closest(pattern, free)}")
         chosen.update(dict.fromkeys(names, prior))
-    nuisances = []
-    for nuisance in model.nuisances:
-        if nuisance.name in chosen:
-            low, high = nuisance.bounds
-            bounds = (max(low, 0.0), high if high > 0 else math.inf)
-            nuisance = replace(nuisance, prior=chosen[nuisance.name], free=False, bounds=bounds)
-        nuisances.append(nuisance)
-    return replace(model, nuisances=tuple(nuisances))
+    return tuple(_with_prior(n, chosen[n.name]) if n.name in chosen else n for n in nuisances)
+
+
+def _with_prior(factor: Nuisance, prior: PositivePrior) -> Nuisance:
+    low, high = factor.bounds
+    bounds = (max(low, 0.0), high if high > 0 else math.inf)
+    return replace(factor, prior=prior, free=False, bounds=bounds).centred_on(prior.mean().item())

@@ -9,7 +9,7 @@ Modifiers refer to nuisance parameters by name, which is what correlates them.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 from heprefprior._types import Array
@@ -24,7 +24,11 @@ class Nuisance:
     prior: Normal | PositivePrior | None = Normal()  # noqa: RUF009 (frozen, so safe to share)
     """None is flat within the bounds."""
     centre: float = 0.0
-    """The value that stands where the parameter is not varied, as in Asimov data."""
+    """The value that stands where the parameter is not varied, as in Asimov data.
+
+    It comes from the constraint or the prior. A parameter that is fixed, or has neither, has only
+    the value that its source gives it.
+    """
     bounds: tuple[float, float] = (-math.inf, math.inf)
     """The prior is cut to these."""
     fixed: bool = False
@@ -33,6 +37,13 @@ class Nuisance:
     mc_stat: bool = False
     """A Monte Carlo statistics term of an imported model."""
     groups: tuple[str, ...] = ()
+    start: float | None = None
+    """Where the source's minimiser starts, if the source says. No engine may read it."""
+
+    def centred_on(self, value: float) -> "Nuisance":
+        """With its centre at `value`, or at the nearest bound. A fixed parameter stays as it is."""
+        low, high = self.bounds
+        return self if self.fixed else replace(self, centre=float(min(max(value, low), high)))
 
 
 @dataclass(frozen=True)

@@ -252,6 +252,7 @@ class Source:
                 mass_used=self._mass_in_path,
                 blind=options.blind,
                 need_errors=self._has_bin_priors,
+                priors=options.priors,
             )
         else:
             model = workspace_model(

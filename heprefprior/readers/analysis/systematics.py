@@ -128,7 +128,9 @@ def _nuisance(name: str, entries: list[Systematic]) -> Nuisance:
     if len({(factor.bounds, repr(factor.prior)) for factor in factors}) > 1:
         raise InputError(f"the free factor {name!r} is given with different bounds or priors")
     prior, (low, high) = factors[0].prior, factors[0].bounds or (0.0, math.inf)
-    nominal = 1.0 if prior is None else prior.mean().item()
-    if not low <= nominal <= high:
-        nominal = (low + high) / 2 if high < math.inf else 2 * low
-    return Nuisance(name, prior, nominal, (low, high), free=prior is None, groups=groups)
+    factor = Nuisance(name, prior, 1.0, (low, high), free=prior is None, groups=groups)
+    if prior is not None:
+        return factor.centred_on(prior.mean().item())
+    if low <= 1 <= high:
+        return factor
+    return factor.centred_on((low + high) / 2 if high < math.inf else 2 * low)

@@ -1,7 +1,7 @@
 """From one or more datacards to a `Model`."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +14,9 @@ from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
 from heprefprior.model.build import build_model
 from heprefprior.model.channel import Channel
+from heprefprior.model.edits import constrained
 from heprefprior.model.modifiers import Nuisance, nuisances_of
+from heprefprior.model.priors import PositivePrior
 from heprefprior.readers.datacard.card import FROM_TEMPLATE, Card, Column, Systematic
 from heprefprior.readers.datacard.mc_stats import with_mc_stats
 from heprefprior.readers.datacard.parameters import POI, Parameters
@@ -40,10 +42,13 @@ def datacard_model(
     mass_used: bool = False,
     blind: bool = False,
     need_errors: bool = False,
+    priors: Mapping[str, PositivePrior] | None = None,
 ) -> Model:
     """The cards' channels side by side. The model need not have a signal.
 
     `mass_used` says that the mass has chosen the cards, so that their shapes need not use it.
+    `priors` are those that the caller will give to free factors: `autoMCStats` chooses its terms
+    by the yields at their centres.
     """
     notes = Notes()
     for first, times in Counter(identity(text.record.name) for text in texts).most_common(1):
@@ -52,6 +57,7 @@ def datacard_model(
             raise InputError(f"{name} is given {times} times, so its events would count as often")
     cards = [parse_card(text.text, text.record, notes, blind=blind) for text in texts]
     parameters = Parameters(cards, notes)
+    centred = {n.name: n for n in constrained(parameters.nuisances.values(), priors or {})}
     channels: list[Channel] = []
     per_bin: list[Nuisance] = []
     # Whatever overflows ends as NaN or infinity, which is refused with its place.
@@ -61,9 +67,7 @@ def datacard_model(
             for own, columns in _by_channel(card).items():
                 channel, has_shapes = _channel(context, card, columns, names[own], blind)
                 if has_shapes and own in card.mc_stats:
-                    channel, terms = with_mc_stats(
-                        channel, card.mc_stats[own], parameters.nuisances
-                    )
+                    channel, terms = with_mc_stats(channel, card.mc_stats[own], centred)
                     per_bin += terms
                 channels.append(channel)
         inputs = [*(text.record for text in texts), *context.templates.inputs]

@@ -108,11 +108,14 @@ class Parameters:
     def _free(self, name: str, parameter: FreeParameter, line: Line) -> None:
         low, high = bounds = parameter.bounds or (0.0, math.inf)
         fixed = parameter.fixed or low == high
-        nuisance = Nuisance(name, None, parameter.start, bounds, fixed=fixed, free=True)
+        start = parameter.start
+        nuisance = Nuisance(name, None, start, bounds, fixed=fixed, free=True, start=start)
         first = self.nuisances.setdefault(name, nuisance)
+        if first.start is None:  # a constraint has given the centre
+            self.nuisances[name] = replace(first, start=start)
         self._lines.setdefault(name, line)
         other_range = parameter.bounds not in (None, first.bounds)
-        if first.free and (other_range or first.centre != parameter.start):
+        if first.free and (other_range or first.start != start):
             self._notes.add(
                 "redefined-parameter",
                 "A parameter that is given another value or range",

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
+from heprefprior._notes import Notes
 from heprefprior.errors import InputError
 from heprefprior.model.modifiers import Nuisance
 from heprefprior.model.priors import Gamma, Normal
@@ -42,11 +43,18 @@ class ParameterSet:
             return tuple(f"{self.name}[{index}]" for index in range(self.size))
         return (self.name,)
 
-    def nuisances(self, config: Json) -> Iterator[Nuisance]:
+    def nuisances(self, config: Json, notes: Notes) -> Iterator[Nuisance]:
         """The parameters, with the measurement's `config` for them applied."""
         settings = self._settings(config)
         for index, name in enumerate(self.names):
             setting = {key: values[index] for key, values in settings.items()}
+            if config.get("fixed") is False and _width(setting) == 0:
+                notes.add(
+                    "stays-fixed",
+                    'A bin without an uncertainty whose parameter has "fixed": false',
+                    repr(name),
+                    "It stays fixed, whereas pyhf lets it float with a width of 100%",
+                )
             yield self._nuisance(name, setting, config.get("fixed", False))
 
     def _settings(self, config: Json) -> dict[str, list[Json]]:
@@ -71,20 +79,24 @@ class ParameterSet:
             signed = key == "inits" or (key == "auxdata" and self.kind != "shapesys")
             if not (math.isfinite(value) and (signed or value >= 0)):
                 raise InputError(f"parameter {name!r}: {key} cannot be {value:g}")
-        nominal = float(setting["inits"])
-        width: Json = setting.get("sigmas", setting.get("factors", 1.0))
+        start, width = float(setting["inits"]), _width(setting)
         fixed = fixed or width == 0 or low == high
-        if not (fixed or low <= nominal <= high):
+        if not (fixed or low <= start <= high):
             raise InputError(
-                f"parameter {name!r} starts at {nominal:g}, outside its bounds [{low:g}, {high:g}]"
+                f"parameter {name!r} starts at {start:g}, outside its bounds [{low:g}, {high:g}]"
             )
         free = "auxdata" not in setting
-        prior: Gamma | Normal | None
-        if free or width == 0:
-            prior = None
-        elif self.kind == "shapesys":  # Poisson(auxdata | g·factor), read as a density in g
-            prior = Gamma(setting["auxdata"] + 1, width)
-        else:
-            prior = Normal(float(setting["auxdata"]), float(width))
         mc_stat = self.kind in ("staterror", "shapesys")
-        return Nuisance(name, prior, nominal, (low, high), fixed, free, mc_stat)
+        plain = Nuisance(name, None, start, (low, high), fixed, free, mc_stat, start=start)
+        if free or width == 0:
+            return plain
+        # The centre is where the constraint term is largest.
+        auxdata = float(setting["auxdata"])
+        if self.kind == "shapesys":  # Poisson(auxdata | g·factor), read as a density in g
+            return replace(plain, prior=Gamma(auxdata + 1, width)).centred_on(auxdata / width)
+        return replace(plain, prior=Normal(auxdata, width)).centred_on(auxdata)
+
+
+def _width(setting: dict[str, Json]) -> float:
+    """The width of a normal constraint, or the factor of a Poisson one."""
+    return float(setting.get("sigmas", setting.get("factors", 1.0)))

@@ -61,7 +61,7 @@ def workspace_model(
                 nuisance
                 for name, parameters in converter.parameters.items()
                 if name != config["poi"]
-                for nuisance in parameters.nuisances(settings.get(name, {}))
+                for nuisance in parameters.nuisances(settings.get(name, {}), notes)
             ]
         except OverflowError:
             raise InputError("a number is too large for a float") from None

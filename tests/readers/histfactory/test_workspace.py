@@ -95,7 +95,7 @@ def test_priors_are_the_constraint_terms_and_bounds_of_pyhf(tmp_path, settings):
     wanted = dict(zip(config.par_names, wanted, strict=True))
     for nuisance in ours.nuisances:
         start, bounds, fixed = wanted[nuisance.name]
-        assert (nuisance.centre, nuisance.bounds, nuisance.fixed) == (start, tuple(bounds), fixed)
+        assert (nuisance.start, nuisance.bounds, nuisance.fixed) == (start, tuple(bounds), fixed)
 
 
 def test_the_range_of_the_signal_strength_does_not_cut_the_posterior(tmp_path):
