@@ -6,7 +6,16 @@ import sys
 
 from benchmarks.common import Figure, Unavailable
 
-NAMES = ("exact", "toys", "filling", "startup", "systematics", "workspaces", "calibration")
+NAMES = (
+    "exact",
+    "toys",
+    "filling",
+    "startup",
+    "systematics",
+    "workspaces",
+    "calibration",
+    "generated",
+)
 
 
 def describe(figure: Figure) -> str:
