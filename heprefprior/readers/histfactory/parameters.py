@@ -99,4 +99,4 @@ class ParameterSet:
 
 def _width(setting: dict[str, Json]) -> float:
     """The width of a normal constraint, or the factor of a Poisson one."""
-    return float(setting.get("sigmas", setting.get("factors", 1.0)))
+    return float(setting["sigmas"] if "sigmas" in setting else setting.get("factors", 1.0))
