@@ -28,6 +28,14 @@ _ONE_THREAD = dict.fromkeys(
 )
 
 
+def threads() -> int:
+    """The cores that one run may use. Workers, ours and Dask's, have OMP_NUM_THREADS set to 1."""
+    for variable in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
+        if (setting := os.environ.get(variable, "")).isdecimal() and int(setting) > 0:
+            return int(setting)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 class Runner:
     """A context in which tasks run. Leaving it, for whatever reason, stops all that it started.
 

@@ -52,7 +52,7 @@ def state(): return numpy.geterr(), numpy.get_printoptions(), list(warnings.filt
 before = state()
 import heprefprior as hrp
 hrp.posterior(hrp.counting(observed=1, signal=hrp.Gamma(9, 9), background=1.0))
-print(state() == before, {"matplotlib", "uproot", "awkward", "iminuit"} & set(sys.modules))
+print(state() == before, {"matplotlib", "uproot", "awkward", "numba"} & set(sys.modules))
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert done.stdout == "True set()\n", done.stderr

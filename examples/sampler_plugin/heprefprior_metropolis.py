@@ -15,7 +15,7 @@ class Metropolis:
     """Sweeps that are dropped. A sweep is about as long as a chain's memory."""
 
     def sample(self, target: Target, rng: np.random.Generator) -> Iterator[Batch]:
-        size = target.start.size
+        size = len(target.names)
         proposal = 2.38 / np.sqrt(size) * np.linalg.cholesky(target.covariance)
         points = target.initial_points(self.chains, rng)
         heights = target.log_density(points)

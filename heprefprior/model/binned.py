@@ -88,7 +88,7 @@ class Model:
             if name not in rows:
                 raise InputError(f"no nuisance parameter {name!r}. {closest(name, rows)}")
             point[rows[name]] = setting
-        return yields.evaluate(point[:, None]).expected(value)[:, 0]
+        return yields.rates(point[:, None]).expected(value)[:, 0]
 
     def __repr__(self) -> str:
         return (

@@ -57,6 +57,9 @@ class Sample(_ReadOnlyArrays):
     """
     label: str | None = None
     """What plots typeset in place of the name."""
+    scaling: tuple[str, ...] = ()
+    """The one or two parameters of interest whose product multiplies this signal. Empty stands
+    for the model's only one."""
 
     def nominal_factor(self, nuisances: Mapping[str, Nuisance]) -> float:
         """The product of the sample's free factors and formulas at their nominal values."""

@@ -37,7 +37,7 @@ def gamma_bins(model: Model) -> GammaBins | None:
         yields = Yields(model.channels, model.nuisances)
         if yields.named:
             return None
-        nominal = yields.evaluate(yields.centre[:, None])
+        nominal = yields.rates(yields.centre[:, None])
         efficiency, background = nominal.signal[:, 0], nominal.background[:, 0]
     if (efficiency < 0).any() or (background < 0).any():
         return None

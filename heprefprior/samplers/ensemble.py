@@ -30,7 +30,7 @@ class Emcee:
 
     def sample(self, target: Target, rng: np.random.Generator) -> Iterator[Batch]:
         emcee = optional_module("emcee", extra="emcee", purpose="The sampler 'emcee'")
-        size = target.start.size
+        size = len(target.names)
         walkers = self.walkers or max(_LEAST_WALKERS, _WALKERS_PER_PARAMETER * size)
         moves = [(emcee.moves.DEMove(sigma=0.2), 0.8), (emcee.moves.StretchMove(), 0.2)]
         raised: list[BaseException] = []

@@ -2,18 +2,22 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from heprefprior._types import Array
+from heprefprior._types import Array, Indices
+from heprefprior.samplers.leapfrog import State, trajectory
 from heprefprior.samplers.scale import Scale
 
 LogDensity: TypeAlias = Callable[[Array, bool], tuple[Array, Array]]
 """Takes points, (parameters, draws), and whether the gradient, of that shape, is wanted."""
+Leapfrog: TypeAlias = Callable[[Scale, Array, Array, Array, Array, int], tuple[State, Array]]
+"""A scale, and then the arguments of `Target.leapfrog` as (parameters, draws)."""
 
-_MAX_HALVINGS = 60
+_FORBIDDEN = 1e30  # far above any real cost, and small enough for a line search to work with
 
 
 class Target:
@@ -21,68 +25,118 @@ class Target:
 
     Attributes:
         names: one per coordinate. A coordinate is a smooth function of the parameter so named.
-        start: the mode, (parameters,).
     """
 
     def __init__(
         self,
         names: tuple[str, ...],
-        start: Array,
+        particles: Array,
         scale: Scale,
         evaluate: LogDensity,
-        jumps: tuple[Array, ...] = (),
+        leapfrog: Leapfrog | None = None,
+        *,
+        step_size: float = 0.5,
+        most_chains: float = np.inf,
     ) -> None:
-        """`jumps` lead from `start` to other modes."""
-        self.names, self.start, self._scale, self._evaluate = names, start, scale, evaluate
-        self._jumps = jumps
+        """`particles`, (parameters, count), are draws from the density, or nearly."""
+        self.names, self._particles, self._scale = names, particles, scale
+        self._evaluate, self._leapfrog = evaluate, leapfrog or self._plain_leapfrog
+        self._step_size, self._most_chains = step_size, most_chains
+        self._handed_out: Indices | None = None
+        """Which particles `initial_points` gave last. They tell which chains are related."""
+
+    @property
+    def chains(self) -> int:
+        """How many chains the engine suggests. With fewer, a small mode may get none."""
+        return int(min(self._particles.shape[1], self._most_chains))
+
+    @property
+    def step_size(self) -> float:
+        """A step for `leapfrog` with which about 80% of the trajectories are accepted."""
+        return self._step_size
+
+    @cached_property
+    def start(self) -> Array:
+        """The highest mode, (parameters,)."""
+        from scipy.optimize import minimize
+
+        best = self._particles[:, [np.argmax(self._evaluate(self._particles, False)[0])]]
+
+        def cost(unit: Array) -> tuple[float, Array]:
+            height, gradient = self._evaluate(best + self._scale(unit[:, None]), True)
+            return min(-float(height[0]), _FORBIDDEN), -self._scale.transposed(gradient)[:, 0]
+
+        found = minimize(cost, np.zeros(len(best)), jac=True, method="L-BFGS-B").x
+        return np.asarray(best + self._scale(found[:, None]))[:, 0]
 
     @property
     def covariance(self) -> Array:
-        """That of the normal approximation at the mode, (parameters, parameters)."""
-        return self._scale.covariance()
+        """The inverse of the mean curvature, (parameters, parameters): the size of one mode."""
+        return self._scale.covariance(np.eye(len(self.names)))
 
     def log_density(self, points: ArrayLike) -> Array:
         """For points of shape (..., parameters), up to a constant. It may be −inf, never NaN."""
-        columns, shape = self._columns(points)
-        return self._evaluate(columns, False)[0].reshape(shape[:-1])
+        return self._evaluate(self._columns(points), False)[0].reshape(np.shape(points)[:-1])
 
     def log_density_and_gradient(self, points: ArrayLike) -> tuple[Array, Array]:
         """The log density and its gradient, which has the shape of `points` and is finite."""
-        columns, shape = self._columns(points)
-        log_density, gradient = self._evaluate(columns, True)
-        return log_density.reshape(shape[:-1]), gradient.T.reshape(shape)
+        log_density, gradient = self._evaluate(self._columns(points), True)
+        return log_density.reshape(np.shape(points)[:-1]), gradient.T.reshape(np.shape(points))
 
     def initial_points(self, count: int, rng: np.random.Generator) -> Array:
-        """Points, (count, parameters), spread around the mode as far as the density allows.
+        """Points, (count, parameters), that tempering from the prior has spread over the density.
 
-        If the engine knows of other modes, they get a share of the points by their heights.
+        Each mode has its share of them. Start the first chain at the first point, and so on.
         """
-        points = self._near_start(count, rng)
-        for jump in self._jumps:
-            here, there = self.log_density([self.start, self.start + jump])
-            moved = points + jump
-            chosen = rng.logistic(size=count) < there - here
-            chosen &= np.isfinite(self.log_density(moved))
-            points[chosen] = moved[chosen]
-        return points
+        self._handed_out = np.resize(rng.permutation(self._particles.shape[1]), count)
+        return self._particles.take(self._handed_out, axis=1).T
 
-    def _near_start(self, count: int, rng: np.random.Generator) -> Array:
-        offsets = self._scale(rng.standard_normal((self.start.size, count))).T
-        # A normal's log density is below its peak by half the dimension, on average.
-        least = self.log_density(self.start) - self.start.size - 10
-        unchecked = np.arange(count)
-        for _ in range(_MAX_HALVINGS):
-            unchecked = unchecked[self.log_density(self.start + offsets[unchecked]) < least]
-            if not unchecked.size:
-                break
-            offsets[unchecked] /= 2
-        return self.start + offsets
+    def leapfrog(
+        self, points: Array, gradient: Array, momenta: Array, step_sizes: Array, steps: int
+    ) -> tuple[Array, Array, Array, Array]:
+        """One Hamiltonian trajectory for each chain, with `covariance` as the inverse mass.
 
-    def _columns(self, points: ArrayLike) -> tuple[Array, tuple[int, ...]]:
-        array = np.asarray(points, dtype=np.float64)
-        if array.shape[-1:] != self.start.shape:
-            raise ValueError(f"points must have shape (..., {self.start.size}); got {array.shape}")
-        return np.ascontiguousarray(array.reshape(-1, self.start.size).T), array.shape
+        For a binned model it is compiled, and runs on all cores.
+
+        Args:
+            points: where the chains are, (chains, parameters).
+            gradient: that of the log density there.
+            momenta: standard normal numbers of the same shape.
+            step_sizes: one for each chain.
+            steps: how many steps to take.
+
+        Returns:
+            The end points, the log density and its gradient there, and the gain in kinetic energy.
+
+        Example:
+            One step of Hamiltonian Monte Carlo, in a sampler's `sample`::
+
+                momenta = rng.standard_normal(points.shape)
+                sizes = np.full(len(points), target.step_size)
+                ends, heights, slopes, gain = target.leapfrog(points, gradient, momenta, sizes, 3)
+                accepted = rng.standard_exponential(len(points)) > log_density - heights + gain
+        """
+        columns = [self._columns(array) for array in (points, gradient, momenta)]
+        sizes = np.asarray(step_sizes, dtype=np.float64)
+        if steps < 1 or {array.shape[1:] for array in columns} != {sizes.shape}:
+            raise ValueError("leapfrog needs at least one step, and the same chains in each array")
+        end, gain = self._leapfrog(self._scale, columns[0], columns[1], columns[2], sizes, steps)
+        return end.position.T, end.log_density, end.gradient.T, gain
+
+    def _plain_leapfrog(
+        self, scale: Scale, points: Array, gradient: Array, unit: Array, step: Array, steps: int
+    ) -> tuple[State, Array]:
+        def evaluate(position: Array) -> State:
+            return State(position, *self._evaluate(position, True))
+
+        momentum = scale.stretched(unit, -1) / scale.widths[:, None]
+        return trajectory(points, gradient, evaluate, momentum, scale.covariance, step, steps)
+
+    def _columns(self, points: ArrayLike) -> Array:
+        array, size = np.asarray(points, dtype=np.float64), len(self.names)
+        if array.shape[-1:] != (size,):
+            raise ValueError(f"points must have shape (..., {size}); got {array.shape}")
+        return np.ascontiguousarray(array.reshape(-1, size).T)
 
 
 @dataclass(frozen=True, eq=False)

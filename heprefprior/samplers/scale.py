@@ -1,52 +1,53 @@
-"""A covariance as a map from unit normals: dense for the leading parameters, then diagonal."""
+"""A covariance as a diagonal matrix with a few directions stretched or shrunk."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from heprefprior._types import Array
 
 
-@dataclass(frozen=True, eq=False)
-class Scale:
-    """The matrix L of a covariance L·Lᵀ. It acts on arrays of shape (parameters, draws)."""
+class Scale(NamedTuple):
+    """The covariance L·Lᵀ, with L = diag(widths)·(1 + Uᵀ·diag(stretches − 1)·U).
 
-    dense: Array
-    """(leading, leading)."""
-    diagonal: Array
-    """The widths of the other parameters, which only very large models have."""
+    The rows of U are orthonormal directions among the leading coordinates. Data constrain about as
+    many directions as there are bins, so this costs far less than a dense matrix. It acts on arrays
+    of shape (parameters, draws).
+    """
 
-    @property
-    def leading(self) -> int:
-        return len(self.dense)
+    widths: Array
+    """(parameters,)."""
+    directions: Array
+    """U, (directions, leading coordinates)."""
+    stretches: Array
+    """(directions,)."""
+
+    @classmethod
+    def diagonal(cls, widths: Array) -> "Scale":
+        return cls(widths, np.zeros((0, widths.size)), np.zeros(0))
+
+    def stretched(self, values: Array, power: float) -> Array:
+        """The values, with their part along each direction multiplied by stretch^power."""
+        leading, result = self.directions.shape[1], values.copy()
+        along = (self.stretches[:, None] ** power - 1) * (self.directions @ values[:leading])
+        result[:leading] += self.directions.T @ along
+        return result
 
     def __call__(self, unit: Array) -> Array:
-        return self._apply(self.dense, unit)
+        """L applied to each column."""
+        return self.widths[:, None] * self.stretched(unit, 1)
 
     def transposed(self, gradient: Array) -> Array:
-        return self._apply(self.dense.T, gradient)
+        return self.stretched(self.widths[:, None] * gradient, 1)
 
-    def _apply(self, dense: Array, values: Array) -> Array:
-        if not self.diagonal.size:
-            return dense @ values
-        head, rest = values[: self.leading], values[self.leading :]
-        return np.concatenate([dense @ head, self.diagonal[:, None] * rest])
-
-    def solve(self, values: Array) -> Array:
-        head, rest = values[: self.leading], values[self.leading :]
-        return np.concatenate([np.linalg.solve(self.dense, head), rest / self.diagonal[:, None]])
-
-    def then(self, inner: "Scale") -> "Scale":
-        """The product with a scale that is given in this one's unit coordinates."""
-        return Scale(self.dense @ inner.dense, self.diagonal * inner.diagonal)
+    def covariance(self, values: Array) -> Array:
+        """L·Lᵀ applied to each column."""
+        return self.widths[:, None] * self.stretched(self.widths[:, None] * values, 2)
 
     def variances(self) -> Array:
-        return np.concatenate([(self.dense**2).sum(axis=1), self.diagonal**2])
-
-    def covariance(self) -> Array:
-        matrix = np.diag(self.variances())
-        matrix[: self.leading, : self.leading] = self.dense @ self.dense.T
-        return matrix
+        relative = np.ones(self.widths.size)
+        relative[: self.directions.shape[1]] += (self.stretches**2 - 1) @ self.directions**2
+        return self.widths**2 * relative
 
 
 def matrix_power(symmetric: Array, power: float, least: float = 1e-14) -> Array:

@@ -16,7 +16,7 @@ COUNT = ["count", "--observed", "4", "--signal", "1", "0.2", "--background", "1"
     ("words", "unwanted"),
     [
         (["--help"], {"numpy", "scipy"}),
-        (COUNT, {"matplotlib", "uproot", "awkward", "iminuit", "hist", "scipy.stats"}),
+        (COUNT, {"matplotlib", "uproot", "awkward", "numba", "hist", "scipy.stats"}),
     ],
 )
 def test_quick_commands_import_only_what_they_need(words, unwanted):

@@ -9,7 +9,7 @@ from heprefprior.engines.provenance import posterior_of
 from heprefprior.engines.sampled.binned import methods as binned
 from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.chain.problem import Prescription, SimulatedPrior
-from heprefprior.engines.sampled.chain.run import run
+from heprefprior.engines.sampled.chain.run import Run
 from heprefprior.engines.sampled.general import methods as general
 from heprefprior.engines.sampled.general.probe import Probe
 from heprefprior.engines.sampled.threads import one_blas_thread
@@ -27,18 +27,19 @@ def posteriors(
 ) -> dict[Method, Posterior | HepRefPriorError]:
     """`information` is Method 2's prior of a binned model, if that is known already."""
     found: dict[Method, Posterior | HepRefPriorError] = {}
-    recipes: dict[Method, Prescription] = {}
+    prescriptions: dict[Method, Prescription] = {}
+    run = Run(options)
     with one_blas_thread():
         if isinstance(model, Model):
-            make = binned.recipe_maker(Compiled(model), model.observed, information)
+            make = binned.prescriber(Compiled(model), model.observed, run, information)
         else:
-            make = general.recipe_maker(Probe(model))
+            make = general.prescriber(Probe(model))
         for method in methods:
             try:
-                recipes[method] = make(method)
+                prescriptions[method] = make(method)
             except ImproperPosteriorError as error:
                 found[method] = error
-        results = run(recipes, options)
+        results = run.posteriors(prescriptions)
     for method, result in results.items():
         if isinstance(result, HepRefPriorError):
             found[method] = result
@@ -49,9 +50,10 @@ def posteriors(
             plain = Posterior(method, model._parameter, result.density)
         found[method] = replace(
             plain,
-            warnings=(*plain.warnings, *(f"{method}: {text}" for text in result.warnings)),
+            warnings=(*plain.warnings, *(note.prefixed(method) for note in result.warnings)),
             diagnostics=result.diagnostics,
             pulls=result.pulls,
             draws=result.draws,
+            _moment_errors=result.moment_errors,
         )
     return {method: found[method] for method in methods}

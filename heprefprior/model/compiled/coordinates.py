@@ -3,14 +3,15 @@
 Each parameter θ has an unconstrained coordinate z, in two steps:
 
 - θ = unit·y, or θ = unit·exp(y) for positive factors, whose products then become sums;
-- y = z, except within `edge` of a bound, where a tanh bends it. Unlike a logit, this leaves the
+- y = z, except within its `width` of a bound, where a tanh bends it. Unlike a logit, this leaves the
   model as linear as it was wherever the bounds do not matter.
 
-In y every prior is  ln π = −½·precision·(y − centre)² + tilt·y − wall·(eʸ − 1).
+In y every prior is  ln π = −½·precision·(y − centre)² + power·y − shape·(eʸ − 1).
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import special
@@ -26,12 +27,13 @@ _COLUMNS = np.dtype(
         ("logarithmic", bool),
         *(
             (name, float)
-            for name in ("unit", "centre", "above", "below", "tilt", "wall", "low", "high")
+            for name in ("unit", "centre", "above", "below", "power", "shape", "low", "high")
         ),
         *((name, float) for name in ("mean", "std", "power_at_zero")),
     ]
 )
-_LARGEST_LOG = 300.0
+LARGEST_LOG = 300.0
+_Table: TypeAlias = dict[str, Array]
 
 
 class Transformed(NamedTuple):
@@ -43,6 +45,24 @@ class Transformed(NamedTuple):
     log_density: Array
     """Of z, (draws,)."""
     gradient: Array
+
+
+class PriorColumns(NamedTuple):
+    """The priors as the kernel takes them, (parameters,) each."""
+
+    logarithmic: Array
+    unit: Array
+    centre: Array
+    precision_above: Array
+    precision_below: Array
+    power: Array
+    shape: Array
+    low: Array
+    high: Array
+    inner_low: Array
+    inner_high: Array
+    """Between these two, y = z."""
+    width: Array
 
 
 class JointPrior:
@@ -58,13 +78,15 @@ class JointPrior:
         self.std: Array = table["std"]
         self.power_at_zero: Array = table["power_at_zero"]
         """α where P(0 < θ < x) ∝ x^α as x → 0; infinite if θ keeps away from zero."""
+        self.logarithmic: Mask = table["logarithmic"]
+        self.free: Mask = np.isnan(self.mean)
         self._t = t = {name: table[name][:, None].copy() for name in _COLUMNS.names or ()}
         self._logs = np.flatnonzero(table["logarithmic"])
         self._precisions = t["above"] ** -2.0, t["below"] ** -2.0
         self._split = bool((t["above"] != t["below"]).any())
         span = t["high"] - t["low"]
         with np.errstate(divide="ignore"):
-            own = np.minimum(np.minimum(t["above"], t["below"]), t["wall"] ** -0.5)
+            own = np.minimum(np.minimum(t["above"], t["below"]), t["shape"] ** -0.5)
         self._flat: Mask = np.isinf(own[:, 0])
         own = np.where(np.isinf(own) & t["logarithmic"], 1.0, own)
         self.width: Array = np.where(np.isinf(own) & np.isinf(span), 1, np.minimum(own, span / 2))
@@ -75,10 +97,16 @@ class JointPrior:
         )
 
     @classmethod
-    def of(cls, yields: Yields) -> "JointPrior":
-        """The prior of the inputs of `yields`."""
+    def of(cls, yields: Yields, named: Sequence[Nuisance] | None = None) -> "JointPrior":
+        """The prior of the parameters of `yields`. `named` stands in for its named ones."""
         priors = [channel.bin_prior(role) for channel in yields.channels for role in ROLES]
-        return cls(yields.layout.named, [p.prior for p in priors if p and p.prior])
+        return cls(named or yields.layout.named, [p.prior for p in priors if p and p.prior])
+
+    def columns(self) -> "PriorColumns":
+        t, (above, below) = self._t, self._precisions
+        given = t["logarithmic"], t["unit"], t["centre"], above, below, t["power"], t["shape"]
+        bounds = t["low"], t["high"], *self._inner
+        return PriorColumns(*(np.ravel(c).astype(float) for c in (*given, *bounds, self.width)))
 
     def transform(self, z: Array) -> Transformed:
         t, logs = self._t, self._logs
@@ -98,12 +126,12 @@ class JointPrior:
         log_density = np.einsum("pd,pd->d", gradient, offset) / 2
         values, slopes = t["unit"] * y, np.repeat(t["unit"], z.shape[1], axis=1)
         if logs.size:
-            logarithm = np.minimum(y[logs], _LARGEST_LOG)
-            grown, tilt, wall = np.exp(logarithm), t["tilt"][logs], t["wall"][logs]
+            logarithm = np.minimum(y[logs], LARGEST_LOG)
+            grown, power, shape = np.exp(logarithm), t["power"][logs], t["shape"][logs]
             values[logs] = slopes[logs] = t["unit"][logs] * grown
             # expm1 keeps the digits that a gamma shape of 1e11 would otherwise cancel.
-            log_density += (tilt * logarithm - wall * np.expm1(logarithm)).sum(axis=0)
-            gradient[logs] += tilt - wall * grown
+            log_density += (power * logarithm - shape * np.expm1(logarithm)).sum(axis=0)
+            gradient[logs] += power - shape * grown
         if rows.size:
             slope = 4 * fall / (1 + fall) ** 2
             slopes[bent] *= slope
@@ -115,31 +143,38 @@ class JointPrior:
     def coordinates(self, values: Array) -> Array:
         """The z of some parameter values. Those on or past a bound are moved just inside."""
         y = values / self._t["unit"]
-        y[self._logs] = np.log(np.maximum(y[self._logs], np.exp(-_LARGEST_LOG)))
+        y[self._logs] = np.log(np.maximum(y[self._logs], np.exp(-LARGEST_LOG)))
         inner = np.clip(y, *self._inner)
         depth = np.arctanh(np.clip((y - inner) / self.width, -1 + 1e-15, 1 - 1e-15))
         return np.asarray(inner + self.width * depth)
 
-    def start(self, nominal: Array) -> Array:
-        """Coordinates, (parameters, 1), near the nominal values but not deep in an edge."""
+    def start(self, centre: Array) -> Array:
+        """Coordinates, (parameters, 1), near the central values but not deep in an edge."""
         usable = np.where(
-            self._t["logarithmic"][:, 0] & (nominal <= 0), self._t["unit"][:, 0], nominal
+            self._t["logarithmic"][:, 0] & (centre <= 0), self._t["unit"][:, 0], centre
         )
         z = self.coordinates(usable[:, None])
         return np.clip(z, self._inner[0] - self.width, self._inner[1] + self.width)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Parameter values from the prior; NaN for parameters whose prior is improper."""
-        y = np.full((self.size, count), np.nan)
-        gamma = self._t["wall"][:, 0] > 0
+        return self._at_levels(rng.random((self.size, count)), partial(_gamma_draws, rng))
+
+    def quantiles(self, levels: Array) -> Array:
+        """Of each prior, (parameters, levels); NaN for those that are improper."""
+        return self._at_levels(np.tile(levels, (self.size, 1)), _gamma)
+
+    def _at_levels(self, levels: Array, of_gamma: Callable[[_Table, Array], Array]) -> Array:
+        y = np.full(levels.shape, np.nan)
+        gamma = self._t["shape"][:, 0] > 0
         kinds = (
-            (gamma, _gamma),
+            (gamma, of_gamma),
             (self._flat & ~self.improper, _flat),
             (~gamma & ~self._flat, _normal),
         )
-        for rows, sample in kinds:
+        for rows, quantile in kinds:
             if rows.any():
-                y[rows] = sample({k: column[rows] for k, column in self._t.items()}, count, rng)
+                y[rows] = quantile({k: column[rows] for k, column in self._t.items()}, levels[rows])
         y[self._logs] = np.exp(y[self._logs])
         return np.asarray(self._t["unit"] * y)
 
@@ -156,7 +191,7 @@ def _rows(
         rows["mean"], rows["std"] = prior.mean(), prior.std()
     if isinstance(prior, Gamma):
         rows["logarithmic"], rows["unit"] = True, prior.mean()
-        rows["tilt"] = rows["wall"] = prior.shape
+        rows["power"] = rows["shape"] = prior.shape
         rows["power_at_zero"] *= prior.shape
     elif isinstance(prior, LogNormal):
         rows["logarithmic"], rows["unit"], rows["power_at_zero"] = True, prior.median, np.inf
@@ -169,7 +204,7 @@ def _rows(
         rows["below"] = prior.scale_below or prior.scale
         rows["mean"], rows["std"] = prior.loc, (rows["above"] + rows["below"]) / 2
     else:
-        rows["logarithmic"] = rows["tilt"] = free and low >= 0
+        rows["logarithmic"] = rows["power"] = free and low >= 0
         rows["mean"] = np.nan if free else (low + high) / 2
         rows["std"] = np.nan if free else (high - low) / np.sqrt(12)
     for name, bound in (("low", low), ("high", high)):
@@ -179,27 +214,33 @@ def _rows(
     return rows
 
 
-def _gamma(t: dict[str, Array], count: int, rng: np.random.Generator) -> Array:
-    shape, low, high = t["wall"], np.exp(t["low"]), np.exp(t["high"])
-    x = rng.standard_gamma(shape, (shape.size, count)) / shape
-    outside = np.nonzero((x < low) | (x > high))
-    k, ends = shape[outside[0], 0], (low[outside[0], 0], high[outside[0], 0])
-    x[outside] = (
-        special.gammaincinv(k, rng.uniform(*(special.gammainc(k, k * e) for e in ends))) / k
-    )
-    return np.log(np.maximum(x, np.exp(-_LARGEST_LOG)))
+def _gamma(t: _Table, levels: Array) -> Array:
+    """The y at these levels of the cdf, like `_flat` and `_normal`."""
+    shape = t["shape"]
+    low, high = (special.gammainc(shape, shape * np.exp(t[end])) for end in ("low", "high"))
+    x = special.gammaincinv(shape, low + (high - low) * levels) / shape
+    return np.log(np.maximum(x, np.exp(-LARGEST_LOG)))
 
 
-def _flat(t: dict[str, Array], count: int, rng: np.random.Generator) -> Array:
+def _gamma_draws(rng: np.random.Generator, t: _Table, levels: Array) -> Array:
+    """The slow quantiles replace only those direct draws that fall outside the bounds."""
+    x = rng.standard_gamma(t["shape"], levels.shape) / t["shape"]
+    y = np.log(np.maximum(x, np.exp(-LARGEST_LOG)))
+    outside = np.nonzero((y < t["low"]) | (y > t["high"]))
+    y[outside] = _gamma({k: column[outside[0], 0] for k, column in t.items()}, levels[outside])
+    return y
+
+
+def _flat(t: _Table, levels: Array) -> Array:
     logs = t["logarithmic"][:, 0].astype(bool)
     low, high = t["low"].copy(), t["high"].copy()
     low[logs], high[logs] = np.exp(low[logs]), np.exp(high[logs])
-    y = high - (high - low) * rng.random((low.size, count))
+    y = low + (high - low) * np.maximum(levels, 1e-300)
     y[logs] = np.log(y[logs])
     return y
 
 
-def _normal(t: dict[str, Array], count: int, rng: np.random.Generator) -> Array:
+def _normal(t: _Table, levels: Array) -> Array:
     """By inverting the survival function, which is accurate for a cut above the centre too."""
     centre, above, below = t["centre"], t["above"], t["below"]
     upper = above / (above + below)
@@ -210,7 +251,7 @@ def _normal(t: dict[str, Array], count: int, rng: np.random.Generator) -> Array:
             y > centre, high_side, 1 - 2 * (1 - upper) * special.ndtr((y - centre) / below)
         )
 
-    p = rng.uniform(survival(t["high"]), survival(t["low"]), (centre.size, count))
+    p = survival(t["low"]) + (survival(t["high"]) - survival(t["low"])) * np.maximum(levels, 1e-16)
     high_side = p < upper
     depth = special.ndtri(np.where(high_side, p / upper, (1 - p) / (1 - upper)) / 2)
     return np.asarray(centre + np.where(high_side, -above, below) * depth)

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -24,16 +25,27 @@ class Layout:
     """How many parameters act on more than one bin, or may."""
     local_bins: Indices
     """For each parameter after those, its bin."""
-    prior_rows: Indices
-    """For each per-bin prior, its row among the signal's bins followed by the background's."""
+    prior_totals: Indices
+    """For each per-bin prior, its place among the background's bins followed by the signal's."""
     names: tuple[str, ...]
+
+    @property
+    def one(self) -> int:
+        """The input that holds 1. Those before it are the parameters, and then the constants."""
+        return len(self.names) + len(self.constants)
+
+    @cached_property
+    def inputs(self) -> dict[str, int]:
+        """The input of each named parameter, whether it varies or not."""
+        varying = {nuisance.name: row for row, nuisance in enumerate(self.named)}
+        return varying | {n.name: len(self.names) + k for k, n in enumerate(self.constants)}
 
 
 def layout(channels: Sequence[Channel], nuisances: Sequence[Nuisance], *, prune: bool) -> Layout:
     """Order the parameters. With `prune`, fixed and unused ones do not vary."""
     reach: dict[str, set[int]] = defaultdict(set)
     size = sum(channel.size for channel in channels)
-    prior_rows: list[int] = []
+    prior_totals: list[int] = []
     prior_names: list[str] = []
     start = 0
     for channel in channels:
@@ -49,10 +61,10 @@ def layout(channels: Sequence[Channel], nuisances: Sequence[Nuisance], *, prune:
             for index, used in enumerate(names):
                 if used is not None:
                     reach[used].add(start + index)
-        for offset, role, title in zip((0, size), ROLES, ("efficiency", "background"), strict=True):
+        for offset, role, title in zip((size, 0), ROLES, ("efficiency", "background"), strict=True):
             if (prior := channel.bin_prior(role)) is not None:
                 bins = np.flatnonzero(prior.uncertain).tolist()
-                prior_rows += [offset + start + index for index in bins]
+                prior_totals += [offset + start + index for index in bins]
                 prior_names += [f"{title}[{channel.name}][{index}]" for index in bins]
         start += channel.size
 
@@ -60,12 +72,12 @@ def layout(channels: Sequence[Channel], nuisances: Sequence[Nuisance], *, prune:
     only_bin = {name: min(bins) for name, bins in reach.items() if len(bins) == 1}
     local = [n for n in varying if only_bin.get(n.name, _EVERYWHERE) != _EVERYWHERE]
     shared = [n for n in varying if only_bin.get(n.name, _EVERYWHERE) == _EVERYWHERE]
-    local_bins = [only_bin[n.name] for n in local] + [row % size for row in prior_rows]
+    local_bins = [only_bin[n.name] for n in local] + [row % size for row in prior_totals]
     return Layout(
         named=(*shared, *local),
         constants=tuple(n for n in nuisances if prune and n.fixed and n.name in reach),
         shared=len(shared),
         local_bins=np.array(local_bins, dtype=np.intp),
-        prior_rows=np.array(prior_rows, dtype=np.intp),
+        prior_totals=np.array(prior_totals, dtype=np.intp),
         names=(*(n.name for n in (*shared, *local)), *prior_names),
     )

@@ -1,13 +1,15 @@
 """The mean counts as a function of the cross section, at given nuisance parameters."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from heprefprior._types import Array
+from heprefprior.model.compiled.tables import Tables
 
-_TINY = 1e-300
+LEAST_VARIANCE = 1e-300
+"""Added under a square root, so that the error of an exact template can be divided by."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +21,7 @@ class TotalShift:
     background_variance: Array
 
     def error(self, value: Array | float) -> Array:
-        return np.sqrt(value**2 * self.signal_variance + self.background_variance + _TINY)
+        return np.sqrt(value**2 * self.signal_variance + self.background_variance + LEAST_VARIANCE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,14 @@ class Rates:
     background: Array
     shift: TotalShift | None
     floor: Array | None
-    _backward: Callable[[Array, Array, TotalShift | None], Array] | None = None
+
+    @classmethod
+    def of(cls, tables: Tables, totals: Array, variances: Array, pulls: Array) -> "Rates":
+        """From what either evaluator gives: the background's totals first, then the signal's."""
+        background, signal = totals
+        shift = TotalShift(pulls, variances[1], variances[0]) if tables.pulls.size else None
+        floor = tables.floors[:, None] if np.isfinite(tables.floors).any() else None
+        return cls(signal, background, shift, floor)
 
     def expected(self, value: Array | float) -> Array:
         """ν."""
@@ -50,22 +59,13 @@ class Rates:
             slope = slope + shift.pull * value * shift.signal_variance / shift.error(value)
         return slope if self.floor is None else slope * (expected > self.floor)
 
-    def gradient(
-        self, value: Array | float, expected: Array, weights: Array, on_signal: Array | float = 0.0
-    ) -> Array:
-        """The gradient, (parameters, draws), of Σ weights·ν + on_signal·signal."""
-        assert self._backward is not None
-        if self.floor is not None:
-            weights = weights * (expected > self.floor)
-        on_shift = None
-        if self.shift is not None:
-            error = self.shift.error(value)
-            on_variance = weights * self.shift.pull / (2 * error)
-            on_shift = TotalShift(weights * error, on_variance * value**2, on_variance)
-        return self._backward(weights * value + on_signal, weights, on_shift)
+    def far_slope(self) -> Array:
+        """∂ν/∂σ at large σ, if no floor were in the way."""
+        shift = self.shift
+        return self.signal + (0 if shift is None else shift.pull * np.sqrt(shift.signal_variance))
 
     def select(self, bins: np.ndarray | slice, draws: np.ndarray | slice = slice(None)) -> "Rates":
-        """The same for some of the bins and draws, without the gradient."""
+        """The same for some of the bins and draws."""
 
         def part(values: Array) -> Array:
             return values[bins][:, draws]

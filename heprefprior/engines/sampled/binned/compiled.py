@@ -5,10 +5,12 @@ from functools import cached_property
 import numpy as np
 
 from heprefprior._types import Array
+from heprefprior.engines.sampled.binned.calls import Kernel
 from heprefprior.engines.sampled.binned.linearised import Linearisation
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
 from heprefprior.model.compiled.coordinates import JointPrior
+from heprefprior.model.compiled.rates import Rates
 from heprefprior.model.compiled.yields import Yields
 
 MAX_SHARED = 2000
@@ -23,7 +25,7 @@ _SENSITIVITY_ITERATIONS = 8
 class Compiled:
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.yields = yields = Yields(model.channels, model.nuisances, quick=True)
+        self.yields = yields = Yields(model.channels, model.nuisances)
         shared = yields.layout.shared
         for count, limit, what in (
             (shared, MAX_SHARED, "nuisance parameters that act on several bins"),
@@ -39,8 +41,16 @@ class Compiled:
         """The coordinates of the nominal point, (parameters, 1)."""
 
     @cached_property
+    def kernel(self) -> Kernel:
+        return Kernel(self.yields)
+
+    def rates(self, points: Array) -> Rates:
+        """`Yields.rates`, by the kernel."""
+        return self.kernel.rates(points)
+
+    @cached_property
     def linearisation(self) -> Linearisation:
-        return Linearisation(self.yields, self.prior, self.start)
+        return Linearisation(self.yields, self.rates, self.prior, self.start)
 
     def linear_information(self, values: Array) -> Array:
         """The information on σ in the model linearised at its nominal point."""

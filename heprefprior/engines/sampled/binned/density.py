@@ -1,202 +1,152 @@
 """The density that is sampled for a binned model.
 
-The cross section enters through u = σ·S(θ), where S = √Σ sᵢ²/nᵢ measures the signal. The data fix u
-nearly whatever the efficiency is, so the curved ridge between σ and the efficiency disappears. The
-sampled density is
+The cross section enters through u = σ·S(θ), where S = √Σ sᵢ²/nᵢ measures the signal, and sᵢ is the
+slope of a bin's mean at large σ. The data fix u nearly whatever the efficiency is, so the curved
+ridge between σ and the efficiency disappears. The density of σ and θ is
 
-    likelihood × nuisance priors × S^power / √u.
+    likelihood × nuisance priors × S^power / √u / (1 + u/reach)².
 
-With power = 1 it has the tails of the reference posteriors, at zero and at infinity, and is proper
-whenever they are. With power = 0 it has the upper tail of the flat posterior.
+With power = 1 it has the tails of the reference posteriors, at zero and at infinity. With power = 0
+it has the upper tail of the flat posterior. The last factor keeps it proper where a floor on the
+means lets the likelihood level off; elsewhere the data never let u come near its reach.
 
-Where systematics dominate, the data fix u plus the background far better than either. That ridge is
-straight in u, but would be bent in the sampler's coordinate for u. So the nuisance coordinates are
-measured from it: z = z′ + shear·u, whose Jacobian is 1.
+The first coordinate is t, with √u = knee·softplus(t), so that σ = 0 is no edge.
 """
 
-import itertools
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
+from heprefprior._notes import Note
 from heprefprior._types import Array
 from heprefprior.engines import formulas
-from heprefprior.engines.sampled.binned import poisson
+from heprefprior.engines.sampled.binned.bounds import nonnegative_factors, pressed
 from heprefprior.engines.sampled.binned.compiled import Compiled
-from heprefprior.engines.sampled.chain.laplace import make_target
-from heprefprior.engines.sampled.chain.problem import Along, Clock, Slices, Weighting
-from heprefprior.errors import InputError
-from heprefprior.model.compiled.yields import Yields
-from heprefprior.model.modifiers import Morph, Norm
-from heprefprior.samplers.protocol import Target
+from heprefprior.engines.sampled.binned.kernel import Settings
+from heprefprior.engines.sampled.chain.base import Base
+from heprefprior.engines.sampled.chain.problem import Heights, Stage, Weighting
+from heprefprior.model.compiled.coordinates import JointPrior
+from heprefprior.results.sampling import Draws
+from heprefprior.samplers.leapfrog import State
+from heprefprior.samplers.scale import Scale
 
-# Entries of one (points, bins, draws) block that stay in cache.
-_BLOCK = 2**16
-# By a ridge's narrowness: when lines along it pay, and when the coordinates must follow it.
-_SLANTED_RIDGE, _NARROW_RIDGE = 1.2, 2.0
-_SCAN = np.geomspace(1e-4, 1e12, 160)
+_SCAN = np.geomspace(1e-3, 1e12, 150)  # in units of the sensitivity
+_ALL_COUPLED = 256
+# By the number of parameters. Small models can afford many particles, and see smaller modes.
+_PARTICLES = ((3, 4096), (7, 2048), (31, 1024), (2000, 512), (np.inf, 128))
+_REACH = 30.0
 
 
 class BinnedJoint:
-    """Its first coordinate is t, with √u = knee·softplus(t); then come the z′."""
+    """A `Joint`."""
 
-    def __init__(self, compiled: Compiled, counts: Array, power: int) -> None:
-        self._compiled, self._yields, self.prior = compiled, compiled.yields, compiled.prior
-        self._counts, self._power = counts[:, None], power
-        self.names = (compiled.model.parameter.name, *self._yields.names)
-        named = [nuisance.mc_stat for nuisance in self._yields.layout.named]
-        self.per_bin = (*named, *[True] * (self.prior.size - len(named)))
-        nominal = compiled.linearisation.rates
-        self._weights = 1 / np.maximum(np.maximum(self._counts, nominal.background), 1)
-        self._unit = float(self._size(nominal.signal)[0])
-        # The softplus bends on the scale of the posterior, so that zero is no wall.
-        self._knee = np.sqrt(max(compiled.sensitivity * self._unit, 1)) / 2
-        self._shear: Array | None = None
-        self._slant: Array | None = None
+    def __init__(
+        self, compiled: Compiled, counts: Array, power: int, tail_index: float = np.inf
+    ) -> None:
+        self._compiled, self._counts, self._power = compiled, counts[:, None], power
+        yields, positive = compiled.yields, nonnegative_factors(compiled.yields)
+        self._named = [
+            replace(n, bounds=(0.0, n.bounds[1])) if n.name in positive else n
+            for n in yields.layout.named
+        ]
+        self.prior = JointPrior.of(yields, self._named) if positive else compiled.prior
+        self._priors, size = self.prior.columns(), self.prior.size
+        self.names = (compiled.model.parameter.name, *yields.names)
+        self.per_bin = (*(n.mc_stat for n in self._named), *[True] * (size - yields.named))
+        self.coupled = 1 + (size if size < _ALL_COUPLED else yields.layout.shared)
+        self.weighting = Weighting.REFERENCE if power else Weighting.FLAT
+        self.tail_index = tail_index
+        self.particles = next(count for most, count in _PARTICLES if size <= most)
+        self.leapfrog = None if yields.formulas else self._leapfrog
 
-    def _unsheared(self, points: Array) -> tuple[Array, Array]:
-        """u and z."""
-        u = (self._knee * np.logaddexp(0, points[0])) ** 2
-        return u, points[1:] if self._shear is None else points[1:] + self._shear[:, None] * u
+        central, values = compiled.linearisation.rates, _SCAN * compiled.sensitivity
+        self.bin_weights = 1 / np.maximum(np.maximum(self._counts, central.background), 1)[:, 0]
+        unit = float(np.sqrt(self.bin_weights @ central.far_slope() ** 2)[0])
+        means = np.maximum(central.expected(values[:, None, None]), 0)
+        best = values[np.argmax(formulas.log_likelihood(self._counts, means))]
+        # The softplus bends on the scale of the posterior.
+        self._knee = float(np.sqrt(max(compiled.sensitivity * unit, 1)) / 2)
+        highest = (best + 3 * compiled.sensitivity) * unit
+        # No signal is much larger than all the data.
+        self._reach = _REACH * float(highest + np.sqrt(counts.sum() + counts.size))
+        far = max(np.sqrt(highest) / self._knee, 3.0)
+        # With few parameters, any of them can make a mode, and all get wide tails.
+        local = (np.arange(size) >= yields.layout.shared) & (size > _PARTICLES[1][0])
+        start = self.prior.start(yields.centre)
+        self.base = Base.around((far / 2, far / 2), self.prior, start, local)
 
-    def _size(self, signal: Array) -> Array:
-        return np.asarray(np.sqrt((self._weights * signal * signal).sum(axis=0)))
-
-    def _evaluate(self, points: Array, with_gradient: bool) -> tuple[Array, Array]:
-        log_density, gradient = np.empty(points.shape[1]), np.zeros(points.shape)
-        for chunk in self._yields.chunks(points.shape[1]):
-            u, z = self._unsheared(points[:, chunk])
-            t, nuisances = points[0, chunk], self.prior.transform(z)
-            rates = self._yields.evaluate(nuisances.values)
-            size, soft, rise = self._size(rates.signal), np.logaddexp(0, t), special.expit(t)
-            value = u / size
-            mean = rates.expected(value)
-            log_density[chunk] = (
-                formulas.log_likelihood(self._counts, mean)
-                + nuisances.log_density
-                + (t - soft)  # ln of d√u/dt
-                + (self._power - 1) * np.log(size)
-            )
-            if with_gradient:
-                residuals = poisson.residuals(self._counts, mean)
-                on_log_value = value * (residuals * rates.slope(value, mean)).sum(axis=0)
-                on_signal = (
-                    self._weights * rates.signal * ((self._power - 1 - on_log_value) / size**2)
-                )
-                on_values = rates.gradient(value, mean, residuals, on_signal)
-                gradient[1:, chunk] = on_z = on_values * nuisances.slopes + nuisances.gradient
-                if self._shear is not None:
-                    on_log_value += u * (self._shear @ on_z)
-                gradient[0, chunk] = 2 * on_log_value * rise / soft + 1 - rise
-        return log_density, gradient
-
-    def target(self, clock: Clock) -> Target:
-        compiled = self._compiled
-        self._shear = None  # the ridge is found in plain coordinates
-        soft = np.sqrt(_SCAN * compiled.sensitivity * self._unit) / self._knee
-        scan = np.vstack([soft + np.log(-np.expm1(-soft)), np.repeat(compiled.start, soft.size, 1)])
-        with np.errstate(all="ignore"):
-            log_density = np.nan_to_num(self._evaluate(scan, False)[0], nan=-np.inf, neginf=-np.inf)
-        best = int(np.argmax(log_density))
-        if not np.isfinite(log_density[best]):
-            raise InputError(
-                "at the nominal values of its parameters the model expects a negative or undefined "
-                "number of events in some bin, whatever the cross section. `inspect` shows the "
-                "yields"
-            )
-        conditional = compiled.linearisation.at(
-            _SCAN[best] * compiled.sensitivity
-        ).conditional_widths()
-        width = self.prior.width[:, 0]
-        widths = np.append(max(soft[best], 1), width), np.append(0.1, width * conditional)
-        coupled = 1 + self._yields.layout.shared
-        folds = [1 + row for row in _folded(self._yields)]
-        plain = make_target(
-            self.names, self._evaluate, scan[:, best], widths, coupled, clock, folds
+    def size(self, nuisances: Array) -> Array:
+        """S, for (parameters, draws)."""
+        return np.asarray(
+            np.sqrt(self.bin_weights @ self._compiled.rates(nuisances).far_slope() ** 2)
         )
-        shear, narrowness = self._ridge(plain)
-        self._slant = shear if narrowness > _SLANTED_RIDGE else None
-        if not narrowness > _NARROW_RIDGE:
-            return plain
-        guess = plain.start - np.append(0, shear) * self._unsheared(plain.start[:, None])[0]
-        self._shear = shear
-        sheared = make_target(self.names, self._evaluate, guess, widths, coupled, clock)
-        sheared._jumps = tuple(self._jump(plain.start, jump) for jump in plain._jumps)
-        return sheared
 
-    def _ridge(self, target: Target) -> tuple[Array, float]:
-        """dz/du along the ridge at the mode, and the width of u over its width at fixed z."""
-        scale, t = target._scale, target.start[0]
-        first = np.eye(target.start.size, 1)
-        covariances = scale(scale.transposed(first))[:, 0]
-        rate = 2 * self._knee**2 * np.logaddexp(0, t) * special.expit(t)
-        narrowness = np.sqrt(covariances[0] * (scale.solve(first) ** 2).sum())
-        return covariances[1:] / covariances[0] / rate, float(narrowness)
+    def signal_scatter(self) -> float:
+        """The standard deviation of ln S under the priors, as its lower tail has it."""
+        values = self.prior.draw(_PARTICLES[-1][1], np.random.default_rng(0))
+        values[self.prior.free] = self._compiled.yields.centre[self.prior.free, None]
+        low, median = np.quantile(self.size(values), [0.02, 0.5])
+        return float(np.log(median / low) / 2) if low > 0 else np.inf
 
-    def _jump(self, start: Array, jump: Array) -> Array:
-        """A move between two modes, from plain to sheared coordinates."""
-        assert self._shear is not None
-        rise = np.diff(self._unsheared(np.column_stack([start, start + jump]))[0])
-        return np.asarray(jump - np.append(0, self._shear) * rise)
+    def ridge(self, first: Array) -> tuple[Array, Array]:
+        root = self._knee * np.logaddexp(0, first)
+        return root**2, 2 * self._knee * root * special.expit(first)
 
-    def slices(self, points: Array, *, thorough: bool) -> Slices:
-        u, z = self._unsheared(points)
-        nuisances = self.prior.transform(z).values
-        if thorough and self._slant is not None:
-            along = partial(self._along_ridge, z - self._slant[:, None] * u, self._slant[:, None])
-            return Slices(u / self._unit, nuisances, along)
-        return self._at_fixed_nuisances(u, nuisances)
+    def settings(self, stage: Stage) -> Settings:
+        return Settings(
+            conditional=False,
+            formulas=self._compiled.kernel.formulas,
+            beta=float(stage.beta),
+            base=np.array([self.base.centre, self.base.width, self.base.freedom]),
+            flattening=np.array(stage.flattening),
+            shear=stage.shear if stage.shear.any() else np.zeros(0),
+            bin_weights=self.bin_weights,
+            knee=self._knee,
+            reach=self._reach,
+            power=float(self._power),
+        )
 
-    def _weightings(self, u: Array, size: Array, information: Array) -> dict[Weighting, Array]:
-        flat = np.sqrt(u) / size**self._power
-        return {"flat": flat, "method1": flat * np.sqrt(information)}
+    def _evaluate(self, stage: Stage, points: Array, firsts: Array | None) -> tuple[Array, Array]:
+        kernel, rows = self._compiled.kernel, np.zeros((0, 0))
+        if self._compiled.yields.formulas:
+            with np.errstate(all="ignore"):
+                first = points[0] if firsts is None else firsts[0]
+                z = points[1:] + np.outer(stage.shear, self.ridge(first)[0])
+                nuisances = self.prior.transform(z).values
+            rows = kernel.formula_rows(nuisances, with_slopes=firsts is None)
+        return kernel.evaluate(
+            self._priors, self.settings(stage), self._counts, rows, points, firsts
+        )
 
-    def _along_ridge(self, origins: Array, slant: Array, positions: Array) -> Along:
-        """On the lines z = origin + slant·u, where every point needs its own yields."""
-        u = positions * self._unit
-        log_density, size, information = np.empty((3, *u.shape))
-        for at in itertools.product(range(len(u)), self._yields.chunks(u.shape[1])):
-            nuisances = self.prior.transform(origins[:, at[1]] + slant * u[at])
-            rates = self._yields.evaluate(nuisances.values)
-            size[at] = self._size(rates.signal)
-            value = u[at] / size[at]
-            mean = rates.expected(value)
-            log_density[at] = formulas.log_likelihood(self._counts, mean) + nuisances.log_density
-            information[at] = formulas.conditional_information(rates.slope(value, mean), mean)
-        log_density += (self._power - 1) * np.log(size) - np.log(u) / 2
-        return Along(u / size, log_density, self._weightings(u, size, information))
+    def evaluate(self, stage: Stage, points: Array, with_gradient: bool) -> tuple[Array, Array]:
+        heights, gradient = self._evaluate(stage, points, None if with_gradient else points[:1])
+        return np.where(heights[0, 0] < np.inf, heights[0, 0], -np.inf), gradient
 
-    def _at_fixed_nuisances(self, u: Array, nuisances: Array) -> Slices:
-        rates = self._yields.rates(nuisances)
-        size = self._size(rates.signal)
-        moving = np.asarray(rates.signal.any(axis=1))
-        if rates.shift is not None:
-            moving |= rates.shift.signal_variance.any(axis=1)
-        rates, counts = rates.select(moving), self._counts[moving]
+    def along(self, stage: Stage, points: Array, firsts: Array) -> tuple[Heights, Array]:
+        # On a sheared line the formulas change from point to point.
+        apart = self._compiled.yields.formulas and stage.shear.any()
+        parts = [self._evaluate(stage, points, f) for f in (firsts[:, None] if apart else [firsts])]
+        table = np.concatenate([part[0] for part in parts], axis=1) if apart else parts[0][0]
+        log_density, log_ratio = np.where(table[:2] < np.inf, table[:2], -np.inf)
+        with np.errstate(all="ignore"):
+            log_weights = np.array([table[3], table[3] + np.log(table[4]) / 2])
+        return Heights(log_density, log_ratio, table[2], log_weights), parts[0][1]
 
-        def along(values: Array) -> Along:
-            log_likelihood, information = np.empty((2, *values.shape))
-            draws = max(8, _BLOCK // (len(values) * len(counts)))
-            for start in range(0, values.shape[1], draws):
-                block = slice(start, start + draws)
-                part, at = rates.select(slice(None), block), values[:, None, block]
-                mean = part.expected(at)
-                log_likelihood[:, block] = formulas.log_likelihood(counts, mean)
-                information[:, block] = formulas.conditional_information(part.slope(at, mean), mean)
-            weights = self._weightings(values * size, size, information)
-            return Along(values, log_likelihood - np.log(values) / 2, weights)
+    def _leapfrog(
+        self,
+        stage: Stage,
+        scale: Scale,
+        points: Array,
+        gradient: Array,
+        momenta: Array,
+        step: Array,
+        steps: int,
+    ) -> tuple[State, Array]:
+        start = points, gradient, momenta, step
+        return self._compiled.kernel.leapfrog(
+            self._priors, self.settings(stage), self._counts, scale, start, steps
+        )
 
-        return Slices(u / size, nuisances, along)
-
-
-def _folded(yields: Yields) -> list[int]:
-    """The rows of the parameters whose two variations move some yield the same way."""
-    names = set()
-    for sample in (sample for channel in yields.channels for sample in channel.samples):
-        for modifier in sample.modifiers:
-            if isinstance(modifier, Morph | Norm):
-                nominal = sample.yields if isinstance(modifier, Morph) else 1.0
-                if np.any((modifier.down - nominal) * (modifier.up - nominal) > 0):
-                    names.add(modifier.nuisance)
-    return [row for row, name in enumerate(yields.names) if name in names]
+    def warnings(self, draws: Draws) -> tuple[Note, ...]:
+        return pressed(self._compiled, self._named, self.prior, draws)

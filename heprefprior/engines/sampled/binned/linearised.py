@@ -5,25 +5,30 @@ M = diag(ν) + A·Aᵀ and the information on σ is sᵀM⁻¹s. No result relie
 supplies metrics, control variates and scales, which need only be roughly right.
 """
 
+from collections.abc import Callable
+
 import numpy as np
+from scipy import sparse
 
 from heprefprior._types import Array
-from heprefprior.model.compiled._linear import Linear
 from heprefprior.model.compiled.coordinates import JointPrior
 from heprefprior.model.compiled.rates import Rates
 from heprefprior.model.compiled.yields import Yields
 
 _STEP = 1e-6
-_COLUMNS = 128
+_ENTRIES = 2**20  # of the stepped points that are evaluated together
 _LEAST_VARIANCE = 1e-100
 
 
 class Linearisation:
     """Forward differences at the coordinates `z`, (parameters, points), for any σ."""
 
-    def __init__(self, yields: Yields, prior: JointPrior, z: Array) -> None:
+    def __init__(
+        self, yields: Yields, rates: Callable[[Array], Rates], prior: JointPrior, z: Array
+    ) -> None:
         self.shared, self.bins = yields.layout.shared, yields.layout.local_bins
-        self.to_bins = Linear.summing(self.bins, yields.size)
+        entries = np.ones(self.bins.size), (self.bins, np.arange(self.bins.size))
+        self.to_bins = sparse.csr_array(entries, shape=(yields.size, self.bins.size))
         # Parameters of different bins are stepped together: each bin's first, then its second.
         order = np.argsort(self.bins, kind="stable")
         self.slots = np.empty_like(order)
@@ -33,13 +38,13 @@ class Linearisation:
         direction = np.concatenate([np.arange(self.shared), self.shared + self.slots])
         self.points = z.shape[1]
         values, moved = (prior.transform(at).values for at in (z, z + _STEP * prior.width))
-        self.rates = yields.rates(values)
+        self.rates = rates(values)
         parts, directions = [self.rates], np.arange(direction.max(initial=-1) + 1)
-        together = max(1, _COLUMNS // self.points)
+        together = max(1, _ENTRIES // max(z.size, 1))
         for first in directions[::together]:
             chosen = direction[:, None, None] == directions[first : first + together, None]
             stepped = np.where(chosen, moved[:, None], values[:, None])
-            parts.append(yields.rates(stepped.reshape(len(z), -1)))
+            parts.append(rates(stepped.reshape(len(z), -1)))
         self.stepped = Rates.joined(parts)
 
     def at(self, value: float) -> "Linearised":
@@ -58,7 +63,7 @@ class Linearised:
         jacobian = (means[:, 1:] - means[:, :1]) * (alive / _STEP)[:, None]
         self._local = jacobian[around.bins, around.shared + around.slots]
         self._shared = np.ascontiguousarray(jacobian[:, : around.shared].transpose(2, 0, 1))
-        variance = self.mean + around.to_bins(self._local**2)
+        variance = self.mean + around.to_bins @ self._local**2
         self._noise = np.maximum(variance, _LEAST_VARIANCE) ** -0.5
         # M⁻¹ is inverted among the bins or, by Woodbury's identity, among the shared parameters.
         scaled = self._shared * self._noise.T[:, :, None]
@@ -84,7 +89,7 @@ class Linearised:
 
     def _apply(self, z: Array) -> Array:
         shared = self._around.shared
-        local = self._around.to_bins(self._each(self._local, z[shared:]))
+        local = self._around.to_bins @ self._each(self._local, z[shared:])
         return self._product(self._shared, z[:shared]) + local
 
     def _transposed(self, bins: Array) -> Array:

@@ -135,7 +135,7 @@ class Information:
 
 def _fastest(compiled: Compiled, value: float, rng: np.random.Generator) -> float:
     """The change in σ that halves the information when the background fluctuates low."""
-    rates = compiled.yields.rates(compiled.prior.draw(_TOYS[1], rng))
+    rates = compiled.rates(compiled.prior.draw(_TOYS[1], rng))
     mean = rates.expected(value)
     purity = np.divide(rates.signal, mean, out=np.zeros_like(mean), where=mean > 0)
     shares = rates.signal * purity

@@ -19,9 +19,10 @@ from heprefprior._types import Array
 from heprefprior.engines import formulas
 from heprefprior.engines.sampled.binned import poisson
 from heprefprior.engines.sampled.binned.compiled import Compiled
+from heprefprior.engines.sampled.binned.kernel import Settings
 from heprefprior.engines.sampled.binned.linearised import Linearisation, Linearised
 from heprefprior.engines.sampled.chain.problem import Clock
-from heprefprior.samplers.leapfrog import State, metropolis, trajectory
+from heprefprior.samplers.leapfrog import State, trajectory
 
 # A quarter turn of a normal posterior's oscillation forgets both z and z².
 _PATH = 1.5
@@ -52,7 +53,7 @@ class Toys:
     def __init__(self, compiled: Compiled, count: int, rng: np.random.Generator) -> None:
         self._compiled, prior = compiled, compiled.prior
         self._z = prior.coordinates(prior.draw(count, rng))
-        self._linearisation = Linearisation(compiled.yields, prior, self._z)
+        self._linearisation = Linearisation(compiled.yields, compiled.rates, prior, self._z)
         self._uniforms = np.maximum(rng.random((compiled.yields.size + 1, count)), 1e-300)
         self._seed = rng.integers(2**63)
         step = _CURVATURE_STEP * prior.width
@@ -92,8 +93,17 @@ class Toys:
             jitter = rng.uniform(0.8, 1.2, 2 * toys) * np.where(rng.random(2 * toys) < 0.1, 0.3, 1)
             size = min(step, _PATH / max(steps, 1)) * jitter
             momentum = linear.momentum(2 * toys, rng)
-            end, error = trajectory(state, posterior, momentum, linear.velocity, size, steps)
-            state, moved = metropolis(state, end, error, rng)
+            end, gain = trajectory(
+                state.position,
+                state.gradient,
+                posterior,
+                momentum,
+                linear.velocity,
+                size,
+                max(steps, 1),
+            )
+            moved = rng.standard_exponential(gain.size) > state.log_density - end.log_density + gain
+            state = State(*(np.where(moved, a, b) for a, b in zip(end, state, strict=True)))
             current = np.where(moved, posterior.score, current)
             history.append(current)
             moves.append(moved)
@@ -128,22 +138,26 @@ class _ToyPosteriors:
 
     def __init__(self, compiled: Compiled, value: float, counts: Array, drift: Array) -> None:
         self._compiled, self._value, self._counts, self._drift = compiled, value, counts, drift
+        self._priors, size = compiled.prior.columns(), 1 + compiled.prior.size
+        unused = (
+            np.ones((3, size)),
+            np.zeros((3, 0)),
+            np.zeros(0),
+            np.ones(len(counts)),
+            1.0,
+            1.0,
+            1.0,
+        )
+        self._settings = Settings(True, compiled.kernel.formulas, 1.0, *unused)
 
     def __call__(self, position: Array) -> State:
-        yields, prior, value = self._compiled.yields, self._compiled.prior, self._value
-        nuisances = prior.transform(position * prior.width)
-        log_density, gradient = nuisances.log_density, nuisances.gradient
-        self.score = np.empty(log_density.size)
-        for chunk in yields.chunks(log_density.size):
-            rates, counts = yields.evaluate(nuisances.values[:, chunk]), self._counts[:, chunk]
-            mean = rates.expected(value)
-            # As a model of the counts, a negative mean can only stand for zero.
-            log_density[chunk] += formulas.log_likelihood(counts, np.maximum(mean, 0))
-            residuals = poisson.residuals(counts, mean)
-            gradient[:, chunk] += (
-                rates.gradient(value, mean, residuals) * nuisances.slopes[:, chunk]
-            )
-            self.score[chunk] = (residuals * rates.slope(value, mean)).sum(axis=0)
-        gradient *= prior.width
-        self.score += (self._drift * gradient).sum(axis=0)
-        return State(position, log_density, gradient)
+        kernel, prior, rows = self._compiled.kernel, self._compiled.prior, np.zeros((0, 0))
+        points = np.vstack([np.full(position.shape[1], self._value), position * prior.width])
+        if self._compiled.yields.formulas:
+            rows = kernel.formula_rows(prior.transform(points[1:]).values, with_slopes=True)
+        heights, gradient = kernel.evaluate(
+            self._priors, self._settings, self._counts, rows, points
+        )
+        gradient[1:] *= prior.width
+        self.score = gradient[0] + (self._drift * gradient[1:]).sum(axis=0)
+        return State(position, heights[0, 0], gradient[1:])

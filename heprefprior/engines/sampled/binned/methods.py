@@ -7,49 +7,74 @@ from functools import cache, partial
 import numpy as np
 
 from heprefprior._checks import listed
+from heprefprior._notes import Note
 from heprefprior._types import Array, Method
 from heprefprior.engines.sampled import tails
 from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.binned.density import BinnedJoint
 from heprefprior.engines.sampled.binned.free_factors import check_free_factors
 from heprefprior.engines.sampled.binned.method2 import Information, LinearisedInformation
-from heprefprior.engines.sampled.binned.propriety import signal_decay
-from heprefprior.engines.sampled.chain.problem import Prescription, Quantiles, SimulatedPrior
+from heprefprior.engines.sampled.binned.propriety import SignalLoss
+from heprefprior.engines.sampled.chain.problem import (
+    Prescription,
+    Quantiles,
+    SimulatedPrior,
+    Weighting,
+)
+from heprefprior.engines.sampled.chain.run import Run
 from heprefprior.errors import ImproperPosteriorError
 
 _NODE_LEVELS = np.array([0.001, 0.1, 0.998])
+# If ln S scatters by more than this, reweighting to the flat posterior has too large a variance.
+_UNCERTAIN_SIGNAL = 0.5
 
 
-def recipe_maker(
-    compiled: Compiled, counts: Array, information: SimulatedPrior | None = None
+def prescriber(
+    compiled: Compiled, counts: Array, run: Run, information: SimulatedPrior | None = None
 ) -> Callable[[Method], Prescription]:
     """`information` is Method 2's prior, if that is known already."""
-    decay = signal_decay(compiled, counts)
-    joint = cache(partial(BinnedJoint, compiled, counts))
     check_once = cache(partial(check_free_factors, compiled, counts))
+    joint = BinnedJoint(compiled, counts, 1)
+    loss = SignalLoss(compiled, counts, joint, run)
 
     def simulate(quantiles: Quantiles, rng: np.random.Generator) -> SimulatedPrior:
         if information is not None:
             return copy.deepcopy(information)  # refining it must not affect other runs
-        guide = LinearisedInformation(compiled)
-        span = quantiles(_NODE_LEVELS, lambda value: guide(value) / 2)
-        return Information(compiled, guide, span, rng)
+        linear = LinearisedInformation(compiled)
+        return Information(
+            compiled, linear, quantiles(_NODE_LEVELS, lambda at: linear(at) / 2), rng
+        )
 
-    def recipe(method: Method) -> Prescription:
+    def prescription(method: Method) -> Prescription:
         check_once()
-        lower = tails.power_at_zero(compiled, counts, reference=method != "flat")
+        lower, decay = _power_at_zero(compiled, counts, method), loss.decay(method)
         if method == "method1":
-            return Prescription(joint(1), "method1", lower, decay.index)
+            return Prescription(joint, Weighting.REFERENCE, lower, decay.index)
         if method == "method2":
             warnings = require_proper_priors(compiled, "Method 2")
             tails.refuse_plateau(decay, "Method 2")
-            return Prescription(joint(1), "flat", lower, decay.index, simulate, warnings)
-        return tails.flat_recipe(joint, lower, decay)
+            return Prescription(joint, Weighting.FLAT, lower, decay.index, simulate, warnings)
+        own = partial(BinnedJoint, compiled, counts, 0)
+        return tails.flat_prescription(
+            lambda: own(decay.index - 1) if joint.signal_scatter() > _UNCERTAIN_SIGNAL else joint,
+            own,
+            lower,
+            decay,
+        )
 
-    return recipe
+    return prescription
 
 
-def require_proper_priors(compiled: Compiled, who: str) -> tuple[str, ...]:
+def _power_at_zero(compiled: Compiled, counts: Array, method: Method) -> float:
+    """p, where cdf ∝ σ^p near zero. Bins with no background at all raise or lower it from 1."""
+    rates = compiled.linearisation.rates
+    pure = (rates.background[:, 0] == 0) & (rates.signal[:, 0] > 0)
+    if rates.floor is not None:
+        pure &= ~(rates.floor[:, 0] > 1e-6)
+    return float(1 + counts[pure].sum() - (0.5 if method != "flat" and pure.any() else 0))
+
+
+def require_proper_priors(compiled: Compiled, who: str) -> tuple[Note, ...]:
     """Refuse free factors without bounds; the warning about those with bounds."""
     pairs = zip(compiled.yields.layout.named, compiled.prior.improper, strict=False)
     free = {n.name: improper for n, improper in pairs if n.prior is None and (n.free or improper)}
@@ -61,7 +86,12 @@ def require_proper_priors(compiled: Compiled, who: str) -> tuple[str, ...]:
         )
     if not free:
         return ()
+    problem = f"{who} takes free factors as flat within their bounds, so it depends on those bounds"
     return (
-        f"{who} takes the free factors {listed(list(free))} as flat within their bounds, so it "
-        f"depends on those bounds. To avoid that, give each a prior, {how}.",
+        Note(
+            "flat-free-factors",
+            problem,
+            map(repr, free),
+            f"To avoid that, give each a prior, {how}",
+        ),
     )

@@ -1,15 +1,9 @@
-"""Poisson residuals and quantiles, on arrays of shape (..., bins, draws)."""
+"""Poisson quantiles, on arrays of shape (..., bins, draws)."""
 
 import numpy as np
 from scipy import special
 
 from heprefprior._types import Array
-from heprefprior.engines.formulas import LEAST_MEAN
-
-
-def residuals(counts: Array, mean: Array) -> Array:
-    """∂ ln L/∂ν = n/ν − 1, and 0 where the mean is not positive."""
-    return np.where(mean > 0, counts / np.maximum(mean, LEAST_MEAN) - 1, 0.0)
 
 
 def quantiles(probability: Array, mean: Array) -> Array:

@@ -1,67 +1,148 @@
 """How a binned model's marginal likelihood falls as σ, or a free factor, grows.
 
 At large σ the likelihood survives only where every signal yield is of order 1/σ. A parameter with
-P(θ < x) ∝ x^α that multiplies some signal can bring that about at a price of σ^(−α). So can a
-morphing that takes a yield through zero, with α = 1. The cheapest way to suppress all signal costs
-σ^(−A), which is how the marginal likelihood falls.
+P(θ < x) ∝ x^α that multiplies some signal can bring that about at a price of σ^(−α). So can terms
+that are added to a yield and take it through zero, with α = 1. The cheapest way to lose all signal
+costs σ^(−A), which is how the marginal likelihood falls.
+
+Nearly every published likelihood has such a region somewhere, 58 standard deviations out for a
+luminosity. So a region is weighed, by its prior and by the data, and counts only if it could move
+a quantile by a fraction of its error.
 """
 
 from collections.abc import Callable, Hashable, Iterable
+from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import special
 
-from heprefprior._types import Array
+from heprefprior._types import Array, Method
+from heprefprior.engines.formulas import log_likelihood
 from heprefprior.engines.sampled.binned.compiled import Compiled
+from heprefprior.engines.sampled.binned.density import BinnedJoint
+from heprefprior.engines.sampled.chain.run import Run
 from heprefprior.engines.sampled.tails import Decay
 from heprefprior.model.channel import Channel, Sample
-from heprefprior.model.modifiers import BinFactor, Factor, Formula, Morph, Nuisance
-from heprefprior.model.priors import Gamma, Normal
+from heprefprior.model.modifiers import BinFactor, BinShift, Factor, Formula, Morph, Nuisance
+from heprefprior.model.priors import Gamma, LogNormal, Normal, TruncatedNormal
 
-# A lower bound below this is a stand-in for zero, like pyhf's 1e-10.
-_TOKEN_BOUND = 1e-6
-# If the prior puts less than this near such a bound, no quantile depends on where it is.
-_NEGLIGIBLE = 1e-6
-_REACH = -float(special.ndtri(_NEGLIGIBLE))
+_TOKEN_BOUND = 1e-6  # a lower bound below this is a stand-in for zero, like pyhf's 1e-10
+_HORIZON = 1e10  # σ is followed to this many times its usual size, where that bound would end it
+# The probability that may be ignored, over the precision. It is about half the error of the cdf
+# at the 99% quantile.
+_IGNORED = 0.02
+_FARTHEST_PULL = 12.0  # no data that a model describes at all make up for a prior this small
 _VANISHED = 1e-3
+_MOST_REGIONS = 20
 
 Need: TypeAlias = dict[Hashable, float]
-"""The ways to suppress one yield, each with the power that it has there."""
+"""The ways to lose one yield, each with the power that it has there."""
 
 
 class _Crossing(NamedTuple):
-    """The surface on which morphing takes a yield to zero. Yields in proportion share it."""
+    """The surface on which added terms take a signal to zero. Yields in proportion share it."""
 
     terms: tuple[tuple[str, float, float], ...]
     """Each parameter, with the yield's relative change per unit below zero and above."""
     clipped: bool
-    """Whether the yield stays at zero beyond it."""
+    """Whether the signal has no effect beyond it. If not, the mean turns negative."""
 
 
-def signal_decay(compiled: Compiled, counts: Array) -> Decay:
-    named = {nuisance.name: nuisance for nuisance in compiled.yields.layout.named}
+class SignalLoss:
+    """The regions in which a model loses its signal."""
 
-    def grows(channel: Channel, sample: Sample, index: int) -> bool:
-        prior = channel.signal_prior
-        return sample.role == "signal" and not (prior and not prior.mean[index])
+    def __init__(self, compiled: Compiled, counts: Array, joint: BinnedJoint, run: Run) -> None:
+        self._compiled, self._counts, self._joint, self._run = compiled, counts, joint, run
+        self._named = {nuisance.name: nuisance for nuisance in compiled.yields.layout.named}
 
-    needs, price = _needs(compiled, counts, grows, named)
-    crossings = [[way for way in need if isinstance(way, _Crossing)] for need in needs]
-    if needs and all(ways and ways[0].clipped for ways in crossings):
-        surfaces = {ways[0] for ways in crossings}
-        if _reachable(surfaces, named):
-            rest = _cheapest(needs, price)[0]
-            return Decay(min(rest, 1.0), _names(surfaces), plateau=True)
-    index, ways = _cheapest(needs, price)
-    if not _reachable([way for way in ways if isinstance(way, _Crossing)], named):
-        plain = [{w: p for w, p in need.items() if not isinstance(w, _Crossing)} for need in needs]
-        index, ways = _cheapest(plain, price)
-    return Decay(index, _names(ways))
+        def grows(channel: Channel, sample: Sample, index: int) -> bool:
+            prior = channel.signal_prior
+            return sample.role == "signal" and not (prior and not prior.mean[index])
+
+        self._needs, self._price = _needs(compiled, counts, grows, self._named)
+
+    def decay(self, method: Method) -> Decay:
+        """That of the cheapest region which matters to this method."""
+        decay = self._power_law
+        clipped = [[w for w in n if isinstance(w, _Crossing) and w.clipped] for n in self._needs]
+        if clipped and all(clipped):
+            surfaces = list(dict.fromkeys(ways[0] for ways in clipped))
+            # A reference prior falls like 1/σ, so each e-fold of a plateau holds the same.
+            if self._matters(surfaces, 0.0 if method == "flat" else 1.0, plateau=True):
+                return Decay(min(decay.index, 1.0), _names(surfaces), plateau=True)
+        return decay
+
+    @cached_property
+    def _power_law(self) -> Decay:
+        needs = self._needs
+        for _ in range(_MOST_REGIONS):
+            index, ways = _cheapest(needs, self._price)
+            weighed = [way for way in ways if not self._strict(way)]
+            if not weighed or self._matters(ways, index, plateau=False):
+                break
+            # If no single one of them is to blame, they are too unlikely together.
+            blamed = [way for way in weighed if not self._matters([way], index, plateau=False)]
+            needs = [{w: p for w, p in n.items() if w not in (blamed or weighed)} for n in needs]
+        lows = [
+            self._named[way].bounds[0]
+            for way in ways
+            if isinstance(way, str) and way in self._named
+        ]
+        return Decay(index, _names(ways), bound=max([0.0, *lows]))
+
+    def _strict(self, way: Hashable) -> bool:
+        """The user chose per-bin priors and truncated normals, and they mean what they say."""
+        if not isinstance(way, str):
+            return False
+        return way not in self._named or isinstance(self._named[way].prior, TruncatedNormal)
+
+    def _matters(self, ways: list[Hashable], index: float, *, plateau: bool) -> bool:
+        """Whether the region holds more than may be ignored, between here and the horizon."""
+        crossings = [way for way in ways if isinstance(way, _Crossing)]
+        point = _crossing_point(crossings, self._named)
+        if point is None:
+            return False
+        factors = [self._named[w] for w in ways if isinstance(w, str) and not self._strict(w)]
+        pulls = np.array([*point.values(), *map(_pull_at_zero, factors)])
+        if pulls @ pulls > _FARTHEST_PULL**2:
+            return False
+        # Just short of the surface, or just past it for a plateau.
+        values = {name: pull * (1.02 if plateau else 0.99) for name, pull in point.items()}
+        log_weight = self._log_bayes_factor(values, [n.name for n in factors], plateau)
+        growth = np.log(_HORIZON) * _HORIZON ** max(1 - index, 0)
+        return bool(
+            log_weight - pulls @ pulls / 2 > np.log(_IGNORED * self._run.precision / growth)
+        )
+
+    def _log_bayes_factor(
+        self, values: dict[str, float], factors: list[str], plateau: bool
+    ) -> float:
+        """How the data favour the region, from the particles with its parameters moved there."""
+        compiled, joint, counts = self._compiled, self._joint, self._counts[:, None]
+        heights, nuisances = self._run.start(joint).heights()
+        value, moved, rows = (
+            np.exp(heights.log_value),
+            nuisances.copy(),
+            compiled.yields.layout.inputs,
+        )
+        for name, setting in values.items():
+            moved[rows[name]] = setting
+        moved[[rows[name] for name in factors]] *= _VANISHED**2
+        before = log_likelihood(counts, compiled.rates(nuisances).expected(value))
+        with np.errstate(all="ignore"):
+            same_signal = value * joint.size(nuisances) / joint.size(moved)
+            rates, tried = (
+                compiled.rates(moved),
+                [value * _HORIZON] if plateau else [same_signal, 0.0],
+            )
+            after = np.array([log_likelihood(counts, rates.expected(at)) for at in tried])
+            ratios = np.nan_to_num(after - before, nan=-np.inf, neginf=-np.inf)
+            return float(special.logsumexp(ratios, axis=1).max() - np.log(value.size))
 
 
 def factor_decay(compiled: Compiled, counts: Array, name: str) -> Decay:
-    """The same for a free factor, which only other factors can make up for."""
+    """The decay in a free factor, which only other factors can make up for."""
 
     def grows(channel: Channel, sample: Sample, index: int) -> bool:
         return any(isinstance(m, Factor) and m.nuisance == name for m in sample.modifiers)
@@ -75,31 +156,41 @@ def _needs(
     compiled: Compiled,
     counts: Array,
     grows: Callable[[Channel, Sample, int], bool],
-    morphing: dict[str, Nuisance] | None,
+    adding: dict[str, Nuisance] | None,
 ) -> tuple[list[Need], dict[Hashable, float]]:
-    """A need for each yield that grows, and the price of each way."""
+    """A need for each yield that grows, and the price of each way.
+
+    `adding` are the parameters whose added terms may take a signal through zero.
+    """
     yields = compiled.yields
     price: dict[Hashable, float] = dict(
         zip(yields.names, compiled.prior.power_at_zero, strict=True)
     )
-    price |= {n.name: power for n in yields.layout.named if (power := _token_power(n))}
-    rows = yields.layout.prior_rows.tolist()
-    bin_priors = dict(zip(rows, yields.names[yields.named :], strict=True))
+    farthest = _FARTHEST_PULL if adding else 5.0  # a free factor's regions are not weighed
+    price |= {n.name: _power_at_zero(n, farthest) for n in yields.layout.named}
+    priors = dict(
+        zip(yields.layout.prior_totals.tolist(), yields.names[yields.named :], strict=True)
+    )
     needs: list[Need] = []
     start = 0
     for channel in yields.channels:
         common = {sample: _sample_factors(sample) for sample in channel.samples}
+        filled = {sample: _filled(sample) for sample in channel.samples}
         for index in range(channel.size):
-            present = [s for s in channel.samples if s.yields[index] != 0 or _morphs(s, index)]
-            factors = {s: common[s] | dict.fromkeys(_bin_factors(s, index), 1.0) for s in present}
+            present = [sample for sample in channel.samples if filled[sample][index]]
+            factors = {
+                s: common[s] | dict.fromkeys(_in_bin(s, BinFactor, index), 1.0) for s in present
+            }
             growing = [sample for sample in present if grows(channel, sample, index)]
+            floored = yields.tables.floors[start + index] > -np.inf
+            crossings = _crossings(channel, growing, index, adding, floored) if adding else {}
             for sample in growing:
                 ways = factors[sample]
                 if len(growing) == len(present) or sample.role == "signal":
-                    row = start + index + yields.size * (sample.role != "signal")
-                    ways = ways | {bin_priors.get(row): 1.0}
-                clipped = channel.signal_prior is not None
-                if morphing and (crossing := _crossing(sample, index, morphing, clipped)):
+                    ways = ways | {
+                        priors.get(start + index + yields.size * (sample.role == "signal")): 1.0
+                    }
+                if crossing := crossings.get(sample):
                     ways, price[crossing] = ways | {crossing: 1.0}, 1.0
                 needs.append({w: p for w, p in ways.items() if price.get(w, np.inf) < np.inf})
                 if not needs[-1]:
@@ -109,6 +200,11 @@ def _needs(
                     price[way] += counts[start + index] * min(f[way] for f in factors.values())
         start += channel.size
     return list({frozenset(need.items()): need for need in needs}.values()), price
+
+
+def _filled(sample: Sample) -> Array:
+    sides = [side for m in sample.modifiers if isinstance(m, Morph) for side in (m.down, m.up)]
+    return np.asarray(np.any([sample.yields, *sides], axis=0))
 
 
 def _sample_factors(sample: Sample) -> Need:
@@ -128,71 +224,101 @@ def _sample_factors(sample: Sample) -> Need:
     return powers
 
 
-def _bin_factors(sample: Sample, index: int) -> list[Hashable]:
-    names = (m.nuisances[index] for m in sample.modifiers if isinstance(m, BinFactor))
+def _in_bin(sample: Sample, kind: type[BinFactor | BinShift], index: int) -> list[str]:
+    names = (m.nuisances[index] for m in sample.modifiers if isinstance(m, kind))
     return [name for name in names if name is not None]
 
 
-def _morphs(sample: Sample, index: int) -> list[Morph]:
-    nominal = sample.yields[index]
-    morphs = (m for m in sample.modifiers if isinstance(m, Morph))
-    return [m for m in morphs if m.down[index] != nominal or m.up[index] != nominal]
+def _crossings(
+    channel: Channel, signals: list[Sample], index: int, varying: dict[str, Nuisance], floored: bool
+) -> dict[Sample, _Crossing | None]:
+    """Where one bin loses its signal: each sample that has a floor of its own, and the rest's sum."""
+    alone = [sample for sample in signals if sample.morphing == "clipped"]
+    rest = [sample for sample in signals if sample not in alone]
+    found = {sample: _crossing([sample], index, None, varying, True) for sample in alone}
+    pull = channel.total_shift[index] if channel.total_shift else None
+    clipped = floored or channel.signal_prior is not None
+    return found | dict.fromkeys(rest, _crossing(rest, index, pull, varying, clipped))
 
 
 def _crossing(
-    sample: Sample, index: int, nuisances: dict[str, Nuisance], clipped: bool
+    samples: list[Sample], index: int, pull: str | None, varying: dict[str, Nuisance], clipped: bool
 ) -> _Crossing | None:
-    nominal = sample.yields[index]
-    if sample.morphing != "additive" or nominal <= 0:
+    total = sum(sample.yields[index] for sample in samples)
+    if not total > 0:
         return None
-
-    def term(morph: Morph) -> tuple[str, float, float]:
-        down, up = (morph.scale * (side[index] / nominal - 1) for side in (morph.down, morph.up))
-        return morph.nuisance, round(down, 6), round(up, 6)
-
-    terms = sorted(term(morph) for morph in _morphs(sample, index) if morph.nuisance in nuisances)
+    changes: dict[str | None, Array] = {}
+    changes[pull] = np.sqrt(sum(sample.variances[index] for sample in samples)) * np.array([-1, 1])
+    for sample in samples:
+        for name in _in_bin(sample, BinShift, index):
+            changes[name] = np.sqrt(sample.variances[index]) * np.array([-1, 1])
+        for m in sample.modifiers if sample.morphing in ("additive", "clipped") else ():
+            if isinstance(m, Morph):
+                change = m.scale * (np.array([m.down[index], m.up[index]]) - sample.yields[index])
+                changes[m.nuisance] = changes.get(m.nuisance, 0) + change
+    relative = {
+        name: np.round(c / total, 6).tolist() for name, c in changes.items() if name in varying
+    }
+    terms = sorted((str(name), down, up) for name, (down, up) in relative.items() if down or up)
     steepness = np.sqrt(sum(min(down, up, 0.0) ** 2 for _, down, up in terms))
-    return _Crossing(tuple(terms), clipped) if steepness * _REACH > 1 else None
+    return _Crossing(tuple(terms), clipped) if steepness * _FARTHEST_PULL > 1 else None
 
 
-def _reachable(crossings: Iterable[_Crossing], nuisances: dict[str, Nuisance]) -> bool:
-    """Whether all can hold at once, at a point whose prior probability is not negligible."""
-    crossings = list(crossings)
+def _crossing_point(
+    crossings: list[_Crossing], nuisances: dict[str, Nuisance]
+) -> dict[str, float] | None:
+    """The likeliest point within the bounds at which all hold, if there is one."""
     if not crossings:
-        return True
+        return {}
     from scipy.optimize import least_squares
 
     names = _names(crossings)
+    columns = {name: column for column, name in enumerate(names)}
     changes = np.zeros((2, len(crossings), len(names)))
     for row, crossing in enumerate(crossings):
         for name, down, up in crossing.terms:
-            changes[:, row, names.index(name)] += down, up
+            changes[:, row, columns[name]] += down, up
     least = np.array([0.0 if crossing.clipped else -np.inf for crossing in crossings])
     low, high = np.array([nuisances[name].bounds for name in names]).T
 
-    def residuals(point: Array) -> Array:
-        relative = 1 + changes[0] @ np.maximum(-point, 0) + changes[1] @ np.maximum(point, 0)
-        return np.append(np.maximum(relative, least), _VANISHED * point)
+    def relative(point: Array) -> Array:
+        return np.maximum(
+            1 + changes[0] @ np.maximum(-point, 0) + changes[1] @ np.maximum(point, 0), least
+        )
+
+    def jacobian(point: Array) -> Array:
+        slopes = np.where(point < 0, -changes[0], changes[1]) * (relative(point) > least)[:, None]
+        return np.vstack([slopes, _VANISHED * np.eye(point.size)])
 
     falling = np.where(changes[0].sum(axis=0) < changes[1].sum(axis=0), -0.1, 0.1)
+    found = []
     for start in (falling, -falling):
-        fit = least_squares(residuals, np.clip(start, low, high), bounds=(low, high))
-        if np.abs(fit.fun[: len(crossings)]).max() < _VANISHED and fit.x @ fit.x < _REACH**2:
-            return True
-    return False
+        point = least_squares(
+            lambda point: np.append(relative(point), _VANISHED * point),
+            np.clip(start, low, high),
+            jacobian,
+            bounds=(low, high),
+            max_nfev=60,
+        ).x
+        if np.abs(relative(point)).max() < _VANISHED:
+            found.append(point)
+    return dict(zip(names, min(found, key=np.linalg.norm).tolist(), strict=True)) if found else None
 
 
-def _token_power(nuisance: Nuisance) -> float | None:
-    """α for a factor whose small positive bound only hides that it can vanish."""
-    low, prior = nuisance.bounds[0], nuisance.prior
-    if not 0 < low < _TOKEN_BOUND:
-        return None
+def _pull_at_zero(nuisance: Nuisance) -> float:
+    """How many widths zero lies from a normal prior's centre. Other priors have it in their α."""
+    prior = nuisance.prior
+    return prior.loc / (prior.scale_below or prior.scale) if isinstance(prior, Normal) else 0.0
+
+
+def _power_at_zero(nuisance: Nuisance, farthest: float) -> float:
+    """α for a factor. A token bound hides that it can vanish, and counts as a bound of zero."""
+    (low, high), prior = nuisance.bounds, nuisance.prior
+    if not low < _TOKEN_BOUND < high or isinstance(prior, LogNormal):
+        return np.inf
     if isinstance(prior, Gamma):
         return float(prior.shape)
-    if isinstance(prior, Normal):
-        reached = special.ndtr(-prior.loc / (prior.scale_below or prior.scale)) > _NEGLIGIBLE
-        return 1.0 if reached else None
-    return 1.0 if prior is None else None
+    return 1.0 if abs(_pull_at_zero(nuisance)) < farthest else np.inf
 
 
 def _cheapest(needs: list[Need], price: dict[Hashable, float]) -> tuple[float, list[Hashable]]:

@@ -19,14 +19,14 @@ class Steps:
     divergences: int
 
 
-def stream(
+def batches(
     name: str, sampler: Sampler, target: Target, rng: np.random.Generator, draws: int
 ) -> Generator[Steps, None, None]:
     """Equal numbers of steps, of about `draws` draws, until the sampler ends."""
     held: list[Steps] = []
     count, chains = 0, None
-    for batch in _batches(name, sampler, target, rng):
-        steps = _checked(name, batch, target.start.size)
+    for batch in _guarded(name, sampler, target, rng):
+        steps = _checked(name, batch, len(target.names))
         chains = chains or steps.points.shape[1]
         if steps.points.shape[1] != chains:
             raise SamplerError(
@@ -47,6 +47,9 @@ def stream(
 
 
 def _joined(parts: list[Steps]) -> Steps:
+    parts = [part for part in parts if len(part.points)]
+    if len(parts) == 1:
+        return parts[0]
     return Steps(
         np.concatenate([part.points for part in parts]),
         np.concatenate([part.log_weights for part in parts]),
@@ -54,7 +57,7 @@ def _joined(parts: list[Steps]) -> Steps:
     )
 
 
-def _batches(
+def _guarded(
     name: str, sampler: Sampler, target: Target, rng: np.random.Generator
 ) -> Iterator[object]:
     try:

@@ -1,181 +1,182 @@
-"""One method's posterior from the draws so far, with its errors and its diagnostics."""
+"""One method's posterior from the draws so far, with its errors, and whether they can be trusted."""
 
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from heprefprior._types import Array
-from heprefprior.engines.options import Options
-from heprefprior.engines.sampled.chain.accumulation import Accumulator
+from heprefprior.engines.sampled.chain.accumulation import Accumulator, deviations
+from heprefprior.engines.sampled.chain.mixing import LEAST_POPULATIONS, MAX_R_HAT
 from heprefprior.engines.sampled.chain.problem import Prescription, SimulatedPrior
+from heprefprior.engines.sampled.chain.pulls import moments
 from heprefprior.engines.sampled.chain.smoothing import smooth_density
 from heprefprior.results.density import Density
-from heprefprior.results.sampling import Diagnostics, Draws, Pull
 
 LIMIT = 0.95
 """The quantile whose relative error `precision` refers to."""
+LEVELS = np.array([0.01, 0.05, 0.16, 0.5, 0.84, LIMIT, 0.99])
+"""The quantiles whose errors must be sound."""
 
-MAX_R_HAT = 1.05
-# With fewer effective draws than this, the error estimate is itself too noisy to stop on.
+# An error is sound if the probability beyond its quantile is known to this fraction, which makes
+# its distribution about normal, and if no few units make up most of it.
+_TAIL_ERROR = 0.07
+_LEAST_UNITS = 7.0
 LEAST_EFFECTIVE_DRAWS = 1000
 MAX_DIVERGENT_FRACTION = 0.02
-
-
-@dataclass(frozen=True, eq=False)
-class Sampled:
-    """What the sampled route adds to a `Posterior`."""
-
-    density: Density
-    diagnostics: Diagnostics
-    pulls: tuple[Pull, ...]
-    draws: Draws
-    warnings: tuple[str, ...]
+# Below this tail index, the error of the standard deviation falls too slowly to wait for.
+_LIGHT_TAIL = 4.0
 
 
 class Estimate:
-    """The cdf at the cells' edges and its two variances: from the draws and from the factor."""
+    """The cdf at the cells' edges, and its two variances: from the draws and from the prior."""
 
     def __init__(
-        self, recipe: Prescription, tally: Accumulator, factor: SimulatedPrior | None
+        self, prescription: Prescription, sums: Accumulator, prior: SimulatedPrior | None
     ) -> None:
-        self._recipe, self._tally, self._factor = recipe, tally, factor
-        histograms = tally.histograms(recipe.weighting)
-        filled = histograms.any(axis=0)
-        modes = np.zeros((filled.size, 0))
-        if factor is not None:
-            values = np.exp(tally.lattice.log_centres[filled])
-            logs = factor.log_factor(values)
-            histograms[:, filled] *= np.exp(logs - logs.max())
-            known = factor.error_modes(values)
+        self._prescription, self._sums, self._prior = prescription, sums, prior
+        self._masses, by_population = (
+            m[prescription.weighting] for m in (sums.by_unit, sums.by_population)
+        )
+        filled = by_population.any(axis=0)
+        factor, modes = np.zeros(filled.size), np.zeros((filled.size, 0))
+        if prior is not None:
+            values = np.exp(sums.lattice.log_centres[filled])
+            logs, known = prior.log_factor(values), prior.error_modes(values)
             modes = np.zeros((filled.size, known.shape[1]))
-            modes[filled] = known
-        histograms /= histograms.sum()
-        self.mass: Array = histograms.sum(axis=0)
-        self.cdf = np.append(0, np.cumsum(self.mass))
-        units = len(histograms)
-        self._draw_variance = self._variance(histograms) * units / max(units - 1, 1)
-        self._factor_variance = self._variance(self.mass * modes.T)
-        if units == 1:
-            self._draw_variance = self.cdf * np.abs(1 - self.cdf)
-        self.r_hat, self._worst = tally.r_hat()
+            factor[filled], modes[filled] = np.exp(logs - logs.max()), known
+            self._masses, by_population = self._masses * factor, by_population * factor
+        self.cdf, parts = deviations(self._masses)
+        self.mass = by_population.sum(axis=0) / by_population.sum()
+        self._edges = np.minimum(np.searchsorted(self.cdf, LEVELS), self.cdf.size - 1)
+        self._draw_variance = np.einsum("ue,ue->e", parts, parts)
+        squares = parts[:, self._edges] ** 2 + 1e-150
+        self._units = squares.sum(axis=0) ** 2 / (squares**2).sum(axis=0)
+        self._inflation = self._excess_scatter(by_population[by_population.any(axis=1)])
+        self._draw_variance *= self._inflation
+        self._changes = self.mass * modes.T
+        shifts = np.cumsum(self._changes, axis=1)
+        self._prior_variance = np.append(
+            0, ((shifts - self.cdf[1:] * shifts[:, -1:]) ** 2).sum(axis=0)
+        )
 
-    def _variance(self, changes: Array) -> Array:
-        """Of the normalised cdf, from independent changes of the masses, (changes, cells)."""
-        sums = np.cumsum(changes, axis=1)
-        return np.append(0, ((sums - self.cdf[1:] * sums[:, -1:]) ** 2).sum(axis=0))
+    def _excess_scatter(self, by_population: Array) -> float:
+        """By how much whole populations scatter more than their families let one expect."""
+        if (count := len(by_population)) < LEAST_POPULATIONS:
+            return 1.0
+        between = (deviations(by_population)[1][:, self._edges] ** 2).sum(axis=0)
+        ratio = float(np.mean(between / (self._draw_variance[self._edges] + 1e-300)))
+        return ratio if ratio > 1 + 2 * np.sqrt(2 / (count - 1)) else 1.0
 
     def limit_variances(self) -> tuple[float, float]:
-        """Of ln(limit), roughly: that from the draws, and that from the factor."""
-        low, high = np.interp([LIMIT - 0.01, LIMIT + 0.01], self.cdf, self._tally.lattice.log_edges)
-        draws, factor = (
+        """Of ln(limit), roughly: that from the draws, and that from the simulated prior."""
+        low, high = np.interp([LIMIT - 0.01, LIMIT + 0.01], self.cdf, self._sums.lattice.log_edges)
+        draws, prior = (
             float(np.interp(LIMIT, self.cdf, variance) * ((high - low) / 0.02) ** 2)
-            for variance in (self._draw_variance, self._factor_variance)
+            for variance in (self._draw_variance, self._prior_variance)
         )
-        return draws, factor
+        return draws, prior
+
+    def relative_variances(self) -> Array:
+        """At each of the `LEVELS`: the variance from the draws over that of one independent draw."""
+        return np.interp(LEVELS, self.cdf, self._draw_variance) / (LEVELS * (1 - LEVELS))
 
     @property
     def effective_size(self) -> float:
-        return float(0.25 / max(np.interp(0.5, self.cdf, self._draw_variance), 1e-300))
+        return float(1 / max(self.relative_variances()[LEVELS.size // 2], 1e-300))
 
-    def mixing_problems(self) -> list[str]:
-        """What more draws may cure."""
+    def shortfalls(self, precision: float) -> dict[str, float]:
+        """What more draws may cure, each with the factor by which they would have to grow."""
+        errors = np.sqrt(np.interp(LEVELS, self.cdf, self._draw_variance))
+        lacking = (errors / (_TAIL_ERROR * np.minimum(LEVELS, 1 - LEVELS))) ** 2
+        lacking = np.maximum(lacking, _LEAST_UNITS / self._units)
+        effective = self.effective_size
+        found = {
+            f"the error of the {LEVELS[np.argmax(lacking)]:.0%} quantile rests on too few draws": (
+                float(lacking.max())
+            ),
+            f"there are only {effective:.0f} effective draws, not {LEAST_EFFECTIVE_DRAWS}": (
+                LEAST_EFFECTIVE_DRAWS / effective
+            ),
+        }
+        if self._prescription.tail_index > _LIGHT_TAIL:
+            _, std, of_mean, of_std = self._moments
+            limit = np.exp(np.interp(LIMIT, self.cdf, self._sums.lattice.log_edges))
+            allowed = precision * max(limit, 3 * std)
+            found["the mean or the standard deviation is less precise than asked for"] = (
+                max(of_mean, of_std) / allowed
+            ) ** 2
+        return {problem: factor for problem, factor in found.items() if not factor <= 1}
+
+    def disagreements(self) -> list[str]:
+        """What shows that the chains have not covered the posterior."""
+        r_hat, worst = self._sums.mixing.r_hat()
         problems = []
-        if not self.r_hat < MAX_R_HAT:
+        if not r_hat < MAX_R_HAT:
             problems.append(
-                f"the chains disagree (R-hat is {self.r_hat:.3g} for {self._worst!r}, "
+                f"the chains disagree (R-hat is {r_hat:.3g} for {worst!r}, "
                 f"and should be below {MAX_R_HAT})"
             )
-        log_factor = self._factor.log_factor if self._factor else None
-        equal_weights = self._tally.kish_size(self._recipe.weighting, log_factor)
-        effective = min(self.effective_size, equal_weights)
-        if not effective >= LEAST_EFFECTIVE_DRAWS:
+        if not (self._sums.restarts or self._sums.agrees_with_start()):
+            problems.append("the chains miss a part of the posterior that the tempered start found")
+        return problems
+
+    def flaws(self) -> list[str]:
+        """What more draws would not cure."""
+        sums, problems = self._sums, []
+        if not self._describes_draws():
+            problems.append("no smooth density fits the draws")
+        if sums.divergences > MAX_DIVERGENT_FRACTION * sums.draws:
             problems.append(
-                f"there are only {effective:.0f} effective draws, not {LEAST_EFFECTIVE_DRAWS}"
+                f"{sums.divergences:,} of {sums.draws:,} trajectories diverged, so part of the "
+                "posterior may have been missed"
             )
         return problems
 
+    @cached_property
     def density(self) -> Density:
-        error = np.sqrt(self._draw_variance + self._factor_variance)
-        recipe = self._recipe
+        error, given = np.sqrt(self._draw_variance + self._prior_variance), self._prescription
         return smooth_density(
-            self._tally.lattice, self.mass, error, recipe.lower_power, recipe.tail_index
+            self._sums.lattice, self.mass, error, given.lower_power, given.tail_index
         )
 
-    def finish(self, density: Density, sampler: str, options: Options, end: str) -> Sampled:
-        """`end` says why the run stopped, if not because it was done."""
-        tally = self._tally
-        precision = relative_error(density)
-        problems = self.mixing_problems() + (self._factor.problems() if self._factor else [])
-        if not precision <= options.precision:
-            problems.insert(
-                0,
-                f"the Monte Carlo error of the 95% limit is {100 * precision:.3g}%, "
-                f"above the {100 * options.precision:g}% asked for",
-            )
-        if not self._describes_draws(density):
-            problems.append("no smooth density fits the draws")
-        if tally.divergences > MAX_DIVERGENT_FRACTION * tally.draws:
-            problems.append(
-                f"{tally.divergences:,} of {tally.draws:,} trajectories diverged, so part of the "
-                "posterior may have been missed"
-            )
-        warnings = self._recipe.warnings
-        if problems:
-            warnings += (f"NOT CONVERGED: {'; '.join(problems)}. {end}".strip(),)
-        diagnostics = Diagnostics(
-            sampler=sampler,
-            seed=int(options.seed),
-            draws=tally.draws,
-            chains=tally.chains,
-            effective_sample_size=self.effective_size,
-            r_hat=self.r_hat,
-            divergences=tally.divergences,
-            precision=precision,
-            requested_precision=float(options.precision),
-            converged=not problems,
-        )
-        draws = self._draws()
-        return Sampled(density, diagnostics, self._pulls(draws), draws, warnings)
+    @property
+    def precision(self) -> float:
+        """The relative error of the limit."""
+        level = np.array(LIMIT)
+        return float(self.density.ppf_error(level) / self.density.ppf(level))
 
-    def _describes_draws(self, density: Density) -> bool:
-        """Whether its quantiles are the histogram's, to within its errors and one cell."""
-        levels, edges = np.array([0.05, 0.5, LIMIT]), self._tally.lattice.log_edges
-        cells = np.searchsorted(self.cdf, levels)
-        fitted, margin = density.ppf(levels), 4 * density.ppf_error(levels)
-        low, high = np.exp(edges[cells - 1]), np.exp(edges[cells])
+    @cached_property
+    def _values(self) -> tuple[float, Array]:
+        """The median, and the cells' centres in units of it, less 1."""
+        log_median = np.interp(0.5, self.cdf, self._sums.lattice.log_edges)
+        logs = np.where(self.mass > 0, self._sums.lattice.log_centres - log_median, 0)
+        return float(np.exp(log_median)), np.expm1(np.minimum(logs, 80))
+
+    @cached_property
+    def _moments(self) -> tuple[float, float, float, float]:
+        """The histogram's mean and standard deviation, and their errors from the draws."""
+        median, x = self._values
+        sums = self._masses @ np.array([np.ones_like(x), x, x * x]).T / self._masses.sum()
+        mean, std, of_mean, of_std = (median * float(m[0]) for m in moments(*sums.T[:, :, None]))
+        return median + mean, std, of_mean * self._inflation**0.5, of_std * self._inflation**0.5
+
+    def moment_errors(self) -> tuple[float, float]:
+        """Of the smooth density's mean and standard deviation.
+
+        They include its difference from the histogram, which is mostly the tail beyond the draws.
+        """
+        (median, x), (mean, std, of_mean, of_std) = self._values, self._moments
+        offsets = median * (1 + x) - mean
+        from_prior = self._changes @ np.array([offsets, (offsets**2 - std**2) / (2 * std)]).T
+        fitted = self.density.moment(1)
+        spread = self.density.moment(2, about=1.0, unit=fitted) if fitted < np.inf else np.inf
+        misfits = fitted - mean, fitted * np.sqrt(spread) - std
+        errors = np.vstack([from_prior, misfits, [of_mean, of_std]])
+        return float(np.hypot.reduce(errors[:, 0])), float(np.hypot.reduce(errors[:, 1]))
+
+    def _describes_draws(self) -> bool:
+        """Whether the density's quantiles are the histogram's, within its errors and one cell."""
+        edges = self._sums.lattice.log_edges
+        fitted, margin = self.density.ppf(LEVELS), 4 * self.density.ppf_error(LEVELS)
+        low, high = np.exp(edges[self._edges - 1]), np.exp(edges[self._edges])
         return bool(((fitted > low - margin) & (fitted < high + margin) & (margin > 0)).all())
-
-    def _draws(self) -> Draws:
-        values, weights = self._tally.kept(self._recipe.weighting)
-        if self._factor is not None:
-            values, weights = self._factor.reweighted(values, weights)
-        return Draws(
-            self._recipe.joint.names[: len(values)], values.T.copy(), weights / weights.sum()
-        )
-
-    def _pulls(self, draws: Draws) -> tuple[Pull, ...]:
-        joint, values = self._recipe.joint, draws.values[:, 1:]
-        means = draws.weights @ values
-        stds = np.sqrt(draws.weights @ (values - means) ** 2)
-        rows = zip(
-            draws.names[1:],
-            means,
-            stds,
-            joint.prior.mean,
-            joint.prior.std,
-            joint.per_bin,
-            strict=False,
-        )
-        return tuple(
-            Pull(name, float(mean), float(std), _known(centre), _known(width), per_bin)
-            for name, mean, std, centre, width, per_bin in rows
-        )
-
-
-def relative_error(density: Density) -> float:
-    level = np.array(LIMIT)
-    return float(density.ppf_error(level) / density.ppf(level))
-
-
-def _known(value: float) -> float | None:
-    return float(value) if np.isfinite(value) else None

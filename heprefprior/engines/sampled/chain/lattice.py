@@ -1,64 +1,85 @@
 """Spreading each draw along σ, which removes most of the Monte Carlo noise of a limit.
 
-Map σ to u in (0, 1). Through each draw, lay the lattice of points u + k/POINTS. Choosing one of
-them in proportion to the sampled density would be a valid Gibbs step, so giving each that
-probability as its weight is unbiased, for any spacing. Where σ is tightly tied to the nuisance
-parameters, all the weight stays on the draw itself, and nothing is lost. A line on which they move
-with σ serves just as well, as long as each of its points has that same line.
+Map the first coordinate to v in (0, 1). Through each draw, lay the lattice of points v + k/points.
+Choosing one of them in proportion to the sampled density would be a valid Gibbs step, so giving
+each that probability as its weight is unbiased, for any spacing. Where σ is tightly tied to the
+other coordinates, all the weight stays on the draw itself, and nothing is lost.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from heprefprior._types import Array, Indices
-from heprefprior.engines.sampled.chain.problem import Slices, Weighting
+from heprefprior.engines.sampled.chain.tempering import Start
 
-POINTS = 24
 CELLS = 700
+"""Of the histogram in ln σ."""
 
-# Cells are even in STRETCH·asinh(t/STRETCH), t = logit(u): fine in the bulk, wide in the tails.
-_STRETCH = 4.0
-_REACH = 14.0
+# On a sheared line each point needs its own yields, so there are fewer.
+_POINTS, _SHEARED_POINTS = 16, 7
+# Fine cells are even in STRETCH·asinh(x/STRETCH), where x is ln σ in widths from the median.
+_STRETCH, _REACH, _FINE_CELLS = 4.0, 14.0, 2**14
 _WIDEST = 4.5  # with which the outermost edges are still far from overflowing
-_MARGIN = 1e-15
+_BY_PARTICLES = 0.3  # the share of the cells that follow the particles, to resolve narrow modes
+_MARGIN = 1e-12
 
 
-@dataclass(frozen=True, eq=False)
+class Spread(NamedTuple):
+    """Draws with their lattice points. The first point is the draw itself."""
+
+    cells: Indices
+    """(points, draws)."""
+    weights: Array
+    """(weightings, points, draws)."""
+    log_value: Array
+    """Of the draws themselves, like the next two."""
+    own_weights: Array
+    nuisances: Array
+
+
 class Lattice:
-    """logit(u) = (ln σ − centre)/width, and a histogram's cells."""
+    """The lines through the draws, and the cells of the histogram, as suits a start."""
 
-    centre: float
-    width: float
+    def __init__(self, start: Start) -> None:
+        self._joint, self._stage = start.joint, start.stage
+        heights = start.heights()[0]
+        low, self._centre, high = np.quantile(start.particles[0], [0.25, 0.65, 0.9])
+        self._width = max(0.65 * (high - low), 1e-300)
+        self._log_scales = np.max(heights.log_weights, axis=1, initial=-700)[:, None, None]
 
-    @classmethod
-    def around(cls, low: float, median: float, high: float) -> "Lattice":
-        """From ln σ at 5%, 50% and 95%. The limit lands near u = 0.9, where points are dense."""
-        return cls(median, min(max((high - median) / 2.2, (median - low) / 6, 1e-9), _WIDEST))
+        quantiles = np.quantile(heights.log_value, np.linspace(0, 1, 41))
+        low, self._median, high = quantiles[[2, 20, 38]]
+        self._log_width = min(
+            max((high - self._median) / 2.5, (self._median - low) / 6, 1e-9), _WIDEST
+        )
+        even = np.linspace(-_REACH, _REACH, _FINE_CELLS + 1)
+        fine = self._median + self._log_width * _STRETCH * np.sinh(even / _STRETCH)
+        below = np.interp(fine, quantiles, np.linspace(0, 1, 41))
+        measure = _BY_PARTICLES * below + (1 - _BY_PARTICLES) * np.linspace(0, 1, fine.size)
+        edges = np.unique(np.searchsorted(measure, np.linspace(0, 1 - 1e-12, CELLS + 1)))
+        self._cell_of_fine = np.repeat(np.arange(edges.size - 1), np.diff(edges))
+        self.log_edges: Array = fine[edges]
+        self.log_centres: Array = (self.log_edges[:-1] + self.log_edges[1:]) / 2
 
-    @cached_property
-    def log_edges(self) -> Array:
-        even = np.linspace(-_REACH, _REACH, CELLS + 1)
-        return self.centre + self.width * _STRETCH * np.sinh(even / _STRETCH)
+    def spread(self, points: Array) -> Spread:
+        """For draws of the shape (coordinates, draws)."""
+        count = _SHEARED_POINTS if self._stage.shear.any() else _POINTS
+        own = (points[0] - self._centre) / self._width
+        signed = own / np.hypot(1, own) + 2 / count * np.arange(count)[:, None]  # 2v − 1
+        signed -= 2 * (signed > 1)
+        stretch = 1 / np.maximum(1 - signed * signed, _MARGIN)
+        firsts = self._centre + self._width * signed * np.sqrt(stretch)
+        firsts[0], stretch[0] = points[0], 1 + own * own
+        heights, nuisances = self._joint.along(self._stage, points, firsts)
 
-    @cached_property
-    def log_centres(self) -> Array:
-        return (self.log_edges[:-1] + self.log_edges[1:]) / 2
-
-    def spread(self, slices: Slices) -> tuple[Indices, Mapping[Weighting, Array]]:
-        """The cell of each lattice point and its weights, (POINTS, draws)."""
-        u = special.expit((np.log(slices.position) - self.centre) / self.width)
-        offset = np.clip(u, _MARGIN, 1 - _MARGIN) * POINTS % 1
-        u = np.clip((np.arange(POINTS)[:, None] + offset) / POINTS, _MARGIN, 1 - _MARGIN)
-        log_position = self.centre + self.width * special.logit(u)
-        value, log_density, weights = slices.along(np.exp(log_position))
-        log_density = np.nan_to_num(log_density + log_position - np.log(u * (1 - u)), nan=-np.inf)
-        t = np.nan_to_num((np.log(value) - self.centre) / self.width)
-        share = np.exp(log_density - log_density.max(axis=0))
+        share = np.exp(heights.log_density - heights.log_density.max(axis=0))
+        share *= stretch * np.sqrt(stretch)
         share /= share.sum(axis=0)
-        cells = (_STRETCH * np.arcsinh(t / _STRETCH) + _REACH) * (CELLS / (2 * _REACH))
-        spread = {kind: np.where(share > 0, share * w, 0.0) for kind, w in weights.items()}
-        return np.clip(cells, 0, CELLS - 1).astype(np.intp), spread
+        log_value = np.where(share > 0, heights.log_value, heights.log_value[0])
+        weights = np.exp(heights.log_weights - self._stage.flattening(log_value) - self._log_scales)
+        x = (log_value - self._median) * (1 / (self._log_width * _STRETCH))
+        fine = (_STRETCH * np.arcsinh(x) + _REACH) * (_FINE_CELLS / (2 * _REACH))
+        cells = self._cell_of_fine.take(fine.astype(np.intp), mode="clip")
+        spread = np.where(share == 0, 0.0, share * weights)
+        return Spread(cells, spread, log_value[0], weights[:, 0], nuisances)

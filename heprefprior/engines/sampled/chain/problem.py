@@ -1,18 +1,29 @@
-"""What the sampled route needs to know of a model, binned or not."""
+"""What a sampled run needs to know of a model, binned or not."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Protocol, TypeAlias
+from enum import IntEnum
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
+from heprefprior._notes import Note
 from heprefprior._types import Array, Indices
+from heprefprior.engines.sampled.chain.base import Base
+from heprefprior.engines.sampled.chain.flattening import Flattening
 from heprefprior.model.compiled.coordinates import JointPrior
-from heprefprior.samplers.protocol import Target
+from heprefprior.results.sampling import Draws
+from heprefprior.samplers.leapfrog import State
+from heprefprior.samplers.scale import Scale
 
-Weighting: TypeAlias = Literal["flat", "method1"]
-"""The priors that are known in closed form at every point."""
+
+class Weighting(IntEnum):
+    """The priors that are known in closed form at every point, as rows of an array of weights."""
+
+    FLAT = 0
+    REFERENCE = 1
+    """Method 1's for a binned model. For a `Likelihood`, a rough stand-in."""
 
 
 class OutOfTime(BaseException):
@@ -30,42 +41,67 @@ class Clock:
             raise OutOfTime
 
 
-class Along(NamedTuple):
-    """At positions on the draws' lines, (points, draws)."""
+class Stage(NamedTuple):
+    """One density on the way from the base to the joint density, and its coordinates.
 
-    value: Array
-    """σ."""
+    It is base^(1−β) × joint^β × the flattening.
+    """
+
+    beta: float
+    flattening: Flattening
+    shear: Array
+    """The nuisance coordinates are measured from a ridge: z = z′ + shear × `ridge(first)`."""
+
+
+class Heights(NamedTuple):
+    """What is known at points without their gradient. The arrays end in (draws,)."""
+
     log_density: Array
-    """Of the sampled density in the position, up to a constant per draw."""
-    weights: Mapping[Weighting, Array]
-    """What turns that density into each posterior."""
-
-
-@dataclass(frozen=True, eq=False)
-class Slices:
-    """Draws, each with a line through it along which σ changes."""
-
-    position: Array
-    """On the line: σ, or nearly, (draws,)."""
-    nuisances: Array
-    """(parameters, draws)."""
-    along: Callable[[Array], Along]
+    """Of the stage."""
+    log_ratio: Array
+    """ln(joint/base)."""
+    log_value: Array
+    """ln σ."""
+    log_weights: Array
+    """By `Weighting`, ln of what turns the joint density into each posterior."""
 
 
 class Joint(Protocol):
-    """The proper density over σ and the nuisance parameters that is sampled."""
+    """The proper density over σ and the nuisance parameters that is sampled.
+
+    Points have the shape (coordinates, draws). σ rises with the first coordinate. Where the density
+    is zero or undefined, its logarithm is −inf and its gradient finite.
+    """
 
     prior: JointPrior
     names: tuple[str, ...]
     per_bin: tuple[bool, ...]
+    base: Base
+    coupled: int
+    """This many leading coordinates may be strongly correlated."""
+    weighting: Weighting
+    """The posterior that it is meant to be near."""
+    tail_index: float
+    """Moments of that posterior exist below this order."""
+    particles: int
+    leapfrog: Callable[[Stage, Scale, Array, Array, Array, Array, int], tuple[State, Array]] | None
+    """A compiled form of `Target.leapfrog`, if there is one."""
 
-    def target(self, clock: Clock) -> Target: ...
+    def evaluate(self, stage: Stage, points: Array, with_gradient: bool) -> tuple[Array, Array]:
+        """The log density and its gradient."""
+        ...
 
-    def slices(self, points: Array, *, thorough: bool) -> Slices:
-        """For points in the target's coordinates, (coordinates, draws).
+    def along(self, stage: Stage, points: Array, firsts: Array) -> tuple[Heights, Array]:
+        """The heights where the first coordinate is replaced by each row of `firsts`; and the
+        nuisance parameters for the first row."""
+        ...
 
-        `thorough` allows lines that cost more and leave less noise.
-        """
+    def ridge(self, first: Array) -> tuple[Array, Array]:
+        """What the nuisance coordinates follow linearly on a ridge, and its derivative."""
+        ...
+
+    def warnings(self, draws: Draws) -> tuple[Note, ...]:
+        """What a user should know of a posterior with these draws."""
         ...
 
 
@@ -120,4 +156,4 @@ class Prescription:
     tail_index: float
     """sf ∝ σ^(−tail_index) at large σ."""
     factor: Callable[[Quantiles, np.random.Generator], SimulatedPrior] | None = None
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Note, ...] = ()

@@ -1,140 +1,155 @@
-"""Drawing until each method has its precision, or until the budget ends."""
+"""Drawing until each method has its precision, or until the budget ends.
 
-from collections.abc import Callable, Mapping
+A run starts with one tempered population, and lengthens its chains. If that stops helping, the
+chains are held in separate modes. More independent populations then follow, with short chains.
+"""
+
+import itertools
+from collections.abc import Callable, Generator, Mapping
 from contextlib import closing
-from functools import partial
 
 import numpy as np
 
 from heprefprior._progress import progress_bar
-from heprefprior._types import Method
+from heprefprior._types import Array, Method
 from heprefprior.engines.options import Options
-from heprefprior.engines.sampled.chain.accumulation import Accumulator
-from heprefprior.engines.sampled.chain.batches import stream
-from heprefprior.engines.sampled.chain.estimate import LIMIT, Estimate, Sampled, relative_error
+from heprefprior.engines.sampled.chain.accumulation import MANY_CHAINS, Accumulator
+from heprefprior.engines.sampled.chain.batches import batches
+from heprefprior.engines.sampled.chain.estimate import Estimate
+from heprefprior.engines.sampled.chain.mixing import MAX_R_HAT
 from heprefprior.engines.sampled.chain.problem import (
     Clock,
     Joint,
     LatestDraws,
     OutOfTime,
     Prescription,
-    SimulatedPrior,
 )
+from heprefprior.engines.sampled.chain.progress import Progress, Sampled, no_estimate
+from heprefprior.engines.sampled.chain.tempering import Start, temper
 from heprefprior.errors import HepRefPriorError
+from heprefprior.samplers.protocol import Sampler
 from heprefprior.samplers.registry import resolve
 
-_PIECE_DRAWS = 1024
-_PIECE_NUMBERS = 2_000_000
-# If this many pieces leave the variance that many times too large, thorough lines are tried.
-_TRIAL_PIECES, _FAR = 3, 4.0
-# The errors are worked out again when the work done has grown by this factor.
-_CHECK_GROWTH = 1.08
+_BATCH_DRAWS = 1024
+_BATCH_NUMBERS = 2_000_000
+_LEAST_STEPS = 8  # that `max_draws` must leave each chain
+# Twice the steps should halve a variance. If more than this is left, the chains have stalled.
+_STALLED = 0.75
+_FIRST_STALL = 16  # steps
+_SHORTER = 4  # are the chains of later populations
 
 
-class _Progress:
-    """One method's way to its precision. It sees the same draws whichever others run beside it."""
+class Run:
+    """What the methods of one call share: the budget, and the start of each joint density."""
 
-    def __init__(
-        self, recipe: Prescription, tally: Accumulator, sampler: str, options: Options
-    ) -> None:
-        self._recipe, self._tally, self._sampler, self._options = recipe, tally, sampler, options
-        self._factor: SimulatedPrior | None = None
-        self._refining = False
-        self._next_check = 0.0
-        self.fraction = 0.0
+    def __init__(self, options: Options) -> None:
+        self._options, self._clock = options, Clock(options.max_seconds)
+        self.precision = options.precision
+        self._starts: dict[Joint, Start] = {}
+        self._out_of_time = f"The run reached max_seconds = {options.max_seconds:g}; raise it"
 
-    def update(self, piece: LatestDraws, clock: Clock) -> Sampled | None:
-        recipe, tally, goal = self._recipe, self._tally, self._options.precision
-        if recipe.factor is not None and self._factor is None:
-            rng = np.random.default_rng([self._options.seed, 1])
-            factor = recipe.factor(partial(tally.quantiles, recipe.weighting), rng)
-            if not factor.cost:
-                factor.refine(piece, clock)
-            self._factor = factor
-        elif self._factor is not None and self._refining:
-            self._factor.refine(piece, clock)
-        factor_cost = self._factor.cost if self._factor else 0.0
-        if tally.draws + factor_cost < self._next_check:
-            return None
-        self._next_check = (tally.draws + factor_cost) * _CHECK_GROWTH
+    def start(self, joint: Joint) -> Start:
+        if joint not in self._starts:
+            try:
+                self._starts[joint] = temper(joint, self._generator(0, 0), self._clock)
+            except OutOfTime:
+                raise no_estimate(self._out_of_time) from None
+        return self._starts[joint]
 
-        estimate = Estimate(recipe, tally, self._factor)
-        of_draws, of_factor = estimate.limit_variances()
-        self.fraction = min(goal**2 / (of_draws + of_factor + 1e-300), 0.99)
-        doubts = bool(self._factor and self._factor.problems())
-        short = of_draws + of_factor > goal**2
-        # Work goes where it buys more: a variance falls as one over the work spent on it.
-        better = of_factor * tally.draws > of_draws * factor_cost or of_factor > 0.8 * goal**2
-        self._refining = doubts or (short and better)
-        if short or doubts or estimate.mixing_problems():
-            return None
-        density = estimate.density()
-        if relative_error(density) > goal:
-            self._refining = of_factor > of_draws
-            return None
-        return estimate.finish(density, self._sampler, self._options, "")
+    def posteriors(
+        self, prescriptions: Mapping[Method, Prescription]
+    ) -> dict[Method, Sampled | HepRefPriorError]:
+        """Methods that share a joint density share its draws."""
+        results: dict[Method, Sampled | HepRefPriorError] = {}
+        for joint in dict.fromkeys(given.joint for given in prescriptions.values()):
+            group = {
+                method: given for method, given in prescriptions.items() if given.joint is joint
+            }
+            with progress_bar(f"Sampling {', '.join(group)}", show=self._options.progress) as bar:
+                results |= self._together(joint, group, bar)
+        return results
 
-    def give_up(self, end: str) -> Sampled | HepRefPriorError:
-        if not self._tally.draws or (self._recipe.factor is not None and self._factor is None):
-            return HepRefPriorError(f"NOT CONVERGED: there is no estimate at all yet. {end}")
-        estimate = Estimate(self._recipe, self._tally, self._factor)
-        return estimate.finish(estimate.density(), self._sampler, self._options, end)
+    def _generator(self, population: int, purpose: int) -> np.random.Generator:
+        return np.random.Generator(np.random.SFC64([self._options.seed, 0, population, purpose]))
 
+    def _together(
+        self,
+        joint: Joint,
+        prescriptions: Mapping[Method, Prescription],
+        advance: Callable[[float], None],
+    ) -> dict[Method, Sampled | HepRefPriorError]:
+        options, (name, sampler) = self._options, resolve(self._options.sampler)
+        try:
+            start = self.start(joint)
+        except HepRefPriorError as error:
+            if type(error) is not HepRefPriorError:
+                raise
+            return dict.fromkeys(prescriptions, error)
+        sums = Accumulator(start, name)
+        running = {m: Progress(given, sums, name, options) for m, given in prescriptions.items()}
+        results: dict[Method, Sampled | HepRefPriorError] = {}
+        end = f"The sampler {name!r} stopped of its own accord"
+        try:
+            with closing(self._draws(start, name, sampler, sums)) as draws:
+                for latest, weights in draws:
+                    for method, progress in list(running.items()):
+                        if (result := progress.update(latest, weights, self._clock)) is not None:
+                            results[method] = result
+                            del running[method]
+                    if not running:
+                        break
+                    if sums.draws + latest.value.size > options.max_draws:
+                        end = f"The run reached max_draws = {options.max_draws:,}; raise it"
+                        break
+                    advance(min(progress.fraction for progress in running.values()))
+                    self._clock.check()
+        except OutOfTime:
+            end = self._out_of_time
+        return results | {method: progress.give_up(end) for method, progress in running.items()}
 
-def run(
-    recipes: Mapping[Method, Prescription], options: Options
-) -> dict[Method, Sampled | HepRefPriorError]:
-    """Methods whose recipes share a joint density share its draws."""
-    results: dict[Method, Sampled | HepRefPriorError] = {}
-    clock = Clock(options.max_seconds)
-    for joint in dict.fromkeys(recipe.joint for recipe in recipes.values()):
-        group = {method: recipe for method, recipe in recipes.items() if recipe.joint is joint}
-        with progress_bar(f"Sampling {', '.join(group)}", show=options.progress) as advance:
-            results |= _run_together(group, options, clock, advance)
-    return results
-
-
-def _run_together(
-    recipes: Mapping[Method, Prescription],
-    options: Options,
-    clock: Clock,
-    advance: Callable[[float], None],
-) -> dict[Method, Sampled | HepRefPriorError]:
-    joint = next(iter(recipes.values())).joint
-    name, sampler = resolve(options.sampler)
-    tally = Accumulator(joint, name)
-    running = {m: _Progress(recipe, tally, name, options) for m, recipe in recipes.items()}
-    results: dict[Method, Sampled | HepRefPriorError] = {}
-    size = min(_PIECE_DRAWS, _PIECE_NUMBERS // len(joint.names), options.max_draws)
-    end = f"The sampler {name!r} stopped of its own accord."
-    try:
-        rng = np.random.default_rng([options.seed, 0])
-        with closing(stream(name, sampler, joint.target(clock), rng, size)) as pieces:
-            for done, steps in enumerate(pieces, start=1):
-                piece = tally.add(steps)
-                for method, progress in list(running.items()):
-                    if (result := progress.update(piece, clock)) is not None:
-                        results[method] = result
-                        del running[method]
-                if not running:
-                    break
-                if tally.draws + piece.value.size > options.max_draws:
-                    end = f"The run reached max_draws = {options.max_draws:,}; raise it."
-                    break
-                if done == _TRIAL_PIECES and _far_to_go(joint, tally, options):
-                    tally.try_thorough(steps, LIMIT)
-                advance(min(progress.fraction for progress in running.values()))
-                clock.check()
-    except OutOfTime:
-        end = f"The run reached max_seconds = {options.max_seconds:g}; raise it."
-    return results | {method: progress.give_up(end) for method, progress in running.items()}
+    def _draws(
+        self, start: Start, name: str, sampler: Sampler, sums: Accumulator
+    ) -> Generator[tuple[LatestDraws, Array], None, None]:
+        """Add the batches of one population after another to the sums, until the sampler ends."""
+        most, stall, length = self._options.max_draws, _Stall(start, sums), 0.0
+        size = min(_BATCH_DRAWS, _BATCH_NUMBERS // len(start.joint.names), most)
+        for population in itertools.count():
+            target = start.target(self._clock, max(most // _LEAST_STEPS, _LEAST_STEPS))
+            with closing(
+                batches(name, sampler, target, self._generator(population, 1), size)
+            ) as own:
+                for steps in own:
+                    given = target._handed_out
+                    related = given is not None and given.size == steps.points.shape[1]
+                    yield sums.add(steps, start.families[given] if related else None)
+                    if sums.steps >= length if length else related and stall.reached():
+                        break
+                else:
+                    return
+            length = length or sums.steps / _SHORTER
+            sums.restart(_SHORTER)
+            start = temper(
+                start.joint, self._generator(population + 1, 0), self._clock, start.stage
+            )
 
 
-def _far_to_go(joint: Joint, tally: Accumulator, options: Options) -> bool:
-    """Whether costlier lines could pay. It must not depend on which methods were asked for."""
-    if not tally.histograms("method1").any():
-        return False
-    variance = Estimate(Prescription(joint, "method1", 1.0, np.inf), tally, None).limit_variances()[
-        0
-    ]
-    return variance > _FAR * options.precision**2
+class _Stall:
+    """Tells when longer chains no longer help. It does not depend on the methods asked for."""
+
+    def __init__(self, start: Start, sums: Accumulator) -> None:
+        self._sums, self._own = sums, Prescription(start.joint, start.joint.weighting, 1.0, np.inf)
+        # A start that took many stages is costly to repeat, and its chains may just be slow.
+        self._next, self._before = max(_FIRST_STALL, 2 * start.stages), np.full(2, np.inf)
+
+    def reached(self) -> bool:
+        sums = self._sums
+        if sums.steps < self._next or sums.chains < MANY_CHAINS:
+            return False
+        r_hat, variance = (
+            sums.mixing.r_hat()[0],
+            Estimate(self._own, sums, None).relative_variances(),
+        )
+        now = np.array([variance.sum(), r_hat**2 - 1 if r_hat > MAX_R_HAT else 0.0])
+        stalled = (now > _STALLED * self._before) & (self._before > 0)
+        self._next, self._before = 2 * sums.steps, now
+        return bool(stalled.any()) and sums.mixing.moving()

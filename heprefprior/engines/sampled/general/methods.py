@@ -4,30 +4,35 @@ from collections.abc import Callable
 from functools import cache, partial
 
 from heprefprior._types import Method
-from heprefprior.engines.sampled.chain.problem import Prescription
+from heprefprior.engines.sampled.chain.problem import Prescription, Weighting
 from heprefprior.engines.sampled.general.density import GeneralJoint
 from heprefprior.engines.sampled.general.jeffreys import ConditionalJeffreys, MarginalJeffreys
 from heprefprior.engines.sampled.general.probe import Probe
-from heprefprior.engines.sampled.tails import flat_recipe
+from heprefprior.engines.sampled.tails import flat_prescription
 from heprefprior.errors import ImproperPosteriorError
 
 RULES = {"method1": ConditionalJeffreys, "method2": MarginalJeffreys}
 
 
-def recipe_maker(probe: Probe) -> Callable[[Method], Prescription]:
+def prescriber(probe: Probe) -> Callable[[Method], Prescription]:
     decay, joint = probe.decay(), cache(partial(GeneralJoint, probe))
+    reference = partial(joint, 1, decay.index)
 
-    def recipe(method: Method) -> Prescription:
+    def prescription(method: Method) -> Prescription:
         lower = probe.power_at_zero(reference=method != "flat")
         if method == "flat":
-            return flat_recipe(joint, lower, decay)
+            return flat_prescription(reference, partial(joint, 0), lower, decay)
         if decay.index <= 0:
             raise ImproperPosteriorError(
                 "the likelihood levels off at large σ, so the posterior is improper or depends on "
                 "a tail of the prior that cannot be simulated"
             )
         return Prescription(
-            joint(1), "flat", lower, decay.index, lambda _, rng: RULES[method](probe, rng)
+            reference(),
+            Weighting.FLAT,
+            lower,
+            decay.index,
+            lambda _, rng: RULES[method](probe, rng),
         )
 
-    return recipe
+    return prescription

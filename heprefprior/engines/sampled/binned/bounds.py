@@ -1,0 +1,102 @@
+"""The edges of a binned model: its parameters' bounds, and the zeros of its means."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from heprefprior._notes import Note, Notes, place
+from heprefprior.engines.sampled.binned.compiled import Compiled
+from heprefprior.model.compiled.coordinates import JointPrior
+from heprefprior.model.compiled.yields import Yields
+from heprefprior.model.modifiers import Nuisance
+from heprefprior.model.priors import PositivePrior
+from heprefprior.results.sampling import Draws
+
+# A posterior presses on an edge if this much of it lies within that many standard deviations of
+# it. A normal density does so when the edge cuts off 4% of it.
+_PRESSED, _NEAR = 0.008, 0.1
+_OVER_PRIOR = 3.0
+_MOST_ENTRIES = 200_000
+
+
+def nonnegative_factors(yields: Yields) -> set[str]:
+    """The factors that may be negative by their bounds, but not by the likelihood.
+
+    Each multiplies all of some bin, whose mean would turn negative with it. Chains that are told
+    so do not have to run into that edge again and again.
+    """
+    named, tables = yields.layout.named, yields.tables
+    signed = {
+        row
+        for row, n in enumerate(named)
+        if n.bounds[0] < 0 < n.bounds[1] and not isinstance(n.prior, PositivePrior)
+    } & {*tables.factors.sources.tolist(), *tables.bin_factors.sources.tolist()}
+    if not signed:
+        return set()
+    samples = np.repeat(np.arange(tables.logarithmic.size), np.diff(tables.first_cells))
+    filled = (tables.templates != 0) | (np.diff(tables.interpolations.starts)[: samples.size] > 0)
+    by_bin: dict[int, set[tuple[int, ...]]] = {}
+    for cell in np.flatnonzero(filled):
+        pairs = (tables.factors, samples[cell]), (tables.bin_factors, cell)
+        rows = (row for t, k in pairs for row in t.sources[t.starts[k] : t.starts[k + 1]].tolist())
+        # A formula, whose input comes after the 1 and the 0, may have either sign too.
+        uncertain = tuple(row for row in rows if row in signed or row > yields.layout.one + 1)
+        by_bin.setdefault(tables.totals[cell] % yields.size, set()).add(uncertain)
+    alone = (
+        kinds.pop() for at, kinds in by_bin.items() if len(kinds) == 1 and tables.floors[at] < 0
+    )
+    return {named[rows[0]].name for rows in alone if len(rows) == 1 and rows[0] in signed}
+
+
+def pressed(
+    compiled: Compiled, named: Sequence[Nuisance], prior: JointPrior, draws: Draws
+) -> tuple[Note, ...]:
+    """Warnings about the bounds and the zeros that the posterior presses on."""
+    notes = Notes()
+    values, weights = draws.values.T[1:], draws.weights
+    near = _NEAR * np.sqrt((values - (values @ weights)[:, None]) ** 2 @ weights)
+    for row, nuisance in enumerate(named[: len(values)]):
+        for side, bound in zip(("lower", "upper"), nuisance.bounds, strict=True):
+            # Zero is where a positive prior ends by itself.
+            if not np.isfinite(bound) or (
+                bound <= 1e-6 and isinstance(nuisance.prior, PositivePrior)
+            ):
+                continue
+            share = weights @ (np.abs(values[row] - bound) < near[row])
+            if share > _PRESSED and not nuisance.free:  # a prior may be meant to end there
+                ends = prior.quantiles(np.array([share, _OVER_PRIOR - share]) / _OVER_PRIOR)[row]
+                share *= np.abs(ends - bound).min() > near[row]
+            if share > _PRESSED:
+                notes.add(
+                    "pressed-bound",
+                    "The posterior presses on a bound",
+                    f"{nuisance.name!r} at its {side} bound of {bound:g}",
+                    "The result depends on that bound. Widen it, unless it is meant",
+                )
+    if len(values) == prior.size:
+        _pressed_zeros(compiled, draws, notes)
+    return notes.messages()
+
+
+def _pressed_zeros(compiled: Compiled, draws: Draws, notes: Notes) -> None:
+    """A mean that nears zero because a part of it is negative is cut off, or floored, there."""
+    yields = compiled.yields
+    stride = 1 + draws.weights.size * yields.size // _MOST_ENTRIES
+    values, weights = draws.values[::stride].T, draws.weights[::stride]
+    weights, rates = weights / weights.sum(), compiled.rates(values[1:])
+    mean = rates.expected(values[0])
+    near = _NEAR * np.sqrt((mean - (mean @ weights)[:, None]) ** 2 @ weights)
+    negative = (np.minimum(rates.expected(0.0), rates.background) < 0) | (rates.far_slope() < 0)
+    if rates.floor is not None:
+        negative |= mean <= rates.floor
+    found = (((mean < near[:, None]) & negative) @ weights > _PRESSED) & ~yields.negative
+    ends = np.cumsum([channel.size for channel in yields.channels])
+    for channel, bins in zip(yields.channels, np.split(found, ends[:-1]), strict=True):
+        if bins.any():
+            notes.add(
+                "pressed-zero",
+                "The posterior presses on the zero of a bin's mean",
+                place(channel.name, bins=bins),
+                "The uncertainties there would make the mean negative, so the result depends on "
+                "how that is prevented. Merge bins, or use priors that keep the yields positive",
+            )

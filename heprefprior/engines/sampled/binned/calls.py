@@ -1,0 +1,127 @@
+"""The kernel's entry points as Python methods, on arrays with any number of columns."""
+
+import numpy as np
+
+from heprefprior._types import Array
+from heprefprior.engines.sampled.binned import kernel as density
+from heprefprior.engines.sampled.binned.kernel import HEIGHTS, Settings, Trajectories
+from heprefprior.model.compiled import kernel
+from heprefprior.model.compiled.coordinates import PriorColumns
+from heprefprior.model.compiled.launch import Launcher, aligned, padded
+from heprefprior.model.compiled.rates import Rates
+from heprefprior.model.compiled.tables import Terms
+from heprefprior.model.compiled.yields import Yields
+from heprefprior.samplers.leapfrog import State
+from heprefprior.samplers.scale import Scale
+
+_FORMULA_STEP = 1e-6  # balances truncation against rounding in central differences
+_NOTHING = np.zeros((0, 0))
+
+
+class Kernel:
+    """Points have the shape (coordinates, draws), and counts (bins, 1) or (bins, draws)."""
+
+    def __init__(self, yields: Yields) -> None:
+        self._yields, tables = yields, yields.tables
+        inputs = yields.layout.one + 2 + len(yields.formulas)
+        sizes = kernel.work_sizes(tables, inputs)
+        self._totals = Launcher(kernel.totals, sizes)
+        self._advance = Launcher(density.advance, [*sizes, *[1 + len(yields.names)] * 5, HEIGHTS])
+        self.terms = (
+            tables.interpolations.sources.size
+            + 4 * (tables.normsys.sources.size + tables.templates.size + inputs)
+            + 30 * (yields.size + 5)
+        )
+        """Roughly the work of one evaluation, in units of some 0.1 ns."""
+        used = [[yields.layout.inputs[name] for name in f.nuisances] for f in yields.formulas]
+        pairs = ((number, row) for number, own in enumerate(used) for row in own)
+        self.formulas = Terms.of(pairs, len(used), 0)
+
+    def rates(self, points: Array) -> Rates:
+        """At values of the nuisance parameters, (parameters, draws)."""
+        tables, inputs = self._yields.tables, self._yields.inputs(points)
+        given, kinds = padded(inputs), 2 if tables.pulls.size else 1
+        found = aligned(kinds * tables.least_totals.size, given.shape[1])
+        self._totals(tables, given, found, columns=given.shape[1], terms=self.terms)
+        parts = found[:, : points.shape[1]].reshape(kinds, 2, self._yields.size, -1)
+        return Rates.of(tables, parts[0], parts[-1], inputs[tables.pulls])
+
+    def formula_rows(self, nuisances: Array, *, with_slopes: bool) -> Array:
+        """The formulas' values and their slopes, which the kernel cannot work out itself."""
+        with np.errstate(all="ignore"):
+            inputs = self._yields.inputs(nuisances)
+            found = [inputs[self._yields.layout.one + 2 :]]
+            for formula in self._yields.formulas if with_slopes else ():
+                at = inputs[[self._yields.layout.inputs[name] for name in formula.nuisances]]
+                step = _FORMULA_STEP * np.maximum(np.abs(at), _FORMULA_STEP)
+                shifts = np.eye(len(at))[:, :, None] * step
+                ends = formula.function(*(at[:, None] + np.hstack([shifts, -shifts])))
+                found.append((ends[: len(at)] - ends[len(at) :]) / (2 * step))
+        return np.vstack(found)
+
+    def evaluate(
+        self,
+        priors: PriorColumns,
+        settings: Settings,
+        counts: Array,
+        formulas: Array,
+        points: Array,
+        firsts: Array | None = None,
+    ) -> tuple[Array, Array]:
+        """The heights, (HEIGHTS, rows, draws), and the gradient or, with `firsts`, the nuisance
+        parameters. `formulas` are the `formula_rows` at the points."""
+        position, draws = padded(points), points.shape[1]
+        lines, columns = padded(points[:1] if firsts is None else firsts), position.shape[1]
+        heights = aligned(HEIGHTS * len(lines), columns)
+        found = aligned(len(points) - (firsts is not None), columns)
+        gradient, nuisances = (found, _NOTHING) if firsts is None else (_NOTHING, found)
+        still = Trajectories(
+            position, gradient, _NOTHING, _NOTHING, 0, np.zeros(0), *[_NOTHING] * 2
+        )
+        model = self._yields.tables, priors, settings, padded(counts), padded(formulas)
+        terms = self.terms * (len(lines) if settings.shear.size else 2) + 200 * len(lines)
+        self._advance(*model, still, lines, heights, nuisances, columns=columns, terms=terms)
+        table = heights[:, :draws].reshape(len(lines), HEIGHTS, draws).swapaxes(0, 1)
+        if firsts is None:
+            _make_finite(table[0, 0], found[:, :draws])
+        return table, found[:, :draws]
+
+    def leapfrog(
+        self,
+        priors: PriorColumns,
+        settings: Settings,
+        counts: Array,
+        scale: Scale,
+        start: tuple[Array, Array, Array, Array],
+        steps: int,
+    ) -> tuple[State, Array]:
+        """`start` has the points, the gradient, unit momenta and the step sizes. No formulas."""
+        position, gradient, draws = padded(start[0]).copy(), padded(start[1]).copy(), start[3].size
+        spare = -scale.stretches.size % density.DIRECTIONS_AT_ONCE
+        stretches = np.append(scale.stretches, np.ones(spare))
+        directions = np.vstack([scale.directions, np.zeros((spare, scale.directions.shape[1]))])
+        chains = Trajectories(
+            position,
+            gradient,
+            padded(start[2]),
+            padded(start[3][None]),
+            steps,
+            scale.widths,
+            np.ascontiguousarray(directions),
+            np.array([1 / stretches - 1, stretches**2 - 1]),
+        )
+        heights, columns = aligned(HEIGHTS, position.shape[1]), position.shape[1]
+        model = self._yields.tables, priors, settings, padded(counts), _NOTHING
+        terms = steps * 2 * (self.terms + directions.size)
+        self._advance(*model, chains, _NOTHING, heights, _NOTHING, columns=columns, terms=terms)
+        end = State(position[:, :draws], heights[0, :draws], gradient[:, :draws])
+        _make_finite(end.log_density, end.gradient)
+        return end, np.where(np.isfinite(heights[5, :draws]), heights[5, :draws], np.inf)
+
+
+def _make_finite(log_density: Array, gradient: Array) -> None:
+    """Samplers try absurd points, where the density is taken as zero."""
+    with np.errstate(all="ignore"):
+        broken = ~np.isfinite(gradient.sum(axis=0))
+    log_density[broken | ~(log_density < np.inf)] = -np.inf
+    gradient[:, broken] = 0.0

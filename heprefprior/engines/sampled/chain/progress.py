@@ -1,0 +1,142 @@
+"""One method's way to its precision. It sees the same draws whichever others run beside it."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from heprefprior._notes import NOT_CONVERGED, Note
+from heprefprior._types import Array
+from heprefprior.engines.options import Options
+from heprefprior.engines.sampled.chain.accumulation import UNITS, Accumulator
+from heprefprior.engines.sampled.chain.estimate import Estimate
+from heprefprior.engines.sampled.chain.problem import (
+    Clock,
+    LatestDraws,
+    Prescription,
+    SimulatedPrior,
+)
+from heprefprior.engines.sampled.chain.pulls import PullSums
+from heprefprior.errors import HepRefPriorError
+from heprefprior.results.density import Density
+from heprefprior.results.sampling import Diagnostics, Draws, Pull
+
+# The errors are worked out again when the draws have grown by what seems to be lacking, but by a
+# factor within these.
+_CHECK_GROWTH = (1.12, 1.6)
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """What the sampled route adds to a `Posterior`."""
+
+    density: Density
+    moment_errors: tuple[float, float]
+    diagnostics: Diagnostics
+    pulls: tuple[Pull, ...]
+    draws: Draws
+    warnings: tuple[Note, ...]
+
+
+class Progress:
+    def __init__(
+        self, prescription: Prescription, sums: Accumulator, sampler: str, options: Options
+    ) -> None:
+        self._prescription, self._sums = prescription, sums
+        self._sampler, self._options = sampler, options
+        self._pulls = PullSums(prescription.joint)
+        self._prior: SimulatedPrior | None = None
+        self._refining = False
+        self._next_check = 0.0
+        self.fraction = 0.0
+
+    def update(self, latest: LatestDraws, weights: Array, clock: Clock) -> Sampled | None:
+        """Take in the latest draws, with their weights by `Weighting`. The result, if it is done."""
+        sums, goal = self._sums, self._options.precision
+        self._refine(latest, clock)
+        weights = weights[self._prescription.weighting]
+        if self._prior is not None:
+            weights = weights * np.exp(self._prior.log_factor(latest.value) - self._log_scale)
+        self._pulls.add(latest.nuisances, weights, latest.units)
+        if sums.draws < self._next_check and not self._refining:
+            return None
+
+        estimate = Estimate(self._prescription, sums, self._prior)
+        of_draws, of_prior = estimate.limit_variances()
+        lacking = max([(of_draws + of_prior) / goal**2, *estimate.shortfalls(goal).values()])
+        self.fraction = min(1 / max(lacking, 1e-300), 0.99)
+        self._next_check = sums.draws * float(np.clip(0.9 * np.nan_to_num(lacking), *_CHECK_GROWTH))
+        doubts = bool(self._prior and self._prior.problems())
+        # Work goes where it buys more: a variance falls as one over the work spent on it.
+        cost = self._prior.cost if self._prior else 0.0
+        better = of_prior * sums.draws > of_draws * cost or of_prior > 0.8 * goal**2
+        self._refining = doubts or (of_draws + of_prior > goal**2 and better)
+        if not lacking <= 1 or doubts or estimate.disagreements():
+            return None
+        if estimate.precision > goal:
+            self._refining = of_prior > of_draws
+            return None
+        return self._result(estimate, "")
+
+    def _refine(self, latest: LatestDraws, clock: Clock) -> None:
+        given = self._prescription
+        if given.factor is not None and self._prior is None:
+            rng = np.random.default_rng([self._options.seed, 1])
+            prior = given.factor(partial(self._sums.quantiles, given.weighting), rng)
+            if not prior.cost:
+                prior.refine(latest, clock)
+            self._prior, self._log_scale = prior, np.median(prior.log_factor(latest.value))
+        elif self._prior is not None and self._refining:
+            self._prior.refine(latest, clock)
+
+    def give_up(self, end: str) -> Sampled | HepRefPriorError:
+        """`end` says why the run stopped."""
+        if not self._next_check:
+            return no_estimate(end)
+        return self._result(Estimate(self._prescription, self._sums, self._prior), end)
+
+    def _result(self, estimate: Estimate, end: str) -> Sampled:
+        sums, asked = self._sums, float(self._options.precision)
+        problems = [*estimate.disagreements(), *estimate.shortfalls(asked), *estimate.flaws()]
+        problems += self._prior.problems() if self._prior else []
+        if not estimate.precision <= asked:
+            problems.insert(
+                0,
+                f"the Monte Carlo error of the 95% limit is {100 * estimate.precision:.3g}%, "
+                f"above the {100 * asked:g}% asked for",
+            )
+        diagnostics = Diagnostics(
+            sampler=self._sampler,
+            seed=int(self._options.seed),
+            draws=sums.draws,
+            chains=sums.chains,
+            effective_sample_size=estimate.effective_size,
+            r_hat=sums.mixing.r_hat()[0],
+            divergences=sums.divergences,
+            precision=estimate.precision,
+            requested_precision=asked,
+            converged=not problems,
+        )
+        draws, pulls = self._draws()
+        warnings = (*self._prescription.warnings, *self._prescription.joint.warnings(draws))
+        if problems:
+            numbers = {"precision": estimate.precision, "requested_precision": asked}
+            warnings += (Note(NOT_CONVERGED, "NOT CONVERGED", problems, end, numbers),)
+        return Sampled(
+            estimate.density, estimate.moment_errors(), diagnostics, pulls, draws, warnings
+        )
+
+    def _draws(self) -> tuple[Draws, tuple[Pull, ...]]:
+        joint, sums = self._prescription.joint, self._pulls
+        values, weights = kept = self._sums.kept(self._prescription.weighting)
+        if self._prior is not None:
+            values, weights = self._prior.reweighted(values, weights)
+        if values is not kept[0]:  # the prior depends on θ too, and is known at these draws only
+            sums = PullSums(joint)
+            sums.add(values[1:], weights, np.arange(weights.size) % UNITS)
+        draws = Draws(joint.names[: len(values)], values.T.copy(), weights / weights.sum())
+        return draws, sums.pulls()
+
+
+def no_estimate(end: str) -> HepRefPriorError:
+    return HepRefPriorError(f"NOT CONVERGED: there is no estimate at all yet. {end}.")

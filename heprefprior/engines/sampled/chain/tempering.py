@@ -1,0 +1,197 @@
+"""The start of a run: particles that are led from the prior to the posterior.
+
+Chains that start around one mode agree with each other when another is missed. Particles from the
+prior are everywhere. At each stage the density base^(1−β) × joint^β is raised by as much as their
+weights can bear, they are resampled, and each makes a few Hamiltonian moves. Every mode ends with
+its share of them, and no code here knows of modes.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from heprefprior._types import Array, Indices
+from heprefprior.engines.sampled.chain.flattening import Flattening, flattening
+from heprefprior.engines.sampled.chain.metric import mean_curvature
+from heprefprior.engines.sampled.chain.problem import Clock, Heights, Joint, Stage
+from heprefprior.errors import InputError
+from heprefprior.samplers.hmc import QUARTER_TURN, Chains
+from heprefprior.samplers.leapfrog import State
+from heprefprior.samplers.protocol import Target
+from heprefprior.samplers.scale import Scale
+
+_KEPT = 0.6  # of the effective sample size, at each stage
+_MOVES, _MOST_STEPS = 2, 8
+_SETTLED = 0.9  # of the effective sample size, when the flattening is renewed
+_MOST_SETTLING_STAGES = 12
+_LEAST_FAMILIES = 64
+_LEAST_ALLOWED = 0.05
+# The width of σ over its width at fixed nuisance parameters, from which it forms a ridge with them.
+_RIDGE = 1.25
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """Particles of equal weight from the last stage, (coordinates, particles)."""
+
+    joint: Joint
+    stage: Stage
+    particles: Array
+    scale: Scale
+    step: float
+    families: Indices
+    """Particles of different families are independent."""
+    stages: int
+
+    def target(self, clock: Clock, most_chains: float = np.inf) -> Target:
+        joint, stage = self.joint, self.stage
+
+        def evaluate(points: Array, with_gradient: bool) -> tuple[Array, Array]:
+            clock.check()
+            return joint.evaluate(stage, points, with_gradient)
+
+        def leapfrog(*arguments: object) -> tuple[State, Array]:
+            clock.check()
+            return partial(joint.leapfrog, stage)(*arguments)  # type: ignore[arg-type]
+
+        return Target(
+            joint.names,
+            self.particles,
+            self.scale,
+            evaluate,
+            leapfrog if joint.leapfrog else None,
+            step_size=self.step,
+            most_chains=most_chains,
+        )
+
+    def heights(self) -> tuple[Heights, Array]:
+        """At the particles; and their nuisance parameters."""
+        return _heights(self.joint, self.stage, self.particles)
+
+
+def temper(joint: Joint, rng: np.random.Generator, clock: Clock, end: Stage | None = None) -> Start:
+    """`end` is the last stage of an earlier start, if this one must have the same."""
+    size = len(joint.names)
+    stage = Stage(0.0, Flattening.none(), np.zeros(size - 1))
+    points, scale = _first_points(joint, stage, rng), Scale.diagonal(joint.base.width)
+    step, parents, settling, level = min(size**-0.25, 0.7), [], 0, np.nan
+    while True:
+        heights = _heights(joint, stage, points)[0]
+        following, weights = _next_stage(joint, stage, heights)
+        if following.beta == 1 and end is not None:
+            following = end
+            weights = _weights(stage, end, heights)
+        elif stage.beta > 0:
+            following = following._replace(shear=_shear(joint, stage, points, scale))
+        if stage.beta == 1:
+            # Stop when the flattening stays as it is, and the particles no longer climb.
+            before, level = level, heights.log_density.mean()
+            doubt = 3 * heights.log_density.std() * np.sqrt(2 / weights.size)
+            settled = _effective(weights) > _SETTLED * weights.size and level - before < doubt
+            if settled or (settling := settling + 1) > _MOST_SETTLING_STAGES:
+                return Start(joint, stage, points, scale, step, _families(parents), len(parents))
+
+        parents.append(_resampled(weights, rng))
+        points = points.take(parents[-1], axis=1)
+        points[1:] += np.outer(stage.shear - following.shear, joint.ridge(points[0])[0])
+        stage = following
+        log_density, gradient = joint.evaluate(stage, points, True)
+        level = log_density.mean()
+        scale = mean_curvature(points, gradient, joint.base.width, joint.coupled, scale)
+        target = Start(joint, stage, points, scale, step, parents[-1], 0).target(clock)
+        chains = Chains(target, points.T, log_density, gradient.T, rng)
+        for _ in range(_MOVES):
+            chains.advance(QUARTER_TURN, tune=True, most_steps=_MOST_STEPS)
+        points, step = chains.points.T, chains.step
+
+
+def _heights(joint: Joint, stage: Stage, points: Array) -> tuple[Heights, Array]:
+    heights, nuisances = joint.along(stage, points, points[:1])
+    return Heights(*(values[..., 0, :] for values in heights)), nuisances
+
+
+def _first_points(joint: Joint, stage: Stage, rng: np.random.Generator) -> Array:
+    """Draws from the base. If nearly all are ruled out, as where many bins can turn negative,
+    their nuisance parameters are drawn in towards the centre. The moves then spread them again."""
+    points, centre = joint.base.draw(joint.particles, rng), joint.base.centre[1:, None]
+    for _ in range(30):
+        allowed = np.isfinite(_heights(joint, stage, points)[0].log_ratio)
+        if allowed.mean() >= _LEAST_ALLOWED:
+            return points
+        points[1:, ~allowed] = centre + 0.7 * (points[1:, ~allowed] - centre)
+    if allowed.any():
+        return points
+    raise InputError(
+        "near the central values of its parameters the model expects a negative or undefined "
+        "number of events in some bin, whatever the cross section. `inspect` shows the yields"
+    )
+
+
+def _normalised(log_weights: Array) -> Array:
+    usable = np.where(log_weights < np.inf, log_weights, -np.inf)
+    return np.asarray(np.exp(usable - usable.max()))
+
+
+def _effective(weights: Array) -> float:
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def _weights(stage: Stage, following: Stage, heights: Heights) -> Array:
+    change = following.flattening(heights.log_value) - stage.flattening(heights.log_value)
+    with np.errstate(invalid="ignore"):
+        return _normalised((following.beta - stage.beta) * heights.log_ratio + change)
+
+
+def _next_stage(joint: Joint, stage: Stage, heights: Heights) -> tuple[Stage, Array]:
+    """The stage with the highest β that the particles can bear, and their weights for it."""
+    allowed = np.isfinite(heights.log_ratio)
+    ratios = heights.log_ratio[allowed] - heights.log_ratio[allowed].max()
+
+    def bearable(rise: float) -> bool:
+        return _effective(np.exp(rise * ratios)) >= _KEPT * ratios.size
+
+    beta = 1.0
+    if not bearable(1 - stage.beta):
+        low, high = min(0.1 / -ratios.min(), 1 - stage.beta), 1 - stage.beta
+        while high > 1.1 * low:
+            middle = np.sqrt(low * high)
+            low, high = (middle, high) if bearable(middle) else (low, middle)
+        beta = stage.beta + low
+    plain = Stage(beta, Flattening.none(), stage.shear)
+    sampled = _weights(stage, plain, heights)[allowed]
+    posterior = sampled * _normalised(beta * heights.log_weights[joint.weighting, allowed])
+    deep = beta == 1 and joint.tail_index > 2
+    raised = flattening(heights.log_value[allowed], sampled, posterior + 1e-300, deep=deep)
+    following = plain._replace(flattening=raised)
+    return following, _weights(stage, following, heights)
+
+
+def _shear(joint: Joint, stage: Stage, points: Array, scale: Scale) -> Array:
+    """The slope of the ridge between σ and the nuisance parameters, if there is one.
+
+    Where systematics dominate, the data fix signal plus background far better than either. That
+    ridge is straight in the signal, and would be bent in the sampler's coordinate for it.
+    """
+    first, slope = np.eye(len(points), 1), joint.ridge(points[0])[1].mean()
+    covariances = scale.covariance(first)[:, 0]
+    curvature = scale.stretched(first, -2)[0, 0] / scale.widths[0] ** 2
+    if slope == 0 or not (stage.shear.any() or covariances[0] * curvature > _RIDGE**2):
+        return stage.shear
+    return np.asarray(stage.shear + covariances[1:] / covariances[0] / slope)
+
+
+def _resampled(weights: Array, rng: np.random.Generator) -> Indices:
+    """Systematic resampling: each particle gets its expected number of copies, rounded."""
+    levels = (np.arange(weights.size) + rng.uniform(1e-9, 1 - 1e-9)) / weights.size
+    return np.searchsorted(np.cumsum(weights), levels * weights.sum())
+
+
+def _families(parents: list[Indices]) -> Indices:
+    """Each particle's earliest ancestor, but not so early that too few families are left."""
+    ancestors = np.arange(parents[0].size)
+    for chosen in reversed(parents):
+        if _effective(np.bincount(chosen[ancestors]) * 1.0) < _LEAST_FAMILIES:
+            break
+        ancestors = chosen[ancestors]
+    return np.unique(ancestors, return_inverse=True)[1]

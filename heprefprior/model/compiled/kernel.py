@@ -1,0 +1,263 @@
+"""The numba kernel: what the plain evaluator computes, and its gradient, for `WIDTH` points at once.
+
+`forward` turns the inputs into totals. `backward` takes the derivatives of some quantity by the
+totals, which are called `on_totals`, and adds its derivatives by the inputs to `on_inputs`.
+Nothing here allocates memory: every intermediate value has its rows in one scratch array.
+"""
+
+from typing import NamedTuple
+
+from heprefprior._types import Array, Indices
+from heprefprior.model.compiled.lanes import (
+    WIDTH,
+    Lanes,
+    Rows,
+    clipped,
+    exp,
+    inlined,
+    larger,
+    rows,
+    spread,
+    subroutine,
+    where,
+)
+from heprefprior.model.compiled.tables import LEAST_NORMSYS, Tables, Terms
+
+_TINY = 1e-300
+
+
+class Work(NamedTuple):
+    inputs: Rows
+    on_inputs: Rows
+    ramps: Rows
+    """t and t·h(c·t), in turn."""
+    normsys_products: Rows
+    """By term: the product of its sample's earlier polynomials."""
+    exponentials: Rows
+    """By sample: the part of its factor that is an exponential."""
+    normalisations: Rows
+    """That, times the normsys polynomials."""
+    factors: Rows
+    rescalings: Rows
+    morphed: Rows
+    """By cell: the template after its floor, and before it is scaled back."""
+    cells: Rows
+    """By cell: what the sample's factor multiplies."""
+    on_interpolations: Rows
+    sums: Rows
+    """By total: before the per-bin prior's parameter multiplies it."""
+    totals: Rows
+    on_totals: Rows
+    variances: Rows
+    on_variances: Rows
+
+
+def work_sizes(tables: Tables, inputs: int) -> list[int]:
+    """How many rows each field of `Work` has."""
+    samples, cells, totals = (
+        tables.logarithmic.size,
+        tables.templates.size,
+        tables.least_totals.size,
+    )
+    sizes = [inputs, inputs, 2 * tables.ramp_inputs.size, tables.normsys.sources.size]
+    return [*sizes, *[samples] * 4, cells, cells, cells + samples, *[totals] * 5]
+
+
+@inlined
+def work_in(scratch: Array, starts: Indices) -> Work:
+    """`starts` are the first rows of the fields."""
+    s, at = scratch, starts
+    return Work(
+        rows(s, at[0], 0), rows(s, at[1], 0), rows(s, at[2], 0), rows(s, at[3], 0),
+        rows(s, at[4], 0), rows(s, at[5], 0), rows(s, at[6], 0), rows(s, at[7], 0),
+        rows(s, at[8], 0), rows(s, at[9], 0), rows(s, at[10], 0), rows(s, at[11], 0),
+        rows(s, at[12], 0), rows(s, at[13], 0), rows(s, at[14], 0), rows(s, at[15], 0),
+    )  # fmt: skip
+
+
+@inlined
+def smooth_step(x: Lanes) -> tuple[Lanes, Lanes]:
+    """h(x) and h′(x)."""
+    x = clipped(x, -1.0, 1.0)
+    square = x * x
+    return x * (1.875 + square * (0.375 * square - 1.25)), 1.875 * (1.0 - square) * (1.0 - square)
+
+
+@inlined
+def _interpolated(terms: Terms, row: int, ramps: Rows) -> Lanes:
+    odd = even = spread(0.0)
+    for term in range(terms.starts[row], terms.starts[row + 1]):
+        odd += terms.numbers[term, 0] * ramps[2 * terms.sources[term]]
+        even += terms.numbers[term, 1] * ramps[2 * terms.sources[term] + 1]
+    return odd + even
+
+
+@inlined
+def _product(terms: Terms, row: int, inputs: Rows, left_out: int) -> Lanes:
+    product = spread(1.0)
+    for term in range(terms.starts[row], terms.starts[row + 1]):
+        if term != left_out:
+            product *= inputs[terms.sources[term]]
+    return product
+
+
+@inlined
+def _through_product(terms: Terms, row: int, on_product: Lanes, work: Work) -> None:
+    for term in range(terms.starts[row], terms.starts[row + 1]):
+        work.on_inputs[terms.sources[term]] += on_product * _product(terms, row, work.inputs, term)
+
+
+@inlined
+def _polynomial(numbers: Array, term: int, t: Lanes) -> tuple[Lanes, Lanes]:
+    """A normsys between −1 and 1, and its slope."""
+    value = numbers[term, 7] * t + numbers[term, 6]
+    slope = spread(numbers[term, 7])
+    for order in (5, 4, 3, 2):
+        slope, value = slope * t + value, value * t + numbers[term, order]
+    return value * t + 1.0, slope * t + value
+
+
+@inlined
+def _sample_factor(tables: Tables, sample: int, work: Work) -> Lanes:
+    exponent = _interpolated(tables.interpolations, tables.templates.size + sample, work.ramps)
+    terms, product = tables.normsys, spread(1.0)
+    for term in range(terms.starts[sample], terms.starts[sample + 1]):
+        t = work.inputs[terms.sources[term]]
+        inside = clipped(t, -1.0, 1.0)
+        exponent += (t - inside) * where(t < 0.0, -terms.numbers[term, 0], terms.numbers[term, 1])
+        work.normsys_products[term] = product
+        product *= larger(_polynomial(terms.numbers, term, inside)[0], LEAST_NORMSYS)
+    work.exponentials[sample] = exp(exponent)
+    work.normalisations[sample] = work.exponentials[sample] * product
+    return work.normalisations[sample] * _product(tables.factors, sample, work.inputs, -1)
+
+
+@inlined
+def _through_sample_factor(tables: Tables, sample: int, on_factor: Lanes, work: Work) -> None:
+    work.on_interpolations[tables.templates.size + sample] = on_factor * work.factors[sample]
+    _through_product(tables.factors, sample, on_factor * work.normalisations[sample], work)
+    terms = tables.normsys
+    later = (
+        on_factor * work.exponentials[sample] * _product(tables.factors, sample, work.inputs, -1)
+    )
+    for term in range(terms.starts[sample + 1] - 1, terms.starts[sample] - 1, -1):
+        # At ±1 the polynomial has the slope of the exponential, so its end serves beyond it too.
+        inside = clipped(work.inputs[terms.sources[term]], -1.0, 1.0)
+        value, slope = _polynomial(terms.numbers, term, inside)
+        slope = where(value < LEAST_NORMSYS, 0.0, slope)
+        work.on_inputs[terms.sources[term]] += later * work.normsys_products[term] * slope
+        later *= larger(value, LEAST_NORMSYS)
+
+
+@inlined
+def _morph(tables: Tables, sample: int, work: Work) -> Lanes:
+    """Fill in the sample's morphed template. Returns what scales it back to its integral."""
+    integral = spread(_TINY)
+    for cell in range(tables.first_cells[sample], tables.first_cells[sample + 1]):
+        value = tables.templates[cell] + _interpolated(tables.interpolations, cell, work.ramps)
+        if tables.logarithmic[sample]:
+            value = exp(value)
+        work.morphed[cell] = value = larger(value, tables.least_yields[sample])
+        integral += value
+    rescaled = tables.integrals[sample] == tables.integrals[sample]
+    return tables.integrals[sample] / integral if rescaled else spread(1.0)
+
+
+@inlined
+def _through_morph(tables: Tables, sample: int, work: Work) -> None:
+    """Turn the derivatives by the finished template into those by its interpolations, in place."""
+    cells = range(tables.first_cells[sample], tables.first_cells[sample + 1])
+    on_cells, scale, common = work.on_interpolations, work.rescalings[sample], spread(0.0)
+    if tables.integrals[sample] > 0 or tables.integrals[sample] < 0:
+        for cell in cells:
+            common += on_cells[cell] * work.morphed[cell]
+        common *= scale * (1 / tables.integrals[sample])
+    for cell in cells:
+        on_cell = (on_cells[cell] - common) * scale
+        if tables.logarithmic[sample]:
+            on_cell *= work.morphed[cell]
+        on_cells[cell] = where(work.morphed[cell] > tables.least_yields[sample], on_cell, 0.0)
+
+
+@subroutine
+def forward(tables: Tables, work: Work) -> None:
+    for ramp in range(tables.ramp_inputs.size):
+        t = work.inputs[tables.ramp_inputs[ramp]]
+        work.ramps[2 * ramp] = t
+        work.ramps[2 * ramp + 1] = t * smooth_step(tables.ramp_sharpness[ramp] * t)[0]
+    for total in range(tables.least_totals.size):
+        work.sums[total] = work.variances[total] = 0.0
+    shifts = tables.bin_shifts
+    for sample in range(tables.logarithmic.size):
+        work.factors[sample] = factor = _sample_factor(tables, sample, work)
+        work.rescalings[sample] = scale = _morph(tables, sample, work)
+        for cell in range(tables.first_cells[sample], tables.first_cells[sample + 1]):
+            value = work.morphed[cell] * scale * _product(tables.bin_factors, cell, work.inputs, -1)
+            for term in range(shifts.starts[cell], shifts.starts[cell + 1]):
+                value += shifts.numbers[term, 0] * work.inputs[shifts.sources[term]]
+            work.cells[cell] = value = tables.weights[cell] * value + tables.offsets[cell]
+            work.sums[tables.totals[cell]] += factor * value
+            if tables.pulls.size:
+                work.variances[tables.totals[cell]] += factor * factor * tables.variances[cell]
+    for total in range(tables.least_totals.size):
+        work.sums[total] = larger(work.sums[total], tables.least_totals[total])
+        work.totals[total] = work.sums[total] * work.inputs[tables.total_factors[total]]
+
+
+@subroutine
+def backward(tables: Tables, work: Work) -> None:
+    """It follows `forward`, and overwrites `on_totals`."""
+    for total in range(tables.least_totals.size):
+        source, on_total = tables.total_factors[total], work.on_totals[total]
+        work.on_inputs[source] += on_total * work.sums[total]
+        above = work.sums[total] > tables.least_totals[total]
+        work.on_totals[total] = where(above, on_total * work.inputs[source], 0.0)
+    shifts, bin_factors = tables.bin_shifts, tables.bin_factors
+    for sample in range(tables.logarithmic.size):
+        factor, scale, on_factor = work.factors[sample], work.rescalings[sample], spread(0.0)
+        for cell in range(tables.first_cells[sample], tables.first_cells[sample + 1]):
+            total = tables.totals[cell]
+            on_factor += work.on_totals[total] * work.cells[cell]
+            if tables.pulls.size:
+                on_factor += work.on_variances[total] * factor * (2 * tables.variances[cell])
+            on_cell = work.on_totals[total] * factor * tables.weights[cell]
+            for term in range(shifts.starts[cell], shifts.starts[cell + 1]):
+                work.on_inputs[shifts.sources[term]] += on_cell * shifts.numbers[term, 0]
+            _through_product(bin_factors, cell, on_cell * work.morphed[cell] * scale, work)
+            work.on_interpolations[cell] = on_cell * _product(bin_factors, cell, work.inputs, -1)
+        first, last = tables.first_cells[sample], tables.first_cells[sample + 1]
+        if tables.interpolations.starts[last] > tables.interpolations.starts[first]:
+            _through_morph(tables, sample, work)
+        _through_sample_factor(tables, sample, on_factor, work)
+    terms = tables.interpolations_by_ramp
+    for ramp in range(tables.ramp_inputs.size):
+        on_odd = on_even = spread(0.0)
+        for term in range(terms.starts[ramp], terms.starts[ramp + 1]):
+            on_odd += terms.numbers[term, 0] * work.on_interpolations[terms.sources[term]]
+            on_even += terms.numbers[term, 1] * work.on_interpolations[terms.sources[term]]
+        x = tables.ramp_sharpness[ramp] * work.ramps[2 * ramp]
+        step, slope = smooth_step(x)
+        work.on_inputs[tables.ramp_inputs[ramp]] += on_odd + on_even * (step + x * slope)
+
+
+def totals(
+    tables: Tables,
+    inputs: Array,
+    found: Array,
+    starts: Indices,
+    scratch: Array,
+    first: int,
+    last: int,
+) -> None:
+    """An entry point. For these columns of `inputs`, it fills `found` with the totals and then,
+    if the model has pulls, their variances."""
+    work, size = work_in(scratch, starts), tables.least_totals.size
+    for column in range(first, last, WIDTH):
+        given, wanted = rows(inputs, 0, column), rows(found, 0, column)
+        for row in range(inputs.shape[0]):
+            work.inputs[row] = given[row]
+        forward(tables, work)
+        for total in range(size):
+            wanted[total] = work.totals[total]
+            if tables.pulls.size:
+                wanted[size + total] = work.variances[total]

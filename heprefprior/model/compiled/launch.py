@@ -1,0 +1,104 @@
+"""Compiling the kernel's entry points once, and running them on all cores.
+
+Every column is computed on its own, so a result does not depend on how many threads share them.
+"""
+
+import hashlib
+import inspect
+import itertools
+import os
+import sys
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core import event
+
+from heprefprior._parallel import threads
+from heprefprior._types import Array
+from heprefprior.model.compiled.lanes import WIDTH
+
+_CACHE_LINE = 8  # doubles
+# Waking a thread takes about as long as this many of the kernel's terms, for one column each.
+_LEAST_SHARE = 400_000
+
+
+@cache
+def _compiled(function: Callable[..., None]) -> Any:
+    # numba renews its cache when the function's own file changes, but not for those that it calls.
+    files = [*sorted(Path(__file__).parent.glob("*.py")), Path(inspect.getfile(function))]
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
+    function.__qualname__ = f"{function.__name__}_{digest[:12]}"
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+    try:  # beside the source or, if that is read-only, in the user's cache folder
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # neither can be written
+        return numba.njit(**options)(function)
+
+
+class _Notice(event.Listener):
+    """Tells a terminal why the first run waits."""
+
+    given = False
+
+    def on_start(self, started: Any) -> None:
+        ours = started.data["dispatcher"].py_func.__module__.startswith("heprefprior")
+        if ours and not self.given and sys.stderr is not None and sys.stderr.isatty():
+            print("Compiling the likelihood kernel. Later runs will reuse it.", file=sys.stderr)
+            self.given = True
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
+
+
+@cache
+def _pool(process: int, size: int) -> ThreadPoolExecutor:
+    """A forked process has none of its parent's threads, so it gets a pool of its own."""
+    return ThreadPoolExecutor(size, thread_name_prefix="heprefprior")
+
+
+def aligned(rows: int, columns: int) -> Array:
+    """An empty matrix that starts on a cache line."""
+    memory = np.empty(rows * columns + _CACHE_LINE)
+    skipped = -memory.ctypes.data // 8 % _CACHE_LINE
+    return memory[skipped : skipped + rows * columns].reshape(rows, columns)
+
+
+def padded(matrix: Array) -> Array:
+    """The matrix in C order, with its last column repeated up to a multiple of `WIDTH`."""
+    missing = -matrix.shape[1] % WIDTH
+    whole = np.hstack([matrix, np.repeat(matrix[:, -1:], missing, axis=1)]) if missing else matrix
+    return np.require(whole, np.float64, ("C", "W"))
+
+
+class Launcher:
+    """Runs an entry point whose last arguments are `starts`, `scratch`, `first` and `last`."""
+
+    def __init__(self, function: Callable[..., None], sizes: Sequence[int]) -> None:
+        """`sizes` are the numbers of rows in the parts of the scratch array."""
+        self._function, self._starts = function, np.cumsum([0, *sizes])
+        self._threads = threads()
+
+    def __call__(self, *arguments: object, columns: int, terms: float) -> None:
+        """`terms` is roughly the work for one column, and `columns` a multiple of `WIDTH`."""
+        compiled, blocks = _compiled(self._function), columns // WIDTH
+        shares = max(1, min(self._threads, blocks, int(columns * terms / _LEAST_SHARE)))
+        ends = [WIDTH * (blocks * share // shares) for share in range(shares + 1)]
+
+        def work(first: int, last: int) -> None:
+            compiled(*arguments, self._starts, aligned(self._starts[-1], WIDTH), first, last)
+
+        if not compiled.signatures:
+            work(0, 0)  # compile here, where an interrupt is heard
+        own, *others = itertools.pairwise(ends)
+        pending = [_pool(os.getpid(), self._threads).submit(work, *part) for part in others]
+        work(*own)
+        for future in pending:
+            future.result()
