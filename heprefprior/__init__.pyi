@@ -1,6 +1,7 @@
 from . import plot as plot
 from . import samplers as samplers
 from .engines.api import posterior as posterior
+from .engines.api import posteriors as posteriors
 from .engines.api import prior as prior
 from .errors import HepRefPriorError as HepRefPriorError
 from .errors import HepRefPriorWarning as HepRefPriorWarning

@@ -1,6 +1,6 @@
 """Posteriors and priors, by whichever route the model allows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -50,11 +50,66 @@ def posterior(
         ImproperPosteriorError: if this method has no posterior for this model.
     """
     options = Options(sampler, precision, seed, max_draws, max_seconds, progress)
-    result = solve(model, [method], options)[method]
-    if isinstance(result, HepRefPriorError):
-        raise result
-    report(result.warnings[len(model.warnings) if isinstance(model, Model) else 0 :])
-    return result
+    return _reported(model, [method], options)[method]
+
+
+def posteriors(
+    model: Model | Likelihood,
+    methods: Sequence[Method] = METHODS,
+    *,
+    sampler: str | Sampler | None = None,
+    precision: float = DEFAULT_PRECISION,
+    seed: int = DEFAULT_SEED,
+    max_draws: int = DEFAULT_MAX_DRAWS,
+    max_seconds: float = DEFAULT_MAX_SECONDS,
+    progress: bool = True,
+) -> dict[Method, Posterior]:
+    """The posteriors of several methods, by method, from one run.
+
+    Each is the one that `posterior` gives with the same options, but the methods share their draws.
+
+    Args:
+        model: a binned model or a `Likelihood`.
+        methods: any of "method1", "method2" and "flat".
+        sampler: a sampler's name, or a sampler. Giving one forces the sampled route.
+        precision: the relative Monte Carlo error to reach on each 95% limit.
+        seed: of all random numbers.
+        max_draws: the budget in draws.
+        max_seconds: the budget in time, for all the methods together.
+        progress: whether to show a progress bar on a terminal.
+
+    Raises:
+        ImproperPosteriorError: if one of the methods has no posterior for this model.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> model = hrp.counting(observed=0, signal=1.0, background=0.0)
+        >>> found = hrp.posteriors(model, ["method1", "flat"])
+        >>> {method: round(post.upper_limit(), 2) for method, post in found.items()}
+        {'method1': 1.92, 'flat': 3.0}
+    """
+    if (
+        isinstance(methods, str)
+        or not isinstance(methods, Iterable)
+        or not (asked := list(methods))
+    ):
+        raise InputError(f"methods must be a list of one or more methods; got {methods!r}")
+    options = Options(sampler, precision, seed, max_draws, max_seconds, progress)
+    return _reported(model, asked, options)
+
+
+def _reported(
+    model: Model | Likelihood, methods: Sequence[Method], options: Options
+) -> dict[Method, Posterior]:
+    """The posteriors, after their own warnings were issued. The first refusal is raised."""
+    found = {}
+    for method, result in solve(model, methods, options).items():
+        if isinstance(result, HepRefPriorError):
+            raise result
+        found[method] = result
+    for result in found.values():
+        report(result.warnings[len(model.warnings) if isinstance(model, Model) else 0 :])
+    return found
 
 
 def prior(
