@@ -14,6 +14,7 @@ from heprefprior._checks import closest
 from heprefprior._types import Array
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
+from heprefprior.model.central import central_variances, central_yields
 from heprefprior.model.channel import Channel, Role
 from heprefprior.plot import _ticks
 from heprefprior.plot._frame import Frame, frame
@@ -60,7 +61,7 @@ def templates(
     log_y: bool = False,
     **look: Unpack[LookOptions],
 ) -> Axes:
-    """Draw the nominal yields, with the signal at the parameter's reference value.
+    """Draw the yields that the model holds, with the signal at the parameter's reference value.
 
     All channels stand side by side unless `channel` names one. A new figure has a panel with the
     ratio of the data to the total; `ax` takes one if it is a pair of axes. Returns the upper axes.
@@ -122,21 +123,19 @@ def templates(
 
 def _layers(model: Model, channels: Sequence[Channel]) -> tuple[list[_Layer], Array]:
     """The layers from the bottom up, and the variance of their sum."""
-    nuisances = {nuisance.name: nuisance for nuisance in model.nuisances}
     size = model.size
     found: dict[tuple[Role, str], _Layer] = {}
     variances, shown, start = np.zeros(size), np.zeros(size, dtype=bool), 0
-    for channel in model.channels:
+    central = zip(model.channels, central_yields(model), central_variances(model), strict=True)
+    for channel, yields, sample_variances in central:
         bins = slice(start, start := start + channel.size)
         shown[bins] = any(channel is other for other in channels)
-        for sample in channel.samples:
-            factor = sample.nominal_factor(nuisances)
-            factor *= model.parameter.reference if sample.role == "signal" else 1
+        variances[bins] = sample_variances.sum(axis=0)
+        for sample, values in zip(channel.samples, yields, strict=True):
             key = (sample.role, sample.name)
             if key not in found:
                 found[key] = _Layer(typeset(sample.label, sample.name), sample.role, np.zeros(size))
-            found[key].yields[bins] += factor * sample.yields
-            variances[bins] += factor**2 * sample.variances
+            found[key].yields[bins] += values
     layers: list[_Layer] = []
     for role in ("background", "signal"):
         group = [layer for layer in found.values() if layer.role == role and layer.yields.any()]

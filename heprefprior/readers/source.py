@@ -17,6 +17,7 @@ from heprefprior._types import Family, Match
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
 from heprefprior.model.build import build_model, check_expectations
+from heprefprior.model.central import negative_bin_warnings
 from heprefprior.model.edits import with_bin_priors, with_factor_priors, without_systematics
 from heprefprior.model.priors import PositivePrior
 from heprefprior.readers.datacard.card import is_number
@@ -270,6 +271,8 @@ class Source:
             model = without_systematics(model)
         if self._has_bin_priors and self.format != "analysis":
             model = _with_gamma_priors(model, options)
+        if not self._has_bin_priors:
+            model = replace(model, warnings=(*model.warnings, *negative_bin_warnings(model)))
         return model
 
     def _analysis(self, mass: str | None) -> Model:

@@ -15,7 +15,7 @@ class SampleSummary:
     name: str
     role: str
     events: float | None
-    """Expected in all bins, at nominal values; a signal's at the parameter's reference value."""
+    """Expected in all bins, at the centres; a signal's at the parameter's reference value."""
     mc_events: float | None = None
     """The effective number of Monte Carlo events, (Σw)²/Σw²; None without errors."""
     systematics: int | None = None

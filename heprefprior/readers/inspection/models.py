@@ -11,6 +11,7 @@ from heprefprior._types import Array
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
 from heprefprior.model.build import check_expectations
+from heprefprior.model.central import central_yields
 from heprefprior.model.channel import Channel, Sample
 from heprefprior.model.modifiers import (
     BinFactor,
@@ -58,7 +59,10 @@ def describe(model: Model) -> Description:
     return Description(
         "model",
         model.parameter,
-        tuple(_channel(c, by_name, model.parameter.reference) for c in model.channels),
+        tuple(
+            _channel(channel, by_name, yields)
+            for channel, yields in zip(model.channels, central_yields(model), strict=True)
+        ),
         tuple(_nuisance(n, effects[n.name]) for n in model.nuisances),
         problems=(*model.warnings, *_problems(model, effects)),
         refusal=refusal,
@@ -79,14 +83,13 @@ def mc_events(yields: Array, variances: Array | None) -> float | None:
     return finite(total * total / float(variances.sum()))
 
 
-def _channel(channel: Channel, by_name: Mapping[str, Nuisance], reference: float) -> ChannelSummary:
-    def summary(sample: Sample) -> SampleSummary:
-        scale = sample.nominal_factor(by_name) * (reference if sample.role == "signal" else 1)
+def _channel(channel: Channel, by_name: Mapping[str, Nuisance], central: Array) -> ChannelSummary:
+    def summary(sample: Sample, expected: Array) -> SampleSummary:
         acting = {name for m in sample.modifiers for name in nuisances_of(m)}
         return SampleSummary(
             sample.name,
             sample.role,
-            finite(scale * float(sample.yields.sum())),
+            finite(float(expected.sum())),
             mc_events(sample.yields, sample.variances),
             sum(not (by_name[name].fixed or by_name[name].mc_stat) for name in acting),
         )
@@ -97,7 +100,7 @@ def _channel(channel: Channel, by_name: Mapping[str, Nuisance], reference: float
         counts = np.maximum(yields[uncertain], 0) ** 2 / variances[uncertain]
     fewest = np.min(counts, initial=np.inf)
     observed = None if channel.observed is None else float(channel.observed.sum())
-    samples = tuple(map(summary, channel.samples))
+    samples = tuple(map(summary, channel.samples, central))
     return ChannelSummary(channel.name, channel.size, observed, samples, finite(fewest))
 
 

@@ -1,0 +1,70 @@
+"""What a model holds with every parameter at its centre, and the signal at its reference value."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from heprefprior._notes import Note, Notes, place
+from heprefprior._types import Array
+from heprefprior.model.binned import Model
+from heprefprior.model.channel import ROLES, Channel
+from heprefprior.model.compiled.yields import Yields
+from heprefprior.model.modifiers import Factor, Formula, Norm
+
+
+def central_yields(model: Model) -> list[Array]:
+    """The yields that the likelihood has, (samples, bins) for each channel."""
+    with np.errstate(all="ignore"):  # a model that is refused for its overflows is still described
+        yields = Yields(model.channels, model.nuisances)
+        found = yields.by_sample(yields.centre[:, None])
+        scales = {"signal": model.parameter.reference, "background": 1.0}
+        return [
+            values[:, :, 0] * [[scales[sample.role]] for sample in channel.samples]
+            for channel, values in zip(model.channels, found, strict=True)
+        ]
+
+
+def central_variances(model: Model) -> list[Array]:
+    """The Monte Carlo variances of those yields: Σ weights², times each sample's factor squared."""
+
+    def factors_alone(channel: Channel) -> Channel:
+        samples = (
+            replace(
+                sample,
+                yields=np.ones(1),
+                variances=np.zeros(1),
+                modifiers=tuple(
+                    m for m in sample.modifiers if isinstance(m, Norm | Factor | Formula)
+                ),
+                morphing="additive",
+            )
+            for sample in channel.samples
+        )
+        return Channel(channel.name, None, tuple(samples))
+
+    factors = central_yields(replace(model, channels=tuple(map(factors_alone, model.channels))))
+    with np.errstate(all="ignore"):
+        return [
+            factor**2 * [sample.variances for sample in channel.samples]
+            for channel, factor in zip(model.channels, factors, strict=True)
+        ]
+
+
+def negative_bin_warnings(model: Model) -> tuple[Note, ...]:
+    """About the bins whose summed signal or background is negative, and has no per-bin prior."""
+    notes = Notes()
+    for channel, yields in zip(model.channels, central_yields(model), strict=True):
+        for role in ROLES:
+            total = yields[[sample.role == role for sample in channel.samples]].sum(axis=0)
+            negative = total < 0
+            if channel.bin_prior(role) is None and negative.any():
+                notes.add(
+                    "negative-bin",
+                    f"Bins whose nominal {role} is negative",
+                    f"{place(channel.name, bins=negative)} ({total[negative].sum():.4g} events)",
+                    "The mean count there is floored at zero, so that it forbids no value of the "
+                    "parameter of interest",
+                    bins=int(negative.sum()),
+                    events=float(total[negative].sum()),
+                )
+    return notes.messages()
