@@ -264,7 +264,10 @@ def _compared(coarse, fine):
 
 
 def _method2_prior(plain, grid, step, order, tail, budget):
-    """√I at the grid's values of σ. Beyond the posterior, √I·(σ + offset) is held constant."""
+    """√I at the grid's values of σ.
+
+    Beyond the posterior, ln(√I·(σ + offset)) keeps its slope for one e-fold, and is then constant.
+    """
     below, quantiles = grid.distribution(grid.method1)
     low, offset, high = quantiles(below(np.inf) * np.array([tail / 100, 0.05, 1 - tail]))
     ends = np.log(np.array([low, high]) + offset)
@@ -275,6 +278,8 @@ def _method2_prior(plain, grid, step, order, tail, budget):
 
     series = Chebyshev.interpolate(logarithm, order, ends)
     points, table = series.linspace(4000)
+    slope = (table[-1] - table[-200]) / (points[-1] - points[-200])
+    points, table = np.append(points, points[-1] + 1), np.append(table, table[-1] + slope)
     logarithms = np.log(grid.values + offset)
     return np.exp(np.interp(logarithms, points, table) - logarithms)
 

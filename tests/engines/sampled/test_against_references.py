@@ -119,16 +119,8 @@ def test_the_density_is_smooth_and_follows_the_exact_one():
         assert np.count_nonzero(np.diff(np.sign(np.diff(heights)))) == 1
 
 
-# The listed medians of atlas-sbottom-A, 0.5158 ± 0.0009 and 0.4641 ± 0.0009, are 0.7% too high.
-# These are from 1.6 million independent draws from the priors, with pyhf's yields and no chain.
-SBOTTOM_MEDIANS = {"flat": (0.51225, 0.00027), "method1": (0.46100, 0.00022)}
-
-
 def workspace(shared, index):
     case = json.loads((shared / "reference" / "workspaces.json").read_text())[index]
-    if "sbottom" in case["workspace"]:
-        for method, median in SBOTTOM_MEDIANS.items():
-            case[method]["0.5"] = median
     path, patch = (case[key] and shared / "data" / case[key] for key in ("workspace", "patch"))
     return case, hrp.load(path, patch=patch, patch_name=case["patch_name"])
 
