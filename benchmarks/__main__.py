@@ -4,7 +4,7 @@ import argparse
 import importlib
 import sys
 
-from benchmarks.common import Figure, Unavailable
+from benchmarks.common import report
 
 NAMES = (
     "exact",
@@ -15,15 +15,10 @@ NAMES = (
     "workspaces",
     "calibration",
     "generated",
+    "hard",
+    "uniformity",
+    "release",
 )
-
-
-def describe(figure: Figure) -> str:
-    ends = (("≥", figure.at_least), ("≤", figure.at_most))
-    target = ", ".join(f"{sign} {end:g}" for sign, end in ends if end is not None)
-    verdict = f"  [target {target}: {'met' if figure.met else 'MISSED'}]" if target else ""
-    detail = f"\n      {figure.detail}" if figure.detail else ""
-    return f"  {figure.name}: {figure.value:.4g}{verdict}{detail}"
 
 
 def main() -> int:
@@ -35,12 +30,7 @@ def main() -> int:
     met = True
     for name in names:
         print(name, flush=True)
-        try:
-            for figure in importlib.import_module(f"benchmarks.{name}").run():
-                print(describe(figure), flush=True)
-                met &= figure.met
-        except Unavailable as reason:
-            print(f"  skipped: {reason}")
+        met &= report(importlib.import_module(f"benchmarks.{name}").run)
     return 0 if met else 1
 
 

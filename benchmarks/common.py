@@ -1,7 +1,7 @@
 """What all benchmarks share: a measured ratio, its target, and timing."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
@@ -31,6 +31,26 @@ class Figure:
         return (self.at_least is None or self.value >= self.at_least) and (
             self.at_most is None or self.value <= self.at_most
         )
+
+
+def describe(figure: Figure) -> str:
+    ends = (("≥", figure.at_least), ("≤", figure.at_most))
+    target = ", ".join(f"{sign} {end:g}" for sign, end in ends if end is not None)
+    verdict = f"  [target {target}: {'met' if figure.met else 'MISSED'}]" if target else ""
+    detail = f"\n      {figure.detail}" if figure.detail else ""
+    return f"  {figure.name}: {figure.value:.4g}{verdict}{detail}"
+
+
+def report(run: Callable[[], Iterable[Figure]]) -> bool:
+    """Print each figure as it comes. Returns whether all met their targets."""
+    met = True
+    try:
+        for figure in run():
+            print(describe(figure), flush=True)
+            met &= figure.met
+    except Unavailable as reason:
+        print(f"  skipped: {reason}")
+    return met
 
 
 def timed(work: Callable[[], T]) -> tuple[float, T]:

@@ -1,33 +1,16 @@
-"""The peer for workspaces: pyhf on JAX, sampled by NumPyro's NUTS.
+"""A peer for workspaces: pyhf on JAX, sampled by NumPyro's NUTS.
 
-It runs in double precision, with one chain on each of two cores and NumPyro's default adaptation.
-Method 1 comes from the flat draws by reweighting. The time runs from reading the workspace to the
-last draw, so it includes compilation.
+It runs in double precision, with NumPyro's default adaptation.
 """
 
-import json
-import math
-from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
 from typing import Any
 
-import jsonpatch
 import numpy as np
 
 from benchmarks.common import Unavailable, timed
-
-CHAINS = 2
-USUAL, SHORT = (500, 2000), (150, 300)
-"""The steps of warm-up and of sampling in each chain."""
-_BATCHES = 40
-
-
-@dataclass(frozen=True)
-class Run:
-    seconds: float
-    limits: dict[str, tuple[float, float]]
-    """The 95% limit and its Monte Carlo error, for "flat" and "method1"."""
+from benchmarks.peers import CHAINS, Run, Steps, limits
+from benchmarks.published import Workspace
 
 
 @cache
@@ -45,18 +28,9 @@ def _libraries() -> tuple[Any, Any, Any]:
     return jax, numpyro, pyhf
 
 
-def _sample(
-    path: Path, patch: Path | None, patch_name: str | None, steps: tuple[int, int]
-) -> tuple[Any, Any]:
+def _sample(source: Workspace, steps: Steps) -> tuple[Any, Any]:
     jax, numpyro, pyhf = _libraries()
-    specification = json.loads(path.read_text())
-    if patch and patch_name:
-        specification = pyhf.PatchSet(json.loads(patch.read_text())).apply(
-            specification, patch_name
-        )
-    elif patch:
-        specification = jsonpatch.apply_patch(specification, json.loads(patch.read_text()))
-    workspace = pyhf.Workspace(specification)
+    workspace = pyhf.Workspace(source.patched())
     model = workspace.model()
     config, data = model.config, jax.numpy.array(workspace.data(model))
     initial = jax.numpy.array(config.suggested_init())
@@ -85,29 +59,7 @@ def _sample(
     return model, np.asarray(chains.get_samples()["point"])
 
 
-def _limit(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-    """The error is that of the cdf, from batch means, over the density near the limit."""
-    low, limit, high = np.quantile(
-        values, [0.93, 0.95, 0.97], weights=weights, method="inverted_cdf"
-    )
-    batches = (weights * ((values <= limit) - 0.95)).reshape(_BATCHES, -1).mean(axis=1)
-    cdf_error = batches.std(ddof=1) / math.sqrt(_BATCHES) / weights.mean()
-    return float(limit), float(cdf_error * (high - low) / 0.04)
-
-
-def nuts(path: Path, patch: Path | None, patch_name: str | None, steps: tuple[int, int]) -> Run:
+def nuts(workspace: Workspace, steps: Steps) -> Run:
     jax = _libraries()[0]
-    jax.clear_caches()  # the programs of earlier workspaces take gigabytes
-    seconds, (model, points) = timed(lambda: _sample(path, patch, patch_name, steps))
-    poi = model.config.poi_index
-    expected = jax.jit(model.expected_actualdata)
-
-    def prior(point: Any) -> float:
-        direction = np.arange(point.size) == poi
-        mean, raised = (np.asarray(expected(point + k * direction)) for k in (0, 1))
-        return math.sqrt(((raised - mean) ** 2 / mean).sum())
-
-    values, weights = points[:, poi], np.array([prior(point) for point in points])
-    return Run(
-        seconds, {"flat": _limit(values, np.ones_like(values)), "method1": _limit(values, weights)}
-    )
+    seconds, (model, points) = timed(lambda: _sample(workspace, steps))
+    return Run(seconds, limits(points, model.config.poi_index, jax.jit(model.expected_actualdata)))

@@ -1,65 +1,96 @@
-"""The sampled route on five published ATLAS likelihoods, against pyhf with NumPyro."""
+"""The sampled route on five published ATLAS likelihoods, against NumPyro and NextStat.
 
+`python -m benchmarks.workspaces NAME` runs one of them. There, `--patience 4` gives each peer four
+times as long to finish.
+"""
+
+import argparse
+import math
+import sys
 import warnings
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Iterable, Iterator
 
 import heprefprior as hrp
-from benchmarks import numpyro_peer
-from benchmarks.common import SHARED, Figure, Unavailable, timed, work
+from benchmarks import nextstat_peer, numpyro_peer, peers, published
+from benchmarks.common import Figure, report, timed, work
 
-# Folder: the workspace, its patch and the patch's name, and the least lead that is wanted.
-WORKSPACES = {
-    "atlas-sbottom-A": ("BkgOnly.json", "patch.sbottom_1300_205_60.json", None, 100),
-    "atlas-1lbb": ("BkgOnly.json", "patchset.json", "C1N2_Wh_hbb_750_200", 50),
-    "atlas-displaced-leptons": ("SRee_SRmm_Srem_v2.json", None, None, None),
-    "atlas-ttz-4l": ("atlas-ttz-4l.json", None, None, None),
-    "atlas-ttbar-ljets": ("ttbar_ljets_xsec_inclusive_pruned.json", None, None, None),
-}
 _SEEDS = 3
-# With its usual number of steps, the peer had not finished this one after ten minutes.
-_SLOW = {"atlas-ttbar-ljets"}
+_LEAD = 200
+_AGREEMENT = 4
+"""In errors. Those of a peer are from batch means of one short run."""
+_PEERS = {"NumPyro": numpyro_peer.nuts, "NextStat": nextstat_peer.nuts}
+_USUAL = (500, 2000)
+# The steps of each peer, and the seconds that it may take. These add up to nine minutes.
+_RUNS = {
+    "atlas-sbottom-A": {"NumPyro": (_USUAL, 25), "NextStat": (_USUAL, 20)},
+    "atlas-1lbb": {"NumPyro": (_USUAL, 60), "NextStat": ((200, 400), 100)},
+    "atlas-displaced-leptons": {"NumPyro": (_USUAL, 15), "NextStat": (_USUAL, 5)},
+    "atlas-ttz-4l": {"NumPyro": (_USUAL, 35), "NextStat": ((300, 1000), 60)},
+    "atlas-ttbar-ljets": {"NumPyro": ((100, 100), 110), "NextStat": ((100, 100), 110)},
+}
 
 
-def _ours(files: tuple[Path, Path | None, str | None], method: str, seed: int) -> hrp.Posterior:
-    path, patch, patch_name = files
+def _ours(workspace: published.Workspace, method: str, seed: int) -> hrp.Posterior:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hrp.HepRefPriorWarning)
-        model = hrp.load(path, patch=patch, patch_name=patch_name)
-        return hrp.posterior(model, method, seed=seed, progress=False)
+        return hrp.posterior(hrp.load(**vars(workspace)), method, seed=seed, progress=False)
 
 
 def _summary(seconds: float, limit: float, error: float) -> str:
     return f"{limit:.4f} ± {error / limit:.2%} in {seconds:.2f} s"
 
 
-def figures(name: str) -> Iterator[Figure]:
-    folder = SHARED / "data" / "pyhf" / name
-    if not folder.is_dir():
-        raise Unavailable(f"the workspace {name} is not in {folder.parent}")
-    file, patch, patch_name, lead = WORKSPACES[name]
-    files = folder / file, folder / patch if patch else None, patch_name
-    seconds, second = timed(lambda: _ours(files, "method2", 0))  # this also does the imports
+def _agreement(name: str, peer: str, run: peers.Run) -> Iterator[Figure]:
+    for method, (limit, error) in run.limits.items():
+        truth, uncertainty = published.reference_limit(name, method)
+        yield Figure(
+            f"{name}: {peer}'s limit less that of a long run, in errors, {method}",
+            (limit - truth) / math.hypot(error, uncertainty),
+            -_AGREEMENT,
+            _AGREEMENT,
+            _summary(run.seconds, limit, error),
+        )
+
+
+def figures(name: str, patience: float) -> Iterator[Figure]:
+    workspace = published.workspace(name)
+    seconds, second = timed(lambda: _ours(workspace, "method2", 0))  # this also does the imports
     converged = [second.diagnostics.converged]
     detail = "method2: " + _summary(seconds, second.upper_limit(), second.ppf_error(0.95))
     ours = {}
     for method in ("flat", "method1"):
-        runs = [timed(lambda m=method, s=seed: _ours(files, m, s)) for seed in range(_SEEDS)]
+        runs = [timed(lambda m=method, s=seed: _ours(workspace, m, s)) for seed in range(_SEEDS)]
         converged += [posterior.diagnostics.converged for _, posterior in runs]
         ours[method] = [(t, found.upper_limit(), float(found.ppf_error(0.95))) for t, found in runs]
     share = sum(converged) / len(converged)
     yield Figure(f"{name}: share of default runs that converge", share, at_least=1, detail=detail)
-    peer = numpyro_peer.nuts(*files, numpyro_peer.SHORT if name in _SLOW else numpyro_peer.USUAL)
-    for method, runs in ours.items():
-        theirs = peer.seconds, *peer.limits[method]
+    finished, late = {}, []
+    for peer, (steps, allowed) in _RUNS[name].items():
+        if run := peers.within(patience * allowed, _PEERS[peer], workspace, steps):
+            finished[peer] = run
+            yield from _agreement(name, peer, run)
+        else:
+            late.append(f"{peer} was stopped after {patience * allowed:g} s")
+    yield Figure(f"{name}: peers that finish", len(finished), at_least=1, detail="; ".join(late))
+    for method, runs in ours.items() if finished else ():
+        own = sum(work(*run) for run in runs) / len(runs)
+        leads = {peer: work(r.seconds, *r.limits[method]) / own for peer, r in finished.items()}
+        each = ", ".join(f"{peer} {lead:.0f}" for peer, lead in leads.items())
         yield Figure(
-            f"{name}: NumPyro's time × variance over ours, {method}",
-            work(*theirs) / (sum(work(*run) for run in runs) / len(runs)),
-            at_least=lead,
-            detail=f"ours {'; '.join(_summary(*run) for run in runs)}; peer {_summary(*theirs)}",
+            f"{name}: the faster peer's time × variance over ours, {method}",
+            min(leads.values()),
+            at_least=_LEAD,
+            detail=f"{each}; ours {'; '.join(_summary(*run) for run in runs)}",
         )
 
 
-def run() -> Iterator[Figure]:
-    for name in WORKSPACES:
-        yield from figures(name)
+def run(names: Iterable[str] = published.WORKSPACES, patience: float = 1) -> Iterator[Figure]:
+    for name in names:
+        yield from figures(name, patience)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.workspaces")
+    parser.add_argument("names", nargs="+", choices=published.WORKSPACES)
+    parser.add_argument("--patience", type=float, default=1)
+    sys.exit(0 if report(lambda: run(**vars(parser.parse_args()))) else 1)

@@ -1,0 +1,68 @@
+"""The published likelihoods that benchmarks run on. They are not part of the project."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jsonpatch
+import pyhf
+
+from benchmarks.common import SHARED, Unavailable
+
+# Folder: the workspace, its patch and the patch's name.
+WORKSPACES = {
+    "atlas-sbottom-A": ("BkgOnly.json", "patch.sbottom_1300_205_60.json", None),
+    "atlas-1lbb": ("BkgOnly.json", "patchset.json", "C1N2_Wh_hbb_750_200"),
+    "atlas-displaced-leptons": ("SRee_SRmm_Srem_v2.json", None, None),
+    "atlas-ttz-4l": ("atlas-ttz-4l.json", None, None),
+    "atlas-ttbar-ljets": ("ttbar_ljets_xsec_inclusive_pruned.json", None, None),
+}
+# The three analyses with the most bins × parameters. Folder: the card and the mass.
+CARDS = {
+    "cms-hww-2011-shape": ("comb_hww.txt", None),
+    "cms-mssm-htautau-13tev": ("template-analysis_shapeInterp.txt", 200),
+    "agc-ttbar": ("templ_datacard_largeYields.txt", None),
+}
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """The arguments of `load`."""
+
+    path: Path
+    patch: Path | None
+    patch_name: str | None
+
+    def patched(self) -> dict[str, Any]:
+        specification = json.loads(self.path.read_text())
+        if self.patch is None:
+            return specification
+        patch = json.loads(self.patch.read_text())
+        if self.patch_name:
+            return dict(pyhf.PatchSet(patch).apply(specification, self.patch_name))
+        return jsonpatch.apply_patch(specification, patch)
+
+
+def _existing(path: Path) -> Path:
+    if not path.exists():
+        raise Unavailable(f"{path.name} is not in {path.parent}")
+    return path
+
+
+def workspace(name: str) -> Workspace:
+    folder, (file, patch, patch_name) = _existing(SHARED / "data" / "pyhf" / name), WORKSPACES[name]
+    return Workspace(folder / file, folder / patch if patch else None, patch_name)
+
+
+def card(name: str) -> dict[str, Any]:
+    """The arguments of `load`."""
+    file, mass = CARDS[name]
+    return {"path": _existing(SHARED / "data" / "datacards" / name) / file, "mass": mass}
+
+
+def reference_limit(name: str, method: str) -> tuple[float, float]:
+    """A workspace's 95% limit from a long run, and its error."""
+    cases = json.loads(_existing(SHARED / "reference" / "workspaces.json").read_text())
+    limit, error = next(case for case in cases if name in case["workspace"])[method]["0.95"]
+    return limit, error
