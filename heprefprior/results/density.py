@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from heprefprior._spline import Spline
 from heprefprior._types import Array, Indices
@@ -14,6 +15,8 @@ _NEWTON_STEPS = 50
 _NEWTON_DONE = 1e-7  # a step, in cells, after which the next would be below rounding
 # A maximum with less than this below it, and this little above the density at zero, is a ripple.
 _RIPPLE = 1e-4
+_SMALL_SHIFT = 1e-4  # in logit(q); an error below it is numerical, and a slope describes it
+_BENT = 1.25  # a factor between two estimates of an error that is more than their own noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +150,11 @@ class Density:
         return np.where(valid, x, np.where(q == 0, 0.0, np.where(q == 1, np.inf, np.nan)))
 
     def ppf_error(self, q: Array) -> Array:
-        """The standard error of the quantiles: that of the cdf over the density."""
+        """The standard error of the quantiles: that of the cdf over the density.
+
+        Beside a gap between modes, the density at the quantile says nothing of how far it can
+        move. There the error is a third of the shift that three errors of the cdf can cause.
+        """
         x = self.ppf(q)
         valid = (q > 0) & (q < 1)
         inner = np.where(valid & (x > 0) & (x < np.inf), x, np.exp(self.log_x[0]))
@@ -157,6 +164,14 @@ class Density:
         relative = np.interp(np.log(inner), self.log_x, self.cdf_error / tail)
         with np.errstate(divide="ignore", invalid="ignore"):
             error = relative * np.minimum(q, 1 - q) / self.pdf(inner)
+        # In logit(q), an error cannot carry a quantile out of (0, 1).
+        shift = np.where(valid, relative / np.maximum(q, 1 - q), 0.0)
+        if ((shift > _SMALL_SHIFT) & (shift < 1)).any():
+            level = special.logit(np.where(valid, q, 0.5))
+            shifted = self._ppf(special.expit(level + np.multiply.outer([-3, 3], shift)))
+            secant = np.abs(shifted - inner).max(axis=0) / 3
+            bent = (secant > _BENT * error) | (error > _BENT * secant)
+            error = np.where(bent & (shift > _SMALL_SHIFT) & (shift < 1), secant, error)
         error = np.where(np.isinf(x), np.inf, error)  # a quantile beyond the range of floats
         return np.where(valid, error, np.where(np.isnan(x), np.nan, 0.0))
 

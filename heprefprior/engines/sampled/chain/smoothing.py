@@ -1,29 +1,32 @@
-"""From a weighted histogram to a smooth density, by fitting a spline to its logarithm.
+"""From a weighted histogram to a smooth density that has its cdf, to within the errors.
 
-The spline is in y = asinh(σ/bend), which is linear near zero and logarithmic in the tail, and it
-multiplies the power of σ that the model has at zero. A fit must reproduce the histogram's cdf
-within its errors. If none does, the difference is added to them.
+Most posteriors are one bump, and a spline with few knots fits their logarithm. It is in
+y = asinh(σ/bend), which is linear near zero and logarithmic in the tail, and it multiplies the
+power of σ that the model has at zero. No such spline follows a zero of the density, or separated
+modes. Then the cdf itself is interpolated, through as few of its points as will do. Whatever misfit
+is left is added to the errors.
 """
+
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
+from scipy.interpolate import CubicHermiteSpline, CubicSpline
 
-from heprefprior._types import Array
+from heprefprior._types import Array, Indices
 from heprefprior.engines.sampled.chain.lattice import Lattice
-from heprefprior.engines.sampled.splines import natural_basis
+from heprefprior.engines.sampled.splines import NaturalBasis
 from heprefprior.results.density import Density
 
-# Per attempt: the quantile that is the bend; the spacing of the knots in normal scores; their least
-# spacing in y, relative to that at the median; and the misfit, in errors, that ends the search.
-_ATTEMPTS = (
-    (0.1, 0.9, 0.6, 1.3),
-    (0.1, 0.5, 0.6, 2.0),
-    (0.1, 0.25, 0.6, 2.0),
-    (0.005, 0.35, 0.3, 2.0),
-    (1e-4, 0.15, 0.0, 2.0),
-)
-_MISFIT_IN_ERRORS, _MISFIT_IN_TAILS = 2.0, 2.5
+_KNOT_SPACINGS = (0.9, 0.5, 0.25)  # of each attempt, in normal scores
+_BEND_LEVEL = 0.1
+_CLOSEST = 0.6  # the least spacing of knots in y, relative to that at the median
+# The misfit, in errors, that ends the search. A chance bump in a tail is no reason for finer knots.
+_MISFIT_IN_BULK, _MISFIT_IN_TAILS = 1.3, 2.5
+_HOPELESS = 20.0  # a misfit, in errors, that finer knots would not cure
 _BULK_TAIL, _FITTED_TAIL = 0.04, 0.002
+_LEAST_ERROR = 1e-6  # of a cdf; a fit is not held to less
 _LARGEST_SCORE = 5.0
 # A knot needs the probability beyond it to be known to this fraction.
 _KNOWN_TAIL = 0.3
@@ -34,6 +37,10 @@ _TABLE_NODES = 240
 _NEWTON_STEPS = 60
 # Above this index both moments exist, so the far tail has no say in any summary.
 _HARMLESS_INDEX = 3.0
+_FIRST_POINTS = 9  # through which a cdf is interpolated
+_NODES_PER_CELL = 4
+# In e-folds between nodes, and in all. The spline of a `Density` would ring after a steeper fall.
+_STEEPEST_FALL, _DEEPEST = 1.5, 60.0
 
 
 def smooth_density(
@@ -43,53 +50,131 @@ def smooth_density(
     edges, lower_power = lattice.log_edges, min(lower_power, _STEEPEST)
     cdf = np.append(0, np.cumsum(mass))
     tail = np.minimum(cdf, 1 - cdf)
-    cdf_error = _evened(cdf_error, tail)
-    known = (tail > special.ndtr(-_LARGEST_SCORE)) & (cdf_error < _KNOWN_TAIL * tail)
-    reach = [cdf[known].min(initial=0.05), cdf[known].max(initial=0.95)]
-    first, last = (float(special.ndtri(level)) for level in reach)
-    fits = []
-    for bend_level, spacing, closest, good in _ATTEMPTS:
-        levels = special.ndtr(np.linspace(first, last, int((last - first) / spacing) + 2))
-        log_bend = float(np.interp(max(bend_level, reach[0]), cdf, edges))
-        log_knots = _apart(_thinned(np.interp(levels, cdf, edges), log_bend, closest), edges)
-        density = _fitted(lattice, mass, log_knots, log_bend, lower_power, tail_index)
+    error = _evened(cdf_error, tail)
+    known = (tail > special.ndtr(-_LARGEST_SCORE)) & (error < _KNOWN_TAIL * tail)
+    reach = cdf[known].min(initial=0.05), cdf[known].max(initial=0.95)
+    allowed = np.where(tail > _BULK_TAIL, _MISFIT_IN_BULK, _MISFIT_IN_TAILS)
+    allowed = np.where(tail > _FITTED_TAIL, allowed * (error + _LEAST_ERROR), np.inf)
+
+    for density in _spline_fits(lattice, mass, reach, lower_power, tail_index):
         misfit = np.abs(density.cdf(np.exp(edges)) - cdf)
-        ratios = misfit / (cdf_error + 1e-6) * (tail > _FITTED_TAIL)
-        fits.append((ratios.max(), density, misfit))
-        # A chance bump in a tail is no reason for finer knots, which would draw it.
-        if (ratios < np.where(tail > _BULK_TAIL, good, _MISFIT_IN_TAILS)).all():
+        if not 1 < (misfit / allowed).max() < _HOPELESS:
             break
-    _, density, misfit = min(fits, key=lambda fit: fit[0])
-    error = np.sqrt(cdf_error**2 + np.maximum(misfit**2 - (_MISFIT_IN_ERRORS * cdf_error) ** 2, 0))
-    # Relative to the nearer tail, the error can be carried into cells that no draw reached.
+    if not (misfit <= allowed).all():
+        density = _interpolated(edges, cdf, reach, allowed, lower_power, tail_index)
+        misfit = np.abs(density.cdf(np.exp(edges)) - cdf)
+        density = replace(density, cdf_error=np.interp(density.log_x, edges, _unresolved(mass)))
+    # Up to one error, a misfit is the histogram's own noise.
+    return _with_errors(density, edges, tail, np.maximum(error, misfit))
+
+
+def _with_errors(density: Density, edges: Array, tail: Array, error: Array) -> Density:
+    """Add errors to a table. Relative to the nearer tail, they carry into the empty cells."""
     seen = tail > 1e-12
-    relative = (
-        np.interp(density.log_x, edges[seen], (error[seen] / tail[seen])) if seen.any() else 1
+    relative = np.interp(density.log_x, edges[seen], error[seen] / tail[seen]) if seen.any() else 1
+    pieces = density.probabilities()
+    below, above = np.cumsum(pieces[:-1]), np.cumsum(pieces[:0:-1])[::-1]
+    return replace(
+        density, cdf_error=np.hypot(density.cdf_error, relative * np.minimum(below, above))
     )
-    x = np.exp(density.log_x)
-    table_error = relative * np.minimum(density.cdf(x), density.sf(x))
-    return Density(
-        density.log_x,
-        density.log_density,
-        table_error,
-        density.lower_power,
-        density.upper_power,
-        tail_index,
-    )
+
+
+def _unresolved(mass: Array) -> Array:
+    """At the edges, by how much the cdf within the cells beside them is unknown.
+
+    A cubic misses the third difference of the masses. A tenth of it is the standard deviation of a
+    uniform position, for a mode within one cell. It shrinks quickly as the masses become smooth.
+    """
+    third, most = np.abs(np.convolve(mass, [1, -3, 3, -1])), np.convolve(mass, [1, 3, 3, 1])
+    roughness = third / np.maximum(most, 1e-300)
+    return np.asarray(third * roughness**2 / 10)[1:-1]
+
+
+def _spline_fits(
+    lattice: Lattice, mass: Array, reach: tuple[float, float], lower_power: float, tail_index: float
+) -> Iterator[Density]:
+    """With ever more knots, between the quantiles `reach`."""
+    edges, cdf = lattice.log_edges, np.append(0, np.cumsum(mass))
+    first, last = special.ndtri(reach)
+    log_bend = float(np.interp(max(_BEND_LEVEL, reach[0]), cdf, edges))
+    for spacing in _KNOT_SPACINGS:
+        levels = special.ndtr(np.linspace(first, last, int((last - first) / spacing) + 2))
+        log_knots = _apart(_thinned(np.interp(levels, cdf, edges), log_bend), edges)
+        yield _fitted(lattice, mass, log_knots, log_bend, lower_power, tail_index)
+
+
+def _upper_power(slope: float, tail_index: float) -> float:
+    """Where the tail has about reached the model's power, that is known better than its slope."""
+    settled = tail_index <= _STEEPEST and tail_index / 1.5 < slope < 1.5 * tail_index
+    return tail_index if settled else max(slope, min(tail_index, _HARMLESS_INDEX))
+
+
+def _interpolated(
+    edges: Array,
+    cdf: Array,
+    reach: tuple[float, float],
+    allowed: Array,
+    lower_power: float,
+    tail_index: float,
+) -> Density:
+    """The density of a rising cubic spline of logit(cdf) in ln σ. Power laws are its straight ends.
+
+    Between each two of its points, the edge that it misses most is added, until it misses none.
+    """
+    first = min(int(np.searchsorted(cdf, reach[0], "right")) - 1, edges.size - 3)
+    last = max(int(np.searchsorted(cdf, reach[1])), first + 2)
+    edges, cdf, allowed = (array[first : last + 1] for array in (edges, cdf, allowed))
+    odds = special.logit(np.clip(cdf, _LEAST_ERROR**2, 1 - _LEAST_ERROR**2))
+    start = np.searchsorted(odds, np.linspace(odds[0], odds[-1], _FIRST_POINTS)[1:-1])
+    chosen: Indices = np.union1d(start, [0, edges.size - 1])
+    while True:
+        chords = np.diff(odds[chosen]) / np.diff(edges[chosen])
+        lower = chords[0] if chords[0] > 1.5 * lower_power else lower_power
+        upper = _upper_power(chords[-1], tail_index)
+        curve = _rising_spline(edges[chosen], odds[chosen], lower / (1 - cdf[0]), upper / cdf[-1])
+        # Half of what is allowed leaves room for the rounding of the table.
+        excess = np.abs(special.expit(curve(edges)) - cdf) / (allowed / 2)
+        excess[chosen] = 0
+        worst = np.repeat(np.maximum.reduceat(excess, chosen[:-1]), np.diff(chosen))
+        missed = np.flatnonzero((excess[:-1] == worst) & (worst > 1))
+        if not missed.size:
+            break
+        chosen = np.union1d(chosen, missed)
+
+    places = np.arange((edges.size - 1) * _NODES_PER_CELL + 1)
+    log_x = np.interp(places / _NODES_PER_CELL, np.arange(edges.size), edges)
+    odds = curve(log_x)
+    table = special.log_expit(odds) + special.log_expit(-odds)
+    table += np.log(np.maximum(curve(log_x, 1), 1e-300))
+    table = np.maximum(table - table.max(), -_DEEPEST)
+    fall = _STEEPEST_FALL * places
+    table = np.maximum.accumulate(table + fall) - fall
+    table = np.maximum.accumulate((table - fall)[::-1])[::-1] + fall
+    return Density(log_x, table, np.zeros_like(log_x), float(lower), float(upper), tail_index)
+
+
+def _rising_spline(x: Array, y: Array, first: float, last: float) -> CubicHermiteSpline:
+    """The cubic spline with these slopes at its ends, limited so that it rises (Hyman's filter)."""
+    slopes = CubicSpline(x, y, bc_type=((1, np.array(first)), (1, np.array(last))))(x, 1)
+    chords = np.pad(np.diff(y) / np.diff(x), 1, "edge")
+    least = np.minimum(chords[:-1], chords[1:])
+    return CubicHermiteSpline(x, y, np.clip(slopes, least / 10, 2.9 * least))
 
 
 def _evened(error: Array, tail: Array) -> Array:
-    """The error without the ripple of the lattice, which a smooth fit does not share."""
-    seen = tail > 1e-12
-    relative = np.divide(error, tail, out=np.zeros_like(error), where=seen)
-    sums, counts = (np.convolve(v, np.ones(_RIPPLE), "same") for v in (relative**2, seen * 1.0))
-    return np.asarray(tail * np.sqrt(sums / np.maximum(counts, 1)))
+    """The error without the ripple of the lattice, which a smooth fit does not share.
+
+    Among neighbours, the variance is shared out in proportion to the tail, like that of a count.
+    """
+    tail = np.maximum(tail, 0)
+    variances, tails = (np.convolve(v, np.ones(_RIPPLE), "same") for v in (error**2, tail))
+    return np.asarray(np.sqrt(tail * variances / np.maximum(tails, 1e-300)))
 
 
-def _thinned(log_knots: Array, log_bend: float, closest: float) -> Array:
+def _thinned(log_knots: Array, log_bend: float) -> Array:
     """Without the knots that crowd at zero, where they would fit a spike to the noise."""
     y = np.arcsinh(np.exp(log_knots - log_bend))
-    least = closest * np.diff(y)[(y.size - 1) // 2]
+    least = _CLOSEST * np.diff(y)[(y.size - 1) // 2]
     kept = [0]
     for index in range(1, y.size):
         if y[index] - y[kept[-1]] >= least or index > y.size // 2:
@@ -114,8 +199,10 @@ def _fitted(
     def stretched(log_x: Array) -> Array:
         return np.arcsinh(np.exp(log_x - log_bend))
 
+    spline = NaturalBasis(stretched(log_knots))
+
     def terms(log_x: Array) -> tuple[Array, Array]:
-        return natural_basis(stretched(log_knots), stretched(log_x)), lower_power * log_x
+        return spline(stretched(log_x)), lower_power * log_x
 
     centres, widths = lattice.log_centres, np.diff(lattice.log_edges)
     basis, offset = terms(centres)
@@ -138,14 +225,12 @@ def _fitted(
     table = log_density(log_x)
     first, last = np.diff(log_density(np.add.outer(log_x[[0, -1]], [0, 1e-4 * span]).ravel()))[::2]
     lower, upper = first / (1e-4 * span), -last / (1e-4 * span)
-    # Where the tail has about reached the model's power, that is known better than the last slope.
-    settled = tail_index <= _STEEPEST and tail_index / 1.5 < upper < 1.5 * tail_index
     return Density(
         log_x,
         table - table.max(),
         np.zeros_like(log_x),
         lower if lower > lower_power + 0.01 else lower_power,
-        tail_index if settled else max(upper, min(tail_index, _HARMLESS_INDEX)),
+        _upper_power(upper, tail_index),
         tail_index,
     )
 
