@@ -22,7 +22,7 @@ from heprefprior.model.binned import Model
 from heprefprior.model.gamma_bins import GammaBins, gamma_bins
 from heprefprior.model.likelihood import Likelihood
 from heprefprior.results.posterior import Posterior
-from heprefprior.results.prior import Prior
+from heprefprior.results.prior import Prior, constant
 from heprefprior.samplers.protocol import Sampler
 
 _EXACT_ACCURACY = 1e-4
@@ -122,19 +122,40 @@ def prior(
     max_seconds: float = DEFAULT_MAX_SECONDS,
     progress: bool = True,
 ) -> Prior:
-    """The marginal prior of the cross section, up to a constant, as a vectorised function."""
+    """The marginal prior of the cross section, up to a constant, as a vectorised function.
+
+    Args:
+        model: a `Model`, which needs no data, or a `Likelihood`.
+        method: "method1", "method2" or "flat".
+        precision: the relative error wanted, from a hundredth of the σ that the model is sensitive
+            to, up to well past the σ that the data favour. `Prior.error` gives it at any σ.
+        seed: of the random numbers, on the sampled route.
+        max_draws: the most work to do there, in draws.
+        max_seconds: the most time to take there. If a budget ends first, a warning says so, and
+            `Prior.converged` is false.
+        progress: whether to show a progress bar in a terminal.
+
+    Raises:
+        ImproperPosteriorError: if a nuisance parameter has no proper prior to average over.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> prior = hrp.prior(hrp.counting(observed=None, signal=1.0, background=1.0))
+        >>> round(float(prior(0) / prior(3)), 4)
+        2.0
+    """
     options = Options(None, precision, seed, max_draws, max_seconds, progress)
     method, bins = choice(method, METHODS, "method"), exact_bins(model, options)
     parameter = model.parameter if isinstance(model, Model) else model._parameter
     if method == "flat":
-        return Prior(method, parameter, np.ones_like)
+        return Prior(method, parameter, constant)
     if bins is not None:
-        return Prior(method, parameter, exact.prior(bins, method))
+        return Prior(method, parameter, exact.prior(bins, method, precision))
     from heprefprior.engines.sampled import marginal_prior
 
     function, warnings = marginal_prior.prior(model, method, options)
     report(warnings)
-    return Prior(method, parameter, function)
+    return Prior(method, parameter, function, tuple(warnings))
 
 
 def exact_bins(model: Model | Likelihood, options: Options) -> GammaBins | None:

@@ -80,7 +80,7 @@ def sampled(pulls=6, *, converged=True):
 
 
 def prior(method="method1", background=1.0):
-    return Prior(method, PARAMETER, lambda x: (x + background) ** -0.5)
+    return Prior(method, PARAMETER, lambda x: ((x + background) ** -0.5, 0 * x))
 
 
 def expected(method="method1", median=3.0):

@@ -1,9 +1,16 @@
-"""The marginal reference priors of σ on the sampled route."""
+"""The marginal reference priors of σ on the sampled route: simulated until precise, then tabulated.
+
+A prior has no scale of its own. It is scaled to a geometric mean of 1 over its span, which is a
+dozen values of σ from far below the model's sensitivity to well past what the data favour. Its
+errors are those of this scaled function.
+"""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
+from heprefprior._notes import NOT_CONVERGED, Note
 from heprefprior._progress import progress_bar
 from heprefprior._types import Array, Method
 from heprefprior.engines import formulas
@@ -12,50 +19,73 @@ from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.binned.method2 import Information, LinearisedInformation
 from heprefprior.engines.sampled.binned.methods import require_proper_priors
 from heprefprior.engines.sampled.chain.problem import Clock, LatestDraws, OutOfTime, SimulatedPrior
+from heprefprior.engines.sampled.general.information import SMALLEST
 from heprefprior.engines.sampled.general.methods import RULES
 from heprefprior.engines.sampled.general.probe import Probe
+from heprefprior.engines.sampled.splines import NaturalBasis
 from heprefprior.engines.sampled.threads import one_blas_thread
 from heprefprior.errors import HepRefPriorError
 from heprefprior.model.binned import Model
 from heprefprior.model.likelihood import Likelihood
+from heprefprior.results.prior import PriorTable
 
 # A limit moves by a third or less of the prior's change across the posterior.
 _SHAPE_PER_PRECISION = 3.0
-_PRIOR_DRAWS = (256, 8192)
-_PRIOR_ENTRIES = 4_000_000
-_PIECE = 512
+_SPAN_POINTS = 12
+# A table's nodes: even in ln σ across the span, and ever further apart for some e-folds beyond it.
+_TABLE_NODES, _OUTER_NODES, _OUTER_REACH = 2000, 300, 60.0
+# In ln(σ/sensitivity), to ±40. They are closest where a prior bends most.
+_METHOD1_NODES = 4 * np.sinh(np.linspace(-3, 3, 61))
+_METHOD1_DRAWS = 256  # at once
+_LEAST_METHOD1_DRAWS = 1024  # with fewer, the error is itself too noisy to stop on
+_PAIRS = 256  # of prior draws for a `Likelihood`, at once
+_FINE_SHARE = 0.85  # of them lie around the span; the rest reach down to where rounding takes over
+_UNKNOWN = 0.05  # a relative error past which a σ attracts no more of them; at a zero it has no end
+
+
+def prior(
+    model: Model | Likelihood, method: Method, options: Options
+) -> tuple[PriorTable, list[str]]:
+    """A reference prior with the relative error `precision` over its span, and its warnings."""
+    rng = np.random.default_rng([options.seed, 1])
+    factor: SimulatedPrior
+    warnings: tuple[str, ...]
+    draw: Callable[[], LatestDraws] | None = None
+    with one_blas_thread():
+        if isinstance(model, Likelihood):
+            probe, warnings = Probe(model), ()
+            span = np.geomspace(probe.width / 100, 4 * probe.scale, _SPAN_POINTS)
+            factor = RULES[method](probe, rng)
+            draw = partial(_prior_draws, probe, factor, span, rng)
+        else:
+            compiled = Compiled(model)
+            who = "Method 2" if method == "method2" else "The marginal prior of Method 1"
+            warnings = require_proper_priors(compiled, who)
+            span = _span(compiled, _reach(compiled))
+            if method == "method2":
+                factor = _method2(compiled, span, rng)
+            else:
+                factor = MeanConditionalPrior(compiled, rng)
+        unsettled = _settle(factor, span, options.precision, options, draw)
+        return _table(factor, span), [*warnings, *unsettled]
 
 
 def information(
     compiled: Compiled, reach: float, options: Options
 ) -> tuple[SimulatedPrior, list[str]]:
-    """Method 2's prior for σ up to well past `reach`, and the warnings about it."""
+    """Method 2's prior for σ up to well past `reach`, and the warnings about it.
+
+    It is good enough for posteriors whose limits have the relative error `precision`.
+    """
     with one_blas_thread():
-        warnings = require_proper_priors(compiled, "Method 2")
-        factor, span = method2_prior(compiled, reach, np.random.default_rng([options.seed, 1]))
-        return factor, [*warnings, *_unsettled(settle(factor, span, options))]
-
-
-def prior(
-    model: Model | Likelihood, method: Method, options: Options
-) -> tuple[Callable[[Array], Array], list[str]]:
-    """A reference prior, and the warnings about it."""
-    rng = np.random.default_rng([options.seed, 1])
-    if isinstance(model, Likelihood):
-        factor, draw, span = prior_factor(Probe(model), method, rng)
-        warnings = _unsettled(settle(factor, span, options, draw))
-    elif method == "method2":
-        compiled = Compiled(model)
-        factor, warnings = information(compiled, _reach(compiled), options)
-    else:
-        compiled = Compiled(model)
-        warnings = list(require_proper_priors(compiled, "The marginal prior of Method 1"))
-        return method1_prior(compiled, rng), warnings
-    return lambda values: np.exp(factor.log_factor(np.maximum(values, 1e-300))), warnings
+        warnings, span = require_proper_priors(compiled, "Method 2"), _span(compiled, reach)
+        factor = _method2(compiled, span, np.random.default_rng([options.seed, 1]))
+        goal = _SHAPE_PER_PRECISION * options.precision
+        return factor, [*warnings, *_settle(factor, span, goal, options)]
 
 
 def _reach(compiled: Compiled) -> float:
-    """Roughly the σ that the data favour. It sets where the prior is simulated, not its value."""
+    """Roughly the σ that the data favour. It sets where the prior is simulated, not its shape."""
     model = compiled.model
     if model.blind:
         return model.parameter.reference
@@ -64,77 +94,154 @@ def _reach(compiled: Compiled) -> float:
     return max(float(excess.sum() / np.abs(linear.slope).sum().clip(1e-300)), 0.0)
 
 
-def _unsettled(problems: list[str]) -> list[str]:
-    ending = "The budget ended first; raise max_seconds or max_draws"
-    return [f"NOT CONVERGED: {'; '.join(problems)}. {ending}."] if problems else []
+def _span(compiled: Compiled, reach: float) -> Array:
+    unit = compiled.sensitivity
+    return np.geomspace(unit / 100, 2 * reach + 8 * unit, _SPAN_POINTS)
 
 
-def settle(
+def _method2(compiled: Compiled, span: Array, rng: np.random.Generator) -> SimulatedPrior:
+    return Information(compiled, LinearisedInformation(compiled), span[[0, 3, -1]], rng)
+
+
+class MeanConditionalPrior:
+    """Method 1's marginal prior of a binned model: the mean of Eq. (33) over the nuisance priors.
+
+    It is a `SimulatedPrior`. Each draw serves all σ, so most of its noise cancels in the shape.
+    """
+
+    def __init__(self, compiled: Compiled, rng: np.random.Generator) -> None:
+        self._compiled, self._rng = compiled, rng
+        knots = np.log(compiled.sensitivity) + _METHOD1_NODES
+        self._values, self._basis = np.exp(knots), NaturalBasis(knots)
+        self._sums, self._products = np.zeros(knots.size), np.zeros((knots.size, knots.size))
+        self.cost = 0.0
+
+    def refine(self, piece: LatestDraws | None, clock: Clock) -> None:
+        compiled, rows = self._compiled, []
+        rates = compiled.yields.rates(compiled.prior.draw(_METHOD1_DRAWS, self._rng))
+        for value in self._values:
+            clock.check()
+            mean = rates.expected(value)
+            slope = rates.slope(value, mean) * (mean > 0)
+            # A draw whose negative background all but cancels the signal would leave a spike.
+            mean = np.maximum(mean, value * np.abs(slope) / 4)
+            rows.append(formulas.conditional_prior(slope, mean))
+        priors = np.array(rows)
+        self._sums += priors.sum(axis=1)
+        self._products += priors @ priors.T
+        self.cost += _METHOD1_DRAWS
+
+    def log_factor(self, value: Array) -> Array:
+        return self._basis(np.log(value)) @ np.log(self._sums / self.cost + 1e-150)
+
+    def error_modes(self, value: Array) -> Array:
+        sums = self._sums + 1e-150
+        variances, directions = np.linalg.eigh(
+            self._products / np.outer(sums, sums) - 1 / self.cost
+        )
+        noise = directions * np.sqrt(np.maximum(variances, 0))
+        # A cubic spline's error falls like the fourth power of its spacing; one power is margin.
+        logs, knots = self.log_factor(self._values), np.log(self._values)
+        coarse = NaturalBasis(knots[::2])(np.log(value)) @ logs[::2]
+        misfit = (self.log_factor(value) - coarse) / 2**3
+        return np.column_stack([self._basis(np.log(value)) @ noise, misfit])
+
+    def reweighted(self, draws: Array, weights: Array) -> tuple[Array, Array]:
+        return draws, weights * np.exp(self.log_factor(draws[0]))
+
+    def problems(self) -> list[str]:
+        few = self.cost < _LEAST_METHOD1_DRAWS
+        return [f"the prior rests on too few draws ({self.cost:.0f})"] if few else []
+
+
+def _prior_draws(
+    probe: Probe, factor: SimulatedPrior, span: Array, rng: np.random.Generator
+) -> LatestDraws:
+    """Pairs of draws from the nuisance priors, each pair at its own σ.
+
+    Half of the pairs go where the factor's error is largest so far, as around a zero.
+    """
+    ends = np.log([SMALLEST * probe.width, span[0] / 2, 2 * span[-1]])
+    cdf = np.linspace(0, 1, _PAIRS + 1)
+    edges = np.interp(cdf, [0, 1 - _FINE_SHARE, 1], ends)
+    if factor.cost:
+        errors = _scaled(factor, span, np.exp((edges[:-1] + edges[1:]) / 2))[1]
+        need = np.append(0, np.cumsum(np.minimum(errors, _UNKNOWN) + 1e-100))
+        cdf = (cdf + need / need[-1]) / 2
+    values = np.exp(np.interp((np.arange(_PAIRS) + rng.random(_PAIRS)) / _PAIRS, cdf, edges))
+    nuisances = _antithetic(probe.prior.draw(2 * _PAIRS, rng), rng)
+    units = np.tile(rng.permutation(_PAIRS), 2)
+    return LatestDraws(np.tile(values, 2), nuisances, np.ones(2 * _PAIRS), units)
+
+
+def _antithetic(draws: Array, rng: np.random.Generator) -> Array:
+    """Draws of independent parameters, (parameters, draws), rearranged into two matching halves.
+
+    A parameter that is low in one half is as high at the same place in the other, so most of the
+    noise cancels in the mean of such a pair.
+    """
+    size, count = draws.shape
+    ranks = rng.permuted(np.tile(np.arange(count // 2), (size, 1)), axis=1)
+    ranks = np.where(rng.random(ranks.shape) < 0.5, ranks, count - 1 - ranks)
+    return np.take_along_axis(np.sort(draws), np.hstack([ranks, count - 1 - ranks]), axis=1)
+
+
+def _depths(logs: Array) -> Array:
+    """Each value of a prior over the lower of its neighbours: 1, except in a dip."""
+    beside = np.pad(logs, 1, "edge")
+    return np.asarray(np.exp(np.minimum(logs - np.minimum(beside[:-2], beside[2:]), 0)))
+
+
+def _scaled(factor: SimulatedPrior, span: Array, values: Array) -> tuple[Array, Array]:
+    """ln of the scaled prior at `values`, and its relative error. Dips have no say in the scale."""
+    logs = factor.log_factor(span)
+    weights = _depths(logs) ** 2 / (_depths(logs) ** 2).sum()
+    modes = factor.error_modes(values) - weights @ factor.error_modes(span)
+    return factor.log_factor(values) - weights @ logs, np.linalg.norm(modes, axis=1)
+
+
+def _table(factor: SimulatedPrior, span: Array) -> PriorTable:
+    first, last = np.log([span[0] / 2, 2 * span[-1]])
+    outer = np.geomspace(1, 1 + _OUTER_REACH, _OUTER_NODES)[1:] - 1
+    inner = np.linspace(first, last, _TABLE_NODES)
+    log_x = np.concatenate([first - outer[::-1], inner, last + outer])
+    logs, errors = _scaled(factor, span, np.exp(log_x))
+    # A straight line between nodes misses by up to an eighth of the second difference.
+    slopes = np.diff(logs) / np.diff(log_x)
+    missed = np.pad(np.abs(np.diff(slopes)) * (log_x[2:] - log_x[:-2]) / 16, 1, "edge")
+    return PriorTable(log_x, logs, np.hypot(errors, missed))
+
+
+def _settle(
     factor: SimulatedPrior,
     span: Array,
+    goal: float,
     options: Options,
-    draw: Callable[[], LatestDraws | None] = lambda: None,
+    draw: Callable[[], LatestDraws] | None = None,
 ) -> list[str]:
-    """Refine a factor on its own until its shape over `span` is known. Returns what is amiss."""
-    goal, error, clock = (
-        _SHAPE_PER_PRECISION * options.precision,
-        np.inf,
-        Clock(options.max_seconds),
-    )
+    """Refine a factor until its relative error is below `goal` all over `span`; the warnings.
+
+    In a dip, the error is relative to the prior beside it.
+    """
+    error, clock = np.inf, Clock(options.max_seconds)
+    end = f"The run reached max_draws = {options.max_draws:,}; raise it"
     try:
         with progress_bar("Simulating the prior", show=options.progress) as advance:
-            while error > goal or factor.problems():
-                factor.refine(draw(), clock)
-                modes = factor.error_modes(span)
-                error = np.sqrt(((modes - modes.mean(axis=0)) ** 2).sum(axis=1).mean())
-                advance(min((goal / max(error, 1e-300)) ** 2, 0.99))
-                if factor.cost > options.max_draws:
-                    break
+            while (error > goal or factor.problems()) and factor.cost < options.max_draws:
+                factor.refine(draw() if draw else None, clock)
+                logs, errors = _scaled(factor, span, span)
+                error = float((errors * _depths(logs)).max())
+                advance(min((goal / max(error, 1e-100)) ** 2, 0.99))
     except OutOfTime:
         if error == np.inf:
             raise HepRefPriorError(
                 f"NOT CONVERGED: max_seconds = {options.max_seconds:g} ended before the prior had "
                 "a first estimate; raise it"
             ) from None
-    missed = [f"the prior's Monte Carlo error is {error:.1%}"] if error > goal else []
-    return missed + factor.problems()
-
-
-def method1_prior(compiled: Compiled, rng: np.random.Generator) -> Callable[[Array], Array]:
-    """E[√X] under the nuisance priors, on one set of draws for all σ."""
-    count = int(np.clip(_PRIOR_ENTRIES // compiled.yields.size, *_PRIOR_DRAWS))
-    rates = compiled.yields.rates(compiled.prior.draw(count, rng))
-
-    def at(value: float) -> float:
-        mean = rates.expected(value)
-        if value == 0 and ((mean == 0) & (rates.signal > 0)).any():
-            return np.inf
-        slope = rates.slope(value, mean) * (mean > 0)
-        # A draw whose negative background all but cancels the signal would leave a spike.
-        mean = np.maximum(mean, value * np.abs(slope) / 4)
-        return float(formulas.conditional_prior(slope, mean).mean())
-
-    return lambda values: np.array([at(value) for value in values])
-
-
-def method2_prior(
-    compiled: Compiled, reach: float, rng: np.random.Generator
-) -> tuple[SimulatedPrior, Array]:
-    """√I as a factor, from zero to well past σ = `reach`, and values of σ that span that range."""
-    span = np.geomspace(compiled.sensitivity / 100, 2 * reach + 8 * compiled.sensitivity, 12)
-    return Information(compiled, LinearisedInformation(compiled), span[[0, 3, -1]], rng), span
-
-
-def prior_factor(
-    probe: Probe, method: Method, rng: np.random.Generator
-) -> tuple[SimulatedPrior, Callable[[], LatestDraws], Array]:
-    """The marginal prior as a factor, a source of prior draws for it, and the σ that they span."""
-    span = np.geomspace(probe.width / 100, 4 * probe.scale, 12)
-
-    def latest() -> LatestDraws:
-        values = np.exp(rng.uniform(np.log(span[0]), np.log(span[-1]), _PIECE))
-        return LatestDraws(
-            values, probe.prior.draw(_PIECE, rng), np.ones(_PIECE), np.arange(_PIECE)
-        )
-
-    return RULES[method](probe, rng), latest, span
+        end = f"The run reached max_seconds = {options.max_seconds:g}; raise it"
+    missed = "the prior's Monte Carlo error is {error:.2%}, above the {goal:.2%} asked for"
+    problems = ([] if error <= goal else [missed]) + factor.problems()
+    if not problems:
+        return []
+    text, numbers = f"NOT CONVERGED: {'; '.join(problems)}", {"error": error, "goal": goal}
+    return [Note(NOT_CONVERGED, text, treatment=end, numbers=numbers)]

@@ -3,15 +3,21 @@
 from collections.abc import Callable
 from functools import cache, partial
 
+import numpy as np
+
 from heprefprior._types import Method
-from heprefprior.engines.sampled.chain.problem import Prescription, Weighting
+from heprefprior.engines.sampled.chain.problem import Prescription, SimulatedPrior, Weighting
 from heprefprior.engines.sampled.general.density import GeneralJoint
-from heprefprior.engines.sampled.general.jeffreys import ConditionalJeffreys, MarginalJeffreys
+from heprefprior.engines.sampled.general.method1 import ConditionalJeffreys
+from heprefprior.engines.sampled.general.method2 import marginal_jeffreys
 from heprefprior.engines.sampled.general.probe import Probe
 from heprefprior.engines.sampled.tails import flat_prescription
 from heprefprior.errors import ImproperPosteriorError
 
-RULES = {"method1": ConditionalJeffreys, "method2": MarginalJeffreys}
+RULES: dict[Method, Callable[[Probe, np.random.Generator], SimulatedPrior]] = {
+    "method1": ConditionalJeffreys,
+    "method2": marginal_jeffreys,
+}
 
 
 def prescriber(probe: Probe) -> Callable[[Method], Prescription]:

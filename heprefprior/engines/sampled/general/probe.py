@@ -1,7 +1,9 @@
 """What can be learnt of a user's likelihood by evaluating it: its units, and its two ends."""
 
+from functools import cached_property
+
 import numpy as np
-from scipy import signal
+from scipy import signal, special
 
 from heprefprior._types import Array
 from heprefprior.engines.sampled.tails import Decay
@@ -16,7 +18,10 @@ _SEARCH = np.geomspace(1e-18, 1e18, 361)
 _PEAK_SEARCH = np.geomspace(1e-4, 1e4, 8001)
 _OTHER_PEAKS = 8
 _FAR = 1e8
-_TOYS = 20
+_NEAR_ZERO = 10.0 ** -np.arange(14)  # in widths of the likelihood
+_TOYS = 16  # at each of those values
+_MARGIN = 2  # the lowest values have no toys below them, which distorts their distances
+_ABOVE_ROUNDING = 1e3  # so that a power is good to its second decimal
 
 
 class Probe:
@@ -91,17 +96,41 @@ class Probe:
         return heights
 
     def power_at_zero(self, *, reference: bool) -> float:
-        """p, where cdf ∝ σ^p near zero. It is not 1 if some events can only be signal."""
+        """p, where cdf ∝ σ^p near zero: 1, plus the powers of the likelihood and of the prior."""
+        heights = self._at_nominal(self.likelihood.observed, self.width * _NEAR_ZERO[:-3:-1])
+        rise = (heights[1] - heights[0]) / np.log(10) if np.isfinite(heights).all() else 0.0
+        power = 1 + max(round(float(rise), 2), 0) + (self.prior_power if reference else 0)
+        if power <= 0:
+            raise ImproperPosteriorError(
+                "the posterior is improper: near zero the reference prior grows like "
+                f"σ^({self.prior_power:g}), and the likelihood does not fall enough"
+            )
+        return power
 
-        def order(data: object) -> float:
-            with np.errstate(invalid="ignore"):
-                rise = np.diff(self._at_nominal(data, self.width * np.array([1e-13, 1e-12])))[0]
-            return round(float(rise / np.log(10)), 2) if np.isfinite(rise) else 0.0
+    @cached_property
+    def prior_power(self) -> float:
+        """p, where √I ∝ σ^p near zero.
 
-        rng, nominal = np.random.default_rng(0), self._nominal[:, 0]
-        toys = (self.likelihood._toy(self.scale, nominal, rng) for _ in range(_TOYS))
-        diverges = reference and any(order(toy) > 0 for toy in toys)
-        return 1 + max(order(self.likelihood.observed), 0) - 0.5 * diverges
+        The squared Hellinger distance between σ and σ/10 is then proportional to σ²·I. It is taken
+        at the least σ that rounding allows, from one pool of toys with importance weights.
+        """
+        values, nominal = self.width * _NEAR_ZERO, self._nominal[:, 0]
+        toys = (
+            self.likelihood._toy(value, nominal, np.random.default_rng(seed))
+            for value in values.tolist()
+            for seed in range(_TOYS)
+        )
+        heights = np.array([self._at_nominal(toy, values) for toy in toys])
+        heights = heights[np.isfinite(heights).any(axis=1)]
+        if not heights.size:
+            return 0.0
+        roots = np.sqrt(special.softmax(heights, axis=1))
+        distances = (np.diff(roots, axis=1) ** 2).mean(axis=0)[:-_MARGIN]
+        rounding = np.spacing(1 + np.median(np.abs(heights.max(axis=1))))
+        resolved = distances[distances > (_ABOVE_ROUNDING * rounding) ** 2]
+        if resolved.size < 2:
+            return 0.0
+        return round(float(np.log10(resolved[-2] / resolved[-1])) / 2 - 1, 2)
 
     def decay(self) -> Decay:
         """The cheapest set of parameters found whose vanishing makes up for a huge σ."""

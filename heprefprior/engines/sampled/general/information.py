@@ -1,0 +1,184 @@
+"""Jeffreys' rule, Eq. (15), by simulation and numerical differentiation, for both methods.
+
+At each of many draws, a few toys give one noisy value of √I. A regression on σ turns these values
+into a `SimulatedPrior`.
+
+Half of the toys come from a larger σ, with importance weights. Otherwise, where little is
+expected, the rare toys that carry all of the information would be missed.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from heprefprior._types import Array
+from heprefprior.engines.formulas import jeffreys_prior
+from heprefprior.engines.sampled.chain.problem import Clock, LatestDraws
+from heprefprior.engines.sampled.general.probe import Probe
+from heprefprior.engines.sampled.general.regression import Points, Regression
+from heprefprior.errors import InputError
+
+TOYS = 32
+"""At each draw. With half as many, all would too often be empty where little is expected."""
+SMALLEST = 1e-4
+"""The least σ that is simulated, in widths of the likelihood. Below it, rounding takes over."""
+
+_STEP = 0.01  # of the differences, relative to σ or, if that is less, to the likelihood's width
+_LEAST_STEP = 1e-4  # relative to σ; it is also the step where ln L has kinks
+_PILOT_DRAWS = 32
+_SAME_MODEL = "The two functions must describe the same model"
+
+
+class Derivatives(NamedTuple):
+    """Of ln L in σ, with a row for each toy."""
+
+    weight: Array
+    """The toy's importance weight."""
+    score: Array
+    """∂ ln L."""
+    curvature: Array
+    """−∂² ln L."""
+    rounding: Array
+    """The rounding error of the curvature."""
+
+    def terms(self) -> Array:
+        """What `information` needs the sums of, (7, toys, ...)."""
+        weight, (s, c, rounding) = self.weight, np.where(self.weight == 0, 0, self[1:])
+        return np.asarray(weight * [np.ones_like(s), s, c, s * s, s * c, c * c, rounding**2])
+
+
+def _two_forms(sums: Array) -> tuple[Array, Array, Array]:
+    """I as E[score²]; I as E[curvature]; and the variance that one toy has in the second.
+
+    The score has the mean zero, so any multiple of it can be taken from the curvature. The best
+    multiple leaves no noise at all for a single count, not even where I vanishes.
+    """
+    s, c, ss, sc, cc, rounding = sums[1:] / sums[0]
+    spread, covariance = ss - s * s, sc - s * c
+    multiple = np.where(spread > 1e-9 * ss, covariance / spread, 0)
+    return ss, c - multiple * s, np.maximum(cc - c * c - multiple * covariance, 0) + rounding
+
+
+def information(sums: Array, *, smooth: bool) -> Array:
+    """I from sums of `Derivatives.terms`: both forms, each weighted by the other's variance.
+
+    Unless ln L is `smooth`, its curvature is in spikes that few toys hit, and is not used.
+    """
+    by_score, by_curvature, variance = _two_forms(sums)
+    share = smooth * 2 * by_score**2 / (2 * by_score**2 + variance + 1e-300)
+    return np.asarray(by_score + share * (by_curvature - by_score))
+
+
+def root_information(toys: Derivatives, *, smooth: bool) -> Array:
+    """√I at each draw, from arrays of shape (toys, draws).
+
+    The jackknife, over pairs of a plain and a raised toy, removes the bias of the square root.
+    """
+    terms = toys.terms()
+    pairs = terms[:, ::2] + terms[:, 1::2]
+    count = pairs.shape[1]
+    whole, without = (
+        jeffreys_prior(information(sums, smooth=smooth))
+        for sums in (pairs.sum(axis=1), (1 - np.eye(count)) @ pairs)
+    )
+    return np.asarray(count * whole - (count - 1) * without.mean(axis=0))
+
+
+class SimulatedJeffreys:
+    """The mean of √I at each σ, as a `SimulatedPrior`. Each method says whose information I is."""
+
+    _draws_at_once: int
+
+    def __init__(self, probe: Probe, rng: np.random.Generator) -> None:
+        self._probe, self._rng = probe, rng
+        self._batches: list[Points] = []
+        self._smooth = True
+        self.cost = 0.0
+
+    def _responses(self, values: Array, nuisances: Array, clock: Clock) -> tuple[Array, Array]:
+        """√I and its possible bias at some draws, (draws,) each."""
+        raise NotImplementedError
+
+    def _toys(self, value: float, truths: Array, among: Array) -> tuple[Array, ...]:
+        """ln L at σ and at the larger σ, and the score, the curvature and its rounding at σ.
+
+        The toys are made at the nuisance parameters `truths`, (parameters, TOYS), and evaluated at
+        each column of `among`. The results are (TOYS, columns).
+        """
+        likelihood, width = self._probe.likelihood, self._probe.width
+        step = max(self._smooth * _STEP * min(value, width), _LEAST_STEP * value)
+        sources = value, value + width
+        values = np.repeat([value - step, value + step, *sources], among.shape[1])
+        points, heights = np.tile(among, 4), np.empty((TOYS, values.size))
+        for k, truth in enumerate(truths.T):
+            toy = likelihood._toy(sources[k % 2], truth, self._rng)
+            heights[k] = likelihood._evaluate(toy, values.copy(), points.copy())
+        down, up, here, there = heights.reshape(TOYS, 4, -1).swapaxes(0, 1)
+        rounding = 4 * np.spacing(1 + np.abs(here))
+        curvature = (2 * here - up - down) / step**2
+        return here, there, (up - down) / (2 * step), curvature, rounding / step**2
+
+    def _conditional(self, values: Array, nuisances: Array, clock: Clock) -> Derivatives:
+        """For toys at each draw's own σ and nuisance parameters, (TOYS, draws)."""
+        table = []
+        for value, point in zip(values.tolist(), nuisances.T[:, :, None], strict=True):
+            clock.check()
+            table.append(self._toys(value, np.repeat(point, TOYS, 1), point))
+        here, there, *derivatives = np.concatenate(table, axis=2)
+        self.cost += TOYS * values.size
+        return Derivatives(special.expit(here - there), *derivatives)
+
+    def _pilot(self, toys: Derivatives) -> None:
+        """Check that the user's two functions agree, and see whether ln L is smooth."""
+        terms = toys.terms()
+        _, by_curvature, variance = _two_forms(terms.sum(axis=1))
+        # The squared score of a normal measurement has the relative variance 2.
+        self._smooth = bool(np.mean(variance < 2 * by_curvature**2) > 0.5)
+        scores = np.nan_to_num(terms[1] / np.sqrt(terms[3].mean(axis=0)))
+        if abs(scores.mean()) > 0.1 + 6 * scores.std() / np.sqrt(scores.size):
+            raise InputError(
+                "Likelihood: for data that simulate makes at some σ, log_likelihood does not "
+                f"peak there on average. {_SAME_MODEL}"
+            )
+
+    def refine(self, piece: LatestDraws | None, clock: Clock) -> None:
+        assert piece is not None
+        usable = np.flatnonzero(piece.weights > 0)
+        chosen = self._rng.permutation(usable)[: self._draws_at_once]
+        values = np.maximum(piece.value[chosen], SMALLEST * self._probe.width)
+        nuisances = piece.nuisances[:, chosen]
+        with np.errstate(all="ignore"):
+            if not self.cost:
+                few = slice(_PILOT_DRAWS)
+                self._pilot(self._conditional(values[few], nuisances[:, few], clock))
+            responses, biases = self._responses(values, nuisances, clock)
+        if not np.isfinite(responses).all():
+            raise InputError(
+                f"Likelihood: log_likelihood is not finite near σ = "
+                f"{values[~np.isfinite(responses)][0]:g} for data that simulate made there. "
+                + _SAME_MODEL
+            )
+        if np.unique(values[responses > 0]).size < 2 and not self._batches:
+            raise InputError(
+                f"Likelihood: the simulated information on σ is not positive. {_SAME_MODEL}"
+            )
+        units = piece.units[chosen].astype(np.float64)
+        self._add(Points(values, responses, biases, piece.weights[chosen], units), nuisances)
+
+    def _add(self, points: Points, nuisances: Array) -> None:
+        self._batches.append(points)
+        self._points = Points(*np.hstack(self._batches))
+        self._fit = Regression(self._points, self._probe.prior_power, self._probe.width)
+
+    def log_factor(self, value: Array) -> Array:
+        return self._fit.log_mean(value)
+
+    def error_modes(self, value: Array) -> Array:
+        return self._fit.error_modes(value)
+
+    def reweighted(self, draws: Array, weights: Array) -> tuple[Array, Array]:
+        return draws, weights * np.exp(self.log_factor(draws[0]))
+
+    def problems(self) -> list[str]:
+        return []
