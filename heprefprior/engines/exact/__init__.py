@@ -1,8 +1,15 @@
-"""The exact route: deterministic quadrature for independent gamma priors in each bin."""
+"""The exact route: deterministic quadrature for independent gamma priors in each bin.
 
-from heprefprior.engines.exact.batch import quantiles
-from heprefprior.engines.exact.ensembles import all_counts, simulate, toys_at_once
+`likelihood` has p(n|σ), and `method1` and `method2` have the reference priors. `grid` finds where a
+posterior lies, `log_density` interpolates it there, and `posterior` makes the result's table.
+`toys` and `toy_quantiles` serve ensembles of experiments.
+
+A cell is one bin, with one count, at one σ. A panel is a range of ln σ that one polynomial covers.
+"""
+
 from heprefprior.engines.exact.marginal_prior import prior
-from heprefprior.engines.exact.table import density
+from heprefprior.engines.exact.posterior import density
+from heprefprior.engines.exact.toy_quantiles import quantiles
+from heprefprior.engines.exact.toys import all_counts, simulate, toys_at_once
 
 __all__ = ["all_counts", "density", "prior", "quantiles", "simulate", "toys_at_once"]

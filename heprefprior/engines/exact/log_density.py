@@ -8,8 +8,8 @@ import numpy as np
 from heprefprior._panels import NODES, Function, Panels, fit, sparing
 from heprefprior._types import Array, Method
 from heprefprior.engines.exact import method1, method2
-from heprefprior.engines.exact.experiments import Experiments
-from heprefprior.engines.exact.survey import Survey, survey
+from heprefprior.engines.exact.grid import Grid, coarse_grid
+from heprefprior.engines.exact.likelihood import Experiments
 
 _SMOOTH_WIDTH = 1.2  # in e-folds of σ: over so little, Method 2's prior is a low polynomial
 
@@ -32,15 +32,17 @@ class Accuracy:
         return np.where(depth < self.depth, np.minimum(grown, self.loosest), 0.1)
 
 
-def _function(experiments: Experiments, method: Method, found: Survey, goal: Accuracy) -> Function:
+def _log_density_function(
+    experiments: Experiments, method: Method, grid: Grid, goal: Accuracy
+) -> Function:
     if method == "method1":
         return partial(method1.log_posterior, experiments)
     prior = None
     if method == "method2":
         prior = fit(
             sparing(partial(method2.log_prior, experiments.bins), _SMOOTH_WIDTH),
-            *found.panels(goal.depth),
-            lambda starts, stops: goal.at(found.least_depth(starts, stops).min(axis=1)[:, None]),
+            *grid.panels(goal.depth),
+            lambda starts, stops: goal.at(grid.least_depth(starts, stops).min(axis=1)[:, None]),
         )
 
     def function(y: Array, tolerance: Array) -> tuple[Array, Array]:
@@ -51,7 +53,7 @@ def _function(experiments: Experiments, method: Method, found: Survey, goal: Acc
     return function
 
 
-def _bridged(panels: Panels) -> Panels:
+def _bridge_gaps(panels: Panels) -> Panels:
     """With straight lines, as uncertain as they are negligible, across the gaps between modes."""
     before = np.flatnonzero(panels.stops[:-1] < panels.starts[1:])
     left, right = panels.values[before, -1:], panels.values[before + 1, :1]
@@ -75,21 +77,19 @@ def log_density(experiments: Experiments, method: Method, goal: Accuracy) -> Log
     limits = np.array(
         np.broadcast_arrays(experiments.lower_power(method), experiments.tail_index(method))
     )
-    found = survey(experiments, method, goal.depth, goal.order)
+    grid = coarse_grid(experiments, method, goal.depth, goal.order)
     panels = fit(
-        _function(experiments, method, found, goal),
-        *found.panels(goal.depth),
-        lambda starts, stops: goal.at(found.least_depth(starts, stops)),
+        _log_density_function(experiments, method, grid, goal),
+        *grid.panels(goal.depth),
+        lambda starts, stops: goal.at(grid.least_depth(starts, stops)),
     )
     values = panels.values - panels.values.max(axis=(0, 1))
-    panels = _bridged(Panels(panels.starts, panels.stops, values, panels.errors))
+    panels = _bridge_gaps(Panels(panels.starts, panels.stops, values, panels.errors))
 
     # Where the panels reach an asymptote, its power holds. Elsewhere next to nothing is left.
     spacing = (panels.stops - panels.starts)[[0, -1], None] * (NODES[2] - NODES[0]) / 2
     slopes = np.array([values[0, 2] - values[0, 0], values[-1, -3] - values[-1, -1]]) / spacing
-    reached = np.array(
-        [[panels.starts[0] == found.nodes[0]], [panels.stops[-1] == found.nodes[-1]]]
-    )
+    reached = np.array([[panels.starts[0] == grid.nodes[0]], [panels.stops[-1] == grid.nodes[-1]]])
     powers = np.where(reached & np.isfinite(limits), limits, np.maximum(slopes, 0.5))
     if not reached[1]:  # the moments that exist must exist for the continuation too
         powers[1] = np.maximum(powers[1], np.minimum(limits[1], 3))

@@ -9,7 +9,7 @@ import numpy as np
 from heprefprior._panels import Function, fit
 from heprefprior._types import Array, Method
 from heprefprior.engines.exact import method1, method2
-from heprefprior.engines.exact.experiments import Experiments
+from heprefprior.engines.exact.likelihood import Experiments
 from heprefprior.model.gamma_bins import GammaBins
 from heprefprior.model.marginal import signal_bins
 

@@ -1,4 +1,4 @@
-"""Method 1: the conditional reference prior, averaged over efficiencies and backgrounds.
+"""Method 1: the conditional prior of Eq. (33), averaged over efficiencies and backgrounds.
 
 As a density in ln σ the conditional prior is √Y, with Y = Σ Sᵢ²/(Sᵢ + Bᵢ) = Σ Gᵢ·cᵢ(uᵢ) and
 c = p₁·u·w in the notation of `heprefprior.model.marginal`. The square root couples the bins, but
@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from heprefprior._types import Array, Indices
-from heprefprior.engines.exact.experiments import CELLS, Experiments
+from heprefprior.engines.exact.likelihood import CELLS_AT_ONCE, Experiments
 from heprefprior.model.marginal import BLOCK, Rule, Split, assemble, rules, trapezoid_error
 
 # Trapezoid rules in x, for ln(t·E[Y]) = _CENTRE + _STRETCH·sinh(x/_STRETCH): the step, and the
@@ -59,7 +59,9 @@ def _moments(terms: list[_Terms], size: int) -> Array:
     return moments
 
 
-def _condensed(terms: list[_Terms], unit: Array, allowed: Array) -> tuple[list[_Terms], Array]:
+def _two_point_terms(
+    terms: list[_Terms], unit: Array, allowed: Array
+) -> tuple[list[_Terms], Array]:
     """The terms with Gauss's two-point rule for c wherever that will do, and the errors, (cells,).
 
     It keeps the first three moments of c. `unit` is E[Y], and an error must be below `allowed`.
@@ -118,7 +120,7 @@ def _log_transforms(terms: list[_Terms], t: Array, rows: Indices, pairs: int) ->
     return table
 
 
-def _log_root(
+def _log_mean_root(
     experiments: Experiments, split: Split, parts: list[Rule], tolerance: Array
 ) -> tuple[Array, Array]:
     """ln E[√Y] and its error, (points, experiments).
@@ -136,7 +138,9 @@ def _log_root(
     pairs = experiments.counts.size
     narrow = shape.min(axis=1) > 1 / _NARROW
     allowed = narrow * tolerance.min(axis=1) / experiments.bins.efficiency.size
-    terms, lost = _condensed(terms, np.repeat(mean.min(axis=1), pairs), np.repeat(allowed, pairs))
+    terms, lost = _two_point_terms(
+        terms, np.repeat(mean.min(axis=1), pairs), np.repeat(allowed, pairs)
+    )
 
     root, error = known.copy(), np.full_like(mean, np.inf)
     for step, reach in _LADDER:
@@ -147,7 +151,7 @@ def _log_root(
         x = np.arange(-count, count + 1) * step / _STRETCH
         log_t = _CENTRE + _STRETCH * np.sinh(x)
         weights = step * np.cosh(x) * np.exp(-log_t / 2) / (2 * np.sqrt(np.pi))
-        at_once = max(16 * CELLS // (max(pairs, experiments.size) * x.size), 1)
+        at_once = max(16 * CELLS_AT_ONCE // (max(pairs, experiments.size) * x.size), 1)
         for start in range(0, waiting.size, at_once):
             rows = waiting[start : start + at_once]
             t = np.exp(log_t) / centre[rows, None]
@@ -177,7 +181,7 @@ def log_posterior(
         split = Split.given(means, counts) if counted else Split.before_counting(means)
         power = np.full(counts.size, 0.5)
         parts = list(rules(split, power, experiments.cell_tolerance(tolerance[part])))
-        values[part], errors[part] = _log_root(experiments, split, parts, tolerance[part] / 4)
+        values[part], errors[part] = _log_mean_root(experiments, split, parts, tolerance[part] / 4)
         if counted:
             likelihood = assemble(means, split, parts)
             values[part] += experiments.total(likelihood.log_probability)

@@ -1,4 +1,4 @@
-"""Method 2: Jeffreys' rule for the marginal model.
+"""Method 2: Jeffreys' rule for the marginal model, which is Eq. (30) for a single bin.
 
 As a density in ln σ the prior is √(Σ Iᵢ), with each bin's Fisher information
 I = Σₙ Pₙ·(∂ ln Pₙ/∂ ln σ)² and Pₙ = p(n|σ).
@@ -7,7 +7,7 @@ I = Σₙ Pₙ·(∂ ln Pₙ/∂ ln σ)² and Pₙ = p(n|σ).
 import numpy as np
 
 from heprefprior._types import Array
-from heprefprior.engines.exact.experiments import CELLS
+from heprefprior.engines.exact.likelihood import CELLS_AT_ONCE
 from heprefprior.model.count_sums import Span, rule_error
 from heprefprior.model.gamma_bins import GammaBins
 from heprefprior.model.marginal import BLOCK, Means, marginal
@@ -58,7 +58,7 @@ def _by_integration(means: Means, tolerance: Array) -> tuple[Array, Array]:
     for panels in _PANELS:
         for group in (from_zero, ~from_zero):
             waiting = np.flatnonzero(group & (error > np.maximum(tolerance, floor)))
-            step = max(CELLS // (64 * panels), 1)
+            step = max(CELLS_AT_ONCE // (64 * panels), 1)
             for start in range(0, waiting.size, step):
                 cells = waiting[start : start + step]
                 counts, weights = Span.of(means[cells]).rule(panels)
@@ -98,7 +98,7 @@ def log_prior(bins: GammaBins, log_values: Array, tolerance: Array) -> tuple[Arr
     """ln √(Σ Iᵢ) at ln σ, and its error. These and the tolerance are (points, 1)."""
     size = bins.efficiency.size
     values, errors = np.empty((2, log_values.size, 1))
-    step = max(4 * CELLS // size, 1)
+    step = max(4 * CELLS_AT_ONCE // size, 1)
     for start in range(0, log_values.size, step):
         part = slice(start, start + step)
         means = Means.at(bins, np.exp(log_values[part]))

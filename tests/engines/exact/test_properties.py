@@ -89,7 +89,7 @@ def test_the_reported_error_covers_the_true_one(method, data):
 
 @pytest.mark.parametrize("shape", [0.5, 300])
 def test_method1_with_many_bins_has_the_density_of_plain_quadrature(shape):
-    """Well-known bins take shortcuts, in the survey and in the prior, that poor ones do not."""
+    """Well-known bins take shortcuts, in the grid and in the prior, that poor ones do not."""
     rng = np.random.default_rng(3)
     signal = [(mean, 40.0) for mean in rng.uniform(0.1, 1, 25)]
     background = [(mean, shape * rng.uniform(1, 2)) for mean in rng.uniform(1, 20, 25)]

@@ -5,30 +5,30 @@ from numpy.polynomial import chebyshev
 
 from heprefprior._panels import NODES, SIZE, TO_COEFFICIENTS, Panels, basis, locate, nodes_between
 from heprefprior._types import Array, Method
-from heprefprior.engines.exact.experiments import Experiments
+from heprefprior.engines.exact.likelihood import Experiments
 from heprefprior.engines.exact.log_density import Accuracy, log_density
 from heprefprior.errors import ImproperPosteriorError
 from heprefprior.model.gamma_bins import GammaBins
 
 _ACCURACY = Accuracy(tolerance=1e-6, loosest=1e-2, depth=18.0)
-_MAX_CHANGE = 8.0  # e-folds across a cell, whose exponential a panel's polynomial still follows
-_MAX_CELLS = 256  # in a panel
+_MAX_CHANGE = 8.0  # e-folds across an interval, whose exponential a polynomial still follows
+_MAX_INTERVALS = 256  # in a panel
 _BISECTIONS = 10
 _NEWTON_STEPS = 3
 _LARGEST = 1e300
 _VALUES_AT_ONCE = 2**19
 
-# From a cell's densities to the coefficients of their integral from its start, and to its total.
+# From an interval's densities to the coefficients of their running integral, and to its total.
 _TO_INTEGRAL = chebyshev.chebint(TO_COEFFICIENTS, lbnd=-1)
 _WEIGHTS = _TO_INTEGRAL.sum(axis=0)
 
 
-def _cells(panels: Panels, depth: float) -> Array:
-    """The edges of cells across which no density that matters changes much."""
+def _intervals(panels: Panels, depth: float) -> Array:
+    """The edges of intervals across which no density that matters changes much."""
     relevant = np.maximum(panels.values[:, :-1], panels.values[:, 1:]) > -depth
     slopes = np.abs(np.diff(panels.values, axis=1)) / np.diff(NODES)[:, None]
     pieces = np.ceil(2 * (slopes * relevant).max(axis=(1, 2)) / _MAX_CHANGE)
-    ends = np.append(0, np.cumsum(np.clip(pieces, 2, _MAX_CELLS)))
+    ends = np.append(0, np.cumsum(np.clip(pieces, 2, _MAX_INTERVALS)))
     return np.interp(np.arange(ends[-1] + 1), ends, np.append(panels.starts, panels.stops[-1]))
 
 
@@ -50,7 +50,7 @@ def _log_quantiles(
     edges: Array, log_heights: Array, powers: Array, probabilities: Array
 ) -> tuple[Array, Array, Array]:
     """The quantiles and the densities there, (probabilities, experiments), in y; and the
-    probabilities of the lower tail, the cells and the upper tail, (cells + 2, experiments).
+    probabilities of the lower tail, the intervals and the upper tail, (intervals + 2, experiments).
     """
     heights = np.exp(log_heights - log_heights.max(axis=(0, 1)))
     half = np.diff(edges) / 2
@@ -60,16 +60,16 @@ def _log_quantiles(
     below = np.cumsum(mass, axis=0)[:-1]
     goal = probabilities[:, None] * total
     piece = (below[:, None] < goal).sum(axis=0)
-    cell, column = np.clip(piece - 1, 0, half.size - 1), np.arange(total.size)
-    chosen = np.moveaxis(heights[cell, :, column], -1, 0)
-    x = _invert(chosen, (goal - below[cell, column]) / half[cell])
+    interval, column = np.clip(piece - 1, 0, half.size - 1), np.arange(total.size)
+    chosen = np.moveaxis(heights[interval, :, column], -1, 0)
+    x = _invert(chosen, (goal - below[interval, column]) / half[interval])
     height = chebyshev.chebval(x, np.tensordot(TO_COEFFICIENTS, chosen, axes=1), tensor=False)
 
     with np.errstate(divide="ignore", over="ignore"):
         under = edges[0] + np.log(goal / tails[0]) / powers[0]
         over = edges[-1] - np.log((total - goal) / tails[1]) / powers[1]
     beyond = [piece == 0, piece > half.size]
-    y = np.select(beyond, [under, over], edges[cell] + half[cell] * (1 + x))
+    y = np.select(beyond, [under, over], edges[interval] + half[interval] * (1 + x))
     height = np.select(beyond, [goal * powers[0], (total - goal) * powers[1]], height)
     return y, height / total, mass / total
 
@@ -88,7 +88,7 @@ def quantiles(
     goal = Accuracy(_ACCURACY.tolerance, _ACCURACY.loosest, depth)
     found = log_density(experiments, method, goal)
     panels = found.panels
-    edges = _cells(panels, depth)
+    edges = _intervals(panels, depth)
     owner = locate(panels.starts, panels.stops, (edges[:-1] + edges[1:]) / 2)[0]
     x = 2 * (nodes_between(edges[:-1], edges[1:]) - panels.starts[owner, None])
     weights = basis((x / (panels.stops - panels.starts)[owner, None] - 1).ravel())

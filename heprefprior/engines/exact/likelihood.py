@@ -1,4 +1,4 @@
-"""The counts of one experiment or of many, and their marginal likelihoods."""
+"""The marginal likelihood Π p(nᵢ|σ) of one experiment or of many, with Eq. (28) for each bin."""
 
 from collections.abc import Iterator
 
@@ -10,8 +10,8 @@ from heprefprior.errors import ImproperPosteriorError
 from heprefprior.model.gamma_bins import GammaBins
 from heprefprior.model.marginal import Marginal, Means, bins_at, laplace, marginal, signal_bins
 
-CELLS = 2**15
-"""Cells held at a time, unless one cross section alone has more."""
+CELLS_AT_ONCE = 2**15
+"""A cell is one bin, with one count, at one σ. More are held only if one σ alone has more."""
 
 # Shapes come from w²/v in single precision, so a sum that should be whole is off by this much.
 _SHAPE_ROUNDING = 1e-6
@@ -55,7 +55,7 @@ class Experiments:
 
     def cells(self, log_values: Array) -> Iterator[tuple[slice, Means, Array]]:
         """The cells and their counts, for a few of the points at a time."""
-        step = max(CELLS // max(self.counts.size, self.size), 1)
+        step = max(CELLS_AT_ONCE // max(self.counts.size, self.size), 1)
         for start in range(0, log_values.size, step):
             part = slice(start, start + step)
             values = np.exp(log_values[part])

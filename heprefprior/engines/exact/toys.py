@@ -4,7 +4,7 @@ import numpy as np
 
 from heprefprior._panels import SIZE, fit
 from heprefprior._types import Array, Method
-from heprefprior.engines.exact.batch import quantiles
+from heprefprior.engines.exact.toy_quantiles import quantiles
 from heprefprior.model.count_sums import Span
 from heprefprior.model.gamma_bins import GammaBins
 from heprefprior.model.marginal import Means, bins_at, marginal

@@ -1,11 +1,11 @@
-"""Finds where posteriors lie on the whole line of y = ln σ, however narrow or many their modes."""
+"""A coarse grid in y = ln σ that finds all of a posterior, however narrow or many its modes."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from heprefprior._types import Array, Method
-from heprefprior.engines.exact.experiments import CELLS, Experiments
+from heprefprior.engines.exact.likelihood import CELLS_AT_ONCE, Experiments
 from heprefprior.engines.exact.method2 import least_information
 from heprefprior.model.gamma_bins import GammaBins
 from heprefprior.model.marginal import Means
@@ -20,7 +20,7 @@ _ASYMPTOTIC = 32.0
 _HIGHEST = 200.0  # cubes of larger yields overflow
 
 _TOLERANCE = 0.01
-_LAPLACE_LIMIT = 3.0  # an error, in e-folds, that a survey can ignore
+_LAPLACE_LIMIT = 3.0  # an error, in e-folds, that the grid can ignore
 _MAX_BEND = 9.0  # three standard deviations between nodes, on a normal peak
 _OVERSHOOT = 30.0  # how far below the depth asked for a region may end
 _PANEL_WIDTH = 3.5  # at a peak, in e-folds of σ
@@ -29,7 +29,7 @@ _QUARTERS = np.array([0.25, 0.5, 0.75])
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class Grid:
     """A coarse table of the log densities in y, with a rough prior."""
 
     nodes: Array
@@ -62,7 +62,9 @@ def _rough_prior(bins: GammaBins, y: Array, method: Method) -> Array:
     """The log prior in y, within a few e-folds. It rises with y."""
     if method == "flat":
         return y
-    parts = np.array_split(np.exp(y), min(y.size * bins.efficiency.size // CELLS + 1, y.size))
+    parts = np.array_split(
+        np.exp(y), min(y.size * bins.efficiency.size // CELLS_AT_ONCE + 1, y.size)
+    )
     sums = [least_information(Means.at(bins, p)).reshape(p.size, -1).sum(axis=1) for p in parts]
     return np.asarray(np.log(np.concatenate(sums)) / 2)
 
@@ -101,7 +103,7 @@ def _first_nodes(experiments: Experiments) -> tuple[Array, float]:
     return np.concatenate([low, even, beyond[beyond < last - 1], [last]]), falling
 
 
-def survey(experiments: Experiments, method: Method, depth: float, order: int) -> Survey:
+def coarse_grid(experiments: Experiments, method: Method, depth: float, order: int) -> Grid:
     """Refine wherever a density, or σ^order times it, may come within `depth` of its maximum.
 
     Between two nodes a peak can hide only below the tangents that rise into the interval.
@@ -143,4 +145,4 @@ def survey(experiments: Experiments, method: Method, depth: float, order: int) -
             break
         new = (y[:-1][refine, None] + step[refine] * _QUARTERS).ravel()
     least = np.minimum(at_nodes[:-1], at_nodes[1:])
-    return Survey(y, np.where(refine[:, None], np.clip(possible, 0, least), least))
+    return Grid(y, np.where(refine[:, None], np.clip(possible, 0, least), least))

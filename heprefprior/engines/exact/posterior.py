@@ -8,32 +8,32 @@ import numpy as np
 from heprefprior._panels import Panels
 from heprefprior._spline import Spline
 from heprefprior._types import Array, Method
-from heprefprior.engines.exact.experiments import Experiments
+from heprefprior.engines.exact.likelihood import Experiments
 from heprefprior.engines.exact.log_density import Accuracy, log_density
 from heprefprior.model.gamma_bins import GammaBins
 from heprefprior.results.density import Density
 
 # A depth of 60 follows the density out to tail probabilities of 1e-26, or ten standard deviations.
 _ACCURACY = Accuracy(tolerance=1e-6, loosest=3e-5, depth=60.0)
-_FIRST_CELLS = 12  # in each panel
-_MAX_CHANGE = 3.0  # e-folds across a cell, which Density's quadrature integrates to rounding
-_MARGIN = 4.0  # splitting a cell adds to its neighbours' errors, so those near the goal go too
+_FIRST_INTERVALS = 12  # in each panel
+_MAX_CHANGE = 3.0  # e-folds across an interval, which Density's quadrature integrates to rounding
+_MARGIN = 4.0  # splitting an interval adds to its neighbours' errors, so those near the goal go too
 _MAX_ROUNDS = 16
 _MAX_NODES = 20_000
 _ROUNDING = 16 * np.finfo(float).eps
 
 
 def _spline_table(panels: Panels, goal: Accuracy) -> tuple[Array, Array, Array]:
-    """Nodes, values, and the error of their cubic spline in each cell between them."""
+    """Nodes, values, and the error of their cubic spline in each interval between them."""
     edges = np.append(panels.starts, panels.stops[-1])
-    pieces = np.full(panels.starts.size, _FIRST_CELLS)
+    pieces = np.full(panels.starts.size, _FIRST_INTERVALS)
     y = edges
     for _ in range(_MAX_ROUNDS):
         y = np.interp(np.arange(pieces.sum() + 1), np.append(0, np.cumsum(pieces)), y)
         middles = (y[:-1] + y[1:]) / 2
         found, errors = panels(np.append(y, middles))
         values, between, inherited = found[: y.size, 0], found[y.size :, 0], errors[y.size :, 0]
-        # The spline's error need not peak in the middle of a cell, so the neighbours have a say.
+        # The spline's error need not peak halfway between nodes, so the neighbours have a say.
         miss = np.zeros(y.size + 1)
         miss[1:-1] = np.abs(Spline(y, values)(middles) - between)
         miss = np.maximum(2 * miss[1:-1], np.maximum(miss[:-2], miss[2:]) / 4)
