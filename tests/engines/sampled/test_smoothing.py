@@ -1,10 +1,11 @@
 """From a histogram to a density, on histograms of known distributions."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import stats
 
-from heprefprior.engines.sampled.chain.lattice import Lattice
 from heprefprior.engines.sampled.chain.smoothing import smooth_density
 from heprefprior.engines.sampled.threads import one_blas_thread
 
@@ -46,11 +47,19 @@ CASES = {
 
 
 @one_blas_thread()
-def smoothed(case, draws, rng):
-    """The density from a histogram of independent draws, and the true quantiles."""
+def smoothed(case, draws, rng, following=0):
+    """The density from a histogram of independent draws, and the true quantiles.
+
+    Of the cells, this many are `following` the probability, which makes their widths uneven.
+    """
     cdf, power, index = CASES[case]
     on_grid = cdf(GRID)
-    lattice = Lattice.around(*np.log(np.interp([0.05, 0.5, 0.95], on_grid, GRID)))
+    low, median, high = np.log(np.interp([0.05, 0.5, 0.95], on_grid, GRID))
+    width = max((high - median) / 2.2, (median - low) / 6)
+    edges = median + 4 * width * np.sinh(np.linspace(-3.5, 3.5, 701 - following))
+    levels = (np.arange(following) + 0.5) / max(following, 1)
+    edges = np.union1d(edges, np.log(np.interp(levels, on_grid, GRID)))
+    lattice = SimpleNamespace(log_edges=edges, log_centres=(edges[:-1] + edges[1:]) / 2)
     mass = np.maximum(np.diff(cdf(np.exp(lattice.log_edges))), 0)
     mass = rng.multinomial(draws, mass / mass.sum()) / draws
     found = np.append(0, np.cumsum(mass))
@@ -58,12 +67,12 @@ def smoothed(case, draws, rng):
     return smooth_density(lattice, mass, error, power, index), np.interp(LEVELS, on_grid, GRID)
 
 
-@pytest.mark.parametrize("draws", [5000, 500_000])
+@pytest.mark.parametrize(("draws", "following"), [(5000, 0), (500_000, 0), (50_000, 200)])
 @pytest.mark.parametrize("case", CASES)
-def test_the_quantiles_are_right_within_their_errors(case, draws):
+def test_the_quantiles_are_right_within_their_errors(case, draws, following):
     rng, pulls = np.random.default_rng(0), []
     for _ in range(5):
-        density, truth = smoothed(case, draws, rng)
+        density, truth = smoothed(case, draws, rng, following)
         pulls.append((density.ppf(LEVELS) - truth) / density.ppf_error(LEVELS))
     assert np.abs(pulls).max() < 4
     assert np.sqrt(np.mean(np.square(pulls))) < 1.3

@@ -39,6 +39,7 @@ _NEWTON_STEPS = 60
 _HARMLESS_INDEX = 3.0
 _FIRST_POINTS = 9  # through which a cdf is interpolated
 _NODES_PER_CELL = 4
+_STEP_RATIO = 2.5  # above 2, so that halving the wider of two steps comes to an end
 # In e-folds between nodes, and in all. The spline of a `Density` would ring after a steeper fall.
 _STEEPEST_FALL, _DEEPEST = 1.5, 60.0
 
@@ -63,7 +64,8 @@ def smooth_density(
     if not (misfit <= allowed).all():
         density = _interpolated(edges, cdf, reach, allowed, lower_power, tail_index)
         misfit = np.abs(density.cdf(np.exp(edges)) - cdf)
-        density = replace(density, cdf_error=np.interp(density.log_x, edges, _unresolved(mass)))
+        unresolved = np.interp(density.log_x, edges, _unresolved(edges, mass))
+        density = replace(density, cdf_error=unresolved)
     # Up to one error, a misfit is the histogram's own noise.
     return _with_errors(density, edges, tail, np.maximum(error, misfit))
 
@@ -79,15 +81,16 @@ def _with_errors(density: Density, edges: Array, tail: Array, error: Array) -> D
     )
 
 
-def _unresolved(mass: Array) -> Array:
+def _unresolved(edges: Array, mass: Array) -> Array:
     """At the edges, by how much the cdf within the cells beside them is unknown.
 
-    A cubic misses the third difference of the masses. A tenth of it is the standard deviation of a
-    uniform position, for a mode within one cell. It shrinks quickly as the masses become smooth.
+    For a mode within one cell, it is about the standard deviation of a uniform position there. It
+    shrinks quickly with the third difference of the density, which is what a cubic misses.
     """
-    third, most = np.abs(np.convolve(mass, [1, -3, 3, -1])), np.convolve(mass, [1, 3, 3, 1])
-    roughness = third / np.maximum(most, 1e-300)
-    return np.asarray(third * roughness**2 / 10)[1:-1]
+    density, signed = mass / np.diff(edges), np.array([1, -3, 3, -1])
+    third, most = np.abs(np.convolve(density, signed)), np.convolve(density, np.abs(signed))
+    roughness = (third / np.maximum(most, 1e-300))[1:-1]
+    return np.asarray(roughness**3 * np.convolve(mass, [1, 1]) / np.sqrt(12))
 
 
 def _spline_fits(
@@ -141,16 +144,27 @@ def _interpolated(
             break
         chosen = np.union1d(chosen, missed)
 
-    places = np.arange((edges.size - 1) * _NODES_PER_CELL + 1)
-    log_x = np.interp(places / _NODES_PER_CELL, np.arange(edges.size), edges)
+    log_x = _graded_nodes(edges)
     odds = curve(log_x)
     table = special.log_expit(odds) + special.log_expit(-odds)
     table += np.log(np.maximum(curve(log_x, 1), 1e-300))
     table = np.maximum(table - table.max(), -_DEEPEST)
-    fall = _STEEPEST_FALL * places
+    fall = _STEEPEST_FALL * np.arange(log_x.size)
     table = np.maximum.accumulate(table + fall) - fall
     table = np.maximum.accumulate((table - fall)[::-1])[::-1] + fall
     return Density(log_x, table, np.zeros_like(log_x), float(lower), float(upper), tail_index)
+
+
+def _graded_nodes(edges: Array) -> Array:
+    """Some nodes in each cell. A spline would swing in a step much wider than its neighbour."""
+    places = np.arange((edges.size - 1) * _NODES_PER_CELL + 1) / _NODES_PER_CELL
+    nodes = np.interp(places, np.arange(edges.size), edges)
+    while True:
+        steps = np.pad(np.diff(nodes), 1, "edge")
+        wide = np.flatnonzero(steps[1:-1] > _STEP_RATIO * np.minimum(steps[:-2], steps[2:]))
+        if not wide.size:
+            return np.asarray(nodes)
+        nodes = np.insert(nodes, wide + 1, (nodes[wide] + nodes[wide + 1]) / 2)
 
 
 def _rising_spline(x: Array, y: Array, first: float, last: float) -> CubicHermiteSpline:

@@ -3,7 +3,7 @@
 from functools import cached_property
 
 import numpy as np
-from scipy import signal, special
+from scipy import special
 
 from heprefprior._types import Array
 from heprefprior.engines.sampled.tails import Decay
@@ -15,8 +15,6 @@ MAX_NUISANCES = 50
 """The gradient is numerical, so the cost grows with the square of their number."""
 
 _SEARCH = np.geomspace(1e-18, 1e18, 361)
-_PEAK_SEARCH = np.geomspace(1e-4, 1e4, 8001)
-_OTHER_PEAKS = 8
 _FAR = 1e8
 _NEAR_ZERO = 10.0 ** -np.arange(14)  # in widths of the likelihood
 _TOYS = 16  # at each of those values
@@ -59,17 +57,6 @@ class Probe:
         self.width = float(_SEARCH[np.argmax(fallen)])
         """How far above its best value σ lowers ln L by 1, at the nominal nuisance parameters."""
         self.scale = self.best + self.width
-        self.other_peaks = self._other_peaks()
-
-    def _other_peaks(self) -> list[float]:
-        """The σ of further local maxima, as where signal and background interfere."""
-        values = self.scale * _PEAK_SEARCH
-        heights = self._at_nominal(self.likelihood.observed, values)
-        floor = np.nan_to_num(heights, neginf=-1e300).clip(heights.max() - 1e6)
-        peaks = signal.find_peaks(np.append(floor.min(), floor), prominence=1)[0] - 1
-        peaks = peaks[np.abs(values[peaks] - self.best) > self.width + 0.005 * self.best]
-        highest = peaks[np.argsort(-heights[peaks])[:_OTHER_PEAKS]]
-        return [max(float(value), self.width / 2) for value in values[highest]]
 
     def _at_nominal(self, data: object, values: Array) -> Array:
         with np.errstate(all="ignore"):
