@@ -4,6 +4,7 @@ The chains start spread over the density, and the target brings its own metric. 
 only to find the step size and the path length, which so many chains measure in a few iterations.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -19,10 +20,11 @@ QUARTER_TURN = 1.9
 
 _ACCEPTANCE = 0.8
 _MAX_STEPS = 256
+_GOLDEN = 0.618034  # its multiples fill the range from 0 to 1 evenly
 _DIVERGENCE = 1000.0
 _TUNING_DRAWS = 256  # which measure an acceptance rate or a correlation to some 5%
-_FORGOTTEN = 0.6  # 1 − the correlation of successive draws, with which no longer path is tried
-_LONGER = 1.8
+_FORGOTTEN = 0.7  # 1 − the correlation of successive draws, with which no longer path is tried
+_LONGER = (1.6, 3.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,8 +41,10 @@ class HMC:
     def sample(self, target: Target, rng: np.random.Generator) -> Iterator[Batch]:
         points = target.initial_points(self.chains or target.chains, rng)
         chains = Chains(target, points, *target.log_density_and_gradient(points), rng)
-        path = _best_path(chains)
-        while True:
+        longest = _longest_path(chains)
+        for turn in itertools.count():
+            # The paths vary, so that no coordinate always comes back to where it was.
+            path = longest - min(longest / 2, longest - QUARTER_TURN) * (turn * _GOLDEN % 1)
             divergences = chains.advance(path)
             yield Batch(chains.points[None], divergences=divergences)
 
@@ -86,25 +90,28 @@ class Chains:
         return int((error[np.isfinite(heights)] > _DIVERGENCE).sum())
 
 
-def _best_path(chains: Chains) -> float:
-    """Lengthen the path for as long as the slowest coordinate moves further per step for it.
+def _longest_path(chains: Chains) -> float:
+    """Lengthen the path until the slowest coordinate forgets its start, or gains nothing by it.
 
-    Chains do not cross between separated modes, so a longer path gains nothing on those.
+    Chains do not cross between separated modes, however long the path is.
     """
 
-    def forgetting(path: float) -> float:
+    def forgetting(path: float) -> Array:
+        """1 − the correlation between successive draws, for each coordinate."""
         squares = []
         for _ in range(math.ceil(_TUNING_DRAWS / len(chains.points))):
             before = chains.points
             chains.advance(path, tune=True)
             squares.append(((chains.points - before) ** 2).mean(axis=0))
-        return float(np.min(np.mean(squares, axis=0) / (2 * chains.points.var(axis=0) + 1e-300)))
+        return np.asarray(np.mean(squares, axis=0) / (2 * chains.points.var(axis=0) + 1e-300))
 
-    path, reached = QUARTER_TURN, forgetting(QUARTER_TURN)
-    while reached < _FORGOTTEN and path < _MAX_STEPS * chains.step:
-        further = forgetting(_LONGER * path)
-        if further < 0.85 * _LONGER * reached:
+    path, found = QUARTER_TURN, forgetting(QUARTER_TURN)
+    # The quick coordinates would mislead: on a longer path they come full circle.
+    slow = found <= 2 * found.min()
+    while (reached := found[slow].min()) < _FORGOTTEN and path < _MAX_STEPS * chains.step:
+        longer = float(np.clip(np.sqrt(_FORGOTTEN / (reached + 1e-9)), *_LONGER))
+        found = forgetting(longer * path)
+        if found[slow].min() < np.sqrt(longer) * reached:
             break
-        path, reached = _LONGER * path, further
-    forgetting(path)
+        path *= longer
     return path

@@ -55,9 +55,13 @@ class Target:
         """A step for `leapfrog` with which about 80% of the trajectories are accepted."""
         return self._step_size
 
-    @cached_property
+    @property
     def start(self) -> Array:
         """The highest mode, (parameters,)."""
+        return self._mode
+
+    @cached_property
+    def _mode(self) -> Array:
         from scipy.optimize import minimize
 
         best = self._particles[:, [np.argmax(self._evaluate(self._particles, False)[0])]]

@@ -36,6 +36,7 @@ def prescriber(
     check_once = cache(partial(check_free_factors, compiled, counts))
     joint = BinnedJoint(compiled, counts, 1)
     loss = SignalLoss(compiled, counts, joint, run)
+    joint.tail_index = loss.of_priors()
 
     def simulate(quantiles: Quantiles, rng: np.random.Generator) -> SimulatedPrior:
         if information is not None:

@@ -62,6 +62,16 @@ class SignalLoss:
 
         self._needs, self._price = _needs(compiled, counts, grows, self._named)
 
+    def of_priors(self) -> float:
+        """The index A if only the priors that reach zero by themselves counted. It needs no run."""
+
+        def reaches(way: Hashable) -> bool:
+            named = self._named.get(way) if isinstance(way, str) else None
+            return self._strict(way) or (named is not None and isinstance(named.prior, Gamma))
+
+        needs = [{way: power for way, power in n.items() if reaches(way)} for n in self._needs]
+        return _cheapest(needs, self._price)[0]
+
     def decay(self, method: Method) -> Decay:
         """That of the cheapest region which matters to this method."""
         decay = self._power_law
