@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -89,6 +90,14 @@ class Model:
                 raise InputError(f"no nuisance parameter {name!r}. {closest(name, rows)}")
             point[rows[name]] = setting
         return yields.rates(point[:, None]).expected(value)[:, 0]
+
+    @cached_property
+    def _yields(self) -> Yields:
+        """The evaluator for the parameters that vary. It takes a while to make."""
+        return Yields(self.channels, self.nuisances)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_yields"}
 
     def __repr__(self) -> str:
         return (

@@ -8,14 +8,13 @@ from heprefprior._notes import Note, Notes, place
 from heprefprior._types import Array
 from heprefprior.model.binned import Model
 from heprefprior.model.channel import ROLES, Channel
-from heprefprior.model.compiled.yields import Yields
 from heprefprior.model.modifiers import Factor, Formula, Norm
 
 
 def central_yields(model: Model) -> list[Array]:
     """The yields that the likelihood has, (samples, bins) for each channel."""
     with np.errstate(all="ignore"):  # a model that is refused for its overflows is still described
-        yields = Yields(model.channels, model.nuisances)
+        yields = model._yields
         found = yields.by_sample(yields.centre[:, None])
         scales = {"signal": model.parameter.reference, "background": 1.0}
         return [

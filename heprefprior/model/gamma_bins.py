@@ -7,7 +7,6 @@ import numpy as np
 from heprefprior._types import Array
 from heprefprior.model.binned import Model
 from heprefprior.model.channel import ROLES, Channel, Role
-from heprefprior.model.compiled.yields import Yields
 from heprefprior.model.priors import Gamma
 
 
@@ -34,7 +33,7 @@ def gamma_bins(model: Model) -> GammaBins | None:
     if len(given) == len(priors) and not model.nuisances:  # the usual case needs no compiling
         efficiency, background = np.concatenate([prior.mean for prior in given]).reshape(2, -1)
     else:
-        yields = Yields(model.channels, model.nuisances)
+        yields = model._yields
         if yields.named:
             return None
         nominal = yields.rates(yields.centre[:, None])

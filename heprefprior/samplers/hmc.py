@@ -15,15 +15,14 @@ from heprefprior._checks import whole
 from heprefprior._types import Array
 from heprefprior.samplers.protocol import Batch, Target
 
-QUARTER_TURN = 1.9
-"""A path a little longer than a quarter of a normal density's oscillation forgets its start."""
-
+# A path a little longer than a quarter of a normal density's oscillation forgets its start.
+_QUARTER_TURN = 1.9
 _ACCEPTANCE = 0.8
 _MAX_STEPS = 256
 _GOLDEN = 0.618034  # its multiples fill the range from 0 to 1 evenly
 _DIVERGENCE = 1000.0
 _TUNING_DRAWS = 256  # which measure an acceptance rate or a correlation to some 5%
-_FORGOTTEN = 0.7  # 1 − the correlation of successive draws, with which no longer path is tried
+_FORGOTTEN = 0.55  # 1 − the correlation of successive draws, with which no longer path is tried
 _LONGER = (1.6, 3.0)
 
 
@@ -44,7 +43,7 @@ class HMC:
         longest = _longest_path(chains)
         for turn in itertools.count():
             # The paths vary, so that no coordinate always comes back to where it was.
-            path = longest - min(longest / 2, longest - QUARTER_TURN) * (turn * _GOLDEN % 1)
+            path = longest - min(longest / 2, longest - _QUARTER_TURN) * (turn * _GOLDEN % 1)
             divergences = chains.advance(path)
             yield Batch(chains.points[None], divergences=divergences)
 
@@ -77,15 +76,16 @@ class Chains:
         with np.errstate(invalid="ignore"):
             error = np.nan_to_num(self.log_density - heights + gain, nan=np.inf)
         moved = rng.standard_exponential(count) > error
-        self.points = np.where(moved, ends.T, self.points.T).T
-        self._gradient = np.where(moved, gradient.T, self._gradient.T).T
+        stayed = np.flatnonzero(~moved)
+        ends[stayed], gradient[stayed] = self.points[stayed], self._gradient[stayed]
+        self.points, self._gradient = ends, gradient
         self.log_density = np.where(moved, heights, self.log_density)
         # Ending where the density is zero is no fault of the integrator, unless most do.
         counted = error[np.isfinite(heights) | (np.isfinite(heights).mean() < 0.5)]
         if tune:
             acceptance = np.exp(-np.maximum(counted, 0)).mean()
             self.step = min(
-                self.step * math.exp(1.5 * (acceptance - _ACCEPTANCE)), QUARTER_TURN / 2
+                self.step * math.exp(1.5 * (acceptance - _ACCEPTANCE)), _QUARTER_TURN / 2
             )
         return int((error[np.isfinite(heights)] > _DIVERGENCE).sum())
 
@@ -105,7 +105,7 @@ def _longest_path(chains: Chains) -> float:
             squares.append(((chains.points - before) ** 2).mean(axis=0))
         return np.asarray(np.mean(squares, axis=0) / (2 * chains.points.var(axis=0) + 1e-300))
 
-    path, found = QUARTER_TURN, forgetting(QUARTER_TURN)
+    path, found = _QUARTER_TURN, forgetting(_QUARTER_TURN)
     # The quick coordinates would mislead: on a longer path they come full circle.
     slow = found <= 2 * found.min()
     while (reached := found[slow].min()) < _FORGOTTEN and path < _MAX_STEPS * chains.step:

@@ -31,6 +31,8 @@ class Work(NamedTuple):
     on_inputs: Rows
     ramps: Rows
     """t and t·h(c·t), in turn."""
+    pieces: Rows
+    """For each input of a normsys: its part between −1 and 1, that below, and that above."""
     normsys_products: Rows
     """By term: the product of its sample's earlier polynomials."""
     exponentials: Rows
@@ -59,7 +61,7 @@ def work_sizes(tables: Tables, inputs: int) -> list[int]:
         tables.templates.size,
         tables.least_totals.size,
     )
-    sizes = [inputs, inputs, 2 * tables.ramp_inputs.size, tables.normsys.sources.size]
+    sizes = [inputs, inputs, 2 * tables.ramp_inputs.size, 3 * inputs, tables.normsys.sources.size]
     return [*sizes, *[samples] * 4, cells, cells, cells + samples, *[totals] * 5]
 
 
@@ -72,6 +74,7 @@ def work_in(scratch: Array, starts: Indices) -> Work:
         rows(s, at[4], 0), rows(s, at[5], 0), rows(s, at[6], 0), rows(s, at[7], 0),
         rows(s, at[8], 0), rows(s, at[9], 0), rows(s, at[10], 0), rows(s, at[11], 0),
         rows(s, at[12], 0), rows(s, at[13], 0), rows(s, at[14], 0), rows(s, at[15], 0),
+        rows(s, at[16], 0),
     )  # fmt: skip
 
 
@@ -120,14 +123,15 @@ def _polynomial(numbers: Array, term: int, t: Lanes) -> tuple[Lanes, Lanes]:
 @inlined
 def _sample_factor(tables: Tables, sample: int, work: Work) -> Lanes:
     exponent = _interpolated(tables.interpolations, tables.templates.size + sample, work.ramps)
-    terms, product = tables.normsys, spread(1.0)
+    terms, product, below = tables.normsys, spread(1.0), spread(0.0)
     for term in range(terms.starts[sample], terms.starts[sample + 1]):
-        t = work.inputs[terms.sources[term]]
-        inside = clipped(t, -1.0, 1.0)
-        exponent += (t - inside) * where(t < 0.0, -terms.numbers[term, 0], terms.numbers[term, 1])
+        row = 3 * terms.sources[term]
+        below += terms.numbers[term, 0] * work.pieces[row + 1]
+        exponent += terms.numbers[term, 1] * work.pieces[row + 2]
         work.normsys_products[term] = product
-        product *= larger(_polynomial(terms.numbers, term, inside)[0], LEAST_NORMSYS)
-    work.exponentials[sample] = exp(exponent)
+        value = _polynomial(terms.numbers, term, work.pieces[row])[0]
+        product *= larger(value, LEAST_NORMSYS) if tables.extreme_normsys[sample] else value
+    work.exponentials[sample] = exp(exponent + below)
     work.normalisations[sample] = work.exponentials[sample] * product
     return work.normalisations[sample] * _product(tables.factors, sample, work.inputs, -1)
 
@@ -142,11 +146,12 @@ def _through_sample_factor(tables: Tables, sample: int, on_factor: Lanes, work: 
     )
     for term in range(terms.starts[sample + 1] - 1, terms.starts[sample] - 1, -1):
         # At ±1 the polynomial has the slope of the exponential, so its end serves beyond it too.
-        inside = clipped(work.inputs[terms.sources[term]], -1.0, 1.0)
-        value, slope = _polynomial(terms.numbers, term, inside)
-        slope = where(value < LEAST_NORMSYS, 0.0, slope)
-        work.on_inputs[terms.sources[term]] += later * work.normsys_products[term] * slope
-        later *= larger(value, LEAST_NORMSYS)
+        source = terms.sources[term]
+        value, slope = _polynomial(terms.numbers, term, work.pieces[3 * source])
+        if tables.extreme_normsys[sample]:
+            value, slope = larger(value, LEAST_NORMSYS), where(value < LEAST_NORMSYS, 0.0, slope)
+        work.on_inputs[source] += later * work.normsys_products[term] * slope
+        later *= value
 
 
 @inlined
@@ -185,6 +190,11 @@ def forward(tables: Tables, work: Work) -> None:
         t = work.inputs[tables.ramp_inputs[ramp]]
         work.ramps[2 * ramp] = t
         work.ramps[2 * ramp + 1] = t * smooth_step(tables.ramp_sharpness[ramp] * t)[0]
+    for source in tables.normsys_inputs:
+        t = work.inputs[source]
+        work.pieces[3 * source] = clipped(t, -1.0, 1.0)
+        work.pieces[3 * source + 1] = larger(-1.0 - t, 0.0)
+        work.pieces[3 * source + 2] = larger(t - 1.0, 0.0)
     for total in range(tables.least_totals.size):
         work.sums[total] = work.variances[total] = 0.0
     shifts = tables.bin_shifts

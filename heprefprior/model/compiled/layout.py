@@ -9,7 +9,7 @@ import numpy as np
 
 from heprefprior._types import Indices
 from heprefprior.model.channel import ROLES, Channel
-from heprefprior.model.modifiers import BinFactor, BinShift, Nuisance, nuisances_of
+from heprefprior.model.modifiers import Factor, Formula, Morph, Norm, Nuisance
 
 _EVERYWHERE = -1
 
@@ -52,11 +52,13 @@ def layout(channels: Sequence[Channel], nuisances: Sequence[Nuisance], *, prune:
         per_bin = [channel.total_shift or ()]
         for sample in channel.samples:
             for modifier in sample.modifiers:
-                if isinstance(modifier, BinFactor | BinShift):
-                    per_bin.append(modifier.nuisances)
-                else:
-                    for name in nuisances_of(modifier):
+                if isinstance(modifier, (Norm, Morph, Factor)):
+                    reach[modifier.nuisance].add(_EVERYWHERE)
+                elif isinstance(modifier, Formula):
+                    for name in modifier.nuisances:
                         reach[name].add(_EVERYWHERE)
+                else:
+                    per_bin.append(modifier.nuisances)
         for names in per_bin:
             for index, used in enumerate(names):
                 if used is not None:

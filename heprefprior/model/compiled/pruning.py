@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -35,26 +36,24 @@ def _acting(
 
 
 def _pruned_sample(sample: Sample, nuisances: Mapping[str, Nuisance]) -> Sample:
-    kept: list[Modifier] = []
-    filled = sample.yields != 0
-    for morph in sample.modifiers:
-        if isinstance(morph, Morph) and not _held_at(nuisances[morph.nuisance], 0.0):
-            moved = (morph.down != sample.yields) | (morph.up != sample.yields)
-            if moved.any():
-                filled |= moved
-                kept.append(morph)
+    morphs = [m for m in sample.modifiers if isinstance(m, Morph)]
+    sides = np.array([(m.down, m.up) for m in morphs]).reshape(-1, 2, sample.yields.size)
+    moved = (sides != sample.yields).any(axis=1)
+    moved[[_held_at(nuisances[morph.nuisance], 0.0) for morph in morphs]] = False
+    kept: list[Modifier] = list(compress(morphs, moved.any(axis=1).tolist()))
+    filled = (sample.yields != 0) | moved.any(axis=0)
     if not (filled.any() or sample.variances.any()):
         return replace(sample, modifiers=())
     for modifier in sample.modifiers:
-        if isinstance(modifier, BinFactor):
+        if isinstance(modifier, Norm):
+            if not (modifier.down == modifier.up == 1 or _held_at(nuisances[modifier.nuisance], 0)):
+                kept.append(modifier)
+        elif isinstance(modifier, BinFactor):
             if names := _acting(modifier.nuisances, filled, 1.0, nuisances):
                 kept.append(BinFactor(names))
         elif isinstance(modifier, BinShift):
             if names := _acting(modifier.nuisances, sample.variances > 0, 0.0, nuisances):
                 kept.append(BinShift(names))
-        elif isinstance(modifier, Norm):
-            if not (modifier.down == modifier.up == 1 or _held_at(nuisances[modifier.nuisance], 0)):
-                kept.append(modifier)
         elif not isinstance(modifier, Morph):
             kept.append(modifier)
     return replace(sample, modifiers=tuple(kept))

@@ -72,6 +72,10 @@ class Tables(NamedTuple):
     interpolations_by_ramp: Terms
     normsys: Terms
     """By sample: ln(down), ln(up), and the coefficients of t to t⁶ of pyhf's polynomial."""
+    normsys_inputs: Indices
+    """Those that any normsys reads."""
+    extreme_normsys: Mask
+    """By sample: whether one of its polynomials may come near zero."""
     factors: Terms
     """By sample: inputs that multiply it."""
     first_cells: Indices
@@ -152,6 +156,7 @@ def tabulate(
     interpolations = Terms.of(entries, cells + len(samples), 2)
     row, source, down, up = np.reshape(normsys, (-1, 4)).T
     polynomials = np.column_stack([row, source, np.log(down), np.log(up), _code4(down, up)])
+    extreme = row[np.abs(polynomials[:, 4:]).sum(axis=1) > 0.99]
 
     morphing = [s.morphing if _morphs(s) else "additive" for s in samples]
     logarithmic = np.isin(morphing, _ON_LOGARITHMS)
@@ -171,6 +176,8 @@ def tabulate(
         interpolations=interpolations,
         interpolations_by_ramp=interpolations.transposed(ramps.size),
         normsys=Terms.of(polynomials, len(samples), 8),
+        normsys_inputs=np.unique(source).astype(np.intp),
+        extreme_normsys=np.isin(np.arange(len(samples)), extreme),
         factors=Terms.of(factors, len(samples), 0),
         first_cells=first_cells,
         logarithmic=logarithmic,

@@ -7,7 +7,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from heprefprior._checks import closest
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
-from heprefprior.model.compiled.yields import Yields
 from heprefprior.model.modifiers import Nuisance
 
 MAX_SINGLES = 12
@@ -19,7 +18,7 @@ _STEM = re.compile(r"(?:alpha_)?(?:CMS_|ATLAS_)?[^\W_]*")
 
 def acting(model: Model) -> list[Nuisance]:
     """The nuisance parameters that vary and change some yield."""
-    names = {nuisance.name for nuisance in Yields(model.channels, model.nuisances).layout.named}
+    names = {nuisance.name for nuisance in model._yields.layout.named}
     return [nuisance for nuisance in model.nuisances if nuisance.name in names]
 
 

@@ -11,7 +11,6 @@ from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
 from heprefprior.model.compiled.coordinates import JointPrior
 from heprefprior.model.compiled.rates import Rates
-from heprefprior.model.compiled.yields import Yields
 
 MAX_SHARED = 2000
 """Nuisance parameters that act on more than one bin. Their covariance is dense."""
@@ -25,7 +24,7 @@ _SENSITIVITY_ITERATIONS = 8
 class Compiled:
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.yields = yields = Yields(model.channels, model.nuisances)
+        self.yields = yields = model._yields
         shared = yields.layout.shared
         for count, limit, what in (
             (shared, MAX_SHARED, "nuisance parameters that act on several bins"),

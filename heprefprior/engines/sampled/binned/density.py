@@ -33,8 +33,16 @@ from heprefprior.samplers.scale import Scale
 
 _SCAN = np.geomspace(1e-3, 1e12, 150)  # in units of the sensitivity
 _ALL_COUPLED = 256
-# By the number of parameters. Small models can afford many particles, and see smaller modes.
-_PARTICLES = ((3, 4096), (7, 2048), (31, 1024), (2000, 512), (np.inf, 128))
+# Up to each number of parameters, the particles and the chains.
+# Small models can afford many particles, and see smaller modes.
+_PARTICLES = (
+    (3, 4096, 4096),
+    (7, 2048, 1024),
+    (31, 1024, 512),
+    (600, 512, 256),
+    (2000, 512, 128),
+    (np.inf, 128, 64),
+)
 _REACH = 30.0
 
 
@@ -57,7 +65,7 @@ class BinnedJoint:
         self.coupled = 1 + (size if size < _ALL_COUPLED else yields.layout.shared)
         self.weighting = Weighting.REFERENCE if power else Weighting.FLAT
         self.tail_index = tail_index
-        self.particles = next(count for most, count in _PARTICLES if size <= most)
+        self.particles, self.chains = next(row[1:] for row in _PARTICLES if size <= row[0])
         self.leapfrog = None if yields.formulas else self._leapfrog
 
         central, values = compiled.linearisation.rates, _SCAN * compiled.sensitivity

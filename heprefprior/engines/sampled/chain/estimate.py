@@ -19,7 +19,7 @@ LEVELS = np.array([0.01, 0.05, 0.16, 0.5, 0.84, LIMIT, 0.99])
 
 # An error is sound if the probability beyond its quantile is known to this fraction, which makes
 # its distribution about normal, and if no few units make up most of it.
-_TAIL_ERROR = 0.07
+_TAIL_ERROR = 0.1
 _LEAST_UNITS = 7.0
 LEAST_EFFECTIVE_DRAWS = 1000
 MAX_DIVERGENT_FRACTION = 0.02

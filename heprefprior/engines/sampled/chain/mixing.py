@@ -1,5 +1,10 @@
 """Whether the chains have forgotten their start or, if they never will, whether the starts agree."""
 
+import operator
+from collections.abc import Sequence
+from functools import reduce
+from typing import NamedTuple
+
 import numpy as np
 
 from heprefprior._types import Array
@@ -10,8 +15,29 @@ TRACKED = 1000
 MAX_R_HAT = 1.05
 LEAST_POPULATIONS = 4
 
-_SPANS = 4
+_SPANS, _LEAST_STEPS = 4, 4
+_DRIFT_WEIGHT = 2.0  # with which a drift of 0.23 standard deviations alone fails the test
 _MOVING = 0.02  # of a mode's variance, over which a chain must wander in every coordinate
+
+
+class _Sums(NamedTuple):
+    draws: int
+    """Of each chain's draws."""
+    sums: Array
+    """(coordinates, chains)."""
+    squares: Array
+    """Over all the chains, (coordinates,)."""
+
+    def spread(self) -> Array:
+        """The mean variance within a chain."""
+        of_means = np.einsum("pc,pc->p", self.sums, self.sums) / self.draws
+        return np.asarray(
+            np.maximum(self.squares - of_means, 0) / (self.draws * self.sums.shape[1])
+        )
+
+
+def _total(parts: Sequence[_Sums]) -> _Sums:
+    return _Sums(*(reduce(operator.add, field) for field in zip(*parts, strict=True)))
 
 
 class Mixing:
@@ -21,64 +47,58 @@ class Mixing:
         self._names = start.joint.names
         self._origin = start.particles[:TRACKED].mean(axis=1)[:, None]
         self._variances = start.scale.variances()[:TRACKED]
-        self._spans: list[Array] = []
-        """Of equal length, but for the last. Each is 1, x and x², (3, coordinates, chains)."""
-        self._populations: list[Array] = []
-        """The same for earlier populations, summed over their chains."""
+        self._spans: list[_Sums] = []
+        """Of equal length, but for the last."""
+        self._populations: list[_Sums] = []
+        """Of earlier populations, summed over their chains."""
 
     def add(self, points: Array) -> None:
         """For (coordinates, steps, chains)."""
-        sums = np.empty((3, len(self._origin), points.shape[2]))
         centred = points[:TRACKED] - self._origin[:, None]
-        sums[0], sums[1], sums[2] = points.shape[1], centred.sum(axis=1), (centred**2).sum(axis=1)
+        sums = _Sums(
+            points.shape[1], centred.sum(axis=1), np.einsum("psc,psc->p", centred, centred)
+        )
         spans = self._spans
-        if spans and spans[-1][0, 0, 0] < spans[0][0, 0, 0]:
-            spans[-1] += sums
+        if spans and spans[-1].draws < spans[0].draws:
+            spans[-1] = _total([spans[-1], sums])
             return
         if len(spans) == 2 * _SPANS:
-            spans[:] = [a + b for a, b in zip(spans[::2], spans[1::2], strict=True)]
+            spans[:] = map(_total, zip(spans[::2], spans[1::2], strict=True))
         spans.append(sums)
 
     def restart(self) -> None:
-        self._populations.append(np.sum(self._spans, axis=(0, 3)))
+        self._populations.append(self._pooled())
         self._spans = []
 
     def r_hat(self) -> tuple[float, str]:
         """The largest R-hat, and its parameter. It is infinite while it cannot be told.
 
-        It compares the halves of the chains or, after a restart, the populations.
+        It compares the chains or, after a restart, the populations. A drift that all chains share
+        counts too. It is taken between their halves, from all chains together.
         """
         if self._populations:
-            groups = [
-                *self._populations,
-                *([np.sum(self._spans, axis=(0, 3))] if self._spans else []),
-            ]
-            sums = np.stack(groups, axis=-1) if len(groups) >= LEAST_POPULATIONS else None
+            groups = self._populations + ([self._pooled()] if self._spans else [])
+            if len(groups) < LEAST_POPULATIONS:
+                return np.inf, self._names[0]
+            drift = np.zeros(1)
         else:
-            sums = self._halves()
-        if sums is None:
-            return np.inf, self._names[0]
-        means, spread = _moments(sums)
-        within = (spread * sums[0] / (sums[0] - 1)).mean(axis=1)
-        total = spread.mean(axis=1) + means.var(axis=1, ddof=1)
+            groups, middle = [_total(self._spans)], len(self._spans) // 2
+            if not middle or groups[0].draws < _LEAST_STEPS:
+                return np.inf, self._names[0]
+            halves = _total(self._spans[:middle]), _total(self._spans[middle:])
+            drift = np.subtract(*(half.sums.mean(axis=1) / half.draws for half in halves)) ** 2
+        within = np.mean([g.spread() * g.draws / (g.draws - 1) for g in groups], axis=0)
+        total = np.mean([group.spread() for group in groups], axis=0) + _DRIFT_WEIGHT * drift
+        means = np.hstack([group.sums / group.draws for group in groups])
+        total += means.var(axis=1, ddof=min(means.shape[1] - 1, 1))
         ratios = np.divide(total, within, out=np.full_like(total, np.inf), where=within > 0)
         worst = int(np.argmax(ratios))
         return float(np.sqrt(ratios[worst])), self._names[worst]
 
     def moving(self) -> bool:
         """Whether the chains explore their surroundings, at least."""
-        spread = _moments(np.sum(self._spans, axis=0))[1].mean(axis=1)
-        return bool((spread > _MOVING * self._variances).all())
+        return bool((_total(self._spans).spread() > _MOVING * self._variances).all())
 
-    def _halves(self) -> Array | None:
-        middle = len(self._spans) // 2
-        halves = [
-            sum(part[1:], part[0]) for part in (self._spans[:middle], self._spans[middle:]) if part
-        ]
-        enough = len(halves) == 2 and min(half[0, 0, 0] for half in halves) >= 2
-        return np.concatenate(halves, axis=2) if enough else None
-
-
-def _moments(sums: Array) -> tuple[Array, Array]:
-    means, squares = sums[1:] / sums[0]
-    return means, np.maximum(squares - means**2, 0)
+    def _pooled(self) -> _Sums:
+        count, sums, squares = _total(self._spans)
+        return _Sums(count * sums.shape[1], sums.sum(axis=1, keepdims=True), squares)

@@ -84,6 +84,8 @@ class Joint(Protocol):
     tail_index: float
     """Moments of that posterior exist below this order."""
     particles: int
+    chains: int
+    """How many of the particles to go on with."""
     leapfrog: Callable[[Stage, Scale, Array, Array, Array, Array, int], tuple[State, Array]] | None
     """A compiled form of `Target.leapfrog`, if there is one."""
 

@@ -16,13 +16,13 @@ from heprefprior.engines.sampled.chain.flattening import Flattening, flattening
 from heprefprior.engines.sampled.chain.metric import mean_curvature
 from heprefprior.engines.sampled.chain.problem import Clock, Heights, Joint, Stage
 from heprefprior.errors import InputError
-from heprefprior.samplers.hmc import QUARTER_TURN, Chains
+from heprefprior.samplers.hmc import Chains
 from heprefprior.samplers.leapfrog import State
 from heprefprior.samplers.protocol import Target
 from heprefprior.samplers.scale import Scale
 
 _KEPT = 0.6  # of the effective sample size, at each stage
-_MOVES, _MOST_STEPS = 2, 8
+_MOVES, _PATH, _MOST_STEPS = 2, 1.4, 8
 _SETTLED = 0.9  # of the effective sample size, when the flattening is renewed
 _MOST_SETTLING_STAGES = 12
 _LEAST_FAMILIES = 64
@@ -62,7 +62,7 @@ class Start:
             evaluate,
             leapfrog if joint.leapfrog else None,
             step_size=self.step,
-            most_chains=most_chains,
+            most_chains=min(most_chains, joint.chains),
         )
 
     def heights(self) -> tuple[Heights, Array]:
@@ -102,7 +102,7 @@ def temper(joint: Joint, rng: np.random.Generator, clock: Clock, end: Stage | No
         target = Start(joint, stage, points, scale, step, parents[-1], 0).target(clock)
         chains = Chains(target, points.T, log_density, gradient.T, rng)
         for _ in range(_MOVES):
-            chains.advance(QUARTER_TURN, tune=True, most_steps=_MOST_STEPS)
+            chains.advance(_PATH, tune=True, most_steps=_MOST_STEPS)
         points, step = chains.points.T, chains.step
 
 

@@ -30,6 +30,7 @@ class GeneralJoint:
         self.coupled, self.tail_index = len(self.names), tail_index
         self.weighting = Weighting.REFERENCE if power else Weighting.FLAT
         self.particles = 1024 if self.prior.size <= _FEW_PARAMETERS else 512
+        self.chains = self.particles // 2
         first = np.log(probe.scale) - 0.5, _BASE_WIDTH
         self.base = Base.around(first, self.prior, probe.start, np.zeros(self.prior.size, bool))
 
