@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from heprefprior.model.binned import Model
 
 Toys: TypeAlias = Annotated[int | None, option(None, "The number of simulated experiments.", "N")]
-Asimov: TypeAlias = Annotated[bool | None, option(None, "Use Asimov data in place of toys.")]
+Asimov: TypeAlias = Annotated[bool | None, option(None, "Solve only a few representative toys.")]
 TrueValue: TypeAlias = Annotated[float, typer.Option(help="The true cross section.", metavar="X")]
 
 

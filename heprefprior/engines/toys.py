@@ -11,24 +11,25 @@ from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.chain.problem import SimulatedPrior
 from heprefprior.errors import HepRefPriorError
 from heprefprior.model.binned import Model
-from heprefprior.model.compiled.coordinates import JointPrior
-from heprefprior.model.compiled.yields import Yields
 from heprefprior.model.edits import with_observed
 from heprefprior.results.posterior import Posterior
 
 
-def simulate(model: Model, value: float, toys: int, rng: np.random.Generator) -> Array:
-    """Counts, (toys, bins), at σ = `value`, with the nuisance parameters drawn from their priors.
+def draw_nuisances(compiled: Compiled, count: int, rng: np.random.Generator) -> Array:
+    """The nuisance parameters of toys, (parameters, count), drawn from their priors.
 
-    Free factors that have no prior stay at their nominal values: their bounds are no belief.
+    Free factors that have no prior stay at their centres: their bounds are no belief.
     """
-    yields = Yields(model.channels, model.nuisances)
-    prior = JointPrior.of(yields)
-    points = prior.draw(toys, rng)
-    free = ~np.isfinite(prior.mean)
-    points[free] = yields.centre[free, None]
-    mean = np.maximum(yields.rates(points).expected(value), 0)
-    return rng.poisson(mean.T).astype(np.float64)
+    points = compiled.prior.draw(count, rng)
+    free = ~np.isfinite(compiled.prior.mean)
+    points[free] = compiled.yields.centre[free, None]
+    return points
+
+
+def simulate(compiled: Compiled, value: float, toys: int, rng: np.random.Generator) -> Array:
+    """Counts, (toys, bins), from the prior predictive distribution at σ = `value`."""
+    mean = compiled.rates(draw_nuisances(compiled, toys, rng)).expected(value)
+    return rng.poisson(np.maximum(mean, 0).T).astype(np.float64)
 
 
 @dataclass(frozen=True, eq=False)

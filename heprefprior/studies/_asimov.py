@@ -1,88 +1,190 @@
-"""Asimov data, and the same moved by some standard deviations: an ensemble without toys."""
+"""Bands on the sampled route from a few representative data sets, in place of hundreds of toys.
 
-from collections.abc import Callable, Sequence
+Thousands of toys are simulated and ranked: by their count if there is one bin, and otherwise by
+approximate posteriors. The sampler runs on a toy at each level of the bands. Those runs calibrate
+the approximation, and the bands are the quantiles of the calibrated results of all toys.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
-from heprefprior._types import Array
-from heprefprior.model.binned import Model
-from heprefprior.model.gamma_bins import GammaBins
+from heprefprior._notes import Note
+from heprefprior._parallel import Runner
+from heprefprior._types import Array, Indices
+from heprefprior.engines.sampled.binned.compiled import Compiled
+from heprefprior.engines.sampled.threads import one_blas_thread
+from heprefprior.engines.toys import draw_nuisances, simulate, toy_solver
+from heprefprior.studies._bands import (
+    LEVELS,
+    Bands,
+    level_error,
+    quantile_error,
+    ranks,
+    result_errors,
+    results,
+)
+from heprefprior.studies._calibration import calibrated
+from heprefprior.studies._ensemble import Solved, Study, generator, run_warnings, solved
+from heprefprior.studies._laplace import approximate_quantiles
+from heprefprior.studies._reduced import reductions
 
-_ITERATIONS = 8
-_MAX_TILT = 30.0  # e-folds by which a bin's count may change; downwards, that is to nothing
-
-
-def _fluctuation(model: Model, bins: GammaBins | None, value: float) -> Array:
-    """The mean change of the counts, (bins,), when the best linear test moves by one deviation.
-
-    With V the covariance of the counts and s the signal, the test has the weights w = V⁻¹s, taken
-    at one deviation above the true value, where limits are decided. The change is V·w/√(wᵀV·w),
-    with V at the true value.
-    """
-    test: Callable[[float], tuple[Array, Array]]
-    covary: Callable[[Array], Array]
-    if bins is None:
-        from heprefprior.engines.sampled.binned.compiled import Compiled
-
-        linearisation = Compiled(model).linearisation
-        truth, total = linearisation.at(value), np.abs(linearisation.rates.signal).sum()
-
-        def test(at: float) -> tuple[Array, Array]:
-            linear = linearisation.at(at)
-            return linear.statistic[:, 0], linear.slope[:, 0]
-
-        def covary(weights: Array) -> Array:
-            return truth.covariance(weights[:, None])[:, 0]
-
-    else:
-        total = bins.efficiency.sum()
-
-        def variance(at: float) -> Array:
-            s, m = at * bins.efficiency, bins.background
-            return s * (1 + s / bins.efficiency_shape) + m * (1 + m / bins.background_shape)
-
-        def test(at: float) -> tuple[Array, Array]:
-            return bins.efficiency / np.maximum(variance(at), np.finfo(float).tiny), bins.efficiency
-
-        def covary(weights: Array) -> Array:
-            return variance(value) * weights
-
-    deviation = 1 / total
-    for _ in range(_ITERATIONS):
-        weights, signal = test(value + deviation)
-        deviation = np.sqrt(deviation / np.sqrt(weights @ signal))
-    change = covary(weights)
-    spread = np.sqrt(max(float(weights @ change), 0))
-    return np.asarray(change / spread) if spread > 0 else np.zeros_like(change)
+_TOYS = (512, 4096)  # the most leave an error of about 1.5% at ±2σ, and the least of 4%
+_COUNTS = 2**19  # toys times bins
+_ONE_BIN_TOYS = (2**14, 2**18)  # these cost no fit, and must place the steps between whole counts
+_ONE_BIN_DRAWS = 2**21  # toys times parameters
+_REPLICAS = 128  # of the calibration; they fix its error to 6%
+# With several bins the runs are pooled, and the toys' noise exceeds theirs, so each may be rough.
+_ROUGHER = 2.0
+_ROUGHEST = 0.02
+# More runs are made while the calibration's relative errors exceed these, for the limit, the
+# median and the half width. They are about half those of the default number of sampled toys.
+_GOALS = np.array([[0.05], [0.075], [0.06]])
+_MORE_RUNS = 4
+_MOST_RUNS = 20
+_LARGE_ERROR = 0.1  # relative; the default number of sampled toys does about as well
+_LIMIT, _MEDIAN, _WIDTH = range(3)
+_AT_EACH_LEVEL = [(_LIMIT, level) for level in range(LEVELS.size)]
+# With several bins, toys of one limit differ. These runs measure by how much.
+_ACROSS = [(_WIDTH, 0), (_MEDIAN, 2), (_WIDTH, 4)]
 
 
-def shifted_asimov(
-    model: Model, bins: GammaBins | None, value: float, sigmas: Sequence[float]
-) -> tuple[Array, float]:
-    """Counts, (sigmas, bins), and the Poisson mean that is about as skewed as they are.
+@dataclass(frozen=True, eq=False)
+class _Ranked:
+    """The distinct data sets among equally probable toys."""
 
-    With the fluctuation d, the mean ν is tilted to n = ν·exp(τ·d/ν), which is never negative. The
-    deviance 2·Σ (n·ln(n/ν) − n + ν) is made k²·Σ d²/ν for k deviations. So τ tends to k for large
-    counts, and small ones get the skew of a Poisson distribution.
-    """
-    mean = np.maximum(model.expected(value), 0)
-    change = _fluctuation(model, bins, value)
-    rate = np.divide(change, mean, out=np.zeros_like(mean), where=mean > 0)
-    unit = float(rate @ change)
+    counts: Array
+    """(data sets, bins)."""
+    of_toys: Indices
+    """The data set of each toy."""
+    simulated: int
+    """How many toys were simulated. Those of one bin are thinned evenly afterwards."""
+    logs: Array
+    """ln of the approximate limit, median and half width, (3, data sets). Zero for one bin."""
+    keys: Array
+    """What ranks the data sets for each of those results, (3, data sets)."""
 
-    def tilted(tilt: float) -> Array:
-        return mean * np.exp(np.clip(tilt * rate, -_MAX_TILT, _MAX_TILT))
+    @property
+    def one_bin(self) -> bool:
+        return bool(self.counts.shape[1] == 1)
 
-    def counts(sigma: float) -> Array:
-        def excess(tilt: float) -> float:
-            return float(2 * special.kl_div(tilted(tilt), mean).sum() / unit - sigma**2)
+    @property
+    def below(self) -> Array:
+        """The cumulative probability of the toys, in any order."""
+        return np.arange(1, self.of_toys.size + 1) / self.of_toys.size
 
-        if sigma == 0 or unit == 0:
-            return mean
-        # With few events, even counts of zero are less than k deviations below the mean.
-        reach = sigma * _MAX_TILT
-        return tilted(reach if excess(reach) <= 0 else optimize.brentq(excess, 0, reach))
+    def intervals(self, keys: Array) -> tuple[Array, Array]:
+        """The probabilities at which each data set begins and ends, if `keys` rank them."""
+        ranked = np.sort(keys[self.of_toys])
+        starts, stops = np.searchsorted(ranked, keys), np.searchsorted(ranked, keys, "right")
+        return starts / ranked.size, stops / ranked.size
 
-    third = float(np.abs(rate) ** 3 @ mean)
-    return np.array([counts(sigma) for sigma in sigmas]), (unit / third) ** 2 if third else np.inf
+    def representative(self, keys: Array, level: float, run: list[int]) -> list[int]:
+        """The data set nearest to a level among those not yet run, if that can tell anything."""
+        starts, stops = self.intervals(keys)
+        distance = np.maximum(starts - level, level - stops)
+        if self.one_bin and distance.argmin() in run:
+            return []
+        distance[run] = np.inf
+        return [int(distance.argmin())] if len(run) < distance.size else []
+
+
+def _ranked_toys(study: Study, rng: np.random.Generator) -> _Ranked:
+    compiled = Compiled(study.model)
+    yields, rates = compiled.yields, compiled.rates
+    if yields.size == 1:
+        toys = int(np.clip(_ONE_BIN_DRAWS // (len(yields.names) + 1), *_ONE_BIN_TOYS))
+        ordered = np.sort(simulate(compiled, study.value, toys, rng)[:, 0])
+        kept = ordered[((np.arange(_TOYS[1]) + 0.5) * toys / _TOYS[1]).astype(np.intp)]
+        counts, of_toys = np.unique(kept, return_inverse=True)
+        keys = np.tile(counts, (3, 1))
+        return _Ranked(counts[:, None], of_toys, toys, np.zeros_like(keys), keys)
+    toys = int(np.clip(_COUNTS // yields.size, *_TOYS))
+    every = simulate(compiled, study.value, toys, rng)
+    rows = np.ascontiguousarray(every).view(f"V{every[0].nbytes}").ravel()
+    _, first, of_toys = np.unique(rows, return_index=True, return_inverse=True)
+    quantiles = approximate_quantiles(
+        *reductions(yields, rates, partial(draw_nuisances, compiled, rng=rng), study.value),
+        every,
+        method=study.method,
+        value=study.value,
+        probabilities=study.probabilities,
+        rng=rng,
+    )
+    logs = np.log(results(quantiles[first]))
+    return _Ranked(every[first], of_toys, toys, logs, logs)
+
+
+def _calibrated_bands(
+    toys: _Ranked, run: list[int], found: list[Solved], rng: np.random.Generator
+) -> tuple[Bands, Array, Array]:
+    """The bands; the calibration's share of their relative errors; and better `keys`."""
+    real = results(np.array([one.values for one in found]))
+    errors = result_errors(np.array([one.errors for one in found])) / real
+    rankings = toys.keys[:1] if toys.one_bin else toys.keys
+    scores = special.ndtri([np.mean(toys.intervals(keys), axis=0) for keys in rankings])
+    at, rows, keys = ranks(toys.below), [], []
+    for logs, values, relative in zip(toys.logs, real, errors, strict=True):
+        replicas = calibrated(
+            logs,
+            scores,
+            np.array(run),
+            np.log(values),
+            relative,
+            scatter=not toys.one_bin,
+            replicas=_REPLICAS,
+            rng=rng,
+        )
+        keys.append(replicas.mean(axis=0))
+        ranked = np.sort(replicas[:, toys.of_toys], axis=1)
+        middle = np.exp(ranked.mean(axis=0))
+        noise = quantile_error(middle, toys.below, level_error(toys.simulated))
+        rows.append((middle[at], noise, ranked[:, at].std(axis=0)))
+    values, noise, misfit = np.swapaxes(rows, 0, 1)
+    return Bands(values, np.hypot(noise, values * misfit)), misfit, np.array(keys)
+
+
+def representative_bands(study: Study, runner: Runner) -> tuple[Bands, tuple[str, ...]]:
+    """The bands, and the warnings about them."""
+    solver = toy_solver(study.model, study.method, study.options, study.value)
+    each = study.options.precision
+    if study.model.size > 1:
+        each = max(min(_ROUGHER * each, _ROUGHEST), each)
+    solver = replace(solver, options=replace(solver.options, precision=each))
+    rng = generator(study, 0, 0)
+    with one_blas_thread():
+        toys = _ranked_toys(study, rng)
+    run: list[int] = []
+    found: list[Solved] = []
+    keys, targets = toys.keys, _AT_EACH_LEVEL + ([] if toys.one_bin else _ACROSS)
+    while True:
+        for result, level in targets:
+            run += toys.representative(keys[result], LEVELS[level], run)
+        tasks = [(index, toys.counts[run[index], None]) for index in range(len(found), len(run))]
+        if not tasks:
+            break
+        parts = runner.map(partial(solved, solver, study), tasks, title="Representative data")
+        found += [one for part in parts for one in part]
+        with one_blas_thread():
+            bands, misfit, keys = _calibrated_bands(toys, run, found, rng)
+        # More runs would each spend the whole budget again.
+        if len(run) >= _MOST_RUNS or not all(one.converged for one in found):
+            break
+        excess = misfit / np.maximum(_GOALS, _ROUGHER * each)
+        if excess.max() <= 1:
+            break
+        worst = np.argsort(-excess, axis=None)[:_MORE_RUNS]
+        targets = [divmod(int(place), LEVELS.size) for place in worst]
+
+    warnings = run_warnings(study.method, found, "representative data sets")
+    if len(run) >= _MOST_RUNS and misfit.max() > _LARGE_ERROR:
+        note = Note(
+            "rough-bands",
+            "After {runs} runs of the sampler, the expected bands have errors of up to {error:.0%}",
+            treatment="Toys can do better",
+            numbers={"runs": len(run), "error": misfit.max()},
+        )
+        warnings += (note,)
+    return bands, warnings

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 import numpy as np
 
 from heprefprior._checks import number, whole
+from heprefprior._notes import NOT_CONVERGED, OTHER, Note, as_note
 from heprefprior._parallel import Runner
 from heprefprior._types import Array, Method
 from heprefprior.engines import exact
@@ -43,7 +44,7 @@ _SAMPLED_TOYS_IN_A_TASK = 4
 class Ensemble:
     """Experiments, each with the same few quantiles of its posterior."""
 
-    kind: Literal["toys", "sum", "asimov"]
+    kind: Literal["toys", "sum"]
     route: Literal["exact", "sampled"]
     values: Array
     """(experiments, probabilities), like their numerical or Monte Carlo `errors`."""
@@ -137,19 +138,6 @@ class Study:
         values, errors = np.hstack(runner.map(work, tasks, title="Toys"))
         return Ensemble("toys", "exact", values, errors, np.full(toys, 1 / toys))
 
-    def of_counts(self, runner: Runner, counts: Array) -> Ensemble:
-        """For data sets that stand for the ensemble, (experiments, bins)."""
-        bins, weights = exact_bins(self.model, self.options), np.full(len(counts), 1 / len(counts))
-        if bins is not None:
-            values, errors = exact.quantiles(bins, counts[:, None], self.method, self.probabilities)
-            return Ensemble("asimov", "exact", values, errors, weights)
-        from heprefprior.engines.toys import toy_solver
-
-        solver = toy_solver(self.model, self.method, self.options, self.value)
-        work = partial(_solved, solver, self)
-        parts = runner.map(work, list(enumerate(counts[:, None])), title="Asimov data")
-        return _joined("asimov", self.method, parts)
-
     def _sampled_toys(self, runner: Runner, toys: int) -> Ensemble:
         from heprefprior.engines.toys import toy_solver
 
@@ -160,7 +148,10 @@ class Study:
         solver = replace(solver, options=replace(solver.options, precision=each))
         work = partial(_simulated_and_solved, solver, self)
         parts = runner.map(work, _batches(toys, _SAMPLED_TOYS_IN_A_TASK), title="Toys")
-        return _joined("toys", self.method, parts)
+        found = [one for part in parts for one in part]
+        values, errors = np.array([one[:2] for one in found]).swapaxes(0, 1)
+        warnings = run_warnings(self.method, found, "toys")
+        return Ensemble("toys", "sampled", values, errors, np.full(toys, 1 / toys), warnings)
 
 
 def _batches(toys: int, size: int) -> list[tuple[int, int]]:
@@ -168,7 +159,8 @@ def _batches(toys: int, size: int) -> list[tuple[int, int]]:
     return list(enumerate(min(size, toys - start) for start in range(0, toys, size)))
 
 
-def _generator(study: Study, task: int, stream: int) -> np.random.Generator:
+def generator(study: Study, task: int, stream: int) -> np.random.Generator:
+    """The random numbers of a task: stream 0 makes its toys, and stream 1 seeds their runs."""
     return np.random.default_rng(
         np.random.SeedSequence(study.options.seed, spawn_key=(stream, task))
     )
@@ -177,32 +169,34 @@ def _generator(study: Study, task: int, stream: int) -> np.random.Generator:
 def _exact_toys(bins: GammaBins, replications: int, study: Study, task: tuple[int, int]) -> Array:
     """Quantiles and their errors, (2, toys, probabilities)."""
     index, toys = task
-    counts = exact.simulate(bins, study.value, (toys, replications), _generator(study, index, 0))
+    counts = exact.simulate(bins, study.value, (toys, replications), generator(study, index, 0))
     return np.array(exact.quantiles(bins, counts, study.method, study.probabilities))
 
 
-class _Solved(NamedTuple):
+class Solved(NamedTuple):
+    """One run of the sampler: its quantiles and their errors, (probabilities,) each."""
+
     values: Array
     errors: Array
     converged: bool
     warnings: tuple[str, ...]
 
 
-def _simulated_and_solved(
-    solver: "ToySolver", study: Study, task: tuple[int, int]
-) -> list[_Solved]:
+def _simulated_and_solved(solver: "ToySolver", study: Study, task: tuple[int, int]) -> list[Solved]:
+    from heprefprior.engines.sampled.binned.compiled import Compiled
     from heprefprior.engines.toys import simulate
 
     index, toys = task
-    counts = simulate(study.model, study.value, toys, _generator(study, index, 0))
-    return _solved(solver, study, (index, counts))
+    counts = simulate(Compiled(study.model), study.value, toys, generator(study, index, 0))
+    return solved(solver, study, (index, counts))
 
 
-def _solved(solver: "ToySolver", study: Study, task: tuple[int, Array]) -> list[_Solved]:
+def solved(solver: "ToySolver", study: Study, task: tuple[int, Array]) -> list[Solved]:
+    """A run on each row of the task's counts. Its number fixes their seeds."""
     index, counts = task
-    seeds = _generator(study, index, 1).integers(2**62, size=len(counts))
+    seeds = generator(study, index, 1).integers(2**62, size=len(counts))
     return [
-        _Solved(
+        Solved(
             found.ppf(study.probabilities),
             found.ppf_error(study.probabilities),
             found.diagnostics is None or found.diagnostics.converged,
@@ -212,26 +206,19 @@ def _solved(solver: "ToySolver", study: Study, task: tuple[int, Array]) -> list[
     ]
 
 
-def _joined(
-    kind: Literal["toys", "asimov"], method: Method, parts: Sequence[list[_Solved]]
-) -> Ensemble:
-    solved = [one for part in parts for one in part]
-    texts = (text for one in solved for text in one.warnings)
-    # Warnings that differ only in their numbers are of one kind, and the first stands for all.
-    kinds: dict[str, str] = {}
-    for text in texts:
-        kinds.setdefault("NOT CONVERGED" if "NOT CONVERGED" in text else _words(text), text)
-    if failed := sum(not one.converged for one in solved):
-        what = "toys" if kind == "toys" else "Asimov data sets"
-        first = kinds.get("NOT CONVERGED", "").partition("NOT CONVERGED: ")[2]
-        kinds["NOT CONVERGED"] = (
-            f"{method}: NOT CONVERGED for {failed:,} of {len(solved):,} {what}, which are kept. "
-            f"The first: {first}"
-        )
-    values, errors = np.array([one[:2] for one in solved]).swapaxes(0, 1)
-    weights = np.full(len(solved), 1 / len(solved))
-    return Ensemble(kind, "sampled", values, errors, weights, tuple(kinds.values()))
-
-
-def _words(text: str) -> str:
-    return "".join(letter for letter in text if letter.isalpha())
+def run_warnings(method: Method, runs: Sequence[Solved], what: str) -> tuple[str, ...]:
+    """The first warning of each kind, and one that counts the runs that did not converge."""
+    first: dict[str, str] = {}
+    reasons = []
+    for run in runs:
+        for note in map(as_note, run.warnings):
+            if not run.converged and note.kind in (NOT_CONVERGED, OTHER):
+                reasons.append(note.unprefixed())
+            else:
+                first.setdefault(note if note.kind == OTHER else note.kind, note)
+    if failed := sum(not run.converged for run in runs):
+        problem = f"NOT CONVERGED for {{failed:,}} of {{runs:,}} {what}, which are kept."
+        problem += f" The first: {reasons[0]}" if reasons else ""
+        numbers = {"failed": failed, "runs": len(runs)}
+        first[NOT_CONVERGED] = Note(NOT_CONVERGED, problem, numbers=numbers).prefixed(method)
+    return tuple(first.values())

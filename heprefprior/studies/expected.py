@@ -1,14 +1,14 @@
 """Expected limits, and the expected precision of a measurement."""
 
 from concurrent.futures import Executor
+from typing import Literal
 
 import numpy as np
-from scipy import special
 
 from heprefprior._checks import choice, probability
-from heprefprior._notes import report
+from heprefprior._notes import Note, report
 from heprefprior._parallel import Runner
-from heprefprior._types import METHODS, Array, Indices, Method
+from heprefprior._types import METHODS, Array, Method
 from heprefprior.engines.api import exact_bins
 from heprefprior.engines.options import (
     DEFAULT_MAX_DRAWS,
@@ -19,14 +19,14 @@ from heprefprior.engines.options import (
 )
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
-from heprefprior.results.expected import BAND_SIGMAS, Band, Expected
-from heprefprior.results.summary import INTERVAL_CL
+from heprefprior.results.expected import Band, Expected
 from heprefprior.samplers.protocol import Sampler
-from heprefprior.studies._asimov import shifted_asimov
-from heprefprior.studies._ensemble import Ensemble, Study, check_size, checked
+from heprefprior.studies._bands import LEVELS, bands_of, probabilities
+from heprefprior.studies._ensemble import Study, check_size, checked
 
-_LEVELS: Array = special.ndtr(np.array(BAND_SIGMAS, dtype=np.float64))
-_FEW_EVENTS = 1.0
+# Toys on the exact route share one table, so that these cost about as much as a few posteriors.
+_QUICK_TOYS = (500, 2500)
+_QUICK_COUNTS = 2**19  # toys times bins
 
 
 def expected(
@@ -51,8 +51,11 @@ def expected(
 
     Each toy draws the nuisance parameters from their priors, and then its counts. By default
     there are 10,000 on the exact route and 200 on the sampled one. One bin on the exact route
-    needs none: all its counts are summed over. `asimov` uses five data sets in their place: the
-    mean counts, and those moved by ±1 and ±2 standard deviations.
+    needs none: all its counts are summed over.
+
+    `asimov` gives the same bands at the cost of a few posteriors. On the sampled route it ranks
+    thousands of toys by an approximation, and runs the sampler only on a few representative ones.
+    On the exact route it takes fewer toys. The errors include what is approximate in either.
 
     The observed data are never looked at, and the result does not depend on where the toys run.
     `max_draws` and `max_seconds` are the budget of each toy.
@@ -92,64 +95,46 @@ def find_expected(
     method, cl = choice(method, METHODS, "method"), probability(cl, "cl")
     check_ensemble(toys, asimov)
     check_size(model, method, options, value, 2 if asimov else toys, 1)
-    outside = (1 - INTERVAL_CL) / 2
-    study = Study(model, method, options, value, np.array([cl, 0.5, outside, 1 - outside]))
-    warnings = []
-    if asimov:
-        counts, events = shifted_asimov(model, exact_bins(model, options), value, BAND_SIGMAS)
-        found = study.of_counts(runner, counts)
-        if events < _FEW_EVENTS:
-            warnings.append(
-                f"The counts that matter fluctuate like a Poisson count of mean {events:.2g}, "
-                "which is too skewed for Asimov data to give good bands. Use toys."
-            )
+    study = Study(model, method, options, value, probabilities(cl))
+    route: Literal["exact", "sampled"]
+    ensemble: Literal["toys", "sum", "asimov"]
+    if asimov and exact_bins(model, options) is None:
+        from heprefprior.studies._asimov import representative_bands  # it needs the sampler
+
+        bands, warnings = representative_bands(study, runner)
+        ensemble, route, toys = "asimov", "sampled", 0
     else:
+        if asimov:
+            toys = int(np.clip(_QUICK_COUNTS // model.size, *_QUICK_TOYS))
         found = study.ensemble(runner, toys)
-        if 0 < found.toys * _LEVELS[0] < 1:
-            warnings.append(
-                f"Of {found.toys} toys, less than one is expected beyond each end of the 2σ band, "
-                "so the band is too narrow. Use more toys."
-            )
-    values, errors = found.values.T, found.errors.T
+        bands, warnings, route = bands_of(found), found.warnings, found.route
+        ensemble, toys = ("asimov", 0) if asimov else (found.kind, found.toys)
+    if 0 < toys * LEVELS[0] < 1:
+        problem = (
+            "Of {toys} toys, less than one is expected beyond each end of the 2σ band, "
+            "so the band is too narrow"
+        )
+        warnings += (Note("few-toys", problem, (), "Use more toys", {"toys": toys}),)
+    limits, estimates, uncertainties = (
+        (_five(values), _five(errors)) for values, errors in zip(*bands, strict=True)
+    )
     return Expected(
         method,
         model.parameter,
         value,
         cl,
-        *_band(found, values[0], errors[0]),
-        *_band(found, values[1], errors[1]),
-        *_band(found, (values[3] - values[2]) / 2, np.hypot(errors[2], errors[3]) / 2),
-        ensemble=found.kind,
-        route=found.route,
-        toys=found.toys,
+        *limits,
+        *estimates,
+        *uncertainties,
+        ensemble=ensemble,
+        route=route,
+        toys=toys,
         seed=options.seed,
         match=model.match,
         family=model.family,
-        warnings=(*model.warnings, *found.warnings, *warnings),
+        warnings=(*model.warnings, *warnings),
         inputs=model.inputs,
     )
-
-
-def _band(found: Ensemble, values: Array, errors: Array) -> tuple[Band, Band]:
-    """The least values that have each level's probability at or below them, and their errors."""
-    order = np.argsort(values, kind="stable")
-    values, errors = values[order], errors[order]
-    if found.kind == "asimov":
-        return _five(values), _five(errors)
-    below = np.cumsum(found.weights[order])
-
-    def rank(levels: Array) -> Indices:
-        return np.minimum(np.searchsorted(below, levels * (1 - 1e-12)), below.size - 1)
-
-    # The level that a toy stands at is binomial. Its error times the slope of the ranked values,
-    # measured over two such errors on each side, is that of the quantile.
-    doubt = np.sqrt(_LEVELS * (1 - _LEVELS) / found.toys) if found.toys else found.granularity
-    low, high = np.maximum(_LEVELS - 2 * doubt, 0), np.minimum(_LEVELS + 2 * doubt, 1)
-    scatter = (values[rank(high)] - values[rank(low)]) * doubt / np.maximum(high - low, 1e-300)
-    own = errors[rank(_LEVELS)]
-    if found.route == "sampled":  # independent from toy to toy, so the scatter has most of it
-        own = own / np.sqrt(found.toys * np.minimum(_LEVELS, 1 - _LEVELS) + 1)
-    return _five(values[rank(_LEVELS)]), _five(np.hypot(scatter, own))
 
 
 def _five(values: Array) -> Band:

@@ -1,5 +1,5 @@
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
@@ -89,40 +89,35 @@ def test_toys_scatter_around_the_direct_sum_as_their_errors_say():
 
 
 @pytest.mark.parametrize("value", [0.0, 3.46])
-def test_asimov_data_give_nearly_the_bands_of_toys(single_top, value):
+def test_quick_bands_on_the_exact_route_are_those_of_more_toys(single_top, value):
     quick = hrp.expected(single_top, "flat", true_value=value, asimov=True)
-    toys = hrp.expected(single_top, "flat", true_value=value, toys=5000)
-    assert (quick.ensemble, quick.toys) == ("asimov", 0)
+    toys = hrp.expected(single_top, "flat", true_value=value, seed=1)
+    assert (quick.ensemble, quick.route, quick.toys) == ("asimov", "exact", 0)
     assert quick.upper_limits == pytest.approx(toys.upper_limits, rel=0.05)
-    middle = hrp.posterior(with_observed(single_top, single_top.expected(value)), "flat")
-    assert quick.upper_limit == pytest.approx(middle.upper_limit(), rel=1e-5)
+    errors = np.hypot(quick.upper_limit_errors, toys.upper_limit_errors)
+    assert (np.abs(np.subtract(quick.upper_limits, toys.upper_limits)) < 3 * errors).all()
 
 
-def test_asimov_bands_of_a_normal_measurement_are_whole_standard_deviations():
+def test_quick_bands_of_a_normal_measurement_are_whole_standard_deviations():
     model = slow.model(None, [(1.0, np.inf)] * 2, [(1e6, 1e6), (4e6, np.inf)])
     found = hrp.expected(model, true_value=5e4, asimov=True)
     deviation = (1 / 2.05e6 + 1 / 4.05e6) ** -0.5
     assert found.uncertainty == pytest.approx(0.9945 * deviation, rel=1e-3)
-    assert (np.array(found.estimates) - 5e4) / deviation == pytest.approx(
-        [-2, -1, 0, 1, 2], abs=5e-3
-    )
+    misses = np.array(found.estimates) - 5e4 - deviation * np.arange(-2, 3)
+    assert (np.abs(misses) < 3 * np.array(found.estimate_errors)).all()
+    assert max(found.estimate_errors) < 0.1 * deviation
 
 
-def test_too_few_events_for_asimov_data_and_too_few_toys_are_warned_of():
-    with pytest.warns(hrp.HepRefPriorWarning, match="Use toys"):
-        hrp.expected(hrp.counting(observed=None, signal=1, background=0.05), asimov=True)
+def test_quick_bands_of_one_exact_bin_are_the_direct_sum():
+    model = hrp.counting(observed=None, signal=1, background=0.05)
+    found = hrp.expected(model, "flat", asimov=True)
+    assert found.upper_limits[:4] == pytest.approx([np.log(20)] * 4, rel=1e-4)
+    assert replace(found, ensemble="sum") == hrp.expected(model, "flat")
+
+
+def test_too_few_toys_are_warned_of():
     with pytest.warns(hrp.HepRefPriorWarning, match="Of 10 toys"):
-        assert len(hrp.expected(TWO, toys=10).warnings) == 1
-
-
-@pytest.mark.parametrize("method", METHODS)
-def test_the_sampled_route_agrees_with_the_exact_one_on_asimov_data(method):
-    model = slow.model(None, [SIGNAL, (1.0, 16)], [(9.0, 9), (2.0, 25)])
-    truth = hrp.expected(model, method, true_value=1, asimov=True)
-    found = hrp.expected(model, method, true_value=1, asimov=True, sampler="hmc", precision=0.02)
-    assert found.route == "sampled"
-    misses = np.subtract(found.upper_limits, truth.upper_limits)
-    assert (np.abs(misses) < 4 * np.array(found.upper_limit_errors)).all()
+        assert [warning.kind for warning in hrp.expected(TWO, toys=10).warnings] == ["few-toys"]
 
 
 def test_sampled_toys_agree_with_the_direct_sum():

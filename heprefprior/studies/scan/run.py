@@ -83,7 +83,7 @@ def scan(
         patch_name: Names or globs that choose from the patch set; by default all.
         theory: The predicted cross section: a number, a mapping from masses or the names of
             patches, or a file with these two columns.
-        asimov: Whether the expected limits come from Asimov data. Unless `toys` is given, they
+        asimov: Whether the expected limits come from representative data. Without `toys`, they
             do so by default on the sampled route, where each toy is a run of the sampler.
         checkpoints: A folder that keeps each finished point. A later scan takes a point from
             there only if its inputs, its options and the version of heprefprior are the same.
