@@ -33,6 +33,7 @@ from heprefprior.studies._reduced import reductions
 
 _TOYS = (512, 4096)  # the most leave an error of about 1.5% at ±2σ, and the least of 4%
 _COUNTS = 2**19  # toys times bins
+_FEW_DIRECTIONS = 8  # with more, the fits of all toys would take longer than a run of the sampler
 _ONE_BIN_TOYS = (2**14, 2**18)  # these cost no fit, and must place the steps between whole counts
 _ONE_BIN_DRAWS = 2**21  # toys times parameters
 _REPLICAS = 128  # of the calibration; they fix its error to 6%
@@ -93,7 +94,7 @@ class _Ranked:
 
 def _ranked_toys(study: Study, rng: np.random.Generator) -> _Ranked:
     compiled = Compiled(study.model)
-    yields, rates = compiled.yields, compiled.rates
+    yields = compiled.yields
     if yields.size == 1:
         toys = int(np.clip(_ONE_BIN_DRAWS // (len(yields.names) + 1), *_ONE_BIN_TOYS))
         ordered = np.sort(simulate(compiled, study.value, toys, rng)[:, 0])
@@ -101,12 +102,17 @@ def _ranked_toys(study: Study, rng: np.random.Generator) -> _Ranked:
         counts, of_toys = np.unique(kept, return_inverse=True)
         keys = np.tile(counts, (3, 1))
         return _Ranked(counts[:, None], of_toys, toys, np.zeros_like(keys), keys)
+    draw = partial(draw_nuisances, compiled, rng=rng)
+    linear, candidates = reductions(yields, compiled.rates, draw, study.value)
     toys = int(np.clip(_COUNTS // yields.size, *_TOYS))
+    if linear.directions > _FEW_DIRECTIONS:
+        toys = min(toys, _TOYS[1] // 2)
     every = simulate(compiled, study.value, toys, rng)
     rows = np.ascontiguousarray(every).view(f"V{every[0].nbytes}").ravel()
     _, first, of_toys = np.unique(rows, return_index=True, return_inverse=True)
     quantiles = approximate_quantiles(
-        *reductions(yields, rates, partial(draw_nuisances, compiled, rng=rng), study.value),
+        linear,
+        candidates,
         every,
         method=study.method,
         value=study.value,

@@ -23,7 +23,7 @@ _NODE_SPACING = 0.55
 _NODES = (7, 20)
 _MORE_NODES = 8  # at most, for toys whose posteriors reach further than the linear model says
 _TAIL_DEPTH = 5.0  # e-folds below its peak at which a density may be cut
-_CUT_TOYS = 0.01  # the share of toys that may be cut sooner; they lie outside the bands
+_CUT_TOYS = 0.005  # the share of toys that may be cut sooner; they lie outside the bands
 _CELLS = 160
 _NEWTON_STEPS = 12
 _SETTLED = 0.1  # the gain in ln L below which Newton's own estimate of it is good enough
@@ -164,18 +164,31 @@ def approximate_quantiles(
     first, last = np.log([low + offset, high + offset])
     count = int(np.clip(np.ceil((last - first) / _NODE_SPACING) + 1, *_NODES))
     nodes = first + (last - first) / (count - 1) * np.arange(count + _MORE_NODES)
-    z, rows = _Node(linear, model, max(value, low)).starts(counts, rng), []
-    for position in nodes:
-        node = _Node(linear, model, float(np.exp(position) - offset))
+    start = int(np.abs(nodes - np.log(max(value, low) + offset)).argmin())
+    z = _Node(linear, model, float(np.exp(nodes[start]) - offset)).starts(counts, rng)
+    rows: dict[int, Array] = {}
+
+    def fit(index: int, z: Array) -> bool:
+        """Add a node, and say whether the posteriors reach beyond it."""
+        node = _Node(linear, model, float(np.exp(nodes[index]) - offset))
         log_density, information = node.fit_all(counts, z)
         if method == "method1":
             log_density += np.log(information + TINY) / 2
         elif method == "method2":
             log_density -= np.log(linear.deviation(node.value))
-        rows.append(log_density + position)
-        if np.mean(rows[-1] > np.max(rows, axis=0) - _TAIL_DEPTH) < _CUT_TOYS:
-            break
-    positions = _quantiles(nodes[: len(rows)], np.array(rows), probabilities)
+        rows[index] = log_density + nodes[index]
+        peaks = np.max(list(rows.values()), axis=0)
+        return bool(np.mean(rows[index] > peaks - _TAIL_DEPTH) > _CUT_TOYS)
+
+    # Outwards from the true value, so that each fit starts from its neighbour's.
+    fit(start, z)
+    for side in (range(start - 1, -1, -1), range(start + 1, nodes.size)):
+        moving = z.copy()
+        for index in side:
+            if not fit(index, moving):
+                break
+    used = sorted(rows)
+    positions = _quantiles(nodes[used], np.array([rows[index] for index in used]), probabilities)
     return np.asarray(np.exp(positions) - offset)
 
 

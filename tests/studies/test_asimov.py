@@ -86,6 +86,7 @@ def assert_agree(found, truth, truth_errors=0.0, largest_error=0.06):
     assert (errors < largest_error * values).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*presses on a bound")
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
 def test_one_bin_has_the_bands_of_a_sum_over_all_counts(card, case):
     found = hrp.expected(card(case["card"]), case["method"], asimov=True)
@@ -131,6 +132,15 @@ def test_millions_of_events_have_the_bands_of_a_linear_fit(card):
     values, errors = bands(hrp.expected(model, true_value=1e4, asimov=True))
     assert (np.abs(values[1] - 1e4 - deviation * np.arange(-2, 3)) < 3.5 * errors[1]).all()
     assert (errors[1] < 0.15 * deviation).all()
+
+
+def test_a_large_signal_with_a_wide_prior_has_the_bands_of_its_efficiency(card):
+    # The count fixes εσ, so the median is log-normal like ε, and the limit a multiple of it.
+    model = card(counting_card([[1e3, 0], [2e3, 3]], ["e lnN 2 - 2 -"]))
+    values, errors = bands(hrp.expected(model, true_value=1e3, asimov=True, precision=0.01))
+    truth = 1e3 * 2.0 ** (np.arange(-2, 3) + np.array([[stats.norm.ppf(0.95)], [0]]))
+    assert (np.abs(values[:2] - truth) < 3.5 * errors[:2]).all()
+    assert (errors < 0.08 * values).all()
 
 
 @pytest.mark.parametrize("method", METHODS)
