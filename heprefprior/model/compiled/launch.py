@@ -8,11 +8,13 @@ import inspect
 import itertools
 import os
 import sys
+import threading
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
 import numpy as np
@@ -22,6 +24,10 @@ from heprefprior._parallel import threads
 from heprefprior._types import Array
 from heprefprior.model.compiled.lanes import WIDTH
 
+_Task = TypeVar("_Task")
+_Result = TypeVar("_Result")
+
+_sharing = threading.local()
 _CACHE_LINE = 8  # doubles
 # Waking a thread takes about as long as this many of the kernel's terms, for one column each.
 _LEAST_SHARE = 400_000
@@ -64,6 +70,34 @@ def _pool(process: int, size: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(size, thread_name_prefix="heprefprior")
 
 
+def in_parallel(work: Callable[[_Task], _Result], tasks: Sequence[_Task]) -> list[_Result]:
+    """`work` for each task, on all cores. Within a task, further work stays on its thread."""
+    if len(tasks) == 1 or (count := _usable_threads()) == 1:
+        return [work(task) for task in tasks]
+    results: dict[int, _Result] = {}
+    waiting = iter(range(len(tasks)))
+
+    def serve() -> None:
+        _sharing.busy = True
+        try:
+            for index in waiting:
+                results[index] = work(tasks[index])
+        finally:
+            _sharing.busy = False
+            deque(waiting, maxlen=0)  # after an error or an interrupt, no task begins
+
+    helpers = [_pool(os.getpid(), count - 1).submit(serve) for _ in tasks[1:count]]
+    serve()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return [results[index] for index in range(len(tasks))]
+
+
+def _usable_threads() -> int:
+    return 1 if getattr(_sharing, "busy", False) else threads()
+
+
 def aligned(rows: int, columns: int) -> Array:
     """An empty matrix that starts on a cache line."""
     memory = np.empty(rows * columns + _CACHE_LINE)
@@ -84,21 +118,16 @@ class Launcher:
     def __init__(self, function: Callable[..., None], sizes: Sequence[int]) -> None:
         """`sizes` are the numbers of rows in the parts of the scratch array."""
         self._function, self._starts = function, np.cumsum([0, *sizes])
-        self._threads = threads()
 
     def __call__(self, *arguments: object, columns: int, terms: float) -> None:
         """`terms` is roughly the work for one column, and `columns` a multiple of `WIDTH`."""
         compiled, blocks = _compiled(self._function), columns // WIDTH
-        shares = max(1, min(self._threads, blocks, int(columns * terms / _LEAST_SHARE)))
+        shares = max(1, min(_usable_threads(), blocks, int(columns * terms / _LEAST_SHARE)))
         ends = [WIDTH * (blocks * share // shares) for share in range(shares + 1)]
 
-        def work(first: int, last: int) -> None:
-            compiled(*arguments, self._starts, aligned(self._starts[-1], WIDTH), first, last)
+        def work(share: tuple[int, int]) -> None:
+            compiled(*arguments, self._starts, aligned(self._starts[-1], WIDTH), *share)
 
         if not compiled.signatures:
-            work(0, 0)  # compile here, where an interrupt is heard
-        own, *others = itertools.pairwise(ends)
-        pending = [_pool(os.getpid(), self._threads).submit(work, *part) for part in others]
-        work(*own)
-        for future in pending:
-            future.result()
+            work((0, 0))  # compile here, where an interrupt is heard
+        in_parallel(work, list(itertools.pairwise(ends)))

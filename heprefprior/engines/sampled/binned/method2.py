@@ -12,16 +12,18 @@ from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.binned.method2_toys import Scores, Toys
 from heprefprior.engines.sampled.chain.problem import Clock, LatestDraws
 from heprefprior.engines.sampled.splines import natural_basis
+from heprefprior.model.compiled.launch import in_parallel
 
 _NODE_SPACING = 0.7
 _NODES = (3, 14)
-_TOYS = (16, 128)
-_JACOBIAN_ENTRIES = 10_000_000
+_COSTLY, _COSTLY_NODES = 3000, 5  # the kernel's terms from which there are no more nodes than that
+_TOYS = (16, 512)
+_JACOBIAN_ENTRIES = (200_000, 10_000_000)  # of a batch: for speed with 128 toys, and at most
 _LEAST_TOYS = 256
 _LONGEST_CHAIN = 256
-_ACCEPTANCE = 0.85
+_ACCEPTANCE = 0.78
 # As a fraction of I. Only its change with σ matters, and only through a square root.
-_TOLERATED_BIAS = 0.02
+_TOLERATED_BIAS = 0.06
 _EVALUATIONS_PER_DRAW = 5
 
 
@@ -58,13 +60,19 @@ class Information:
         self._compiled, self._guide, self._rng = compiled, guide, rng
         low, bulk, high = span
         self._shift = min(guide.knee / 2, compiled.sensitivity / 2, _fastest(compiled, low, rng))
+        self._shift = max(self._shift, (bulk - low) / 3)
+        most = _COSTLY_NODES if compiled.kernel.terms > _COSTLY else _NODES[1]
         ends = np.log(np.array([low, high]) + self._shift)
-        count = int(np.clip(np.ceil(np.ptp(ends) / _NODE_SPACING) + 1, *_NODES))
+        count = int(np.clip(np.ceil(np.ptp(ends) / _NODE_SPACING) + 1, _NODES[0], most))
         self._knots = np.linspace(ends[0], ends[1], count)
         self._nodes = np.maximum(np.exp(self._knots) - self._shift, low)
         # A node that lies wholly below the bulk moves little probability.
         self._care = np.where(np.append(self._nodes[1:], np.inf) < bulk, 0.2, 1.0)
-        self._length = 2
+        quick, room = np.divide(
+            _JACOBIAN_ENTRIES, compiled.yields.size * (compiled.yields.layout.shared + 4)
+        )
+        self._toys = int(np.clip(min(max(quick, 128), room), *_TOYS)) // 16 * 16
+        self._length = 4
         self._step = min(1.0, 1.8 * max(compiled.prior.size, 1) ** -0.25)
         self._batches: list[list[Scores]] = []
         self._doubts: list[str] = []
@@ -74,7 +82,10 @@ class Information:
         return np.asarray((self._guide(value) + self._basis(value) @ self._log_ratios) / 2)
 
     def error_modes(self, value: Array) -> Array:
-        return np.asarray(self._basis(value) @ self._modes / 2)
+        basis = self._basis(value)
+        # What lies between the nodes is known no better than a spline differs from straight lines.
+        straight = np.interp(np.log(value + self._shift), self._knots, self._log_ratios)
+        return np.column_stack([basis @ self._modes, (basis @ self._log_ratios - straight) / 2]) / 2
 
     def reweighted(self, draws: Array, weights: Array) -> tuple[Array, Array]:
         return draws, weights * np.exp(self.log_factor(draws[0]))
@@ -85,15 +96,16 @@ class Information:
     def _basis(self, value: Array) -> Array:
         return natural_basis(self._knots, np.log(value + self._shift), level_outside=True)
 
-    def refine(self, piece: LatestDraws | None, clock: Clock) -> None:
-        yields = self._compiled.yields
-        room = _JACOBIAN_ENTRIES // (yields.size * (yields.layout.shared + 4))
-        with np.errstate(all="ignore"):  # trajectories that diverge are rejected
-            toys = Toys(self._compiled, int(np.clip(room, *_TOYS)) // 2 * 2, self._rng)
-            batch = [toys.scores(node, self._length, self._step, clock) for node in self._nodes]
-        self._batches.append(batch)
+    def refine(self, latest: LatestDraws | None, clock: Clock) -> None:
+        toys = Toys(self._compiled, self._toys, self._rng)
+
+        def scores(node: float) -> Scores:
+            with np.errstate(all="ignore"):  # trajectories that diverge are rejected
+                return toys.scores(node, self._length, self._step, clock)
+
+        self._batches.append(batch := in_parallel(scores, self._nodes.tolist()))
         self.cost += sum(scores.evaluations for scores in batch) / _EVALUATIONS_PER_DRAW
-        acceptance = min(scores.acceptance for scores in batch)
+        acceptance = float(np.average([scores.acceptance for scores in batch], weights=self._care))
         self._step = min(1.0, self._step * np.exp(1.5 * (acceptance - _ACCEPTANCE)))
         self._summarise()
 
@@ -117,25 +129,31 @@ class Information:
         # The two chains are over twice that lag apart, which squares the autocorrelation.
         memory = np.clip(lagged / np.maximum(within, 1e-300), 0, 1)
         bias = within * memory**2 + np.abs(stuck)
-        covariance = np.cov(corrected / information[:, None]) / toys + np.outer(bias, bias) / 4
-        variances, directions = np.linalg.eigh(covariance)
+        # Only the change with σ matters. The bias is known roughly, and its change more so.
+        of_noise = np.cov(corrected / information[:, None]) / toys
+        of_bias = (np.outer(bias, bias) + np.diag(bias**2) / 4) / 4
+        variances, directions = np.linalg.eigh(of_noise + of_bias)
         self._modes = directions * np.sqrt(np.maximum(variances, 0))
 
         self._doubts = []
         if toys < _LEAST_TOYS or (noise > 0.3 * information).any():
             self._doubts.append(f"Method 2's prior rests on too few toys ({toys})")
         significant = (memory > 2 / np.sqrt(toys)) | (np.abs(stuck) > _TOLERATED_BIAS)
-        biased = (significant & (self._care * bias > _TOLERATED_BIAS)).any()
-        if biased:
+        if unmixed := (significant & (self._care * bias > _TOLERATED_BIAS)).any():
             self._doubts.append("the chains behind Method 2's prior have not mixed")
-        noisy = len(self._batches) == 1 and (self._care * within).max() > self._length
-        if (biased or noisy) and self._length < _LONGEST_CHAIN:
+        limiting = self._of_shape(of_bias) > max(self._of_shape(of_noise), 1e-6)
+        if (unmixed or limiting) and self._length < _LONGEST_CHAIN:
             self._length, self._batches = 2 * self._length, []
+
+    def _of_shape(self, covariance: Array) -> float:
+        """The mean variance of the nodes' values about their own mean."""
+        weights = self._care**2 / (self._care**2).sum()
+        return float(weights @ covariance.diagonal() - weights @ covariance @ weights)
 
 
 def _fastest(compiled: Compiled, value: float, rng: np.random.Generator) -> float:
     """The change in σ that halves the information when the background fluctuates low."""
-    rates = compiled.rates(compiled.prior.draw(_TOYS[1], rng))
+    rates = compiled.rates(compiled.prior.draw(128, rng))
     mean = rates.expected(value)
     purity = np.divide(rates.signal, mean, out=np.zeros_like(mean), where=mean > 0)
     shares = rates.signal * purity

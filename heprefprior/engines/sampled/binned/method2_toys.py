@@ -8,6 +8,9 @@ for any v, since the second term has mean zero. With v the drift of the linearis
 varies, even where systematics dominate. The z that generated a toy is a draw from that toy's
 posterior, so two short chains start there. The product of their means estimates the squared score
 without the upward bias that squaring one mean would have.
+
+A toy's posterior may have several modes. In a small model the chains therefore also jump, each to
+one of some fresh draws from the prior, in proportion to the likelihood.
 """
 
 import math
@@ -22,12 +25,16 @@ from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.binned.kernel import Settings
 from heprefprior.engines.sampled.binned.linearised import Linearisation, Linearised
 from heprefprior.engines.sampled.chain.problem import Clock
+from heprefprior.model.compiled.rates import Rates
 from heprefprior.samplers.leapfrog import State, trajectory
 
 # A quarter turn of a normal posterior's oscillation forgets both z and z².
 _PATH = 1.5
 _MAX_STEPS = 48
 _CURVATURE_STEP = 1e-4
+JUMPING = 8
+"""With more parameters than this, a draw from the prior is seldom a place to jump to."""
+_CANDIDATES, _SHARING = 192, 16  # draws to jump to, and the chains that share them
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +63,10 @@ class Toys:
         self._linearisation = Linearisation(compiled.yields, compiled.rates, prior, self._z)
         self._uniforms = np.maximum(rng.random((compiled.yields.size + 1, count)), 1e-300)
         self._seed = rng.integers(2**63)
+        self._candidates = None
+        if 0 < prior.size <= JUMPING:
+            values = prior.draw(2 * count // _SHARING * _CANDIDATES, rng)
+            self._candidates = prior.coordinates(values) / prior.width, compiled.rates(values)
         step = _CURVATURE_STEP * prior.width
         down, self._prior_gradient, up = (
             prior.transform(self._z + k * step).gradient * prior.width for k in (-1, 0, 1)
@@ -87,11 +98,15 @@ class Toys:
         state = posterior(np.tile(self._z / compiled.prior.width, 2))
         current = posterior.score
         history, moves, acceptance = [current], [], 0.0
-        steps = min(math.ceil(_PATH / step), _MAX_STEPS) if compiled.prior.size else 0
-        for _ in range(length):
+        steps = min(math.ceil(_PATH / step), _MAX_STEPS) if compiled.prior.size else 1
+        jumps = self._candidates and _Jumps(compiled, value, np.tile(counts, 2), *self._candidates)
+        for turn in range(length):
             clock.check()
+            if jumps:
+                state = posterior(jumps.from_(state.position, turn, rng))
+                current = posterior.score
             jitter = rng.uniform(0.8, 1.2, 2 * toys) * np.where(rng.random(2 * toys) < 0.1, 0.3, 1)
-            size = min(step, _PATH / max(steps, 1)) * jitter
+            size = min(step, _PATH / steps) * jitter
             momentum = linear.momentum(2 * toys, rng)
             end, gain = trajectory(
                 state.position,
@@ -100,7 +115,7 @@ class Toys:
                 momentum,
                 linear.velocity,
                 size,
-                max(steps, 1),
+                steps,
             )
             moved = rng.standard_exponential(gain.size) > state.log_density - end.log_density + gain
             state = State(*(np.where(moved, a, b) for a, b in zip(end, state, strict=True)))
@@ -131,6 +146,37 @@ class Toys:
         v = self._compiled.linearisation.at(value).drift[:, 0]
         stein = (v @ self._prior_gradient) ** 2 + v**2 @ self._prior_curvature
         return np.array([weights * first**2 - given_z, stein, weights - 1])
+
+
+class _Jumps:
+    """A Gibbs step among a chain's position and draws from the prior, which leaves it in its
+    posterior. The two chains of a toy never see the same draws."""
+
+    def __init__(
+        self, compiled: Compiled, value: float, counts: Array, positions: Array, rates: Rates
+    ) -> None:
+        self._compiled, self._value, self._counts = compiled, value, counts
+        self._positions = positions
+        mean = np.maximum(rates.expected(value), formulas.LEAST_MEAN)
+        terms = np.vstack([np.log(mean), -mean.sum(axis=0)])
+        self._terms = terms.reshape(len(terms), -1, _CANDIDATES).swapaxes(0, 1)
+        self._rows = np.vstack([counts, np.ones(counts.shape[1])]).T.reshape(
+            -1, _SHARING, len(terms)
+        )
+
+    def from_(self, position: Array, turn: int, rng: np.random.Generator) -> Array:
+        compiled, chains = self._compiled, position.shape[1]
+        rates = compiled.rates(compiled.prior.transform(position * compiled.prior.width).values)
+        mean = np.maximum(rates.expected(self._value), formulas.LEAST_MEAN)
+        here = (self._counts * np.log(mean) - mean).sum(axis=0)
+        lots = np.roll(np.arange(len(self._terms)).reshape(2, -1), turn, axis=1).ravel()
+        gains = (self._rows @ self._terms[lots]).reshape(chains, -1) - here[:, None]
+        highest = np.maximum(gains.max(axis=1), 0)
+        odds = np.exp(np.maximum(gains - highest[:, None], -60), dtype=np.float32).cumsum(axis=1)
+        level = rng.random(chains) * (odds[:, -1] + np.exp(-highest))
+        chosen = (odds < level[:, None]).sum(axis=1)
+        column = np.repeat(lots, _SHARING) * _CANDIDATES + np.minimum(chosen, _CANDIDATES - 1)
+        return np.where(chosen < _CANDIDATES, self._positions[:, column], position)
 
 
 class _ToyPosteriors:

@@ -14,6 +14,7 @@ from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.binned.density import BinnedJoint
 from heprefprior.engines.sampled.binned.free_factors import check_free_factors
 from heprefprior.engines.sampled.binned.method2 import Information, LinearisedInformation
+from heprefprior.engines.sampled.binned.method2_toys import JUMPING
 from heprefprior.engines.sampled.binned.propriety import SignalLoss
 from heprefprior.engines.sampled.chain.problem import (
     Prescription,
@@ -27,6 +28,12 @@ from heprefprior.errors import ImproperPosteriorError
 _NODE_LEVELS = np.array([0.001, 0.1, 0.998])
 # If ln S scatters by more than this, reweighting to the flat posterior has too large a variance.
 _UNCERTAIN_SIGNAL = 0.5
+_ONE_MODE = Note(
+    "prior-of-one-mode",
+    "The posterior has separate modes, and in a model this large Method 2's prior takes each toy "
+    "to be in the mode that made it",
+    treatment="The error does not include that. Compare with Method 1",
+)
 
 
 def prescriber(
@@ -54,7 +61,10 @@ def prescriber(
         if method == "method2":
             warnings = require_proper_priors(compiled, "Method 2")
             tails.refuse_plateau(decay, "Method 2")
-            return Prescription(joint, Weighting.FLAT, lower, decay.index, simulate, warnings)
+            modes = (_ONE_MODE,) if compiled.prior.size > JUMPING else ()
+            return Prescription(
+                joint, Weighting.FLAT, lower, decay.index, simulate, warnings, modes
+            )
         own = partial(BinnedJoint, compiled, counts, 0)
         return tails.flat_prescription(
             lambda: own(decay.index - 1) if joint.signal_scatter() > _UNCERTAIN_SIGNAL else joint,
