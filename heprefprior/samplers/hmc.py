@@ -21,6 +21,7 @@ _ACCEPTANCE = 0.8
 _MAX_STEPS = 256
 _GOLDEN = 0.618034  # its multiples fill the range from 0 to 1 evenly
 _DIVERGENCE = 1000.0
+_DIVERGENT_SHARE, _REDUCTION, _MAX_REDUCTIONS = 0.005, 0.7, 6
 _TUNING_DRAWS = 256  # which measure an acceptance rate or a correlation to some 5%
 _FORGOTTEN = 0.55  # 1 − the correlation of successive draws, with which no longer path is tried
 _LONGER = (1.6, 3.0)
@@ -41,6 +42,10 @@ class HMC:
         points = target.initial_points(self.chains or target.chains, rng)
         chains = Chains(target, points, *target.log_density_and_gradient(points), rng)
         longest = _longest_path(chains)
+        for _ in range(_MAX_REDUCTIONS):  # a small, stiff mode needs a shorter step than the rest
+            if chains.advance(longest) <= _DIVERGENT_SHARE * len(points):
+                break
+            chains.step *= _REDUCTION
         for turn in itertools.count():
             # The paths vary, so that no coordinate always comes back to where it was.
             path = longest - min(longest / 2, longest - _QUARTER_TURN) * (turn * _GOLDEN % 1)

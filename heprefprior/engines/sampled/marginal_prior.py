@@ -16,7 +16,7 @@ from heprefprior._types import Array, Method
 from heprefprior.engines import formulas
 from heprefprior.engines.options import Options
 from heprefprior.engines.sampled.binned.compiled import Compiled
-from heprefprior.engines.sampled.binned.method2 import Information, LinearisedInformation
+from heprefprior.engines.sampled.binned.method2 import Information
 from heprefprior.engines.sampled.binned.methods import require_proper_priors
 from heprefprior.engines.sampled.chain.problem import Clock, LatestDraws, OutOfTime, SimulatedPrior
 from heprefprior.engines.sampled.general.information import SMALLEST
@@ -100,7 +100,7 @@ def _span(compiled: Compiled, reach: float) -> Array:
 
 
 def _method2(compiled: Compiled, span: Array, rng: np.random.Generator) -> SimulatedPrior:
-    return Information(compiled, LinearisedInformation(compiled), span[[0, 3, -1]], rng)
+    return Information(compiled, lambda prior: span[[0, 3, -1]], rng)
 
 
 class MeanConditionalPrior:
@@ -118,7 +118,7 @@ class MeanConditionalPrior:
 
     def refine(self, piece: LatestDraws | None, clock: Clock) -> None:
         compiled, rows = self._compiled, []
-        rates = compiled.yields.rates(compiled.prior.draw(_METHOD1_DRAWS, self._rng))
+        rates = compiled.rates(compiled.prior.draw(_METHOD1_DRAWS, self._rng))
         for value in self._values:
             clock.check()
             mean = rates.expected(value)

@@ -161,8 +161,9 @@ class JointPrior:
         return self._at_levels(rng.random((self.size, count)), partial(_gamma_draws, rng))
 
     def quantiles(self, levels: Array) -> Array:
-        """Of each prior, (parameters, levels); NaN for those that are improper."""
-        return self._at_levels(np.tile(levels, (self.size, 1)), _gamma)
+        """Of each prior, (parameters, levels), at levels of that shape or the same for all; NaN for
+        the priors that are improper."""
+        return self._at_levels(np.broadcast_to(levels, (self.size, levels.shape[-1])), _gamma)
 
     def _at_levels(self, levels: Array, of_gamma: Callable[[_Table, Array], Array]) -> Array:
         y = np.full(levels.shape, np.nan)

@@ -1,30 +1,27 @@
 """Method 2's prior for a binned model: √I(σ), with I = E[score²] of the marginalised model.
 
-I is simulated at a few nodes. What is interpolated between them is its ratio to the information of
-the linearised model, which varies slowly and tends to a constant at both ends.
+I is simulated at a few nodes: by sums over the prior if they can resolve a toy's posterior, and by
+chains if not. What is interpolated between the nodes is its ratio to the information of the
+linearised model, which varies slowly and tends to a constant at both ends.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
 from heprefprior._types import Array
+from heprefprior.engines import formulas
 from heprefprior.engines.sampled.binned.compiled import Compiled
-from heprefprior.engines.sampled.binned.method2_toys import Scores, Toys
+from heprefprior.engines.sampled.binned.method2_chains import ToyChains
+from heprefprior.engines.sampled.binned.method2_sums import PriorSums, of_shape
 from heprefprior.engines.sampled.chain.problem import Clock, LatestDraws
-from heprefprior.engines.sampled.splines import natural_basis
-from heprefprior.model.compiled.launch import in_parallel
+from heprefprior.engines.sampled.splines import NaturalBasis
 
-_NODE_SPACING = 0.7
-_NODES = (3, 14)
-_COSTLY, _COSTLY_NODES = 3000, 5  # the kernel's terms from which there are no more nodes than that
-_TOYS = (16, 512)
-_JACOBIAN_ENTRIES = (200_000, 10_000_000)  # of a batch: for speed with 128 toys, and at most
-_LEAST_TOYS = 256
-_LONGEST_CHAIN = 256
-_ACCEPTANCE = 0.78
-# As a fraction of I. Only its change with σ matters, and only through a square root.
-_TOLERATED_BIAS = 0.06
-_EVALUATIONS_PER_DRAW = 5
+_NODE_SPACING = 0.7  # in ln(σ + shift)
+_NODES = (4, 14, 56)  # at least, at most to begin with, and at most
+_COSTLY, _COSTLY_NODES = 3000, 4  # from this many of the kernel's terms, it begins with so few
+_EXTENSIONS = 3
 
 
 class LinearisedInformation:
@@ -48,107 +45,89 @@ class LinearisedInformation:
 
 
 class Information:
-    """A `SimulatedPrior` that is √I, simulated over `span`: its start, that of its bulk, and its end."""
+    """A `SimulatedPrior` that is √I."""
 
     def __init__(
         self,
         compiled: Compiled,
-        guide: LinearisedInformation,
-        span: Array,
+        span: Callable[[Callable[[Array], Array]], Array],
         rng: np.random.Generator,
     ) -> None:
-        self._compiled, self._guide, self._rng = compiled, guide, rng
-        low, bulk, high = span
-        self._shift = min(guide.knee / 2, compiled.sensitivity / 2, _fastest(compiled, low, rng))
-        self._shift = max(self._shift, (bulk - low) / 3)
-        most = _COSTLY_NODES if compiled.kernel.terms > _COSTLY else _NODES[1]
-        ends = np.log(np.array([low, high]) + self._shift)
-        count = int(np.clip(np.ceil(np.ptp(ends) / _NODE_SPACING) + 1, _NODES[0], most))
-        self._knots = np.linspace(ends[0], ends[1], count)
-        self._nodes = np.maximum(np.exp(self._knots) - self._shift, low)
-        # A node that lies wholly below the bulk moves little probability.
-        self._care = np.where(np.append(self._nodes[1:], np.inf) < bulk, 0.2, 1.0)
-        quick, room = np.divide(
-            _JACOBIAN_ENTRIES, compiled.yields.size * (compiled.yields.layout.shared + 4)
-        )
-        self._toys = int(np.clip(min(max(quick, 128), room), *_TOYS)) // 16 * 16
-        self._length = 4
-        self._step = min(1.0, 1.8 * max(compiled.prior.size, 1) ** -0.25)
-        self._batches: list[list[Scores]] = []
+        """`span` takes ln of a prior, and gives the σ at which its posterior starts, at which the
+        bulk of it starts, and at which it ends."""
+        self._compiled, self._guide, self._rng = compiled, LinearisedInformation(compiled), rng
+        self._span: Callable[[Callable[[Array], Array]], Array] | None = span
+        low, self._bulk, high = span(lambda value: self._guide(value) / 2)
+        scale = min(self._guide.knee / 2, compiled.sensitivity / 2, _fastest(compiled, low, rng))
+        self._shift = max(scale, (self._bulk - low) / 3)
+        self._place_nodes(low, high)
         self._doubts: list[str] = []
         self.cost = 0.0
 
+    def _place_nodes(self, low: float, high: float, count: int = 0) -> None:
+        ends = np.log(np.array([low, high]) + self._shift)
+        most = _COSTLY_NODES if self._compiled.kernel.terms > _COSTLY else _NODES[1]
+        count = count or int(np.clip(np.ceil(np.ptp(ends) / _NODE_SPACING) + 1, _NODES[0], most))
+        self._nodes = np.maximum(np.exp(np.linspace(ends[0], ends[1], count)) - self._shift, low)
+        # A node that lies wholly below the bulk moves little probability.
+        self._care = np.where(np.append(self._nodes[1:], np.inf) < self._bulk, 0.2, 1.0)
+        sums = PriorSums.if_resolved(self._compiled, self._nodes, self._rng)
+        self._simulation = sums or ToyChains(self._compiled, self._nodes, self._care, self._rng)
+
+    @property
+    def by_chains(self) -> bool:
+        """Whether each toy's posterior is explored from the θ that made it, in that mode alone."""
+        return isinstance(self._simulation, ToyChains)
+
+    def refine(self, latest: LatestDraws | None, clock: Clock) -> None:
+        self._simulate(clock)
+        span, self._span = self._span, None
+        for _ in range(_EXTENSIONS):  # the first estimate may move the posterior's end
+            if span is None or (high := span(self.log_factor)[2]) < 1.2 * self._nodes[-1]:
+                break
+            self._place_nodes(self._nodes[0], 1.5 * high)
+            self._simulate(clock)
+        midway = self._misfit((self._knots[1:] + self._knots[:-1]) / 2) * self._care[:-1]
+        noise = of_shape(self._modes @ self._modes.T, self._care)
+        if np.mean(midway**2) > max(noise, 1e-7) and 2 * self._nodes.size <= _NODES[2]:
+            self._place_nodes(self._nodes[0], self._nodes[-1], 2 * self._nodes.size - 1)
+
+    def _simulate(self, clock: Clock) -> None:
+        information, covariance, self._doubts, cost = self._simulation.refine(clock)
+        self._knots, self.cost = np.log(self._nodes + self._shift), self.cost + cost
+        self._basis = NaturalBasis(self._knots, level_outside=True)
+        self._log_ratios = 2 * np.log(formulas.jeffreys_prior(information)) - self._guide(
+            self._nodes
+        )
+        variances, directions = np.linalg.eigh(covariance)
+        self._modes = directions * np.sqrt(np.maximum(variances, 0))
+
     def log_factor(self, value: Array) -> Array:
-        return np.asarray((self._guide(value) + self._basis(value) @ self._log_ratios) / 2)
+        x = np.log(value + self._shift)
+        return (
+            np.asarray(self._guide(value) + self._basis(x) @ self._log_ratios + self._beyond(x)) / 2
+        )
 
     def error_modes(self, value: Array) -> Array:
-        basis = self._basis(value)
-        # What lies between the nodes is known no better than a spline differs from straight lines.
-        straight = np.interp(np.log(value + self._shift), self._knots, self._log_ratios)
-        return np.column_stack([basis @ self._modes, (basis @ self._log_ratios - straight) / 2]) / 2
+        x = np.log(value + self._shift)
+        return np.column_stack([self._basis(x) @ self._modes, self._misfit(x), self._beyond(x)]) / 2
+
+    def _misfit(self, x: Array) -> Array:
+        """What lies between the nodes is known to a part of the spline's bulge over its chords."""
+        chords = np.interp(x, self._knots, self._log_ratios)
+        return np.asarray(self._basis(x) @ self._log_ratios - chords) / 3
+
+    def _beyond(self, x: Array) -> Array:
+        """Past the last node the ratio levels off within an e-fold. That is a guess, and so it is
+        also the error there."""
+        slope = np.diff(self._log_ratios[-2:]) / np.diff(self._knots[-2:])
+        return np.asarray(-slope * np.expm1(np.minimum(self._knots[-1] - x, 0)))
 
     def reweighted(self, draws: Array, weights: Array) -> tuple[Array, Array]:
         return draws, weights * np.exp(self.log_factor(draws[0]))
 
     def problems(self) -> list[str]:
         return self._doubts
-
-    def _basis(self, value: Array) -> Array:
-        return natural_basis(self._knots, np.log(value + self._shift), level_outside=True)
-
-    def refine(self, latest: LatestDraws | None, clock: Clock) -> None:
-        toys = Toys(self._compiled, self._toys, self._rng)
-
-        def scores(node: float) -> Scores:
-            with np.errstate(all="ignore"):  # trajectories that diverge are rejected
-                return toys.scores(node, self._length, self._step, clock)
-
-        self._batches.append(batch := in_parallel(scores, self._nodes.tolist()))
-        self.cost += sum(scores.evaluations for scores in batch) / _EVALUATIONS_PER_DRAW
-        acceptance = float(np.average([scores.acceptance for scores in batch], weights=self._care))
-        self._step = min(1.0, self._step * np.exp(1.5 * (acceptance - _ACCEPTANCE)))
-        self._summarise()
-
-    def _pooled(self, field: str) -> Array:
-        """(nodes, ..., toys)."""
-        batches = [[getattr(scores, field) for scores in batch] for batch in self._batches]
-        return np.concatenate(batches, axis=-1)
-
-    def _summarise(self) -> None:
-        squared, controls = self._pooled("squared"), self._pooled("controls")
-        toys = squared.shape[1]
-        corrected = np.array([_controlled(*pair) for pair in zip(squared, controls, strict=True)])
-        noise = corrected.std(axis=1) / np.sqrt(toys)
-        information = np.maximum(corrected.mean(axis=1), np.maximum(noise, 1e-300))
-        self._log_ratios = np.log(information) - self._guide(self._nodes)
-
-        within, lagged, stuck = (
-            self._pooled(field).mean(axis=1) / information
-            for field in ("within", "lagged", "stuck")
-        )
-        # The two chains are over twice that lag apart, which squares the autocorrelation.
-        memory = np.clip(lagged / np.maximum(within, 1e-300), 0, 1)
-        bias = within * memory**2 + np.abs(stuck)
-        # Only the change with σ matters. The bias is known roughly, and its change more so.
-        of_noise = np.cov(corrected / information[:, None]) / toys
-        of_bias = (np.outer(bias, bias) + np.diag(bias**2) / 4) / 4
-        variances, directions = np.linalg.eigh(of_noise + of_bias)
-        self._modes = directions * np.sqrt(np.maximum(variances, 0))
-
-        self._doubts = []
-        if toys < _LEAST_TOYS or (noise > 0.3 * information).any():
-            self._doubts.append(f"Method 2's prior rests on too few toys ({toys})")
-        significant = (memory > 2 / np.sqrt(toys)) | (np.abs(stuck) > _TOLERATED_BIAS)
-        if unmixed := (significant & (self._care * bias > _TOLERATED_BIAS)).any():
-            self._doubts.append("the chains behind Method 2's prior have not mixed")
-        limiting = self._of_shape(of_bias) > max(self._of_shape(of_noise), 1e-6)
-        if (unmixed or limiting) and self._length < _LONGEST_CHAIN:
-            self._length, self._batches = 2 * self._length, []
-
-    def _of_shape(self, covariance: Array) -> float:
-        """The mean variance of the nodes' values about their own mean."""
-        weights = self._care**2 / (self._care**2).sum()
-        return float(weights @ covariance.diagonal() - weights @ covariance @ weights)
 
 
 def _fastest(compiled: Compiled, value: float, rng: np.random.Generator) -> float:
@@ -159,18 +138,3 @@ def _fastest(compiled: Compiled, value: float, rng: np.random.Generator) -> floa
     shares = rates.signal * purity
     falls = (shares * np.abs(purity)).sum(axis=0) / np.maximum(shares.sum(axis=0), 1e-300)
     return float(1 / max(np.quantile(falls, 0.9), 1e-300))
-
-
-def _controlled(values: Array, controls: Array) -> Array:
-    """The values less their regression on controls of mean zero.
-
-    Each half of the toys takes its coefficients from the other, which keeps the mean unbiased.
-    """
-    second = np.arange(values.size) // 2 % 2 == 1
-    corrected = values.copy()
-    for half in (second, ~second):
-        centred = controls[:, ~half] - controls[:, ~half].mean(axis=1, keepdims=True)
-        size = np.sqrt((controls[:, ~half] ** 2).sum(axis=1)) + 1e-300
-        fit = np.linalg.lstsq(centred.T / size, values[~half], rcond=1e-6)[0]
-        corrected[half] -= (fit / size) @ controls[:, half]
-    return corrected

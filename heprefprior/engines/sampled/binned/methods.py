@@ -13,8 +13,7 @@ from heprefprior.engines.sampled import tails
 from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.binned.density import BinnedJoint
 from heprefprior.engines.sampled.binned.free_factors import check_free_factors
-from heprefprior.engines.sampled.binned.method2 import Information, LinearisedInformation
-from heprefprior.engines.sampled.binned.method2_toys import JUMPING
+from heprefprior.engines.sampled.binned.method2 import Information
 from heprefprior.engines.sampled.binned.propriety import SignalLoss
 from heprefprior.engines.sampled.chain.problem import (
     Prescription,
@@ -28,12 +27,6 @@ from heprefprior.errors import ImproperPosteriorError
 _NODE_LEVELS = np.array([0.001, 0.1, 0.998])
 # If ln S scatters by more than this, reweighting to the flat posterior has too large a variance.
 _UNCERTAIN_SIGNAL = 0.5
-_ONE_MODE = Note(
-    "prior-of-one-mode",
-    "The posterior has separate modes, and in a model this large Method 2's prior takes each toy "
-    "to be in the mode that made it",
-    treatment="The error does not include that. Compare with Method 1",
-)
 
 
 def prescriber(
@@ -43,15 +36,12 @@ def prescriber(
     check_once = cache(partial(check_free_factors, compiled, counts))
     joint = BinnedJoint(compiled, counts, 1)
     loss = SignalLoss(compiled, counts, joint, run)
-    joint.tail_index = loss.of_priors()
+    joint.tail_index = loss.decay("method1", with_data=False).index
 
     def simulate(quantiles: Quantiles, rng: np.random.Generator) -> SimulatedPrior:
         if information is not None:
             return copy.deepcopy(information)  # refining it must not affect other runs
-        linear = LinearisedInformation(compiled)
-        return Information(
-            compiled, linear, quantiles(_NODE_LEVELS, lambda at: linear(at) / 2), rng
-        )
+        return Information(compiled, partial(quantiles, _NODE_LEVELS), rng)
 
     def prescription(method: Method) -> Prescription:
         check_once()
@@ -61,9 +51,8 @@ def prescriber(
         if method == "method2":
             warnings = require_proper_priors(compiled, "Method 2")
             tails.refuse_plateau(decay, "Method 2")
-            modes = (_ONE_MODE,) if compiled.prior.size > JUMPING else ()
             return Prescription(
-                joint, Weighting.FLAT, lower, decay.index, simulate, warnings, modes
+                joint, Weighting.FLAT, lower, decay.index, simulate, warnings, _one_mode
             )
         own = partial(BinnedJoint, compiled, counts, 0)
         return tails.flat_prescription(
@@ -74,6 +63,17 @@ def prescriber(
         )
 
     return prescription
+
+
+def _one_mode(prior: SimulatedPrior | None) -> tuple[Note, ...]:
+    problem = (
+        "The posterior has separate modes, and in a model like this Method 2's prior takes each "
+        "toy to be in the mode that made it"
+    )
+    note = Note(
+        "prior-of-one-mode", problem, (), "The error leaves that out. Compare with Method 1"
+    )
+    return (note,) if isinstance(prior, Information) and prior.by_chains else ()
 
 
 def _power_at_zero(compiled: Compiled, counts: Array, method: Method) -> float:

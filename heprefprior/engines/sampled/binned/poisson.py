@@ -1,9 +1,10 @@
-"""Poisson quantiles, on arrays of shape (..., bins, draws)."""
+"""Poisson counts from given random numbers, on arrays of shape (bins, toys)."""
 
 import numpy as np
 from scipy import special
 
 from heprefprior._types import Array
+from heprefprior.engines.formulas import LEAST_MEAN
 
 
 def quantiles(probability: Array, mean: Array) -> Array:
@@ -19,3 +20,19 @@ def quantiles(probability: Array, mean: Array) -> Array:
         counts[high] -= 1
         high = high[counts[high] > 0]
     return np.asarray(counts.reshape(probability.shape))
+
+
+def informative_counts(uniforms: Array, mean: Array, slope: Array) -> tuple[Array, Array]:
+    """Counts and their importance weights. `uniforms` has one more row than there are bins.
+
+    Every other toy gets one more event, in a bin chosen by its information. Otherwise, where little
+    is expected, the rare toys that carry all of the information would be missed.
+    """
+    counts, mean = quantiles(uniforms[1:], mean), np.maximum(mean, LEAST_MEAN)
+    shares = slope**2 / mean
+    totals = shares.sum(axis=0)
+    shares /= np.where(totals > 0, totals, 1)
+    chosen = np.argmax(np.cumsum(shares, axis=0) >= uniforms[0], axis=0)
+    boosted = np.flatnonzero((np.arange(totals.size) % 2 == 1) & (totals > 0))
+    counts[chosen[boosted], boosted] += 1
+    return counts, np.where(totals > 0, 2 / (1 + (shares * counts / mean).sum(axis=0)), 1.0)

@@ -11,7 +11,7 @@ a quantile by a fraction of its error.
 """
 
 from collections.abc import Callable, Hashable, Iterable
-from functools import cached_property
+from functools import cache, partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -61,45 +61,37 @@ class SignalLoss:
             return sample.role == "signal" and not (prior and not prior.mean[index])
 
         self._needs, self._price = _needs(compiled, counts, grows, self._named)
+        self._crossing_point = cache(partial(_crossing_point, nuisances=self._named))
+        self._power_laws: dict[bool, Decay] = {}
 
-    def of_priors(self) -> float:
-        """The index A if only the priors that reach zero by themselves counted. It needs no run."""
-
-        def reaches(way: Hashable) -> bool:
-            named = self._named.get(way) if isinstance(way, str) else None
-            return self._strict(way) or (named is not None and isinstance(named.prior, Gamma))
-
-        needs = [{way: power for way, power in n.items() if reaches(way)} for n in self._needs]
-        return _cheapest(needs, self._price)[0]
-
-    def decay(self, method: Method) -> Decay:
-        """That of the cheapest region which matters to this method."""
-        decay = self._power_law
+    def decay(self, method: Method, *, with_data: bool = True) -> Decay:
+        """That of the cheapest region which matters to this method. The data need a run."""
+        if with_data not in self._power_laws:
+            self._power_laws[with_data] = self._power_law(with_data)
+        decay = self._power_laws[with_data]
         clipped = [[w for w in n if isinstance(w, _Crossing) and w.clipped] for n in self._needs]
         if clipped and all(clipped):
-            surfaces = list(dict.fromkeys(ways[0] for ways in clipped))
+            surfaces: list[Hashable] = list(dict.fromkeys(ways[0] for ways in clipped))
             # A reference prior falls like 1/σ, so each e-fold of a plateau holds the same.
-            if self._matters(surfaces, 0.0 if method == "flat" else 1.0, plateau=True):
+            if self._matters(surfaces, 0.0 if method == "flat" else 1.0, with_data, plateau=True):
                 return Decay(min(decay.index, 1.0), _names(surfaces), plateau=True)
         return decay
 
-    @cached_property
-    def _power_law(self) -> Decay:
+    def _power_law(self, with_data: bool) -> Decay:
         needs = self._needs
         for _ in range(_MOST_REGIONS):
             index, ways = _cheapest(needs, self._price)
             weighed = [way for way in ways if not self._strict(way)]
-            if not weighed or self._matters(ways, index, plateau=False):
+            if not weighed or self._matters(ways, index, with_data):
                 break
             # If no single one of them is to blame, they are too unlikely together.
-            blamed = [way for way in weighed if not self._matters([way], index, plateau=False)]
-            needs = [{w: p for w, p in n.items() if w not in (blamed or weighed)} for n in needs]
-        lows = [
-            self._named[way].bounds[0]
-            for way in ways
-            if isinstance(way, str) and way in self._named
-        ]
-        return Decay(index, _names(ways), bound=max([0.0, *lows]))
+            alone = (
+                way for way in weighed[:_MOST_REGIONS] if not self._matters([way], index, with_data)
+            )
+            blamed = set(alone) or set(weighed)
+            needs = [{w: p for w, p in need.items() if w not in blamed} for need in needs]
+        named = [self._named[way] for way in ways if isinstance(way, str) and way in self._named]
+        return Decay(index, _names(ways), bound=max([0.0, *(n.bounds[0] for n in named)]))
 
     def _strict(self, way: Hashable) -> bool:
         """The user chose per-bin priors and truncated normals, and they mean what they say."""
@@ -107,10 +99,12 @@ class SignalLoss:
             return False
         return way not in self._named or isinstance(self._named[way].prior, TruncatedNormal)
 
-    def _matters(self, ways: list[Hashable], index: float, *, plateau: bool) -> bool:
+    def _matters(
+        self, ways: list[Hashable], index: float, with_data: bool, *, plateau: bool = False
+    ) -> bool:
         """Whether the region holds more than may be ignored, between here and the horizon."""
         crossings = [way for way in ways if isinstance(way, _Crossing)]
-        point = _crossing_point(crossings, self._named)
+        point = self._crossing_point(tuple(crossings))
         if point is None:
             return False
         factors = [self._named[w] for w in ways if isinstance(w, str) and not self._strict(w)]
@@ -119,7 +113,9 @@ class SignalLoss:
             return False
         # Just short of the surface, or just past it for a plateau.
         values = {name: pull * (1.02 if plateau else 0.99) for name, pull in point.items()}
-        log_weight = self._log_bayes_factor(values, [n.name for n in factors], plateau)
+        log_weight = (
+            self._log_bayes_factor(values, [n.name for n in factors], plateau) if with_data else 0.0
+        )
         growth = np.log(_HORIZON) * _HORIZON ** max(1 - index, 0)
         return bool(
             log_weight - pulls @ pulls / 2 > np.log(_IGNORED * self._run.precision / growth)
@@ -275,7 +271,7 @@ def _crossing(
 
 
 def _crossing_point(
-    crossings: list[_Crossing], nuisances: dict[str, Nuisance]
+    crossings: tuple[_Crossing, ...], nuisances: dict[str, Nuisance]
 ) -> dict[str, float] | None:
     """The likeliest point within the bounds at which all hold, if there is one."""
     if not crossings:

@@ -15,6 +15,7 @@ TRACKED = 1000
 MAX_R_HAT = 1.05
 LEAST_POPULATIONS = 4
 
+_BULK = (0.01, 0.99)
 _SPANS, _LEAST_STEPS = 4, 4
 _DRIFT_WEIGHT = 2.0  # with which a drift of 0.23 standard deviations alone fails the test
 _MOVING = 0.02  # of a mode's variance, over which a chain must wander in every coordinate
@@ -46,6 +47,9 @@ class Mixing:
     def __init__(self, start: Start) -> None:
         self._names = start.joint.names
         self._origin = start.particles[:TRACKED].mean(axis=1)[:, None]
+        # R-hat is about the bulk. One long excursion into a heavy tail would hold it up for ever.
+        ends = np.quantile(start.particles[:TRACKED], _BULK, axis=1)
+        self._ends = ends[:, :, None, None]
         self._variances = start.scale.variances()[:TRACKED]
         self._spans: list[_Sums] = []
         """Of equal length, but for the last."""
@@ -54,7 +58,8 @@ class Mixing:
 
     def add(self, points: Array) -> None:
         """For (coordinates, steps, chains)."""
-        centred = points[:TRACKED] - self._origin[:, None]
+        centred = np.clip(points[:TRACKED], *self._ends)
+        centred -= self._origin[:, None]
         sums = _Sums(
             points.shape[1], centred.sum(axis=1), np.einsum("psc,psc->p", centred, centred)
         )

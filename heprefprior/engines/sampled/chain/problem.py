@@ -159,5 +159,5 @@ class Prescription:
     """sf ∝ σ^(−tail_index) at large σ."""
     factor: Callable[[Quantiles, np.random.Generator], SimulatedPrior] | None = None
     warnings: tuple[Note, ...] = ()
-    if_several_modes: tuple[Note, ...] = ()
+    if_several_modes: Callable[[SimulatedPrior | None], tuple[Note, ...]] = lambda prior: ()
     """Further warnings, for when the chains turn out to be held in separate modes."""

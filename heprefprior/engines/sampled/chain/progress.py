@@ -119,7 +119,7 @@ class Progress:
         )
         draws, pulls = self._draws()
         warnings = (*self._prescription.warnings, *self._prescription.joint.warnings(draws))
-        warnings += self._prescription.if_several_modes if sums.restarts else ()
+        warnings += self._prescription.if_several_modes(self._prior) if sums.restarts else ()
         if problems:
             numbers = {"precision": estimate.precision, "requested_precision": asked}
             warnings += (Note(NOT_CONVERGED, "NOT CONVERGED", problems, end, numbers),)

@@ -13,9 +13,9 @@ import numpy as np
 from heprefprior._progress import progress_bar
 from heprefprior._types import Array, Method
 from heprefprior.engines.options import Options
-from heprefprior.engines.sampled.chain.accumulation import MANY_CHAINS, Accumulator
+from heprefprior.engines.sampled.chain.accumulation import MANY_CHAINS, Accumulator, deviations
 from heprefprior.engines.sampled.chain.batches import batches
-from heprefprior.engines.sampled.chain.estimate import Estimate
+from heprefprior.engines.sampled.chain.estimate import LEVELS
 from heprefprior.engines.sampled.chain.mixing import MAX_R_HAT
 from heprefprior.engines.sampled.chain.problem import (
     Clock,
@@ -33,8 +33,9 @@ from heprefprior.samplers.registry import resolve
 _BATCH_DRAWS = 1024
 _BATCH_NUMBERS = 2_000_000
 _LEAST_STEPS = 8  # that `max_draws` must leave each chain
-# Twice the steps should halve a variance. If more than this is left, the chains have stalled.
-_STALLED = 0.75
+# The chains have stalled if twice the steps leave this much of R-hat² − 1, which they should halve,
+# or if the units' errors in some quantile are that strongly correlated between the two halves.
+_STALLED, _REMEMBERED = 0.85, 0.8
 _FIRST_STALL = 16  # steps
 _SHORTER = 4  # are the chains of later populations
 
@@ -137,19 +138,21 @@ class _Stall:
     """Tells when longer chains no longer help. It does not depend on the methods asked for."""
 
     def __init__(self, start: Start, sums: Accumulator) -> None:
-        self._sums, self._own = sums, Prescription(start.joint, start.joint.weighting, 1.0, np.inf)
+        self._sums, self._weighting = sums, start.joint.weighting
         # A start that took many stages is costly to repeat, and its chains may just be slow.
-        self._next, self._before = max(_FIRST_STALL, 2 * start.stages), np.full(2, np.inf)
+        self._next = max(_FIRST_STALL, 2 * start.stages)
+        self._masses, self._excess = np.zeros(0), np.inf
 
     def reached(self) -> bool:
         sums = self._sums
         if sums.steps < self._next or sums.chains < MANY_CHAINS:
             return False
-        r_hat, variance = (
-            sums.mixing.r_hat()[0],
-            Estimate(self._own, sums, None).relative_variances(),
-        )
-        now = np.array([variance.sum(), r_hat**2 - 1 if r_hat > MAX_R_HAT else 0.0])
-        stalled = (now > _STALLED * self._before) & (self._before > 0)
-        self._next, self._before = 2 * sums.steps, now
-        return bool(stalled.any()) and sums.mixing.moving()
+        masses, excess = sums.by_unit[self._weighting].copy(), sums.mixing.r_hat()[0] ** 2 - 1
+        stalled = excess > max(_STALLED * self._excess, MAX_R_HAT**2 - 1)
+        if self._masses.size:
+            (cdf, first), (_, second) = deviations(self._masses), deviations(masses - self._masses)
+            first, second = (parts[:, np.searchsorted(cdf, LEVELS)] for parts in (first, second))
+            sizes = np.linalg.norm(first, axis=0) * np.linalg.norm(second, axis=0) + 1e-300
+            stalled |= ((first * second).sum(axis=0) / sizes).max() > _REMEMBERED
+        self._next, self._masses, self._excess = 2 * sums.steps, masses, excess
+        return bool(stalled) and sums.mixing.moving()

@@ -1,6 +1,6 @@
-"""The score ∂σ ln p(n|σ) of the marginalised model, for simulated counts n.
+"""Method 2's information from short Hamiltonian chains, for a model of any size.
 
-It is the posterior mean, over the nuisance coordinates z, of
+The score ∂σ ln p(n|σ) of the marginalised model, for simulated counts n, is the posterior mean, over the nuisance coordinates z, of
 
     g = ∂σ ln p(n|σ, z) + v·∇z ln p(n, z|σ),
 
@@ -8,9 +8,6 @@ for any v, since the second term has mean zero. With v the drift of the linearis
 varies, even where systematics dominate. The z that generated a toy is a draw from that toy's
 posterior, so two short chains start there. The product of their means estimates the squared score
 without the upward bias that squaring one mean would have.
-
-A toy's posterior may have several modes. In a small model the chains therefore also jump, each to
-one of some fresh draws from the prior, in proportion to the likelihood.
 """
 
 import math
@@ -19,22 +16,92 @@ from dataclasses import dataclass
 import numpy as np
 
 from heprefprior._types import Array
-from heprefprior.engines import formulas
 from heprefprior.engines.sampled.binned import poisson
 from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.binned.kernel import Settings
 from heprefprior.engines.sampled.binned.linearised import Linearisation, Linearised
+from heprefprior.engines.sampled.binned.method2_sums import Simulated, of_shape
 from heprefprior.engines.sampled.chain.problem import Clock
-from heprefprior.model.compiled.rates import Rates
+from heprefprior.model.compiled.launch import in_parallel
 from heprefprior.samplers.leapfrog import State, trajectory
 
 # A quarter turn of a normal posterior's oscillation forgets both z and z².
 _PATH = 1.5
 _MAX_STEPS = 48
 _CURVATURE_STEP = 1e-4
-JUMPING = 8
-"""With more parameters than this, a draw from the prior is seldom a place to jump to."""
-_CANDIDATES, _SHARING = 192, 16  # draws to jump to, and the chains that share them
+_TOYS = (16, 512)
+_JACOBIAN_ENTRIES = (200_000, 10_000_000)  # of a batch: for speed with 128 toys, and at most
+_LEAST_TOYS = 256
+_CHAIN_LENGTHS = (4, 256)
+_ACCEPTANCE = 0.78
+# As a fraction of I. Only its change with σ matters, and only through a square root.
+_TOLERATED_BIAS = 0.08
+_EVALUATIONS_PER_DRAW = 5
+
+
+class ToyChains:
+    """The information at some values of σ."""
+
+    def __init__(
+        self, compiled: Compiled, values: Array, care: Array, rng: np.random.Generator
+    ) -> None:
+        """`care` says how much each value matters, from 0 to 1."""
+        self._compiled, self._values, self._care, self._rng = compiled, values, care, rng
+        entries = compiled.yields.size * (compiled.yields.layout.shared + 4)
+        quick, room = np.divide(_JACOBIAN_ENTRIES, entries)
+        self._toys = int(np.clip(min(max(quick, 128), room), *_TOYS)) // 8 * 8
+        self._length = _CHAIN_LENGTHS[0]
+        self._step = min(1.0, 1.4 * max(compiled.prior.size, 1) ** -0.25)
+        self._batches: list[list[Scores]] = []
+
+    def refine(self, clock: Clock) -> Simulated:
+        toys = Toys(self._compiled, self._toys, self._rng)
+
+        def scores(value: float) -> Scores:
+            with np.errstate(all="ignore"):  # trajectories that diverge are rejected
+                return toys.scores(value, self._length, self._step, clock)
+
+        self._batches.append(batch := in_parallel(scores, self._values.tolist()))
+        acceptance = float(np.average([scores.acceptance for scores in batch], weights=self._care))
+        self._step = min(1.0, self._step * np.exp(1.5 * (acceptance - _ACCEPTANCE)))
+        return self._summary(sum(scores.evaluations for scores in batch) / _EVALUATIONS_PER_DRAW)
+
+    def _pooled(self, field: str) -> Array:
+        """(values, ..., toys)."""
+        batches = [[getattr(scores, field) for scores in batch] for batch in self._batches]
+        return np.concatenate(batches, axis=-1)
+
+    def _summary(self, cost: float) -> Simulated:
+        """The estimate so far. If the chains' memory is what limits it, they start again, longer."""
+        squared, controls = self._pooled("squared"), self._pooled("controls")
+        toys = squared.shape[1]
+        corrected = np.array([_controlled(*pair) for pair in zip(squared, controls, strict=True)])
+        noise = corrected.std(axis=1) / np.sqrt(toys)
+        information = np.maximum(corrected.mean(axis=1), np.maximum(noise, 1e-300))
+        within, lagged, stuck = (
+            self._pooled(field) / information[:, None] for field in ("within", "lagged", "stuck")
+        )
+        # The autocorrelation is noisy, and much the same at all σ, so they share one estimate.
+        inner = np.maximum(within.mean(axis=1), 1e-300)
+        memories = self._care / inner @ lagged / self._care.sum()
+        memory, doubt = np.clip(memories.mean(), 0, 1), memories.std() / np.sqrt(toys)
+        # The two chains are over twice that lag apart, which squares the autocorrelation.
+        of_stuck = np.abs(stuck.mean(axis=1)) * inner / (1 + inner)
+        bias = inner * max(memory**2 - doubt**2, 0) + of_stuck
+        # Only the change with σ matters. The bias is known roughly, and its change more so.
+        of_noise = np.cov(corrected / information[:, None]) / toys
+        of_bias = (np.outer(bias, bias) + np.diag(bias**2) / 4) / 4
+
+        doubts = []
+        if toys < _LEAST_TOYS or (noise > 0.3 * information).any():
+            doubts.append(f"Method 2's prior rests on too few toys ({toys})")
+        certain = inner * max(memory - 2 * doubt, 0) ** 2 + of_stuck
+        if unmixed := np.average(certain, weights=self._care**2) > _TOLERATED_BIAS:
+            doubts.append("the chains behind Method 2's prior have not mixed")
+        limiting = of_shape(of_bias, self._care) > max(of_shape(of_noise, self._care), 1e-6)
+        if (unmixed or limiting) and self._length < _CHAIN_LENGTHS[1]:
+            self._length, self._batches = 2 * self._length, []
+        return Simulated(information, of_noise + of_bias, doubts, cost)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,48 +130,24 @@ class Toys:
         self._linearisation = Linearisation(compiled.yields, compiled.rates, prior, self._z)
         self._uniforms = np.maximum(rng.random((compiled.yields.size + 1, count)), 1e-300)
         self._seed = rng.integers(2**63)
-        self._candidates = None
-        if 0 < prior.size <= JUMPING:
-            values = prior.draw(2 * count // _SHARING * _CANDIDATES, rng)
-            self._candidates = prior.coordinates(values) / prior.width, compiled.rates(values)
         step = _CURVATURE_STEP * prior.width
         down, self._prior_gradient, up = (
             prior.transform(self._z + k * step).gradient * prior.width for k in (-1, 0, 1)
         )
         self._prior_curvature = (up - down) / (2 * _CURVATURE_STEP)
 
-    def _counts(self, linear: Linearised) -> tuple[Array, Array]:
-        """Counts and their importance weights.
-
-        Every other toy gets one more event, in a bin chosen by its information. Otherwise, where
-        little is expected, the rare toys that carry all of the information would be missed.
-        """
-        counts = poisson.quantiles(self._uniforms[1:], linear.mean)
-        mean = np.maximum(linear.mean, formulas.LEAST_MEAN)
-        shares = linear.slope**2 / mean
-        totals = shares.sum(axis=0)
-        shares /= np.where(totals > 0, totals, 1)
-        chosen = np.argmax(np.cumsum(shares, axis=0) >= self._uniforms[0], axis=0)
-        boosted = np.flatnonzero((np.arange(totals.size) % 2 == 1) & (totals > 0))
-        counts[chosen[boosted], boosted] += 1
-        return counts, np.where(totals > 0, 2 / (1 + (shares * counts / mean).sum(axis=0)), 1.0)
-
     def scores(self, value: float, length: int, step: float, clock: Clock) -> Scores:
         """Run the chains for `length` trajectories, and measure in their second half."""
         compiled, linear = self._compiled, self._linearisation.at(value)
-        counts, weights = self._counts(linear)
+        counts, weights = poisson.informative_counts(self._uniforms, linear.mean, linear.slope)
         toys, rng = weights.size, np.random.default_rng(self._seed)
         posterior = _ToyPosteriors(compiled, value, np.tile(counts, 2), np.tile(linear.drift, 2))
         state = posterior(np.tile(self._z / compiled.prior.width, 2))
         current = posterior.score
         history, moves, acceptance = [current], [], 0.0
         steps = min(math.ceil(_PATH / step), _MAX_STEPS) if compiled.prior.size else 1
-        jumps = self._candidates and _Jumps(compiled, value, np.tile(counts, 2), *self._candidates)
-        for turn in range(length):
+        for _ in range(length):
             clock.check()
-            if jumps:
-                state = posterior(jumps.from_(state.position, turn, rng))
-                current = posterior.score
             jitter = rng.uniform(0.8, 1.2, 2 * toys) * np.where(rng.random(2 * toys) < 0.1, 0.3, 1)
             size = min(step, _PATH / steps) * jitter
             momentum = linear.momentum(2 * toys, rng)
@@ -148,37 +191,6 @@ class Toys:
         return np.array([weights * first**2 - given_z, stein, weights - 1])
 
 
-class _Jumps:
-    """A Gibbs step among a chain's position and draws from the prior, which leaves it in its
-    posterior. The two chains of a toy never see the same draws."""
-
-    def __init__(
-        self, compiled: Compiled, value: float, counts: Array, positions: Array, rates: Rates
-    ) -> None:
-        self._compiled, self._value, self._counts = compiled, value, counts
-        self._positions = positions
-        mean = np.maximum(rates.expected(value), formulas.LEAST_MEAN)
-        terms = np.vstack([np.log(mean), -mean.sum(axis=0)])
-        self._terms = terms.reshape(len(terms), -1, _CANDIDATES).swapaxes(0, 1)
-        self._rows = np.vstack([counts, np.ones(counts.shape[1])]).T.reshape(
-            -1, _SHARING, len(terms)
-        )
-
-    def from_(self, position: Array, turn: int, rng: np.random.Generator) -> Array:
-        compiled, chains = self._compiled, position.shape[1]
-        rates = compiled.rates(compiled.prior.transform(position * compiled.prior.width).values)
-        mean = np.maximum(rates.expected(self._value), formulas.LEAST_MEAN)
-        here = (self._counts * np.log(mean) - mean).sum(axis=0)
-        lots = np.roll(np.arange(len(self._terms)).reshape(2, -1), turn, axis=1).ravel()
-        gains = (self._rows @ self._terms[lots]).reshape(chains, -1) - here[:, None]
-        highest = np.maximum(gains.max(axis=1), 0)
-        odds = np.exp(np.maximum(gains - highest[:, None], -60), dtype=np.float32).cumsum(axis=1)
-        level = rng.random(chains) * (odds[:, -1] + np.exp(-highest))
-        chosen = (odds < level[:, None]).sum(axis=1)
-        column = np.repeat(lots, _SHARING) * _CANDIDATES + np.minimum(chosen, _CANDIDATES - 1)
-        return np.where(chosen < _CANDIDATES, self._positions[:, column], position)
-
-
 class _ToyPosteriors:
     """ln p(n, z|σ) with one toy per column, for z in the priors' widths. It notes the latest g."""
 
@@ -207,3 +219,18 @@ class _ToyPosteriors:
         gradient[1:] *= prior.width
         self.score = gradient[0] + (self._drift * gradient[1:]).sum(axis=0)
         return State(position, heights[0, 0], gradient[1:])
+
+
+def _controlled(values: Array, controls: Array) -> Array:
+    """The values less their regression on controls of mean zero.
+
+    Each half of the toys takes its coefficients from the other, which keeps the mean unbiased.
+    """
+    second = np.arange(values.size) // 2 % 2 == 1
+    corrected = values.copy()
+    for half in (second, ~second):
+        centred = controls[:, ~half] - controls[:, ~half].mean(axis=1, keepdims=True)
+        size = np.sqrt((controls[:, ~half] ** 2).sum(axis=1)) + 1e-300
+        fit = np.linalg.lstsq(centred.T / size, values[~half], rcond=1e-6)[0]
+        corrected[half] -= (fit / size) @ controls[:, half]
+    return corrected

@@ -1,0 +1,179 @@
+"""Method 2's information from sums over the prior, for a model that its data constrain little.
+
+The score of the marginalised model is the mean of ∂σ ln p(n|σ, θ) over points θ of the prior, each
+weighted by p(n|σ, θ). That sees every mode of a toy's posterior. The points, and the toys too, lie
+on randomly shifted lattices, which in a few dimensions leave far less noise than random points do.
+Each toy gets two independent sums, whose product is free of the upward bias of a square.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from heprefprior._types import Array, Indices
+from heprefprior.engines.formulas import LEAST_MEAN
+from heprefprior.engines.sampled.binned import poisson
+from heprefprior.engines.sampled.binned.compiled import Compiled
+from heprefprior.engines.sampled.chain.problem import Clock
+from heprefprior.model.compiled.lanes import WIDTH, exp, rows, spread, where
+from heprefprior.model.compiled.launch import Launcher, aligned, in_parallel
+from heprefprior.model.compiled.rates import Rates
+
+_MOST_PARAMETERS, _MOST_BINS = 16, 24
+_SIZES = ((256, 256), (1024, 128), (4096, 64), (16384, 32))  # points of a sum, and toys for it
+_MOST_ENTRIES = 100_000  # points times bins and parameters
+_REPLICAS = 24  # independent lattices, whose scatter is the error
+# The sums resolve the toys' posteriors if, as fractions of I, their noise is below this, and if
+# toys with fewer effective points than that make up less than the last.
+_NOISE, _LEAST_POINTS, _UNRESOLVED = 0.05, 6.0, 0.03
+_PAIRS_PER_DRAW = 3000
+_LEAST_LOG_WEIGHT = -300.0
+_PRIMES = [n for n in range(2, 200) if all(n % k for k in range(2, n))]
+
+
+class Simulated(NamedTuple):
+    """The information at some values of σ, from all the work so far."""
+
+    information: Array
+    covariance: Array
+    """Of its logarithm."""
+    doubts: list[str]
+    cost: float
+    """Of the latest work, in draws of the sampler, roughly."""
+
+
+def of_shape(covariance: Array, care: Array) -> float:
+    """The mean variance of some values about their own mean. `care` weighs them."""
+    weights = care**2 / (care**2).sum()
+    return float(weights @ covariance.diagonal() - weights @ covariance @ weights)
+
+
+class PriorSums:
+    """The information at some values of σ."""
+
+    def __init__(
+        self, compiled: Compiled, values: Array, size: tuple[int, int], rng: np.random.Generator
+    ) -> None:
+        self._compiled, self._values, self._rng = compiled, values, rng
+        self._points, self._toys = size
+        self._found: list[Array] = []
+
+    @classmethod
+    def if_resolved(
+        cls, compiled: Compiled, values: Array, rng: np.random.Generator
+    ) -> "PriorSums | None":
+        """With the fewest points that resolve the toys' posteriors, if any number does."""
+        parameters, bins = compiled.prior.size, compiled.yields.size
+        if parameters > _MOST_PARAMETERS or bins > _MOST_BINS:
+            return None
+        for points, toys in _SIZES:
+            if points * (bins + parameters) > _MOST_ENTRIES:
+                break
+            trial = cls(compiled, values[[0, values.size // 2, -1]], (points, 64), rng)
+            information, noise, unresolved = trial._replicas(4).mean(axis=2).T
+            if ((noise < _NOISE * information) & (unresolved < _UNRESOLVED * information)).all():
+                return cls(compiled, values, (points, toys), rng)
+        return None
+
+    def refine(self, clock: Clock) -> Simulated:
+        clock.check()
+        self._found.append(self._replicas(_REPLICAS)[:, 0])
+        found = np.hstack(self._found)
+        noise = found.std(axis=1) / np.sqrt(found.shape[1])
+        information = np.maximum(found.mean(axis=1), np.maximum(noise, 1e-300))
+        doubts = (
+            ["Method 2's prior rests on too few toys"] if (noise > 0.3 * information).any() else []
+        )
+        pairs = _REPLICAS * self._toys * 2 * self._points * self._values.size
+        covariance = np.cov(found / information[:, None]) / found.shape[1]
+        return Simulated(information, covariance, doubts, pairs / _PAIRS_PER_DRAW)
+
+    def _lattices(self, count: int, size: int, extra: int) -> tuple[Rates, Array, Array]:
+        """`count` lattices over the prior, end to end: their rates, their log weights, and `extra`
+        more rows of uniform numbers. They are wider than the prior, to serve toys in its tails."""
+        prior = self._compiled.prior
+        steps = np.sqrt(_PRIMES[: prior.size + extra])[:, None, None] * np.arange(size)
+        levels = (steps + self._rng.random((len(steps), count, 1))).reshape(
+            len(steps), count * size
+        )
+        levels = np.clip(levels - np.floor(levels), 1e-12, 1 - 1e-12)
+        widening = 1 + 0.8 * max(prior.size, 1) ** -0.75
+        scores = widening * special.ndtri(levels[: prior.size])
+        log_weights = (scores**2).sum(axis=0) * (widening**-2 - 1) / 2
+        values = prior.quantiles(np.clip(special.ndtr(scores), 1e-15, 1 - 1e-15))
+        return self._compiled.rates(values), log_weights, levels[prior.size :]
+
+    def _replicas(self, count: int) -> Array:
+        """I, the noise of the sums and the unresolved part of I, (values, 3, replicas)."""
+        bins = self._compiled.yields.size
+        rates, log_weights, _ = self._lattices(2 * count, self._points, 0)
+        truths, log_toy_weights, uniforms = self._lattices(count, self._toys, bins + 1)
+        launch = Launcher(_sums, [1])
+
+        def at(value: float) -> Array:
+            mean, slope = _means(truths, value)
+            counts, weights = poisson.informative_counts(uniforms[::-1], mean, slope)
+            weights *= np.exp(log_toy_weights)
+            perfect = (special.xlogy(counts, counts) - counts).sum(axis=0)
+            mean, slope = _means(rates, value)
+            mean += LEAST_MEAN
+            terms = np.vstack(
+                [np.log(mean), slope / mean, log_weights - mean.sum(0), -slope.sum(0)]
+            )
+            found, toys = aligned(6, weights.size), np.vstack([counts, perfect])
+            work = 10 * self._points * (bins + 5)
+            launch(terms, toys, self._toys, self._points, found, columns=weights.size, terms=work)
+
+            totals, scored, squares = found.reshape(2, 3, -1).swapaxes(0, 1)
+            totals += 1e-150
+            first, second = scored / totals
+            middle, joint = (first + second) / 2, scored.sum(axis=0) / totals.sum(axis=0)
+            # A ratio of sums is biased by one over their size. The jackknife removes that.
+            squared = first * second + 4 * middle * (joint - middle)
+            few = (totals**2 < _LEAST_POINTS * squares).any(axis=0) | (squares == 0).any(axis=0)
+            parts = np.array([squared, (first - second) ** 2 / 2, few * middle**2]) * weights
+            shape = (count, self._toys)
+            return np.asarray(parts.reshape(3, *shape).sum(axis=2) / weights.sum() * count)
+
+        return np.array(in_parallel(at, self._values.tolist()))
+
+
+def _means(rates: Rates, value: float) -> tuple[Array, Array]:
+    """ν and ∂ν/∂σ. As a model of the counts, a negative mean can only stand for zero."""
+    mean = rates.expected(value)
+    return np.maximum(mean, 0), rates.slope(value, mean) * (mean > 0)
+
+
+def _sums(
+    terms: Array,
+    toys: Array,
+    toys_each: int,
+    points_each: int,
+    found: Array,
+    starts: Indices,
+    scratch: Array,
+    first: int,
+    last: int,
+) -> None:
+    """An entry point. For each toy and each of its two lattices: Σw, Σw·score and Σw².
+
+    `terms` has ln ν and (∂ν/∂σ)/ν by bin, then what ln w and the score have beside those. `toys`
+    has the counts, and then the log-likelihood of a perfect fit.
+    """
+    bins = toys.shape[0] - 1
+    for column in range(first, last, WIDTH):
+        counts, sums = rows(toys, 0, column), rows(found, 0, column)
+        for half in range(2):
+            total = scored = squares = spread(0.0)
+            start = (2 * (column // toys_each) + half) * points_each
+            for point in range(start, start + points_each):
+                log_weight = terms[2 * bins, point] - counts[bins]
+                score = spread(terms[2 * bins + 1, point])
+                for at in range(bins):
+                    log_weight += counts[at] * terms[at, point]
+                    score += counts[at] * terms[bins + at, point]
+                weight = where(log_weight > _LEAST_LOG_WEIGHT, exp(log_weight), 0.0)
+                total, scored = total + weight, scored + weight * score
+                squares += weight * weight
+            sums[3 * half], sums[3 * half + 1], sums[3 * half + 2] = total, scored, squares
