@@ -22,6 +22,7 @@ _MAX_STEPS = 256
 _GOLDEN = 0.618034  # its multiples fill the range from 0 to 1 evenly
 _DIVERGENCE = 1000.0
 _DIVERGENT_SHARE, _REDUCTION, _MAX_REDUCTIONS = 0.005, 0.7, 6
+_LEAST_ALLOWED = 0.2
 _TUNING_DRAWS = 256  # which measure an acceptance rate or a correlation to some 5%
 _FORGOTTEN = 0.55  # 1 − the correlation of successive draws, with which no longer path is tried
 _LONGER = (1.6, 3.0)
@@ -66,6 +67,8 @@ class Chains:
     ) -> None:
         self._target, self._rng, self.step = target, rng, target.step_size
         self.points, self.log_density, self._gradient = points, log_density, gradient
+        self.allowed = 1.0
+        """The share of the latest trajectories that ended where the density is not zero."""
 
     def advance(self, path: float, *, tune: bool = False, most_steps: int = _MAX_STEPS) -> int:
         """Move every chain once. Returns the number of trajectories that diverged."""
@@ -85,8 +88,9 @@ class Chains:
         ends[stayed], gradient[stayed] = self.points[stayed], self._gradient[stayed]
         self.points, self._gradient = ends, gradient
         self.log_density = np.where(moved, heights, self.log_density)
-        # Ending where the density is zero is no fault of the integrator, unless most do.
-        counted = error[np.isfinite(heights) | (np.isfinite(heights).mean() < 0.5)]
+        self.allowed = float(np.isfinite(heights).mean())
+        # Ending where the density is zero is no fault of the integrator, unless nearly all do.
+        counted = error[np.isfinite(heights) | (self.allowed < _LEAST_ALLOWED)]
         if tune:
             acceptance = np.exp(-np.maximum(counted, 0)).mean()
             self.step = min(
@@ -113,7 +117,9 @@ def _longest_path(chains: Chains) -> float:
     path, found = _QUARTER_TURN, forgetting(_QUARTER_TURN)
     # The quick coordinates would mislead: on a longer path they come full circle.
     slow = found <= 2 * found.min()
-    while (reached := found[slow].min()) < _FORGOTTEN and path < _MAX_STEPS * chains.step:
+    while (
+        reached := found[slow].min()
+    ) < _FORGOTTEN * chains.allowed and path < _MAX_STEPS * chains.step:
         longer = float(np.clip(np.sqrt(_FORGOTTEN / (reached + 1e-9)), *_LONGER))
         found = forgetting(longer * path)
         if found[slow].min() < np.sqrt(longer) * reached:

@@ -4,11 +4,11 @@ The cross section enters through u = σ·S(θ), where S = √Σ sᵢ²/nᵢ meas
 slope of a bin's mean at large σ. The data fix u nearly whatever the efficiency is, so the curved
 ridge between σ and the efficiency disappears. The density of σ and θ is
 
-    likelihood × nuisance priors × S^power / √u / (1 + u/reach)².
+    likelihood × nuisance priors × S^power / √u / (1 + (u/reach)²)².
 
 With power = 1 it has the tails of the reference posteriors, at zero and at infinity. With power = 0
 it has the upper tail of the flat posterior. The last factor keeps it proper where a floor on the
-means lets the likelihood level off; elsewhere the data never let u come near its reach.
+means lets the likelihood level off; elsewhere the data keep u well within its reach.
 
 The first coordinate is t, with √u = knee·softplus(t), so that σ = 0 is no edge.
 """
@@ -25,7 +25,7 @@ from heprefprior.engines.sampled.binned.bounds import nonnegative_factors, press
 from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.binned.kernel import Settings
 from heprefprior.engines.sampled.chain.base import Base
-from heprefprior.engines.sampled.chain.problem import Heights, Stage, Weighting
+from heprefprior.engines.sampled.chain.problem import Clock, Heights, Stage, Weighting
 from heprefprior.model.compiled.coordinates import JointPrior
 from heprefprior.results.sampling import Draws
 from heprefprior.samplers.leapfrog import State
@@ -43,7 +43,7 @@ _PARTICLES = (
     (2000, 512, 128),
     (np.inf, 128, 64),
 )
-_REACH = 30.0
+_REACH = 2.0
 
 
 class BinnedJoint:
@@ -144,6 +144,7 @@ class BinnedJoint:
     def _leapfrog(
         self,
         stage: Stage,
+        clock: Clock,
         scale: Scale,
         points: Array,
         gradient: Array,
@@ -151,6 +152,7 @@ class BinnedJoint:
         step: Array,
         steps: int,
     ) -> tuple[State, Array]:
+        clock.check()
         start = points, gradient, momenta, step
         return self._compiled.kernel.leapfrog(
             self._priors, self.settings(stage), self._counts, scale, start, steps

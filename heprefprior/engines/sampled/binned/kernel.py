@@ -35,6 +35,7 @@ HEIGHTS = 6
 flat posterior over the joint density, the conditional information, and the kinetic energy's gain."""
 DIRECTIONS_AT_ONCE = 4
 _INFINITY = float("inf")
+_STRIP = 0.003  # which moves less than 10⁻⁴ of the probability
 
 
 class Settings(NamedTuple):
@@ -138,20 +139,33 @@ def _far_slope(tables: Tables, work: Work, at: int) -> Lanes:
 
 
 @inlined
+def _capped(inverse: Lanes, cancelled: Lanes) -> Lanes:
+    """1/ν for Method 1's prior, where `cancelled` is the size of the mean's negative part.
+
+    If that takes the mean through zero, the prior has a spike 1/√ν there. Its integral is finite,
+    but as a weight its variance is not. So within a thin strip it is replaced by its mean there.
+    """
+    strip = _STRIP * clipped(cancelled, 0.0, 3.0)
+    return where(inverse * strip > 1.0, 4.0 / strip, inverse) if anywhere(strip > 0.0) else inverse
+
+
+@inlined
 def _poisson(
     tables: Tables, settings: Settings, work: Work, point: Point, value: Lanes, with_gradient: bool
 ) -> tuple[Lanes, Lanes, Lanes]:
-    """ln L, ∂ ln L/∂σ and the conditional information. With the gradient, it fills in the
-    derivatives of β·ln L by the totals, their variances and the pulls."""
+    """ln L, ∂ ln L/∂σ with the gradient, and the conditional information without it. With the
+    gradient it also fills in the derivatives of β·ln L by the totals, their variances and the pulls."""
     log_likelihood = score = information = lowest = spread(0.0)
     bins = tables.floors.size
     for at in range(bins):
         slope, count = work.totals[bins + at], point.counts[at]
         mean, pull, error = value * slope + work.totals[at], spread(0.0), spread(1.0)
+        cancelled = larger(0.0 - value * slope, 0.0 - work.totals[at])
         if tables.pulls.size:
             pull, of_signal = work.inputs[tables.pulls[at]], work.variances[bins + at]
             error = sqrt(value * value * of_signal + work.variances[at] + LEAST_VARIANCE)
             mean += pull * error
+            cancelled = larger(cancelled, 0.0 - pull * error)
             pull = pull / error
             slope += pull * value * of_signal
         floor = max(tables.floors[at], 0.0) if settings.conditional else tables.floors[at]
@@ -162,7 +176,8 @@ def _poisson(
         log_likelihood += count - mean
         if anywhere(count > 0.0):
             log_likelihood -= count * log(larger(count, 1.0) * inverse)
-        information += where(free, slope * slope * inverse, 0.0)
+        if not with_gradient:
+            information += where(free, slope * slope * _capped(inverse, cancelled), 0.0)
         if with_gradient:
             residual = where(free, count * inverse - 1.0, 0.0)
             score += residual * slope
@@ -241,7 +256,11 @@ def _evaluate(
         tables, settings, work, point, value, with_gradient
     )
 
-    log_u, log_size, damping = log(u), 0.5 * log(square), -2.0 * log(1.0 + u * (1 / settings.reach))
+    log_u, log_size, damping = (
+        log(u),
+        0.5 * log(square),
+        -2.0 * log(1.0 + u * u * settings.reach**-2),
+    )
     log_joint = log_likelihood + log_prior + t - soft + damping + (settings.power - 1) * log_size
     height, base_slope = _student(settings, 0, t)
     log_base += height
@@ -266,7 +285,9 @@ def _evaluate(
         point.gradient[0] = score
     elif with_gradient:
         _through_size(tables, settings, work, (beta * (settings.power - 1) - on_log_value) / square)
-        on_u = _through_nuisances(tables, settings, work, point) - 2 * beta / (settings.reach + u)
+        on_u = _through_nuisances(tables, settings, work, point) - 4 * beta * u / (
+            settings.reach**2 + u * u
+        )
         rise = where(t > 0.0, 1.0, small) / (1.0 + small)
         on_t = 2.0 * (on_log_value + u * on_u) * rise / soft
         point.gradient[0] = on_t + beta * (1.0 - rise) + (1 - beta) * base_slope

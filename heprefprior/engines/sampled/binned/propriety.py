@@ -126,7 +126,7 @@ class SignalLoss:
     ) -> float:
         """How the data favour the region, from the particles with its parameters moved there."""
         compiled, joint, counts = self._compiled, self._joint, self._counts[:, None]
-        heights, nuisances = self._run.start(joint).heights()
+        heights, nuisances = self._run.start(joint).heights
         value, moved, rows = (
             np.exp(heights.log_value),
             nuisances.copy(),
@@ -140,7 +140,7 @@ class SignalLoss:
             same_signal = value * joint.size(nuisances) / joint.size(moved)
             rates, tried = (
                 compiled.rates(moved),
-                [value * _HORIZON] if plateau else [same_signal, 0.0],
+                [value.mean() * _HORIZON] if plateau else [same_signal, 0.0],
             )
             after = np.array([log_likelihood(counts, rates.expected(at)) for at in tried])
             ratios = np.nan_to_num(after - before, nan=-np.inf, neginf=-np.inf)

@@ -52,7 +52,7 @@ class Accumulator:
         self._kept: list[Array] = []
         self._stride, self._worth = 1, 1.0
 
-        log_value = start.heights()[0].log_value
+        log_value = start.heights[0].log_value
         self._checked = np.quantile(log_value, _CHECKED_LEVELS)
         self._of_start = self._counted(log_value, start.families % UNITS, np.ones(log_value.size))
         self._of_chains = np.zeros_like(self._of_start)

@@ -18,9 +18,11 @@ LEVELS = np.array([0.01, 0.05, 0.16, 0.5, 0.84, LIMIT, 0.99])
 """The quantiles whose errors must be sound."""
 
 # An error is sound if the probability beyond its quantile is known to this fraction, which makes
-# its distribution about normal, and if no few units make up most of it.
+# its distribution about normal.
 _TAIL_ERROR = 0.1
-_LEAST_UNITS = 7.0
+# An error that a few units make up is itself uncertain, and most often too small. It is doubled if
+# they are this few, and raised by that factor at most.
+_FEW_UNITS, _MOST_DOUBT = 3.5, 3.0
 LEAST_EFFECTIVE_DRAWS = 1000
 MAX_DIVERGENT_FRACTION = 0.02
 # Below this tail index, the error of the standard deviation falls too slowly to wait for.
@@ -48,9 +50,11 @@ class Estimate:
         self.cdf, parts = deviations(self._masses)
         self.mass = by_population.sum(axis=0) / by_population.sum()
         self._edges = np.minimum(np.searchsorted(self.cdf, LEVELS), self.cdf.size - 1)
-        self._draw_variance = np.einsum("ue,ue->e", parts, parts)
-        squares = parts[:, self._edges] ** 2 + 1e-150
-        self._units = squares.sum(axis=0) ** 2 / (squares**2).sum(axis=0)
+        squares = parts * parts
+        self._draw_variance = squares.sum(axis=0)
+        # One over the effective number of units that make up each variance.
+        share = np.einsum("ue,ue->e", squares, squares) / (self._draw_variance**2 + 1e-300)
+        self._draw_variance *= (1 + np.minimum((_FEW_UNITS * share) ** 2, _MOST_DOUBT - 1)) ** 2
         self._inflation = self._excess_scatter(by_population[by_population.any(axis=1)])
         self._draw_variance *= self._inflation
         self._changes = self.mass * modes.T
@@ -88,7 +92,6 @@ class Estimate:
         """What more draws may cure, each with the factor by which they would have to grow."""
         errors = np.sqrt(np.interp(LEVELS, self.cdf, self._draw_variance))
         lacking = (errors / (_TAIL_ERROR * np.minimum(LEVELS, 1 - LEVELS))) ** 2
-        lacking = np.maximum(lacking, _LEAST_UNITS / self._units)
         effective = self.effective_size
         found = {
             f"the error of the {LEVELS[np.argmax(lacking)]:.0%} quantile rests on too few draws": (

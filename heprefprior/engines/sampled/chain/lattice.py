@@ -43,7 +43,7 @@ class Lattice:
 
     def __init__(self, start: Start) -> None:
         self._joint, self._stage = start.joint, start.stage
-        heights = start.heights()[0]
+        heights = start.heights[0]
         low, self._centre, high = np.quantile(start.particles[0], [0.25, 0.65, 0.9])
         self._width = max(0.65 * (high - low), 1e-300)
         self._log_scales = np.max(heights.log_weights, axis=1, initial=-700)[:, None, None]

@@ -50,7 +50,7 @@ class Mixing:
         # R-hat is about the bulk. One long excursion into a heavy tail would hold it up for ever.
         ends = np.quantile(start.particles[:TRACKED], _BULK, axis=1)
         self._ends = ends[:, :, None, None]
-        self._variances = start.scale.variances()[:TRACKED]
+        self._variances = start.ladder[-1].scale.variances()[:TRACKED]
         self._spans: list[_Sums] = []
         """Of equal length, but for the last."""
         self._populations: list[_Sums] = []

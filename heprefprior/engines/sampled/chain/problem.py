@@ -66,6 +66,11 @@ class Heights(NamedTuple):
     """By `Weighting`, ln of what turns the joint density into each posterior."""
 
 
+CompiledLeapfrog: TypeAlias = Callable[
+    [Stage, Clock, Scale, Array, Array, Array, Array, int], tuple[State, Array]
+]
+
+
 class Joint(Protocol):
     """The proper density over σ and the nuisance parameters that is sampled.
 
@@ -86,8 +91,11 @@ class Joint(Protocol):
     particles: int
     chains: int
     """How many of the particles to go on with."""
-    leapfrog: Callable[[Stage, Scale, Array, Array, Array, Array, int], tuple[State, Array]] | None
-    """A compiled form of `Target.leapfrog`, if there is one."""
+
+    @property
+    def leapfrog(self) -> CompiledLeapfrog | None:
+        """A compiled form of `Target.leapfrog`, if there is one."""
+        ...
 
     def evaluate(self, stage: Stage, points: Array, with_gradient: bool) -> tuple[Array, Array]:
         """The log density and its gradient."""

@@ -129,9 +129,7 @@ class Run:
                     return
             length = length or sums.steps / _SHORTER
             sums.restart(_SHORTER)
-            start = temper(
-                start.joint, self._generator(population + 1, 0), self._clock, start.stage
-            )
+            start = start.repeated(self._generator(population + 1, 0), self._clock)
 
 
 class _Stall:
@@ -140,7 +138,7 @@ class _Stall:
     def __init__(self, start: Start, sums: Accumulator) -> None:
         self._sums, self._weighting = sums, start.joint.weighting
         # A start that took many stages is costly to repeat, and its chains may just be slow.
-        self._next = max(_FIRST_STALL, 2 * start.stages)
+        self._next = max(_FIRST_STALL, 2 * len(start.ladder))
         self._masses, self._excess = np.zeros(0), np.inf
 
     def reached(self) -> bool:

@@ -7,7 +7,8 @@ its share of them, and no code here knows of modes.
 """
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,18 +18,41 @@ from heprefprior.engines.sampled.chain.metric import mean_curvature
 from heprefprior.engines.sampled.chain.problem import Clock, Heights, Joint, Stage
 from heprefprior.errors import InputError
 from heprefprior.samplers.hmc import Chains
-from heprefprior.samplers.leapfrog import State
 from heprefprior.samplers.protocol import Target
 from heprefprior.samplers.scale import Scale
 
 _KEPT = 0.6  # of the effective sample size, at each stage
 _MOVES, _PATH, _MOST_STEPS = 2, 1.4, 8
 _SETTLED = 0.9  # of the effective sample size, when the flattening is renewed
-_MOST_SETTLING_STAGES = 12
+_MOST_STAGES, _MOST_SETTLING_STAGES = 5000, 12
 _LEAST_FAMILIES = 64
 _LEAST_ALLOWED = 0.05
 # The width of σ over its width at fixed nuisance parameters, from which it forms a ridge with them.
 _RIDGE = 1.25
+
+
+class Rung(NamedTuple):
+    """A stage, with the metric and the step size that suit it."""
+
+    stage: Stage
+    scale: Scale
+    step: float
+
+    def target(self, joint: Joint, particles: Array, clock: Clock, chains: float) -> Target:
+        def evaluate(points: Array, with_gradient: bool) -> tuple[Array, Array]:
+            clock.check()
+            return joint.evaluate(self.stage, points, with_gradient)
+
+        leapfrog = joint.leapfrog and partial(joint.leapfrog, self.stage, clock)
+        return Target(
+            joint.names,
+            particles,
+            self.scale,
+            evaluate,
+            leapfrog,
+            step_size=self.step,
+            most_chains=chains,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,74 +60,98 @@ class Start:
     """Particles of equal weight from the last stage, (coordinates, particles)."""
 
     joint: Joint
-    stage: Stage
+    ladder: tuple[Rung, ...]
     particles: Array
-    scale: Scale
-    step: float
     families: Indices
     """Particles of different families are independent."""
-    stages: int
 
-    def target(self, clock: Clock, most_chains: float = np.inf) -> Target:
-        joint, stage = self.joint, self.stage
+    @property
+    def stage(self) -> Stage:
+        return self.ladder[-1].stage
 
-        def evaluate(points: Array, with_gradient: bool) -> tuple[Array, Array]:
-            clock.check()
-            return joint.evaluate(stage, points, with_gradient)
-
-        def leapfrog(*arguments: object) -> tuple[State, Array]:
-            clock.check()
-            return partial(joint.leapfrog, stage)(*arguments)  # type: ignore[arg-type]
-
-        return Target(
-            joint.names,
-            self.particles,
-            self.scale,
-            evaluate,
-            leapfrog if joint.leapfrog else None,
-            step_size=self.step,
-            most_chains=min(most_chains, joint.chains),
-        )
-
+    @cached_property
     def heights(self) -> tuple[Heights, Array]:
         """At the particles; and their nuisance parameters."""
         return _heights(self.joint, self.stage, self.particles)
 
+    def target(self, clock: Clock, most_chains: float = np.inf) -> Target:
+        chains = min(most_chains, self.joint.chains)
+        return self.ladder[-1].target(self.joint, self.particles, clock, chains)
 
-def temper(joint: Joint, rng: np.random.Generator, clock: Clock, end: Stage | None = None) -> Start:
-    """`end` is the last stage of an earlier start, if this one must have the same."""
-    size = len(joint.names)
-    stage = Stage(0.0, Flattening.none(), np.zeros(size - 1))
-    points, scale = _first_points(joint, stage, rng), Scale.diagonal(joint.base.width)
-    step, parents, settling, level = min(size**-0.25, 0.7), [], 0, np.nan
-    while True:
-        heights = _heights(joint, stage, points)[0]
+    def repeated(self, rng: np.random.Generator, clock: Clock) -> "Start":
+        """An independent population on the same ladder.
+
+        A ladder that is fitted to the particles on it biases the weight of a small mode by about
+        one particle. Many populations would resolve that, so the later ones do not adapt.
+        """
+        population = _Population(self.joint, rng, clock)
+        for rung in self.ladder:
+            population.resample(
+                rung.stage, _weights(population.stage, rung.stage, population.heights())
+            )
+            population.move(rung)
+        return Start(self.joint, self.ladder, population.points, _families(population.parents))
+
+
+def temper(joint: Joint, rng: np.random.Generator, clock: Clock) -> Start:
+    """The first start, which finds its own stages."""
+    population = _Population(joint, rng, clock)
+    ladder: list[Rung] = []
+    scale, step = Scale.diagonal(joint.base.width), min(len(joint.names) ** -0.25, 0.7)
+    for _ in range(_MOST_STAGES):
+        stage, heights = population.stage, population.heights()
         following, weights = _next_stage(joint, stage, heights)
-        if following.beta == 1 and end is not None:
-            following = end
-            weights = _weights(stage, end, heights)
-        elif stage.beta > 0:
-            following = following._replace(shear=_shear(joint, stage, points, scale))
         if stage.beta == 1:
             # Stop when the flattening stays as it is, and the particles no longer climb.
-            before, level = level, heights.log_density.mean()
+            climb = heights.log_density.mean() - population.log_density.mean()
             doubt = 3 * heights.log_density.std() * np.sqrt(2 / weights.size)
-            settled = _effective(weights) > _SETTLED * weights.size and level - before < doubt
-            if settled or (settling := settling + 1) > _MOST_SETTLING_STAGES:
-                return Start(joint, stage, points, scale, step, _families(parents), len(parents))
+            settled = _effective(weights) > _SETTLED * weights.size and climb < doubt
+            if settled or sum(rung.stage.beta == 1 for rung in ladder) > _MOST_SETTLING_STAGES:
+                return Start(joint, tuple(ladder), population.points, _families(population.parents))
+        if stage.beta > 0:
+            following = following._replace(shear=_shear(joint, stage, population.points, scale))
+        population.resample(following, weights)
+        scale = mean_curvature(
+            population.points, population.gradient, joint.base.width, joint.coupled, scale
+        )
+        step = population.move(Rung(following, scale, step))
+        ladder.append(Rung(following, scale, step))
+    raise InputError(
+        f"{_MOST_STAGES} stages of tempering did not lead from the priors to the posterior. The "
+        "model is nowhere near the data; `inspect` shows the yields"
+    )
 
-        parents.append(_resampled(weights, rng))
-        points = points.take(parents[-1], axis=1)
-        points[1:] += np.outer(stage.shear - following.shear, joint.ridge(points[0])[0])
-        stage = following
-        log_density, gradient = joint.evaluate(stage, points, True)
-        level = log_density.mean()
-        scale = mean_curvature(points, gradient, joint.base.width, joint.coupled, scale)
-        target = Start(joint, stage, points, scale, step, parents[-1], 0).target(clock)
-        chains = Chains(target, points.T, log_density, gradient.T, rng)
+
+class _Population:
+    """Particles on their way, at some stage."""
+
+    def __init__(self, joint: Joint, rng: np.random.Generator, clock: Clock) -> None:
+        self._joint, self._rng, self._clock = joint, rng, clock
+        self.stage = Stage(0.0, Flattening.none(), np.zeros(joint.prior.size))
+        self.points = _first_points(joint, self.stage, rng)
+        self.parents: list[Indices] = []
+
+    def heights(self) -> Heights:
+        self._clock.check()
+        return _heights(self._joint, self.stage, self.points)[0]
+
+    def resample(self, stage: Stage, weights: Array) -> None:
+        """Go on to a stage. The log density and its gradient are then those before the moves."""
+        self.parents.append(_resampled(weights, self._rng))
+        self.points = points = self.points.take(self.parents[-1], axis=1)
+        if stage.shear.any():
+            points[1:] += np.outer(self.stage.shear - stage.shear, self._joint.ridge(points[0])[0])
+        self.stage = stage
+        self.log_density, self.gradient = self._joint.evaluate(stage, points, True)
+
+    def move(self, rung: Rung) -> float:
+        """Returns the step size that the moves ended with."""
+        target = rung.target(self._joint, self.points, self._clock, np.inf)
+        chains = Chains(target, self.points.T, self.log_density, self.gradient.T, self._rng)
         for _ in range(_MOVES):
             chains.advance(_PATH, tune=True, most_steps=_MOST_STEPS)
-        points, step = chains.points.T, chains.step
+        self.points = chains.points.T
+        return chains.step
 
 
 def _heights(joint: Joint, stage: Stage, points: Array) -> tuple[Heights, Array]:
