@@ -1,5 +1,7 @@
 """Finding samplers by name. The built-in ones are entry points like any other."""
 
+from functools import cache
+
 from heprefprior._checks import listed
 from heprefprior.errors import SamplerError
 from heprefprior.samplers.protocol import Sampler
@@ -15,9 +17,16 @@ def available() -> tuple[str, ...]:
     return tuple(sorted(entry_points(group=GROUP).names))
 
 
+@cache
+def _default() -> tuple[str, Sampler]:
+    """Searching the entry points takes as long as a small run does."""
+    return resolve(DEFAULT)
+
+
 def resolve(sampler: str | Sampler | None) -> tuple[str, Sampler]:
     """A sampler's name and an instance of it, from its name, its class or itself."""
-    sampler = DEFAULT if sampler is None else sampler
+    if sampler is None:
+        return _default()
     if isinstance(sampler, str):
         from importlib.metadata import entry_points
 

@@ -71,7 +71,7 @@ class JointPrior:
     def __init__(self, named: Sequence[Nuisance], per_bin: Sequence[PositivePrior] = ()) -> None:
         rows = [_rows(n.prior, *n.bounds, free=n.free) for n in named]
         rows += [_rows(prior, 0.0, np.inf, free=False) for prior in per_bin]
-        table = np.concatenate([np.empty(0, _COLUMNS), *rows])
+        table = np.frombuffer(b"".join(row.tobytes() for row in rows), _COLUMNS)  # joins quickly
         self.size = table.size
         self.mean: Array = table["mean"]
         """Before any cut; NaN for a free factor, like `std`."""

@@ -7,6 +7,8 @@ Nothing here allocates memory: every intermediate value has its rows in one scra
 
 from typing import NamedTuple
 
+import numpy as np
+
 from heprefprior._types import Array, Indices
 from heprefprior.model.compiled.lanes import (
     WIDTH,
@@ -17,6 +19,7 @@ from heprefprior.model.compiled.lanes import (
     inlined,
     larger,
     rows,
+    scratch_rows,
     spread,
     subroutine,
     where,
@@ -68,13 +71,13 @@ def work_sizes(tables: Tables, inputs: int) -> list[int]:
 @inlined
 def work_in(scratch: Array, starts: Indices) -> Work:
     """`starts` are the first rows of the fields."""
-    s, at = scratch, starts
+    part, s, at = scratch_rows, scratch, starts
     return Work(
-        rows(s, at[0], 0), rows(s, at[1], 0), rows(s, at[2], 0), rows(s, at[3], 0),
-        rows(s, at[4], 0), rows(s, at[5], 0), rows(s, at[6], 0), rows(s, at[7], 0),
-        rows(s, at[8], 0), rows(s, at[9], 0), rows(s, at[10], 0), rows(s, at[11], 0),
-        rows(s, at[12], 0), rows(s, at[13], 0), rows(s, at[14], 0), rows(s, at[15], 0),
-        rows(s, at[16], 0),
+        part(s, at[0]), part(s, at[1]), part(s, at[2]), part(s, at[3]),
+        part(s, at[4]), part(s, at[5]), part(s, at[6]), part(s, at[7]),
+        part(s, at[8]), part(s, at[9]), part(s, at[10]), part(s, at[11]),
+        part(s, at[12]), part(s, at[13]), part(s, at[14]), part(s, at[15]),
+        part(s, at[16]),
     )  # fmt: skip
 
 
@@ -144,7 +147,8 @@ def _through_sample_factor(tables: Tables, sample: int, on_factor: Lanes, work: 
     later = (
         on_factor * work.exponentials[sample] * _product(tables.factors, sample, work.inputs, -1)
     )
-    for term in range(terms.starts[sample + 1] - 1, terms.starts[sample] - 1, -1):
+    for earlier in range(terms.starts[sample + 1] - terms.starts[sample]):
+        term = np.uint32(terms.starts[sample + 1] - 1 - earlier)
         # At ±1 the polynomial has the slope of the exponential, so its end serves beyond it too.
         source = terms.sources[term]
         value, slope = _polynomial(terms.numbers, term, work.pieces[3 * source])

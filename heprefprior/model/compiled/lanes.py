@@ -13,7 +13,14 @@ from typing import Any, TypeAlias
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_jitable, register_model
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    models,
+    register_jitable,
+    register_model,
+    type_callable,
+)
 
 WIDTH = 16
 """Two of the widest registers, so that one's latency hides behind the other's work."""
@@ -40,7 +47,7 @@ class _RowsType(types.Type):
 
 _NUMBERS = _Vector("Lanes", ir.DoubleType())
 _TRUTHS = _Vector("LaneTruths", ir.IntType(1))
-_ROWS = _RowsType("Rows")
+_ROWS, _SCRATCH_ROWS = _RowsType("Rows"), _RowsType("ScratchRows")
 
 
 @register_model(_Vector)
@@ -79,15 +86,14 @@ def _unary(emit: Callable[..., Any], result: Any = _NUMBERS) -> Any:
 
 def _define(operations: tuple[Any, ...], emit: Callable[..., Any], result: Any = _NUMBERS) -> None:
     """Give binary operators their meaning where an operand is `Lanes`."""
-    lowered = intrinsic(lambda typing, a, b: (result(a, b), _lowering(emit)))
 
-    def implementation(a, b):  # type: ignore[no-untyped-def]  # numba wants them like the lambda's
-        if isinstance(a, _Vector) or isinstance(b, _Vector):
-            return lambda a, b: lowered(a, b)
-        return None
+    def typer(a: Any, b: Any) -> Any:
+        return result if _NUMBERS in (a, b) else None
 
     for operation in operations:
-        overload(operation, jit_options={"forceinline": True})(implementation)
+        type_callable(operation)(lambda context: typer)
+        for kinds in ((_Vector, _Vector), (_Vector, types.Number), (types.Number, _Vector)):
+            lower_builtin(operation, *kinds)(_lowering(emit))
 
 
 def _library(builder: Any, name: str, value: Any) -> Any:
@@ -136,60 +142,80 @@ _exponent_as_fraction = _on_bits(
 )
 
 
+def _view(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    matrix, row, *column = arguments
+    array = context.make_array(signature.args[0])(context, builder, matrix)
+    result = cgutils.create_struct_proxy(signature.return_type)(context, builder)
+    result.stride = builder.extract_value(array.shape, 1)
+    result.first = builder.gep(
+        builder.gep(array.data, [builder.mul(row, result.stride)]), column or [row.type(0)]
+    )
+    return result._getvalue()
+
+
 @intrinsic
 def rows(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
     """The `Rows` of a C-ordered matrix that start at this row and column. Nothing is checked."""
-
-    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        array = context.make_array(signature.args[0])(context, builder, arguments[0])
-        result = cgutils.create_struct_proxy(_ROWS)(context, builder)
-        result.stride = builder.extract_value(array.shape, 1)
-        offset = builder.add(builder.mul(arguments[1], result.stride), arguments[2])
-        result.first = builder.gep(array.data, [offset])
-        return result._getvalue()
-
-    return _ROWS(matrix, types.intp, types.intp), lower
-
-
-def _address(context: Any, builder: Any, block: Any, row: Any) -> Any:
-    fields = cgutils.create_struct_proxy(_ROWS)(context, builder, value=block)
-    first = builder.gep(fields.first, [builder.mul(row, fields.stride)])
-    return builder.bitcast(first, _DOUBLES.as_pointer())
+    return _ROWS(matrix, types.intp, types.intp), _view
 
 
 @intrinsic
-def _load(typing: Any, block: Any, row: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, *arguments), align=8)
-
-    return _NUMBERS(block, types.intp), lower
+def scratch_rows(typing: Any, matrix: Any, row: Any) -> Any:
+    """The same, and quicker, for a matrix that is `WIDTH` wide."""
+    return _SCRATCH_ROWS(matrix, types.intp), _view
 
 
-@intrinsic
-def _store(typing: Any, block: Any, row: Any, value: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        lanes = _widened(context, builder, arguments[2], signature.args[2])
-        builder.store(lanes, _address(context, builder, *arguments[:2]), align=8)
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    kind, row = (
+        signature.args[0],
+        context.cast(builder, arguments[1], signature.args[1], types.intp),
+    )
+    fields = cgutils.create_struct_proxy(kind)(context, builder, value=arguments[0])
+    stride = fields.stride if kind == _ROWS else row.type(WIDTH)
+    return builder.bitcast(
+        builder.gep(fields.first, [builder.mul(row, stride)]), _DOUBLES.as_pointer()
+    )
 
-    return types.void(block, types.intp, value), lower
+
+@type_callable(operator.getitem)
+def _type_load(context: Any) -> Any:
+    return lambda block, row: _NUMBERS if isinstance(block, _RowsType) else None
 
 
-overload(operator.getitem, jit_options={"forceinline": True})(
-    lambda block, row: (lambda block, row: _load(block, row)) if block == _ROWS else None
-)
-overload(operator.setitem, jit_options={"forceinline": True})(
-    lambda block, row, x: (lambda block, row, x: _store(block, row, x)) if block == _ROWS else None
-)
+@type_callable(operator.setitem)
+def _type_store(context: Any) -> Any:
+    return lambda block, row, value: types.none if isinstance(block, _RowsType) else None
+
+
+@lower_builtin(operator.getitem, _RowsType, types.Integer)
+def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.load(_address(context, builder, signature, arguments), align=8)
+
+
+@lower_builtin(operator.setitem, _RowsType, types.Integer, types.Any)
+def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    lanes = _widened(context, builder, arguments[2], signature.args[2])
+    builder.store(lanes, _address(context, builder, signature, arguments), align=8)
+    return context.get_dummy_value()
+
+
+# Nothing is allocated or counted, a division by zero raises nothing, and Python never calls them.
+_OPTIONS = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Make a small function callable from compiled ones."""
-    return register_jitable(forceinline=True, _nrt=False, error_model="numpy")(function)
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
     """The same for a large function, which is compiled once however often it is called."""
-    return register_jitable(_nrt=False, error_model="numpy")(function)
+    return register_jitable(**_OPTIONS)(function)
 
 
 @inlined

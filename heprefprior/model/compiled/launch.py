@@ -39,7 +39,12 @@ def _compiled(function: Callable[..., None]) -> Any:
     files = [*sorted(Path(__file__).parent.glob("*.py")), Path(inspect.getfile(function))]
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
     function.__qualname__ = f"{function.__name__}_{digest[:12]}"
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+    options: dict[str, Any] = {
+        "nogil": True,
+        "error_model": "numpy",
+        "_nrt": False,
+        "no_cfunc_wrapper": True,
+    }
     try:  # beside the source or, if that is read-only, in the user's cache folder
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither can be written
@@ -128,6 +133,6 @@ class Launcher:
         def work(share: tuple[int, int]) -> None:
             compiled(*arguments, self._starts, aligned(self._starts[-1], WIDTH), *share)
 
-        if not compiled.signatures:
+        if not compiled.overloads:
             work((0, 0))  # compile here, where an interrupt is heard
         in_parallel(work, list(itertools.pairwise(ends)))

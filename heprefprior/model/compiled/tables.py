@@ -13,14 +13,18 @@ numbers 1 and 0, and then the formulas.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from heprefprior._types import Array, Indices, Mask
 from heprefprior.model.channel import MORPHING_FLOOR, ROLES, Channel, Sample
 from heprefprior.model.compiled.layout import Layout
 from heprefprior.model.modifiers import BinFactor, BinShift, Factor, Formula, Morph, Norm, Nuisance
+
+Unsigned: TypeAlias = NDArray[np.uint32]
+"""Indices that the kernel need not test for being negative."""
 
 LEAST_NORMSYS = 1e-30
 """Extreme variations can bend pyhf's polynomial below zero. A yield cannot follow it there."""
@@ -33,8 +37,8 @@ _LNN_SHARPNESS = 2.0  # Combine joins the two sides of a lnN between −½ and �
 class Terms(NamedTuple):
     """For each row, a list of terms: those from `starts[row]` up to `starts[row + 1]`."""
 
-    starts: Indices
-    sources: Indices
+    starts: Unsigned
+    sources: Unsigned
     """What each term reads, (terms,)."""
     numbers: Array
     """Each term's coefficients, (terms, coefficients)."""
@@ -46,7 +50,7 @@ class Terms(NamedTuple):
         table = np.array(given, dtype=np.float64).reshape(-1, 2 + numbers)
         table = table[np.argsort(table[:, 0], kind="stable")]
         starts = np.searchsorted(table[:, 0], np.arange(rows + 1))
-        return cls(starts, table[:, 1].astype(np.intp), table[:, 2:].copy())
+        return cls(starts.astype(np.uint32), table[:, 1].astype(np.uint32), table[:, 2:].copy())
 
     def rows(self) -> Indices:
         """The row of each term."""

@@ -55,7 +55,15 @@ def pressed(
     notes = Notes()
     values, weights = draws.values.T[1:], draws.weights
     near = _NEAR * np.sqrt((values - (values @ weights)[:, None]) ** 2 @ weights)
+    lowest, highest = values.min(axis=1, initial=np.inf), values.max(axis=1, initial=-np.inf)
     for row, nuisance in enumerate(named[: len(values)]):
+        if (
+            nuisance.bounds[0] + near[row]
+            < lowest[row]
+            <= highest[row]
+            < nuisance.bounds[1] - near[row]
+        ):
+            continue
         for side, bound in zip(("lower", "upper"), nuisance.bounds, strict=True):
             # Zero is where a positive prior ends by itself.
             if not np.isfinite(bound) or (

@@ -43,6 +43,7 @@ _PARTICLES = (
     (2000, 512, 128),
     (np.inf, 128, 64),
 )
+_COSTLY, _FEW_CHAINS = 5000, 128  # from this many of the kernel's terms, no more chains than that
 _REACH = 2.0
 
 
@@ -66,6 +67,8 @@ class BinnedJoint:
         self.weighting = Weighting.REFERENCE if power else Weighting.FLAT
         self.tail_index = tail_index
         self.particles, self.chains = next(row[1:] for row in _PARTICLES if size <= row[0])
+        if compiled.kernel.terms > _COSTLY:
+            self.chains = min(self.chains, _FEW_CHAINS)
         self.leapfrog = None if yields.formulas else self._leapfrog
 
         central, values = compiled.linearisation.rates, _SCAN * compiled.sensitivity

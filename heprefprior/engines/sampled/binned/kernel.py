@@ -22,6 +22,7 @@ from heprefprior.model.compiled.lanes import (
     log,
     magnitude,
     rows,
+    scratch_rows,
     spread,
     sqrt,
     subroutine,
@@ -345,7 +346,8 @@ def _leapfrog(
     """The momentum is kept in units of the widths."""
     size, widths, step = given.widths.size, given.widths, rows(given.step, 0, column)[0]
     unit, gradient = rows(given.momentum, 0, column), rows(given.gradient, 0, column)
-    _stretched(given.directions, given.changes[0], unit, size, point.momentum)
+    _copy(unit, size, point.velocity)
+    _stretched(given.directions, given.changes[0], point.velocity, size, point.momentum)
     energy = spread(0.0)
     for row in range(size):
         energy += 0.5 * unit[row] * unit[row]
@@ -395,10 +397,15 @@ def advance(
         work.inputs[size - 1 + row] = tables.constants[row]
     for column in range(first, last, WIDTH):
         point = Point(
-            rows(scratch, starts[-7], 0), rows(scratch, starts[-6], 0), rows(scratch, starts[-5], 0),
-            rows(scratch, starts[-4], 0), rows(scratch, starts[-3], 0), rows(scratch, starts[-2], 0),
-            rows(counts, 0, column % counts.shape[1]), rows(formulas, 0, column),
-        )  # fmt: skip
+            scratch_rows(scratch, starts[-7]),
+            scratch_rows(scratch, starts[-6]),
+            scratch_rows(scratch, starts[-5]),
+            scratch_rows(scratch, starts[-4]),
+            scratch_rows(scratch, starts[-3]),
+            scratch_rows(scratch, starts[-2]),
+            rows(counts, 0, column % counts.shape[1]),
+            rows(formulas, 0, column),
+        )
         for row in range(settings.formulas.starts.size - 1):
             work.inputs[fixed + row] = point.formulas[row]
         _copy(rows(chains.position, 0, column), size, point.position)

@@ -85,7 +85,7 @@ class ToyChains:
         inner = np.maximum(within.mean(axis=1), 1e-300)
         memories = self._care / inner @ lagged / self._care.sum()
         memory, doubt = np.clip(memories.mean(), 0, 1), memories.std() / np.sqrt(toys)
-        # The two chains are over twice that lag apart, which squares the autocorrelation.
+        # The points of a pair are at least twice that lag apart, which squares it.
         of_stuck = np.abs(stuck.mean(axis=1)) * inner / (1 + inner)
         bias = inner * max(memory**2 - doubt**2, 0) + of_stuck
         # Only the change with σ matters. The bias is known roughly, and its change more so.
@@ -137,7 +137,7 @@ class Toys:
         self._prior_curvature = (up - down) / (2 * _CURVATURE_STEP)
 
     def scores(self, value: float, length: int, step: float, clock: Clock) -> Scores:
-        """Run the chains for `length` trajectories, and measure in their second half."""
+        """Run the chains for `length` trajectories."""
         compiled, linear = self._compiled, self._linearisation.at(value)
         counts, weights = poisson.informative_counts(self._uniforms, linear.mean, linear.slope)
         toys, rng = weights.size, np.random.default_rng(self._seed)
@@ -168,7 +168,11 @@ class Toys:
             acceptance += moved.mean() / length
 
         g, half = np.reshape(history, (-1, 2, toys)), length // 2
-        squared = weights * g[half + 1 :].mean(axis=0).prod(axis=0)
+        # Laid back to back, the two chains are one. Any two of its points that are `length` apart
+        # or more count as independent.
+        series = np.vstack([g[:0:-1, 0], g[:, 1]])
+        products = series[length:] * np.cumsum(series[: length + 1], axis=0)
+        squared = weights * products.sum(axis=0) / ((length + 1) * (length + 2) / 2)
         apart = g[:, 0] - g[:, 1]
         idle = ~np.reshape(moves[: half + 1], (-1, toys)).any(axis=0)
         return Scores(

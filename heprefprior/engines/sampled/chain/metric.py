@@ -14,6 +14,7 @@ from heprefprior.samplers.scale import Scale
 _ALL_DIRECTIONS = 24  # coordinates up to which it does not pay to pick some
 _CONSTRAINED = 0.25  # the data's curvature, over the prior's, from which a direction is kept
 _LEAST_CURVATURE = 0.02
+_PER_DIRECTION, _LEAST_PARTICLES = 8, 256  # more than that cost time, and add little
 # A squared gradient of this many times the 95% quantile is at a singularity, and would set the
 # metric for all the others.
 _OUTLIER = 3.0
@@ -27,9 +28,12 @@ def mean_curvature(
     `widths` are the priors'. Coordinates after the first `coupled` are taken as uncorrelated.
     `last` is the latest scale, by which outliers are told.
     """
+    if len(points) > _ALL_DIRECTIONS:
+        stride = points.shape[1] // max(_PER_DIRECTION * last.stretches.size, _LEAST_PARTICLES) or 1
+        points, gradient = points[:, ::stride], gradient[:, ::stride]
     sizes = (last.transposed(gradient) ** 2).sum(axis=0)
     usual = sizes <= _OUTLIER * np.partition(sizes, -sizes.size // 20)[-sizes.size // 20]
-    points, gradient = points[:, usual], gradient[:, usual]
+    points, gradient = points.compress(usual, axis=1), gradient.compress(usual, axis=1)
     count = points.shape[1]
     points -= points.mean(axis=1, keepdims=True)
     gradient -= gradient.mean(axis=1, keepdims=True)

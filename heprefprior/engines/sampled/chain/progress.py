@@ -48,6 +48,8 @@ class Progress:
         self._prior: SimulatedPrior | None = None
         self._refining = False
         self._next_check = 0.0
+        self._roughness = 1.0
+        """How far the quick variance of the limit was below the smooth density's, the last time."""
         self.fraction = 0.0
 
     def update(self, latest: LatestDraws, weights: Array, clock: Clock) -> Sampled | None:
@@ -63,17 +65,18 @@ class Progress:
 
         estimate = Estimate(self._prescription, sums, self._prior)
         of_draws, of_prior = estimate.limit_variances()
-        lacking = max([(of_draws + of_prior) / goal**2, *estimate.shortfalls(goal).values()])
+        lacking = max([(of_draws + of_prior) * self._roughness / goal**2, *estimate.shortfalls(goal).values()])
         self.fraction = min(1 / max(lacking, 1e-300), 0.99)
         self._next_check = sums.draws * float(np.clip(0.9 * np.nan_to_num(lacking), *_CHECK_GROWTH))
         doubts = bool(self._prior and self._prior.problems())
         # Work goes where it buys more: a variance falls as one over the work spent on it.
         cost = self._prior.cost if self._prior else 0.0
         better = of_prior * sums.draws > of_draws * cost or of_prior > 0.8 * goal**2
-        self._refining = doubts or (of_draws + of_prior > goal**2 and better)
+        self._refining = doubts or ((of_draws + of_prior) * self._roughness > goal**2 and better)
         if not lacking <= 1 or doubts or estimate.disagreements():
             return None
         if estimate.precision > goal:
+            self._roughness = min(estimate.precision**2 / (of_draws + of_prior), 1.5)
             self._refining = of_prior > of_draws
             return None
         return self._result(estimate, "")

@@ -36,6 +36,8 @@ _LEAST_STEPS = 8  # that `max_draws` must leave each chain
 # The chains have stalled if twice the steps leave this much of R-hat² − 1, which they should halve,
 # or if the units' errors in some quantile are that strongly correlated between the two halves.
 _STALLED, _REMEMBERED = 0.85, 0.8
+# So many particles are a sound sample by themselves, and chains that are this slow add little.
+_MANY_PARTICLES, _SLOW = 2048, 0.4
 _FIRST_STALL = 16  # steps
 _SHORTER = 4  # are the chains of later populations
 
@@ -139,6 +141,7 @@ class _Stall:
         self._sums, self._weighting = sums, start.joint.weighting
         # A start that took many stages is costly to repeat, and its chains may just be slow.
         self._next = max(_FIRST_STALL, 2 * len(start.ladder))
+        self._slow = _SLOW if start.particles.shape[1] >= _MANY_PARTICLES else np.inf
         self._masses, self._excess = np.zeros(0), np.inf
 
     def reached(self) -> bool:
@@ -146,7 +149,7 @@ class _Stall:
         if sums.steps < self._next or sums.chains < MANY_CHAINS:
             return False
         masses, excess = sums.by_unit[self._weighting].copy(), sums.mixing.r_hat()[0] ** 2 - 1
-        stalled = excess > max(_STALLED * self._excess, MAX_R_HAT**2 - 1)
+        stalled = excess > max(min(_STALLED * self._excess, self._slow), MAX_R_HAT**2 - 1)
         if self._masses.size:
             (cdf, first), (_, second) = deviations(self._masses), deviations(masses - self._masses)
             first, second = (parts[:, np.searchsorted(cdf, LEVELS)] for parts in (first, second))
