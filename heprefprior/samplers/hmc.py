@@ -17,7 +17,7 @@ from heprefprior.samplers.protocol import Batch, Target
 
 # A path a little longer than a quarter of a normal density's oscillation forgets its start.
 _QUARTER_TURN = 1.9
-_ACCEPTANCE = 0.8
+_ACCEPTANCE = 0.75
 _MAX_STEPS = 256
 _GOLDEN = 0.618034  # its multiples fill the range from 0 to 1 evenly
 _DIVERGENCE = 1000.0
@@ -26,6 +26,7 @@ _LEAST_ALLOWED = 0.2
 _TUNING_DRAWS = 256  # which measure an acceptance rate or a correlation to some 5%
 _FORGOTTEN = 0.55  # 1 − the correlation of successive draws, with which no longer path is tried
 _LONGER = (1.6, 3.0)
+_GAIN = 0.5  # the least power of the path with which that must grow for a longer one to be taken
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -129,7 +130,7 @@ def _longest_path(chains: Chains) -> float:
     ) < _FORGOTTEN * chains.allowed and path < _MAX_STEPS * chains.step:
         longer = float(np.clip(np.sqrt(_FORGOTTEN / (reached + 1e-9)), *_LONGER))
         found = forgetting(longer * path)
-        if found[slow].min() < np.sqrt(longer) * reached:
+        if found[slow].min() < longer**_GAIN * reached:
             break
         path *= longer
     return path

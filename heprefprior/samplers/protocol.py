@@ -52,7 +52,7 @@ class Target:
 
     @property
     def step_size(self) -> float:
-        """A step for `leapfrog` with which about 80% of the trajectories are accepted."""
+        """A step for `leapfrog` with which about 75% of the trajectories are accepted."""
         return self._step_size
 
     @property
