@@ -8,7 +8,7 @@ from heprefprior.errors import InputError
 from heprefprior.model.build import build_model
 from heprefprior.model.channel import Channel, Sample
 from heprefprior.model.compiled.yields import Yields
-from heprefprior.model.modifiers import Norm, Nuisance
+from heprefprior.model.modifiers import Morph, Norm, Nuisance
 from tests.model import slow_model
 
 
@@ -23,7 +23,7 @@ def test_every_modifier_agrees_with_the_slow_evaluation():
     model = slow_model.everything()
     yields = Yields(model.channels, model.nuisances)
     points = random_points(yields, 60)
-    fast = yields.evaluate(points).expected(1.7)
+    fast = yields.rates(points).expected(1.7)
     for point, column in zip(points.T, fast.T, strict=True):
         named = dict(zip(yields.names, point, strict=True))
         slow = slow_model.expected(model, 1.7, {"held": 1.5, "idle": 0.3} | named)
@@ -32,31 +32,46 @@ def test_every_modifier_agrees_with_the_slow_evaluation():
 
 
 @pytest.mark.parametrize("match", [None, "mean"])
-def test_gradient_and_slope_agree_with_finite_differences(match):
-    model = slow_model.everything(match)
-    yields = Yields(model.channels, model.nuisances)
-    points = random_points(yields, 20)
-    weights, on_signal = np.random.default_rng(2).normal(size=(2, model.size, 20))
-
-    def objective(at):
-        rates = yields.evaluate(at)
-        return (weights * rates.expected(1.7) + on_signal * rates.signal).sum(axis=0)
-
-    steps = 1e-6 * np.eye(len(points))[:, :, None]
-    numerical = [(objective(points + h) - objective(points - h)) / 2e-6 for h in steps]
-    rates = yields.evaluate(points)
-    mean = rates.expected(1.7)
-    np.testing.assert_allclose(rates.gradient(1.7, mean, weights, on_signal), numerical, atol=1e-6)
+def test_the_slope_agrees_with_finite_differences(match):
+    yields = slow_model.everything(match)._yields
+    rates = yields.rates(random_points(yields, 20))
     slope = (rates.expected(1.7 + 1e-6) - rates.expected(1.7 - 1e-6)) / 2e-6
-    np.testing.assert_allclose(rates.slope(1.7, mean), slope, atol=1e-7)
+    np.testing.assert_allclose(rates.slope(1.7, rates.expected(1.7)), slope, atol=1e-7)
 
 
-def test_the_series_for_normsys_is_right_to_a_millionth():
-    model = slow_model.everything()
-    exact, quick = (Yields(model.channels, model.nuisances, quick=q) for q in (False, True))
-    points = random_points(exact, 200)
-    ratios = quick.rates(points).background / exact.rates(points).background
-    assert 0 < np.abs(ratios - 1).max() < 1e-6
+@pytest.mark.parametrize("match", [None, "mean"])
+def test_the_samples_add_up_to_the_totals(match):
+    model = slow_model.everything(match)
+    points = random_points(model._yields, 20)
+    samples = np.concatenate([part.sum(axis=0) for part in model._yields.by_sample(points)])
+    np.testing.assert_allclose(samples, model._yields.totals(points)[0].sum(axis=0), rtol=1e-12)
+
+
+def plain(name, role, yields, *modifiers, **fields):
+    return Sample(name, role, np.array(yields), np.zeros(len(yields)), modifiers, **fields)
+
+
+def test_each_signal_component_has_its_own_totals_and_keeps_its_negative_bins():
+    samples = (
+        plain("linear", "signal", [-3.0, 1], Norm("k", 0.5, 2), scaling=("c",)),
+        plain("square", "signal", [1.5, 2], scaling=("c", "c")),
+        plain("more", "signal", [0.5, 0], scaling=("c", "c")),
+        plain("background", "background", [10.0, 4]),
+    )
+    yields = Yields([Channel("c", None, samples)], [Nuisance("k")])
+    assert yields.components == (("c",), ("c", "c"))
+    np.testing.assert_allclose(
+        yields.totals(np.ones((1, 1)))[0][..., 0], [[10, 4], [-6, 2], [2, 2]]
+    )
+    assert not yields.negative.any()
+
+
+def test_only_a_bin_that_is_negative_from_the_start_is_floored_at_zero():
+    shift = Morph("x", np.array([-1.0, -0.05]), np.array([3.0, -0.05]))
+    samples = plain("s", "signal", [0.01, 0.01]), plain("b", "background", [1, -0.05], shift)
+    model = build_model([Channel("c", None, samples)], [Nuisance("x")], notes=Notes())
+    np.testing.assert_allclose(model.expected(1, {"x": -1}), [-0.99, 0])
+    np.testing.assert_allclose(model.expected(10), [1.1, 0.05])
 
 
 def test_fixed_and_idle_parameters_are_pruned():

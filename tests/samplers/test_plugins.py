@@ -2,6 +2,7 @@
 
 import json
 import os
+import runpy
 import shutil
 import subprocess
 import sys
@@ -113,6 +114,37 @@ def test_weighted_draws_give_the_posterior(method):
 def test_a_sampler_that_ends_early_is_reported():
     with pytest.warns(hrp.HepRefPriorWarning, match="NOT CONVERGED.*'Importance' stopped"):
         hrp.posterior(MODEL, sampler=Importance(batches=3), precision=0.001)
+
+
+@pytest.fixture
+def two_modes(tmp_path):
+    """A systematic that moves two backgrounds in opposite ways."""
+    path = tmp_path / "card.txt"
+    path.write_text(
+        "imax *\njmax *\nkmax *\nbin a c\nobservation 150 11200\nbin a a a c c\n"
+        "process sig b1 b2 b1 b2\nprocess 0 1 2 1 2\nrate 10 80 20 5000 5000\n"
+        "x lnN - 0.9/1.3 1.3/0.9 0.9/1.3 1.3/0.9\n"
+    )
+    return hrp.load(path)
+
+
+def test_a_plug_in_that_takes_the_initial_points_weighs_separate_modes(project, two_modes):
+    plug_in = runpy.run_path(project / "examples" / "sampler_plugin" / "heprefprior_metropolis.py")
+    posterior = hrp.posterior(two_modes, sampler=plug_in["Metropolis"](), precision=0.01)
+    assert posterior.diagnostics.converged
+    for level, expected in ((0.5, 3.91), (0.95, 6.8609)):
+        assert abs(posterior.ppf(level) - expected) < 3 * posterior.ppf_error(level)
+
+
+def test_a_plug_in_that_stays_around_one_mode_is_caught(two_modes):
+    class Local(Importance):
+        def sample(self, target, rng):
+            for batch in super().sample(target, rng):
+                same_side = batch.points[:, 1] * target.start[1] > 0
+                yield Batch(batch.points, np.where(same_side, batch.log_weights, -np.inf))
+
+    with pytest.warns(hrp.HepRefPriorWarning, match="miss a part of the posterior"):
+        hrp.posterior(two_modes, sampler=Local(), precision=0.05, max_draws=30_000)
 
 
 class Faulty:

@@ -3,8 +3,8 @@
 Each parameter θ has an unconstrained coordinate z, in two steps:
 
 - θ = unit·y, or θ = unit·exp(y) for positive factors, whose products then become sums;
-- y = z, except within its `width` of a bound, where a tanh bends it. Unlike a logit, this leaves the
-  model as linear as it was wherever the bounds do not matter.
+- y = z, except within its `width` of a bound, where a tanh bends it. Unlike a logit, this leaves
+  the model as linear as it was wherever the bounds do not matter.
 
 In y every prior is  ln π = −½·precision·(y − centre)² + power·y − shape·(eʸ − 1).
 """
@@ -220,7 +220,7 @@ def _gamma(t: _Table, levels: Array) -> Array:
     shape = t["shape"]
     low, high = (special.gammainc(shape, shape * np.exp(t[end])) for end in ("low", "high"))
     x = special.gammaincinv(shape, low + (high - low) * levels) / shape
-    return np.log(np.maximum(x, np.exp(-LARGEST_LOG)))
+    return np.asarray(np.log(np.maximum(x, np.exp(-LARGEST_LOG))))
 
 
 def _gamma_draws(rng: np.random.Generator, t: _Table, levels: Array) -> Array:

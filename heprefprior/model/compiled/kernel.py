@@ -1,4 +1,4 @@
-"""The numba kernel: what the plain evaluator computes, and its gradient, for `WIDTH` points at once.
+"""The numba kernel: the plain evaluator's totals, and their gradient, for many points at once.
 
 `forward` turns the inputs into totals. `backward` takes the derivatives of some quantity by the
 totals, which are called `on_totals`, and adds its derivatives by the inputs to `on_inputs`.

@@ -26,7 +26,7 @@ WIDTH = 16
 """Two of the widest registers, so that one's latency hides behind the other's work."""
 
 Lanes: TypeAlias = Any
-"""`WIDTH` numbers or truth values. They have arithmetic and comparisons, also with plain numbers."""
+"""`WIDTH` numbers or truth values. Arithmetic and comparisons work, also with plain numbers."""
 Rows: TypeAlias = Any
 """`WIDTH` adjacent columns of a matrix. Indexing it reads or writes one row as `Lanes`."""
 
@@ -35,13 +35,13 @@ _INTEGERS = ir.VectorType(ir.IntType(64), WIDTH)
 _FLAGS = ("contract",)  # a·b + c may be fused; NaN and infinity keep their meaning
 
 
-class _Vector(types.Type):
+class _Vector(types.Type):  # type: ignore[misc]
     def __init__(self, name: str, element: ir.Type) -> None:
         super().__init__(name)
         self.element = element
 
 
-class _RowsType(types.Type):
+class _RowsType(types.Type):  # type: ignore[misc]
     pass
 
 
@@ -51,13 +51,13 @@ _ROWS, _SCRATCH_ROWS = _RowsType("Rows"), _RowsType("ScratchRows")
 
 
 @register_model(_Vector)
-class _VectorModel(models.PrimitiveModel):
+class _VectorModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, kind: _Vector) -> None:
         super().__init__(manager, kind, ir.VectorType(kind.element, WIDTH))
 
 
 @register_model(_RowsType)
-class _RowsModel(models.StructModel):
+class _RowsModel(models.StructModel):  # type: ignore[misc]
     def __init__(self, manager: Any, kind: _RowsType) -> None:
         members = [("first", types.CPointer(types.float64)), ("stride", types.intp)]
         super().__init__(manager, kind, members)
@@ -153,13 +153,13 @@ def _view(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return result._getvalue()
 
 
-@intrinsic
+@intrinsic  # type: ignore[untyped-decorator]
 def rows(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
     """The `Rows` of a C-ordered matrix that start at this row and column. Nothing is checked."""
     return _ROWS(matrix, types.intp, types.intp), _view
 
 
-@intrinsic
+@intrinsic  # type: ignore[untyped-decorator]
 def scratch_rows(typing: Any, matrix: Any, row: Any) -> Any:
     """The same, and quicker, for a matrix that is `WIDTH` wide."""
     return _SCRATCH_ROWS(matrix, types.intp), _view
@@ -177,22 +177,22 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     )
 
 
-@type_callable(operator.getitem)
+@type_callable(operator.getitem)  # type: ignore[untyped-decorator]
 def _type_load(context: Any) -> Any:
     return lambda block, row: _NUMBERS if isinstance(block, _RowsType) else None
 
 
-@type_callable(operator.setitem)
+@type_callable(operator.setitem)  # type: ignore[untyped-decorator]
 def _type_store(context: Any) -> Any:
     return lambda block, row, value: types.none if isinstance(block, _RowsType) else None
 
 
-@lower_builtin(operator.getitem, _RowsType, types.Integer)
+@lower_builtin(operator.getitem, _RowsType, types.Integer)  # type: ignore[untyped-decorator]
 def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.load(_address(context, builder, signature, arguments), align=8)
 
 
-@lower_builtin(operator.setitem, _RowsType, types.Integer, types.Any)
+@lower_builtin(operator.setitem, _RowsType, types.Integer, types.Any)  # type: ignore[untyped-decorator]
 def _store(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     lanes = _widened(context, builder, arguments[2], signature.args[2])
     builder.store(lanes, _address(context, builder, signature, arguments), align=8)

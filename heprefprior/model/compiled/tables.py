@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from heprefprior._types import Array, Indices, Mask
-from heprefprior.model.channel import MORPHING_FLOOR, ROLES, Channel, Sample
+from heprefprior.model.channel import MORPHING_FLOOR, ROLES, Channel, Role, Sample
 from heprefprior.model.compiled.layout import Layout
 from heprefprior.model.modifiers import BinFactor, BinShift, Factor, Formula, Morph, Norm, Nuisance
 
@@ -254,7 +254,8 @@ def _totals(
     first = 0
     for channel in channels:
         bins = np.arange(first, first := first + channel.size)
-        scales, shares = {}, {}
+        scales: dict[Role, Array] = {}
+        shares: dict[Sample, Array] = {}
         for role in ROLES:
             if (prior := channel.bin_prior(role)) is not None and (own := channel.with_role(role)):
                 goal = np.where(prior.uncertain, 1.0, prior.mean)

@@ -66,7 +66,9 @@ def test_a_bounded_free_factor_is_flat_and_method2_warns_about_it():
     for method, posterior in posteriors(subject).items():
         expected = by_quadrature([6], VALUES, ONES, background, ONES[0], method)
         assert pulls(posterior, expected).max() < 3, method
-        assert any("'k'" in text for text in posterior.warnings) == (method == "method2")
+        kinds = {note.kind: note for note in posterior.warnings}
+        assert ("flat-free-factors" in kinds) == (method == "method2")
+        assert "'k' at its lower bound of 0.5" in kinds["pressed-bound"].places
 
 
 def test_an_unbounded_free_factor_is_measured_in_a_control_bin():

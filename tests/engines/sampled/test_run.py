@@ -45,12 +45,53 @@ def test_the_reported_error_is_the_scatter_over_seeds(subject):
 
 
 def test_a_finer_precision_is_met_with_more_draws(subject):
-    coarse, fine = (hrp.posterior(subject, precision=p).diagnostics for p in (0.01, 0.002))
-    assert fine.precision <= fine.requested_precision == 0.002
+    coarse, fine = (hrp.posterior(subject, precision=p).diagnostics for p in (0.002, 0.0004))
+    assert fine.precision <= fine.requested_precision == 0.0004
     assert fine.draws > 4 * coarse.draws
     assert fine.effective_sample_size > 4 * coarse.effective_sample_size
     assert (fine.sampler, fine.converged, fine.divergences) == ("hmc", True, 0)
     assert fine.r_hat < 1.01
+
+
+def test_moments_and_pulls_have_the_errors_of_their_scatter_over_seeds(subject):
+    runs = [hrp.posterior(subject, seed=seed, precision=0.02) for seed in range(30)]
+    pulls = [run.pulls[1] for run in runs]
+    for values, errors in (
+        ([run.mean() for run in runs], [run.mean_error() for run in runs]),
+        ([run.std() for run in runs], [run.std_error() for run in runs]),
+        ([pull.mean for pull in pulls], [pull.mean_error for pull in pulls]),
+        ([pull.std for pull in pulls], [pull.std_error for pull in pulls]),
+    ):
+        assert 0.5 < np.std(values, ddof=1) / np.mean(errors) < 1.4
+    fine = hrp.posterior(subject, precision=0.0005)
+    assert fine.mean_error() < 0.5 * runs[0].mean_error()
+    assert fine.pulls[1].mean_error < 0.5 * pulls[0].mean_error
+
+
+@pytest.mark.parametrize("method", ["method1", "method2"])
+def test_the_result_does_not_depend_on_the_number_of_cores(project, monkeypatch, method):
+    model, found = hrp.load(project / "examples" / "single_top_systematics.yaml"), []
+    for threads in ("1", "3"):
+        monkeypatch.setenv("NUMBA_NUM_THREADS", threads)
+        found.append(hrp.posterior(model, method, precision=0.02))
+    assert found[0].upper_limit() == found[1].upper_limit()
+    np.testing.assert_array_equal(found[0].draws.values, found[1].draws.values)
+
+
+def test_posteriors_gives_each_method_once_and_raises_a_refusal(subject):
+    found = hrp.posteriors(subject, ["flat", "method1", "flat"], precision=0.02)
+    assert [(key, value.method) for key, value in found.items()] == [
+        ("flat",) * 2,
+        ("method1",) * 2,
+    ]
+    assert (
+        found["flat"].upper_limit() == hrp.posterior(subject, "flat", precision=0.02).upper_limit()
+    )
+    with pytest.raises(hrp.ImproperPosteriorError, match="flat"):
+        hrp.posteriors(hrp.counting(observed=1, signal=hrp.Gamma(0.5, 1), background=1.0))
+    for methods in ("method1", [], 3):
+        with pytest.raises(hrp.InputError, match="a list of one or more methods"):
+            hrp.posteriors(subject, methods)
 
 
 def test_a_run_that_reaches_max_draws_says_so(subject):

@@ -1,6 +1,7 @@
 """Propriety and moments follow from the structure of the model."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -103,6 +104,55 @@ def test_a_signal_that_can_be_cut_to_zero_leaves_only_method1():
     assert found.pop("method1").diagnostics.converged
     for error in found.values():
         assert "'x' can take the whole signal to zero" in str(error)
+
+
+def with_width(width, count, background):
+    """A normal factor on both samples of one bin, with a token bound, as pyhf's staterror is."""
+    samples = sample("signal", [1.0], Factor("g")), sample("background", [background], Factor("g"))
+    return model(
+        [channel([count], *samples)], Nuisance("g", hrp.Normal(1, width), 1.0, (1e-10, 10))
+    )
+
+
+def test_a_region_without_signal_is_weighed_with_the_data():
+    assert rough(with_width(0.16, 0, 0.1), "flat").diagnostics.converged
+    # No event where 30 are expected draws the same factor to zero, 6 widths from its centre.
+    with pytest.raises(hrp.ImproperPosteriorError, match=r"'g'.*only the bound of 1e-10"):
+        rough(with_width(0.16, 0, 30.0), "flat")
+
+
+def test_a_free_factor_that_the_data_hold_away_from_zero_leaves_the_flat_posterior_proper():
+    signal_region = sample("signal", [1.0], Factor("k")), sample("background", [3.0])
+    control = sample("background", [200.0], Factor("k")), sample("background", [50.0], name="other")
+    channels = [channel([5], *signal_region), channel([250], *control, name="control")]
+    assert rough(model(channels, Nuisance("k", None, 1.0, (0, 10), free=True)), "flat").std() < 3
+
+
+@pytest.mark.parametrize(("count", "proper"), [(0, False), (5, True)])
+def test_the_floor_of_automcstats_is_a_plateau_only_where_no_event_was_seen(count, proper):
+    """With events the floor is ruled out, and the pull reaches the signal's zero too seldom."""
+    samples = (
+        replace(sample("signal", [1.0]), variances=np.array([0.03])),
+        sample("background", [2.0]),
+    )
+    subject = replace(channel([count], *samples), total_shift=("p",), floor=1e-9)
+    found = posteriors(model([subject], Nuisance("p", bounds=(-7, 7))), ["flat"], precision=0.1)
+    assert isinstance(found["flat"], hrp.Posterior) == proper
+
+
+def test_a_heavy_tail_is_followed_as_far_as_the_standard_deviation_needs():
+    subject = hrp.counting(observed=4, signal=hrp.Gamma(2.3, 2.3), background=1.0)
+    exact, sampled = hrp.posterior(subject), hrp.posterior(subject, sampler="hmc", precision=0.01)
+    assert sampled.mean() == pytest.approx(exact.mean(), abs=3 * sampled.mean_error())
+    assert sampled.std() == pytest.approx(exact.std(), abs=3 * sampled.std_error())
+    assert sampled.std_error() < 0.05 * exact.std()
+
+
+def test_a_mean_that_the_data_push_through_zero_is_named():
+    shift = Morph("x", np.array([0.0, 5]), np.array([2.0, 5]))
+    samples = sample("signal", [0.0, 1]), sample("background", [1.0, 5], shift)
+    (note,) = rough(model([channel([0, 5], *samples)], Nuisance("x")), "method1").warnings
+    assert (note.kind, note.places) == ("pressed-zero", ("channel 'only', bin 1",))
 
 
 def test_too_many_shared_parameters_are_refused():

@@ -28,10 +28,10 @@ class Verdict:
         return 0.0 if self.pulls is None else float(np.abs(self.pulls).max())
 
 
-def judge(result, reference):
+def judge(result, reference, strict=False):
     """`result` is a posterior or the error that stands for it."""
     if isinstance(result, hrp.ImproperPosteriorError):
-        needless = reference.bulk.trusted and reference.drift < TOLERANCE
+        needless = reference.bulk.trusted and reference.drift < TOLERANCE and not strict
         return Verdict("wrongly refused" if needless else "refused", reason=str(result))
     if isinstance(result, hrp.HepRefPriorError):
         return Verdict("wrongly refused", reason=str(result))
@@ -60,7 +60,10 @@ def verdicts(model, references, **options):
     methods = [m for m, found in references.items() if m != "method2" or _usable(found)]
     # Naming the sampler keeps models with gamma priors alone off the exact route.
     results = solve(model, methods, Options(**{"sampler": "hmc", "progress": False} | options))
-    return {method: judge(results[method], references[method]) for method in methods}
+    # A truncated normal on the efficiency leaves no flat posterior, however narrow it is.
+    priors = [channel.signal_prior for channel in model.channels]
+    strict = any(isinstance(p.prior, hrp.TruncatedNormal) for p in priors if p is not None)
+    return {m: judge(results[m], references[m], strict and m == "flat") for m in methods}
 
 
 def _usable(reference):

@@ -16,6 +16,7 @@ from heprefprior.results.sampling import Draws
 # it. A normal density does so when the edge cuts off 4% of it.
 _PRESSED, _NEAR = 0.008, 0.1
 _OVER_PRIOR = 3.0
+_WIDER, _PAST_ZERO = 1.3, 0.04  # which about matches that, for the zero of a mean
 _MOST_ENTRIES = 200_000
 
 
@@ -82,22 +83,31 @@ def pressed(
                     "The result depends on that bound. Widen it, unless it is meant",
                 )
     if len(values) == prior.size:
-        _pressed_zeros(compiled, draws, notes)
+        _pressed_zeros(compiled, named, draws, notes)
     return notes.messages()
 
 
-def _pressed_zeros(compiled: Compiled, draws: Draws, notes: Notes) -> None:
-    """A mean that nears zero because a part of it is negative is cut off, or floored, there."""
+def _pressed_zeros(
+    compiled: Compiled, named: Sequence[Nuisance], draws: Draws, notes: Notes
+) -> None:
+    """A posterior presses on the zero of a mean if a slightly wider one would go past it."""
     yields = compiled.yields
     stride = 1 + draws.weights.size * yields.size // _MOST_ENTRIES
-    values, weights = draws.values[::stride].T, draws.weights[::stride]
-    weights, rates = weights / weights.sum(), compiled.rates(values[1:])
-    mean = rates.expected(values[0])
-    near = _NEAR * np.sqrt((mean - (mean @ weights)[:, None]) ** 2 @ weights)
-    negative = (np.minimum(rates.expected(0.0), rates.background) < 0) | (rates.far_slope() < 0)
-    if rates.floor is not None:
-        negative |= mean <= rates.floor
-    found = (((mean < near[:, None]) & negative) @ weights > _PRESSED) & ~yields.negative
+    values, weights = (
+        draws.values[::stride].T,
+        draws.weights[::stride] / draws.weights[::stride].sum(),
+    )
+    low, high = np.zeros((len(values), 1)), np.full((len(values), 1), np.inf)
+    for row, nuisance in enumerate(named, start=1):
+        low[row], high[row] = nuisance.bounds
+    centre = (values @ weights)[:, None]
+    wider = centre + _WIDER * (values - centre)
+    wider = np.where((wider > low) & (wider < high), wider, values)
+    with np.errstate(all="ignore"):
+        mean = compiled.rates(wider[1:]).expected(wider[0])
+    floored = mean == yields.tables.floors[:, None]
+    filled = (mean > yields.tables.floors[:, None]).any(axis=1)
+    found = (((mean < 0) | floored) @ weights > _PAST_ZERO) & filled & ~yields.negative
     ends = np.cumsum([channel.size for channel in yields.channels])
     for channel, bins in zip(yields.channels, np.split(found, ends[:-1]), strict=True):
         if bins.any():

@@ -33,7 +33,8 @@ from heprefprior.model.compiled.tables import Tables, Terms
 
 HEIGHTS = 6
 """Rows of the result for one point: ln of the stage's density, ln(joint/base), ln σ, ln of the
-flat posterior over the joint density, the conditional information, and the kinetic energy's gain."""
+flat posterior over the joint density, the conditional information, and the gain in kinetic
+energy."""
 DIRECTIONS_AT_ONCE = 4
 _INFINITY = float("inf")
 _STRIP = 0.003  # which moves less than 10⁻⁴ of the probability
@@ -155,7 +156,7 @@ def _poisson(
     tables: Tables, settings: Settings, work: Work, point: Point, value: Lanes, with_gradient: bool
 ) -> tuple[Lanes, Lanes, Lanes]:
     """ln L, ∂ ln L/∂σ with the gradient, and the conditional information without it. With the
-    gradient it also fills in the derivatives of β·ln L by the totals, their variances and the pulls."""
+    gradient it fills in the derivatives of β·ln L by the totals, their variances and the pulls."""
     log_likelihood = score = information = lowest = spread(0.0)
     bins = tables.floors.size
     for at in range(bins):

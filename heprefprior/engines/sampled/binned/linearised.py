@@ -90,7 +90,7 @@ class Linearised:
     def _apply(self, z: Array) -> Array:
         shared = self._around.shared
         local = self._around.to_bins @ self._each(self._local, z[shared:])
-        return self._product(self._shared, z[:shared]) + local
+        return np.asarray(self._product(self._shared, z[:shared]) + local)
 
     def _transposed(self, bins: Array) -> Array:
         local = self._each(self._local, bins[self._around.bins])

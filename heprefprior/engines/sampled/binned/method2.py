@@ -104,8 +104,11 @@ class Information:
 
     def log_factor(self, value: Array) -> Array:
         x = np.log(value + self._shift)
-        return (
-            np.asarray(self._guide(value) + self._basis(x) @ self._log_ratios + self._beyond(x)) / 2
+        return np.asarray(
+
+                np.asarray(self._guide(value) + self._basis(x) @ self._log_ratios + self._beyond(x))
+                / 2
+
         )
 
     def error_modes(self, value: Array) -> Array:
@@ -115,7 +118,7 @@ class Information:
     def _misfit(self, x: Array) -> Array:
         """What lies between the nodes is known to a part of the spline's bulge over its chords."""
         chords = np.interp(x, self._knots, self._log_ratios)
-        return np.asarray(self._basis(x) @ self._log_ratios - chords) / 3
+        return np.asarray(np.asarray(self._basis(x) @ self._log_ratios - chords) / 3)
 
     def _beyond(self, x: Array) -> Array:
         """Past the last node the ratio levels off within an e-fold. That is a guess, and so it is

@@ -1,6 +1,7 @@
 """Method 2's information from short Hamiltonian chains, for a model of any size.
 
-The score ∂σ ln p(n|σ) of the marginalised model, for simulated counts n, is the posterior mean, over the nuisance coordinates z, of
+The score ∂σ ln p(n|σ) of the marginalised model, for simulated counts n, is the posterior mean,
+over the nuisance coordinates z, of
 
     g = ∂σ ln p(n|σ, z) + v·∇z ln p(n, z|σ),
 
@@ -72,7 +73,7 @@ class ToyChains:
         return np.concatenate(batches, axis=-1)
 
     def _summary(self, cost: float) -> Simulated:
-        """The estimate so far. If the chains' memory is what limits it, they start again, longer."""
+        """The estimate so far. If the chains' memory limits it, they start again, longer."""
         squared, controls = self._pooled("squared"), self._pooled("controls")
         toys = squared.shape[1]
         corrected = np.array([_controlled(*pair) for pair in zip(squared, controls, strict=True)])

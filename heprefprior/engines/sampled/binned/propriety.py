@@ -138,10 +138,9 @@ class SignalLoss:
         before = log_likelihood(counts, compiled.rates(nuisances).expected(value))
         with np.errstate(all="ignore"):
             same_signal = value * joint.size(nuisances) / joint.size(moved)
-            rates, tried = (
-                compiled.rates(moved),
-                [value.mean() * _HORIZON] if plateau else [same_signal, 0.0],
-            )
+            rates = compiled.rates(moved)
+            far = np.full_like(value, value.mean() * _HORIZON)
+            tried = [far] if plateau else [same_signal, 0 * value]
             after = np.array([log_likelihood(counts, rates.expected(at)) for at in tried])
             ratios = np.nan_to_num(after - before, nan=-np.inf, neginf=-np.inf)
             return float(special.logsumexp(ratios, axis=1).max() - np.log(value.size))
@@ -238,7 +237,7 @@ def _in_bin(sample: Sample, kind: type[BinFactor | BinShift], index: int) -> lis
 def _crossings(
     channel: Channel, signals: list[Sample], index: int, varying: dict[str, Nuisance], floored: bool
 ) -> dict[Sample, _Crossing | None]:
-    """Where one bin loses its signal: each sample that has a floor of its own, and the rest's sum."""
+    """Where one bin loses its signal: each sample with a floor of its own, and the rest's sum."""
     alone = [sample for sample in signals if sample.morphing == "clipped"]
     rest = [sample for sample in signals if sample not in alone]
     found = {sample: _crossing([sample], index, None, varying, True) for sample in alone}
@@ -288,9 +287,14 @@ def _crossing_point(
     low, high = np.array([nuisances[name].bounds for name in names]).T
 
     def relative(point: Array) -> Array:
-        return np.maximum(
-            1 + changes[0] @ np.maximum(-point, 0) + changes[1] @ np.maximum(point, 0), least
+        return np.asarray(
+            np.maximum(
+                1 + changes[0] @ np.maximum(-point, 0) + changes[1] @ np.maximum(point, 0), least
+            )
         )
+
+    def residuals(point: Array) -> Array:
+        return np.append(relative(point), _VANISHED * point)
 
     def jacobian(point: Array) -> Array:
         slopes = np.where(point < 0, -changes[0], changes[1]) * (relative(point) > least)[:, None]
@@ -300,7 +304,7 @@ def _crossing_point(
     found = []
     for start in (falling, -falling):
         point = least_squares(
-            lambda point: np.append(relative(point), _VANISHED * point),
+            residuals,
             np.clip(start, low, high),
             jacobian,
             bounds=(low, high),

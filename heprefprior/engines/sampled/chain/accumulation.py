@@ -102,9 +102,10 @@ class Accumulator:
         if self.chains >= MANY_CHAINS:
             return np.tile((chains + self.restarts * self.chains) % UNITS, count)
         stretch = np.log1p(self.steps + np.arange(count)) * _STRETCHES / self.chains
-        return (
-            stretch.astype(np.intp)[:, None] * self.chains + np.arange(self.chains)
-        ).ravel() % UNITS
+        return np.asarray(
+            (stretch.astype(np.intp)[:, None] * self.chains + np.arange(self.chains)).ravel()
+            % UNITS
+        )
 
     def _counted(self, log_value: Array, units: Indices, weights: Array) -> Array:
         cells = self._checked.size + 1

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from heprefprior._types import Array, Mask
 from heprefprior.model.compiled.coordinates import JointPrior
 
+_LEVELS = np.array([0.158655, 0.5, 0.841345])  # a width below the centre, the centre, and above
 _WIDE = 3.0  # degrees of freedom where nothing is known beforehand
 
 
@@ -31,7 +31,7 @@ class Base:
     ) -> "Base":
         """`first` is the centre and the width of σ's coordinate, and `start` the central point in
         the others, (parameters, 1). Parameters of single bins keep their priors."""
-        low, centre, high = prior.coordinates(prior.quantiles(special.ndtr([-1, 0, 1]))).T
+        low, centre, high = prior.coordinates(prior.quantiles(_LEVELS)).T
         freedom = np.where(per_bin, 0.0, 2 + 2 * np.sqrt(np.sum(~per_bin)))
         # A free factor's bounds are no belief, and may be many decades from where it lies.
         free_width = np.maximum(prior.width[:, 0], np.abs(start[:, 0]) * ~prior.logarithmic)

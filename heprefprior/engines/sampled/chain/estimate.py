@@ -1,4 +1,4 @@
-"""One method's posterior from the draws so far, with its errors, and whether they can be trusted."""
+"""One method's posterior from the draws so far, with its errors, and whether they are sound."""
 
 from functools import cached_property
 
@@ -27,6 +27,7 @@ LEAST_EFFECTIVE_DRAWS = 1000
 MAX_DIVERGENT_FRACTION = 0.02
 # Below this tail index, the error of the standard deviation falls too slowly to wait for.
 _LIGHT_TAIL = 4.0
+_KNOWN_POWER = 0.25  # the doubt in a tail beyond the draws, if it has reached the model's power
 
 
 class Estimate:
@@ -81,8 +82,10 @@ class Estimate:
         return draws, prior
 
     def relative_variances(self) -> Array:
-        """At each of the `LEVELS`: the variance from the draws over that of one independent draw."""
-        return np.interp(LEVELS, self.cdf, self._draw_variance) / (LEVELS * (1 - LEVELS))
+        """At each of the `LEVELS`: the draws' variance over that of one independent draw."""
+        return np.asarray(
+            np.interp(LEVELS, self.cdf, self._draw_variance) / (LEVELS * (1 - LEVELS))
+        )
 
     @property
     def effective_size(self) -> float:
@@ -173,7 +176,9 @@ class Estimate:
         from_prior = self._changes @ np.array([offsets, (offsets**2 - std**2) / (2 * std)]).T
         fitted = self.density.moment(1)
         spread = self.density.moment(2, about=1.0, unit=fitted) if fitted < np.inf else np.inf
-        misfits = fitted - mean, fitted * np.sqrt(spread) - std
+        misfits = np.array([fitted - mean, fitted * np.sqrt(spread) - std])
+        if self.density.upper_power == self._prescription.tail_index:
+            misfits *= _KNOWN_POWER
         errors = np.vstack([from_prior, misfits, [of_mean, of_std]])
         return float(np.hypot.reduce(errors[:, 0])), float(np.hypot.reduce(errors[:, 1]))
 

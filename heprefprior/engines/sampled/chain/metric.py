@@ -1,8 +1,8 @@
 """The metric of the Hamiltonian moves: the density's mean curvature, from the particles.
 
 The mean curvature is the covariance of the gradients. Unlike that of the positions, it is not
-stretched by the distance between modes. A regression of the gradients on the positions, g = B·x + r,
-splits it into −B + Cov(r), which is exact for a normal density however few the particles are.
+stretched by the distance between modes. A regression of the gradients on the positions,
+g = B·x + r, splits it into −B + Cov(r), which is exact for a normal density from few particles.
 """
 
 import numpy as np
@@ -67,4 +67,4 @@ def _constrained(x: Array, g: Array) -> Array:
     )
     values, vectors = values[-count // 2 :], vectors[:, -count // 2 :]
     rows = vectors.T if few else (pulls @ vectors / np.sqrt(values)).T
-    return np.asarray(linalg.block_diag([[1.0]], rows))
+    return np.asarray(linalg.block_diag(np.ones((1, 1)), rows))

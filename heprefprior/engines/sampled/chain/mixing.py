@@ -1,4 +1,4 @@
-"""Whether the chains have forgotten their start or, if they never will, whether the starts agree."""
+"""Whether the chains have forgotten their start or, if they cannot, whether the starts agree."""
 
 import operator
 from collections.abc import Sequence

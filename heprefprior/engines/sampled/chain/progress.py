@@ -49,11 +49,11 @@ class Progress:
         self._refining = False
         self._next_check = 0.0
         self._roughness = 1.0
-        """How far the quick variance of the limit was below the smooth density's, the last time."""
+        """The smooth density's variance of the limit over the quick one, when last known."""
         self.fraction = 0.0
 
     def update(self, latest: LatestDraws, weights: Array, clock: Clock) -> Sampled | None:
-        """Take in the latest draws, with their weights by `Weighting`. The result, if it is done."""
+        """Take in the latest draws, with their weights by `Weighting`. Returns any result."""
         sums, goal = self._sums, self._options.precision
         self._refine(latest, clock)
         weights = weights[self._prescription.weighting]
@@ -65,14 +65,15 @@ class Progress:
 
         estimate = Estimate(self._prescription, sums, self._prior)
         of_draws, of_prior = estimate.limit_variances()
-        lacking = max([(of_draws + of_prior) * self._roughness / goal**2, *estimate.shortfalls(goal).values()])
+        excess = (of_draws + of_prior) * self._roughness / goal**2
+        lacking = max([excess, *estimate.shortfalls(goal).values()])
         self.fraction = min(1 / max(lacking, 1e-300), 0.99)
         self._next_check = sums.draws * float(np.clip(0.9 * np.nan_to_num(lacking), *_CHECK_GROWTH))
         doubts = bool(self._prior and self._prior.problems())
         # Work goes where it buys more: a variance falls as one over the work spent on it.
         cost = self._prior.cost if self._prior else 0.0
         better = of_prior * sums.draws > of_draws * cost or of_prior > 0.8 * goal**2
-        self._refining = doubts or ((of_draws + of_prior) * self._roughness > goal**2 and better)
+        self._refining = doubts or (excess > 1 and better)
         if not lacking <= 1 or doubts or estimate.disagreements():
             return None
         if estimate.precision > goal:

@@ -197,7 +197,7 @@ def _next_stage(joint: Joint, stage: Stage, heights: Heights) -> tuple[Stage, Ar
     ratios = heights.log_ratio[allowed] - heights.log_ratio[allowed].max()
 
     def bearable(rise: float) -> bool:
-        return _effective(np.exp(rise * ratios)) >= _KEPT * ratios.size
+        return bool(_effective(np.exp(rise * ratios)) >= _KEPT * ratios.size)
 
     beta = 1.0
     if not bearable(1 - stage.beta):
@@ -232,14 +232,14 @@ def _shear(joint: Joint, stage: Stage, points: Array, scale: Scale) -> Array:
 def _resampled(weights: Array, rng: np.random.Generator) -> Indices:
     """Systematic resampling: each particle gets its expected number of copies, rounded."""
     levels = (np.arange(weights.size) + rng.uniform(1e-9, 1 - 1e-9)) / weights.size
-    return np.searchsorted(np.cumsum(weights), levels * weights.sum())
+    return np.asarray(np.searchsorted(np.cumsum(weights), levels * weights.sum()))
 
 
 def _families(parents: list[Indices]) -> Indices:
     """Each particle's earliest ancestor, but not so early that too few families are left."""
     ancestors = np.arange(parents[0].size)
     for chosen in reversed(parents):
-        if _effective(np.bincount(chosen[ancestors]) * 1.0) < _LEAST_FAMILIES:
+        if _effective(np.bincount(chosen[ancestors]).astype(np.float64)) < _LEAST_FAMILIES:
             break
         ancestors = chosen[ancestors]
     return np.unique(ancestors, return_inverse=True)[1]
