@@ -21,6 +21,8 @@ class Options:
     max_draws: int = DEFAULT_MAX_DRAWS
     max_seconds: float = DEFAULT_MAX_SECONDS
     progress: bool = True
+    one_of_many: bool = False
+    """Whether the run is a toy, of which a study pools a few central quantiles with others'."""
 
     def __post_init__(self) -> None:
         number(self.precision, "precision", above=0, below=1)

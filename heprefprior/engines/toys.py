@@ -42,7 +42,7 @@ class ToySolver:
     information: SimulatedPrior | None
 
     def __call__(self, counts: Array, seed: int) -> Posterior:
-        options = replace(self.options, seed=int(seed), progress=False)
+        options = replace(self.options, seed=int(seed), progress=False, one_of_many=True)
         model = with_observed(self.model, counts)
         result = route.posteriors(model, [self.method], options, self.information)[self.method]
         if isinstance(result, HepRefPriorError):

@@ -38,7 +38,7 @@ _ONE_BIN_TOYS = (2**14, 2**18)  # these cost no fit, and must place the steps be
 _ONE_BIN_DRAWS = 2**21  # toys times parameters
 _REPLICAS = 128  # of the calibration; they fix its error to 6%
 # With several bins the runs are pooled, and the toys' noise exceeds theirs, so each may be rough.
-_ROUGHER = 2.0
+_ROUGHER = 4.0
 _ROUGHEST = 0.02
 # More runs are made while the calibration's relative errors exceed these, for the limit, the
 # median and the half width. They are about half those of the default number of sampled toys.
@@ -178,7 +178,7 @@ def representative_bands(study: Study, runner: Runner) -> tuple[Bands, tuple[str
         # More runs would each spend the whole budget again.
         if len(run) >= _MOST_RUNS or not all(one.converged for one in found):
             break
-        excess = misfit / np.maximum(_GOALS, _ROUGHER * each)
+        excess = misfit / np.maximum(_GOALS, 2 * each)
         if excess.max() <= 1:
             break
         worst = np.argsort(-excess, axis=None)[:_MORE_RUNS]

@@ -105,10 +105,7 @@ class Information:
     def log_factor(self, value: Array) -> Array:
         x = np.log(value + self._shift)
         return np.asarray(
-
-                np.asarray(self._guide(value) + self._basis(x) @ self._log_ratios + self._beyond(x))
-                / 2
-
+            np.asarray(self._guide(value) + self._basis(x) @ self._log_ratios + self._beyond(x)) / 2
         )
 
     def error_modes(self, value: Array) -> Array:

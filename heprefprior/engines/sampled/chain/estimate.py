@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from heprefprior._types import Array
+from heprefprior.engines.options import Options
 from heprefprior.engines.sampled.chain.accumulation import Accumulator, deviations
 from heprefprior.engines.sampled.chain.mixing import LEAST_POPULATIONS, MAX_R_HAT
 from heprefprior.engines.sampled.chain.problem import Prescription, SimulatedPrior
@@ -25,6 +26,7 @@ _TAIL_ERROR = 0.1
 _FEW_UNITS, _MOST_DOUBT = 3.5, 3.0
 LEAST_EFFECTIVE_DRAWS = 1000
 MAX_DIVERGENT_FRACTION = 0.02
+_TOY_R_HAT = 1.3  # what is left of the start then differs from toy to toy, and averages out
 # Below this tail index, the error of the standard deviation falls too slowly to wait for.
 _LIGHT_TAIL = 4.0
 _KNOWN_POWER = 0.25  # the doubt in a tail beyond the draws, if it has reached the model's power
@@ -91,8 +93,10 @@ class Estimate:
     def effective_size(self) -> float:
         return float(1 / max(self.relative_variances()[LEVELS.size // 2], 1e-300))
 
-    def shortfalls(self, precision: float) -> dict[str, float]:
+    def shortfalls(self, options: Options) -> dict[str, float]:
         """What more draws may cure, each with the factor by which they would have to grow."""
+        if options.one_of_many:
+            return {}
         errors = np.sqrt(np.interp(LEVELS, self.cdf, self._draw_variance))
         lacking = (errors / (_TAIL_ERROR * np.minimum(LEVELS, 1 - LEVELS))) ** 2
         effective = self.effective_size
@@ -107,20 +111,20 @@ class Estimate:
         if self._prescription.tail_index > _LIGHT_TAIL:
             _, std, of_mean, of_std = self._moments
             limit = np.exp(np.interp(LIMIT, self.cdf, self._sums.lattice.log_edges))
-            allowed = precision * max(limit, 3 * std)
+            allowed = options.precision * max(limit, 3 * std)
             found["the mean or the standard deviation is less precise than asked for"] = (
                 max(of_mean, of_std) / allowed
             ) ** 2
         return {problem: factor for problem, factor in found.items() if not factor <= 1}
 
-    def disagreements(self) -> list[str]:
+    def disagreements(self, options: Options) -> list[str]:
         """What shows that the chains have not covered the posterior."""
         r_hat, worst = self._sums.mixing.r_hat()
         problems = []
-        if not r_hat < MAX_R_HAT:
+        if not r_hat < (most := _TOY_R_HAT if options.one_of_many else MAX_R_HAT):
             problems.append(
                 f"the chains disagree (R-hat is {r_hat:.3g} for {worst!r}, "
-                f"and should be below {MAX_R_HAT})"
+                f"and should be below {most})"
             )
         if not (self._sums.restarts or self._sums.agrees_with_start()):
             problems.append("the chains miss a part of the posterior that the tempered start found")

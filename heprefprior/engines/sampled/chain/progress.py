@@ -66,7 +66,7 @@ class Progress:
         estimate = Estimate(self._prescription, sums, self._prior)
         of_draws, of_prior = estimate.limit_variances()
         excess = (of_draws + of_prior) * self._roughness / goal**2
-        lacking = max([excess, *estimate.shortfalls(goal).values()])
+        lacking = max([excess, *estimate.shortfalls(self._options).values()])
         self.fraction = min(1 / max(lacking, 1e-300), 0.99)
         self._next_check = sums.draws * float(np.clip(0.9 * np.nan_to_num(lacking), *_CHECK_GROWTH))
         doubts = bool(self._prior and self._prior.problems())
@@ -74,7 +74,7 @@ class Progress:
         cost = self._prior.cost if self._prior else 0.0
         better = of_prior * sums.draws > of_draws * cost or of_prior > 0.8 * goal**2
         self._refining = doubts or (excess > 1 and better)
-        if not lacking <= 1 or doubts or estimate.disagreements():
+        if not lacking <= 1 or doubts or estimate.disagreements(self._options):
             return None
         if estimate.precision > goal:
             self._roughness = min(estimate.precision**2 / (of_draws + of_prior), 1.5)
@@ -101,7 +101,11 @@ class Progress:
 
     def _result(self, estimate: Estimate, end: str) -> Sampled:
         sums, asked = self._sums, float(self._options.precision)
-        problems = [*estimate.disagreements(), *estimate.shortfalls(asked), *estimate.flaws()]
+        problems = [
+            *estimate.disagreements(self._options),
+            *estimate.shortfalls(self._options),
+            *estimate.flaws(),
+        ]
         problems += self._prior.problems() if self._prior else []
         if not estimate.precision <= asked:
             problems.insert(
