@@ -24,6 +24,7 @@ from heprefprior.results.sampling import Diagnostics, Draws, Pull
 # The errors are worked out again when the draws have grown by what seems to be lacking, but by a
 # factor within these.
 _CHECK_GROWTH = (1.12, 1.6)
+_ROUGH, _QUICK_TOY, _ROUGHER = 0.02, 2048, 3.0  # a precision, a number of draws and a factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,7 @@ class Progress:
 
     def update(self, latest: LatestDraws, weights: Array, clock: Clock) -> Sampled | None:
         """Take in the latest draws, with their weights by `Weighting`. Returns any result."""
-        sums, goal = self._sums, self._options.precision
+        sums, goal = self._sums, self._goal()
         self._refine(latest, clock)
         weights = weights[self._prescription.weighting]
         if self._prior is not None:
@@ -82,6 +83,13 @@ class Progress:
             return None
         return self._result(estimate, "")
 
+    def _goal(self) -> float:
+        """A rough toy that is slow to converge may end rougher still. Its study knows its error."""
+        asked = float(self._options.precision)
+        if not (self._options.one_of_many and asked >= _ROUGH):
+            return asked
+        return asked * float(np.clip(np.sqrt(self._sums.draws / _QUICK_TOY), 1, _ROUGHER))
+
     def _refine(self, latest: LatestDraws, clock: Clock) -> None:
         given = self._prescription
         if given.factor is not None and self._prior is None:
@@ -100,7 +108,7 @@ class Progress:
         return self._result(Estimate(self._prescription, self._sums, self._prior), end)
 
     def _result(self, estimate: Estimate, end: str) -> Sampled:
-        sums, asked = self._sums, float(self._options.precision)
+        sums, asked = self._sums, self._goal()
         problems = [
             *estimate.disagreements(self._options),
             *estimate.shortfalls(self._options),
