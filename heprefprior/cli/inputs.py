@@ -90,7 +90,7 @@ class Source:
 
     def templates(self, *, need_data: bool, need_signal: bool = True) -> "Model":
         from heprefprior.readers.analysis.python import templates_model
-        from heprefprior.readers.root_file import has_wildcard, is_url
+        from heprefprior.readers.io.root_file import has_wildcard, is_url
 
         keys, arguments = self.keys, self.arguments()
         arguments.pop("systematics", None)  # keys bring none

@@ -10,8 +10,8 @@ from typing import Literal, TypeAlias
 from heprefprior._files import InputFile
 from heprefprior.errors import InputError
 from heprefprior.readers.histfactory.schema import Json, parse_json
-from heprefprior.readers.root_file import is_url
-from heprefprior.readers.text import read_text
+from heprefprior.readers.io.root_file import is_url
+from heprefprior.readers.io.text import read_text
 
 Format: TypeAlias = Literal[
     "root", "analysis", "workspace", "xml", "patch", "patch set", "datacard"

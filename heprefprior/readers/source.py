@@ -25,7 +25,7 @@ from heprefprior.readers.datacard.model import CardText, datacard_model
 from heprefprior.readers.formats import FORMAT_NAMES, Content, Format, read_content
 from heprefprior.readers.histfactory.patches import PatchFile, read_patches
 from heprefprior.readers.histfactory.workspace import Workspace, workspace_model
-from heprefprior.readers.located import located
+from heprefprior.readers.io.located import located
 
 if TYPE_CHECKING:
     from heprefprior.readers.analysis.schema import Analysis

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import heprefprior as hrp
-from heprefprior.readers import histograms, root_file
+from heprefprior.readers.io import histograms, root_file
 from tests.readers.analysis import made
 
 RNG = np.random.default_rng(0)

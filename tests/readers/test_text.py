@@ -3,7 +3,7 @@
 import pytest
 
 import heprefprior as hrp
-from heprefprior.readers.text import read_text
+from heprefprior.readers.io.text import read_text
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])

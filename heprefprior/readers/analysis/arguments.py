@@ -18,7 +18,7 @@ from heprefprior.readers.analysis.filled import CHUNK_SIZE
 from heprefprior.readers.analysis.masses import Mass
 from heprefprior.readers.analysis.plan import make_plan, matching
 from heprefprior.readers.analysis.systematics import Shape, Systematic
-from heprefprior.readers.located import located
+from heprefprior.readers.io.located import located
 
 DEFAULT_CHANNEL = "main"
 

@@ -21,8 +21,8 @@ from heprefprior.readers.analysis.requests import Request
 from heprefprior.readers.analysis.schema import Options
 from heprefprior.readers.analysis.systematics import FreeFactor, Normalisation, Shape, nuisances
 from heprefprior.readers.analysis.variations import Faults, Interpolation, morphing, shape_modifiers
-from heprefprior.readers.histograms import Histogram
-from heprefprior.readers.located import located
+from heprefprior.readers.io.histograms import Histogram
+from heprefprior.readers.io.located import located
 
 MAX_REFERENCE = 1e100
 """Variances are divided by its square, which must stay far from overflow."""

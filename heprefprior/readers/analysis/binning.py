@@ -10,7 +10,7 @@ import numpy as np
 from heprefprior._checks import listed
 from heprefprior._types import Array, Indices
 from heprefprior.errors import InputError
-from heprefprior.readers.histograms import Axis, Histogram
+from heprefprior.readers.io.histograms import Axis, Histogram
 
 # Edges that passed through float32 or through text differ by this part of the narrowest bin.
 _EDGE_TOLERANCE = 1e-4

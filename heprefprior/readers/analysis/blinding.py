@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from heprefprior.errors import InputError
 from heprefprior.readers.analysis.filled import source_identity
 from heprefprior.readers.analysis.requests import Filled, Request, Stored
-from heprefprior.readers.histograms import key_matches
+from heprefprior.readers.io.histograms import key_matches
 
 
 def check_unseen(data: Sequence[Request], requests: Sequence[Request]) -> None:

@@ -21,9 +21,9 @@ from heprefprior.readers.analysis.masses import Mass
 from heprefprior.readers.analysis.plan import Plan, make_plan
 from heprefprior.readers.analysis.systematics import FreeFactor, Normalisation, Shape, Systematic
 from heprefprior.readers.analysis.yaml_text import Document, parse_yaml
-from heprefprior.readers.located import located
-from heprefprior.readers.root_file import RootFile
-from heprefprior.readers.text import read_text
+from heprefprior.readers.io.located import located
+from heprefprior.readers.io.root_file import RootFile
+from heprefprior.readers.io.text import read_text
 
 
 def read_analysis(

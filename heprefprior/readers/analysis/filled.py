@@ -15,9 +15,9 @@ from heprefprior.readers.analysis.binning import Binning
 from heprefprior.readers.analysis.filling import Fill, Sums, Task, run_task
 from heprefprior.readers.analysis.requests import Filled, Request
 from heprefprior.readers.analysis.trees import event_columns
-from heprefprior.readers.histograms import Axis, Histogram
-from heprefprior.readers.located import located
-from heprefprior.readers.root_file import RootFile, check_local, identity, is_url
+from heprefprior.readers.io.histograms import Axis, Histogram
+from heprefprior.readers.io.located import located
+from heprefprior.readers.io.root_file import RootFile, check_local, identity, is_url
 
 CHUNK_SIZE = 200_000
 """Events in memory at a time: enough to hide Python's overhead, few enough for wide jagged data."""

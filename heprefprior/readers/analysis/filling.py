@@ -18,9 +18,9 @@ from heprefprior.readers.analysis.trees import (
     open_tree,
     tree_chunks,
 )
-from heprefprior.readers.expression import Expression
-from heprefprior.readers.located import located
-from heprefprior.readers.root_file import RootFile
+from heprefprior.readers.io.located import located
+from heprefprior.readers.io.root_file import RootFile
+from heprefprior.readers.ntuples.expression import Expression
 
 # A regular axis can put a value that lies on an edge below it: 29 on 100 bins from 0 to 100.
 # Lowering the axis by this part of its reach outweighs that rounding.

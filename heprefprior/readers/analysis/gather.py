@@ -12,8 +12,8 @@ from heprefprior.readers.analysis.filled import fill, source_identity
 from heprefprior.readers.analysis.plan import Plan
 from heprefprior.readers.analysis.requests import Filled, Request, Stored
 from heprefprior.readers.analysis.stored import Found, Piece, read_stored, with_variances
-from heprefprior.readers.histograms import Histogram
-from heprefprior.readers.located import located
+from heprefprior.readers.io.histograms import Histogram
+from heprefprior.readers.io.located import located
 
 
 def origins(plan: Plan) -> list[tuple[Request, Stored | Filled]]:

@@ -15,8 +15,8 @@ from heprefprior.readers.analysis.arguments import by_role, channel_names, model
 from heprefprior.readers.analysis.plan import matching
 from heprefprior.readers.analysis.systematics import Shape, Systematic
 from heprefprior.readers.analysis.variations import Interpolation
-from heprefprior.readers.histograms import from_uhi
-from heprefprior.readers.located import located
+from heprefprior.readers.io.histograms import from_uhi
+from heprefprior.readers.io.located import located
 
 
 def from_hists(

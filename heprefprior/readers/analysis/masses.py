@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 from heprefprior._checks import listed
 from heprefprior.errors import InputError
 from heprefprior.readers.analysis.schema import ALL_MASSES, as_text
-from heprefprior.readers.expression import Expression
+from heprefprior.readers.ntuples.expression import Expression
 
 
 class Mass:

@@ -24,10 +24,10 @@ from heprefprior.readers.analysis.filling import Fill
 from heprefprior.readers.analysis.masses import Mass
 from heprefprior.readers.analysis.requests import Filled, Key, Request, Stored
 from heprefprior.readers.analysis.systematics import Shape, Systematic
-from heprefprior.readers.expression import Expression
-from heprefprior.readers.histograms import Histogram
-from heprefprior.readers.located import located
-from heprefprior.readers.root_file import as_part_of, find_files, has_wildcard, identity
+from heprefprior.readers.io.histograms import Histogram
+from heprefprior.readers.io.located import located
+from heprefprior.readers.io.root_file import as_part_of, find_files, has_wildcard, identity
+from heprefprior.readers.ntuples.expression import Expression
 
 MAX_TEMPLATES = 200_000
 

@@ -16,8 +16,8 @@ from heprefprior.readers.analysis.plan import split_key
 from heprefprior.readers.analysis.stored import no_histogram, note_variations
 from heprefprior.readers.analysis.systematics import Systematic
 from heprefprior.readers.analysis.variations import Interpolation
-from heprefprior.readers.histograms import histogram_keys, key_matches, matching_keys
-from heprefprior.readers.root_file import RootFile, as_part_of, find_files, has_wildcard
+from heprefprior.readers.io.histograms import histogram_keys, key_matches, matching_keys
+from heprefprior.readers.io.root_file import RootFile, as_part_of, find_files, has_wildcard
 
 _File: TypeAlias = str | os.PathLike[str]
 _Keys: TypeAlias = str | Sequence[str] | Mapping[str, str | Sequence[str]]

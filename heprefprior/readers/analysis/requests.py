@@ -5,7 +5,7 @@ from typing import Any, Literal, TypeAlias
 
 from heprefprior._notes import place
 from heprefprior.readers.analysis.filling import Fill
-from heprefprior.readers.histograms import Histogram
+from heprefprior.readers.io.histograms import Histogram
 
 Role: TypeAlias = Literal["data", "signal", "background"]
 

@@ -19,7 +19,7 @@ from heprefprior.model.channel import Channel, Sample
 from heprefprior.model.modifiers import Factor, Morph, Norm, Nuisance
 from heprefprior.model.priors import FAMILY_CLASSES, Normal
 from heprefprior.readers.analysis.yaml_text import parse_yaml
-from heprefprior.readers.located import located
+from heprefprior.readers.io.located import located
 
 _HEADER = "# Written by heprefprior, together with the templates that it reads.\n"
 

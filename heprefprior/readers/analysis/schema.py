@@ -19,7 +19,7 @@ from heprefprior._types import Family, Match
 from heprefprior.errors import InputError
 from heprefprior.model.build import MAX_BINS
 from heprefprior.readers.analysis.yaml_text import Document, KeyPath
-from heprefprior.readers.histograms import Histogram
+from heprefprior.readers.io.histograms import Histogram
 
 _ERRORS_SHOWN = 5
 _SEQUENCES = (list, tuple, range, np.ndarray, Iterator, KeysView, ValuesView)

@@ -11,9 +11,9 @@ from heprefprior._files import InputFile
 from heprefprior._notes import Notes
 from heprefprior.errors import InputError
 from heprefprior.readers.analysis.requests import Key, Request, Stored
-from heprefprior.readers.histograms import Histogram, histogram_keys, matching_keys, read_cycle
-from heprefprior.readers.located import located
-from heprefprior.readers.root_file import RootFile, has_wildcard, identity
+from heprefprior.readers.io.histograms import Histogram, histogram_keys, matching_keys, read_cycle
+from heprefprior.readers.io.located import located
+from heprefprior.readers.io.root_file import RootFile, has_wildcard, identity
 
 _VARIATION_SUFFIX = re.compile(r"(up|down|dn|plus|minus|nominal)$", re.IGNORECASE)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from heprefprior._checks import closest, listed
 from heprefprior.errors import InputError
-from heprefprior.readers.root_file import RootFile, reading
+from heprefprior.readers.io.root_file import RootFile, reading
 
 Chunk: TypeAlias = tuple[dict[str, Any], int]
 """Columns by name, and the number of events."""

@@ -23,8 +23,8 @@ from heprefprior.readers.datacard.parameters import POI, Parameters
 from heprefprior.readers.datacard.parse import parse_card
 from heprefprior.readers.datacard.samples import Context, SampleReader, check_integral
 from heprefprior.readers.datacard.templates import DATA, Template, Templates
-from heprefprior.readers.located import located
-from heprefprior.readers.root_file import identity
+from heprefprior.readers.io.located import located
+from heprefprior.readers.io.root_file import identity
 
 
 @dataclass(frozen=True)

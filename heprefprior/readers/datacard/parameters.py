@@ -20,7 +20,7 @@ from heprefprior.readers.datacard.card import (
     Line,
     Systematic,
 )
-from heprefprior.readers.expression import Expression
+from heprefprior.readers.ntuples.expression import Expression
 
 POI = "r"
 NORMAL_BOUNDS = (-7.0, 7.0)

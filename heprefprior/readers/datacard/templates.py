@@ -16,10 +16,10 @@ from heprefprior._notes import Notes
 from heprefprior._types import Array
 from heprefprior.errors import InputError
 from heprefprior.readers.datacard.card import Card, Column, Line, is_number
-from heprefprior.readers.histograms import read_histogram
-from heprefprior.readers.located import located
-from heprefprior.readers.root_file import RootFile, identity, is_url
-from heprefprior.readers.text import read_text
+from heprefprior.readers.io.histograms import read_histogram
+from heprefprior.readers.io.located import located
+from heprefprior.readers.io.root_file import RootFile, identity, is_url
+from heprefprior.readers.io.text import read_text
 
 DATA = "data_obs"
 

@@ -15,8 +15,8 @@ from heprefprior._files import InputFile
 from heprefprior._notes import Notes
 from heprefprior.errors import InputError
 from heprefprior.readers.histfactory.schema import Json, check_patch, check_patch_set, parse_json
-from heprefprior.readers.located import located
-from heprefprior.readers.text import read_text
+from heprefprior.readers.io.located import located
+from heprefprior.readers.io.text import read_text
 
 MAX_COPIED_CHARACTERS = 2**23
 """What the `copy` operations of a patch may add. Each of them can double the workspace."""

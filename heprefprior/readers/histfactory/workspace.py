@@ -19,7 +19,7 @@ from heprefprior.model.modifiers import BinFactor, Factor, Modifier, Morph, Norm
 from heprefprior.readers.histfactory.parameters import ParameterSet
 from heprefprior.readers.histfactory.patches import PatchFile, apply_patch
 from heprefprior.readers.histfactory.schema import Json, check_workspace
-from heprefprior.readers.located import located
+from heprefprior.readers.io.located import located
 
 
 @dataclass(frozen=True)

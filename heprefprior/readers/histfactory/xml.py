@@ -14,9 +14,9 @@ from heprefprior._files import InputFile
 from heprefprior.errors import InputError
 from heprefprior.readers.histfactory.schema import VERSION, Json
 from heprefprior.readers.histfactory.workspace import Workspace
-from heprefprior.readers.located import located
-from heprefprior.readers.root_file import RootFile
-from heprefprior.readers.text import read_text
+from heprefprior.readers.io.located import located
+from heprefprior.readers.io.root_file import RootFile
+from heprefprior.readers.io.text import read_text
 
 _CHILDREN = {
     "Combination": ("Input", "Measurement"),

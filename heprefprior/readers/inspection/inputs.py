@@ -17,7 +17,7 @@ from heprefprior.readers.histfactory.patches import PatchFile, patch_file
 from heprefprior.readers.histfactory.schema import check_patch, check_workspace
 from heprefprior.readers.inspection.models import describe
 from heprefprior.readers.inspection.root_files import describe_root_file
-from heprefprior.readers.located import located
+from heprefprior.readers.io.located import located
 from heprefprior.readers.source import (
     McStatistics,
     PathLike,

@@ -4,9 +4,9 @@ import numpy as np
 
 from heprefprior._notes import Notes
 from heprefprior.errors import InputError
-from heprefprior.readers.histograms import Histogram, histogram_keys, read_histogram
 from heprefprior.readers.inspection.models import finite, mc_events
-from heprefprior.readers.root_file import RootFile, reading
+from heprefprior.readers.io.histograms import Histogram, histogram_keys, read_histogram
+from heprefprior.readers.io.root_file import RootFile, reading
 from heprefprior.results.description import Description, HistogramSummary, TreeSummary
 
 _TREES = {

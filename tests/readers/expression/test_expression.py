@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import heprefprior as hrp
-from heprefprior.readers.expression import Expression
-from heprefprior.readers.expression.vocabulary import FUNCTIONS, OPERATORS
+from heprefprior.readers.ntuples.expression import Expression
+from heprefprior.readers.ntuples.expression.vocabulary import FUNCTIONS, OPERATORS
 
 JETS = [[50.0, 20.0, 35.0], [], [10.0], [80.0, 45.0]]
 COLUMNS = {

@@ -11,7 +11,7 @@ import numpy as np
 from heprefprior._checks import closest
 from heprefprior._types import Array, Mask
 from heprefprior.errors import InputError
-from heprefprior.readers.root_file import RootFile, has_wildcard, reading
+from heprefprior.readers.io.root_file import RootFile, has_wildcard, reading
 
 MAX_CELLS = 10_000_000
 """In one histogram before rebinning: 80 MB for each array."""

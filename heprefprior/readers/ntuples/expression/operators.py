@@ -11,7 +11,7 @@ import numpy as np
 
 from heprefprior._types import Mask
 from heprefprior.errors import InputError
-from heprefprior.readers.expression.columns import Column, Data, aligned, either, truth
+from heprefprior.readers.ntuples.expression.columns import Column, Data, aligned, either, truth
 
 Operation: TypeAlias = Callable[..., Column]
 

@@ -5,9 +5,14 @@ import math
 import numpy as np
 from scipy import special
 
-from heprefprior.readers.expression import objects, operators
-from heprefprior.readers.expression.columns import Column, truth
-from heprefprior.readers.expression.operators import Operation, bitwise, entrywise, in_double
+from heprefprior.readers.ntuples.expression import objects, operators
+from heprefprior.readers.ntuples.expression.columns import Column, truth
+from heprefprior.readers.ntuples.expression.operators import (
+    Operation,
+    bitwise,
+    entrywise,
+    in_double,
+)
 
 NAMESPACES = (
     "TMath::",

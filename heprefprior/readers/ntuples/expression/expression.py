@@ -9,10 +9,10 @@ import numpy as np
 from heprefprior._checks import closest
 from heprefprior._types import Array, Indices, Mask
 from heprefprior.errors import InputError
-from heprefprior.readers.expression.columns import Column, from_array, truth
-from heprefprior.readers.expression.parser import Apply, Branch, Step, parse
-from heprefprior.readers.expression.vocabulary import FUNCTIONS, OPERATORS
-from heprefprior.readers.located import located
+from heprefprior.readers.io.located import located
+from heprefprior.readers.ntuples.expression.columns import Column, from_array, truth
+from heprefprior.readers.ntuples.expression.parser import Apply, Branch, Step, parse
+from heprefprior.readers.ntuples.expression.vocabulary import FUNCTIONS, OPERATORS
 
 _OPERATIONS = OPERATORS | FUNCTIONS
 _SHOWN_CHARACTERS = 200

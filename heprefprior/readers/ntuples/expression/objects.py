@@ -4,8 +4,8 @@ import numpy as np
 
 from heprefprior._types import Indices, Mask
 from heprefprior.errors import InputError
-from heprefprior.readers.expression.columns import Column, Data, aligned, either, truth
-from heprefprior.readers.expression.operators import Operation, whole
+from heprefprior.readers.ntuples.expression.columns import Column, Data, aligned, either, truth
+from heprefprior.readers.ntuples.expression.operators import Operation, whole
 
 
 def _counts(column: Column, action: str) -> Indices:

@@ -4,6 +4,6 @@ formulate does not serve here: it reads one spelling at a time, knows neither `a
 masks nor object cuts, and its result is source text for `eval`.
 """
 
-from heprefprior.readers.expression.expression import Expression, Values
+from heprefprior.readers.ntuples.expression.expression import Expression, Values
 
 __all__ = ["Expression", "Values"]

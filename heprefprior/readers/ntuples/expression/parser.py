@@ -10,7 +10,12 @@ from typing import NamedTuple, TypeAlias
 
 from heprefprior._checks import closest
 from heprefprior.errors import InputError
-from heprefprior.readers.expression.vocabulary import CONSTANTS, FUNCTIONS, NAMESPACES, REDUCTIONS
+from heprefprior.readers.ntuples.expression.vocabulary import (
+    CONSTANTS,
+    FUNCTIONS,
+    NAMESPACES,
+    REDUCTIONS,
+)
 
 MAX_LENGTH = 10_000
 """Characters in an expression: room for some hundred trigger names."""

@@ -1,0 +1,1 @@
+"""Files and histograms, whatever analysis they belong to."""
