@@ -12,12 +12,12 @@ from heprefprior._files import InputFile
 from heprefprior._notes import Notes, place
 from heprefprior._parallel import Runner
 from heprefprior.readers.analysis.binning import Binning
-from heprefprior.readers.analysis.filling import Fill, Sums, Task, run_task
 from heprefprior.readers.analysis.requests import Filled, Request
-from heprefprior.readers.analysis.trees import event_columns
 from heprefprior.readers.io.histograms import Axis, Histogram
 from heprefprior.readers.io.located import located
 from heprefprior.readers.io.root_file import RootFile, check_local, identity, is_url
+from heprefprior.readers.ntuples.filling import Fill, Sums, Task, run_task
+from heprefprior.readers.ntuples.trees import event_columns
 
 CHUNK_SIZE = 200_000
 """Events in memory at a time: enough to hide Python's overhead, few enough for wide jagged data."""

@@ -20,7 +20,6 @@ from heprefprior.model.build import MAX_BINS
 from heprefprior.readers.analysis import schema
 from heprefprior.readers.analysis.binning import Binning
 from heprefprior.readers.analysis.blinding import check_unseen
-from heprefprior.readers.analysis.filling import Fill
 from heprefprior.readers.analysis.masses import Mass
 from heprefprior.readers.analysis.requests import Filled, Key, Request, Stored
 from heprefprior.readers.analysis.systematics import Shape, Systematic
@@ -28,6 +27,7 @@ from heprefprior.readers.io.histograms import Histogram
 from heprefprior.readers.io.located import located
 from heprefprior.readers.io.root_file import as_part_of, find_files, has_wildcard, identity
 from heprefprior.readers.ntuples.expression import Expression
+from heprefprior.readers.ntuples.filling import Fill
 
 MAX_TEMPLATES = 200_000
 

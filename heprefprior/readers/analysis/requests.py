@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
 from heprefprior._notes import place
-from heprefprior.readers.analysis.filling import Fill
 from heprefprior.readers.io.histograms import Histogram
+from heprefprior.readers.ntuples.filling import Fill
 
 Role: TypeAlias = Literal["data", "signal", "background"]
 

@@ -11,16 +11,16 @@ import numpy as np
 from heprefprior._files import InputFile
 from heprefprior._types import Array, Indices
 from heprefprior.errors import InputError
-from heprefprior.readers.analysis.trees import (
+from heprefprior.readers.io.located import located
+from heprefprior.readers.io.root_file import RootFile
+from heprefprior.readers.ntuples.expression import Expression
+from heprefprior.readers.ntuples.trees import (
     Chunk,
     MissingBranch,
     column_chunks,
     open_tree,
     tree_chunks,
 )
-from heprefprior.readers.io.located import located
-from heprefprior.readers.io.root_file import RootFile
-from heprefprior.readers.ntuples.expression import Expression
 
 # A regular axis can put a value that lies on an edge below it: 29 on 100 bins from 0 to 100.
 # Lowering the axis by this part of its reach outweighs that rounding.
