@@ -22,6 +22,7 @@ from heprefprior.errors import InputError
 if TYPE_CHECKING:
     from heprefprior.model.binned import Model
 
+_FLAGS = {"priors": "--prior", "keywords": "--keyword"}
 _FOR_KEYS = {"match", "family", "flow", "rebin", "bin_range", "blind", "parameter"}
 
 
@@ -37,12 +38,15 @@ def load_arguments(reading: Reading) -> dict[str, Any]:
         "patch": reading.patch[0] if len(reading.patch or ()) == 1 else reading.patch,  # type: ignore[index]
         "parameter": reading.parameter and Parameter(*reading.parameter),
         "priors": values.priors(reading.prior),
+        "keywords": values.named(reading.keyword, "--keyword", "KEY=VALUE"),
+        "mask": values.items(reading.mask),
+        "freeze": values.frozen(reading.freeze),
         "rebin": values.rebin(reading.rebin),
         "bin_range": ends and tuple(None if math.isinf(end) else end for end in ends),
         "systematics": False if reading.no_systematics else None,
         "blind": reading.blind or None,
     }
-    del arguments["prior"], arguments["no_systematics"]
+    del arguments["prior"], arguments["keyword"], arguments["no_systematics"]
     return given(arguments)
 
 
@@ -97,7 +101,7 @@ class Source:
         if arguments.get("mc_stats") == "gamma":  # and have these priors anyway
             del arguments["mc_stats"]
         for name in arguments.keys() - _FOR_KEYS:
-            flag = "--prior" if name == "priors" else f"--{name.replace('_', '-')}"
+            flag = _FLAGS.get(name, f"--{name.replace('_', '-')}")
             raise InputError(f"{flag} does not apply to histograms that are named by their keys")
         if not keys.signal:
             flag = f"--{next(iter(given(asdict(keys))))}"

@@ -68,6 +68,16 @@ class Hypothesis:
 class Reading:
     patch: Annotated[Texts, option(_READING, "A pyhf patch or patch set.", "FILE")] = None
     measurement: Annotated[str | None, option(_READING, "Of a workspace.", "NAME")] = None
+    poi: Annotated[str | None, option(_READING, "A workspace's parameter of interest.", "NAME")] = (
+        None
+    )
+    keyword: Annotated[
+        Texts, option(_READING, "What a datacard's $KEY stands for.", "KEY=VALUE")
+    ] = None
+    mask: Annotated[Texts, option(_READING, "A channel or a glob to leave out.", "NAME")] = None
+    freeze: Annotated[
+        Texts, option(_READING, "A parameter or a glob to hold fixed.", "NAME[=VALUE]")
+    ] = None
     parameter: Annotated[
         tuple[str, str, float] | None,
         option(_READING, "The cross section that the signal is scaled to.", "NAME UNIT REFERENCE"),
@@ -86,6 +96,9 @@ class Reading:
     ] = None
     match: Match = None
     family: Family = None
+    empty_bins: Annotated[
+        str | None, option(_READING, "The rule for empty background bins.", "NAME")
+    ] = None
     flow: Annotated[bool | None, option(_READING, "Fold under- and overflow in.")] = None
     rebin: Annotated[
         str | None, option(_READING, "Merge N bins, or merge to edges A,B,C.", "N|EDGES")

@@ -58,6 +58,12 @@ def named(texts: Iterable[str] | None, option: str, form: str) -> dict[str, str]
     return found
 
 
+def frozen(texts: Iterable[str] | None) -> dict[str, float | None]:
+    """The items of --freeze, each NAME or NAME=VALUE."""
+    parts = (item.partition("=") for item in items(texts))
+    return {name: real(value, "--freeze") if equals else None for name, equals, value in parts}
+
+
 def methods(texts: Iterable[str] | None, default: Iterable[str] = ("method1",)) -> list["Method"]:
     from heprefprior._checks import choice
     from heprefprior._types import METHODS

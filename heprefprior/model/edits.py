@@ -2,18 +2,19 @@
 
 import fnmatch
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from heprefprior._checks import choice, closest
+from heprefprior._checks import choice, closest, number
 from heprefprior._notes import Notes, as_note
 from heprefprior._types import FAMILIES, MATCHES, Array, Family, Match
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
+from heprefprior.model.channel import Channel
 from heprefprior.model.mc_statistics import PROBLEMS, attach_bin_priors
-from heprefprior.model.modifiers import Nuisance
+from heprefprior.model.modifiers import Nuisance, nuisances_of
 from heprefprior.model.priors import PositivePrior
 
 
@@ -31,6 +32,63 @@ def with_fixed(model: Model, names: Collection[str]) -> Model:
     """The model with the named nuisance parameters held at their centres."""
     nuisances = (replace(n, fixed=True) if n.name in names else n for n in model.nuisances)
     return replace(model, nuisances=tuple(nuisances))
+
+
+def with_frozen(model: Model, frozen: str | Iterable[str] | Mapping[str, float | None]) -> Model:
+    """The model with nuisance parameters held at the given values, or else at their centres.
+
+    They are named or matched by globs. Of several entries that match, the last stands.
+    """
+    by_name = {nuisance.name: nuisance for nuisance in model.nuisances}
+    for pattern in _patterns(frozen, "freeze"):
+        value = frozen[pattern] if isinstance(frozen, Mapping) else None
+        for name in _matching(pattern, by_name, "freeze", "nuisance parameter"):
+            centre, (low, high) = by_name[name].centre, by_name[name].bounds
+            if value is not None:
+                centre = number(value, f"freeze: the value of {pattern!r}", above=-math.inf)
+                if not low <= centre <= high:
+                    raise InputError(
+                        f"freeze: {centre:g} is outside the bounds of {name!r}, [{low:g}, {high:g}]"
+                    )
+            by_name[name] = replace(by_name[name], fixed=True, centre=centre)
+    return _with_nuisances(model, tuple(by_name.values()))
+
+
+def without_channels(model: Model, masked: str | Iterable[str]) -> Model:
+    """The model without the channels that are named or matched, and what only they depend on."""
+    names = [channel.name for channel in model.channels]
+    gone = {n for p in _patterns(masked, "mask") for n in _matching(p, names, "mask", "channel")}
+    kept = tuple(channel for channel in model.channels if channel.name not in gone)
+    if not kept:
+        raise InputError("mask leaves no channel")
+    unused = _parameters_of(model.channels) - _parameters_of(kept)
+    nuisances = tuple(nuisance for nuisance in model.nuisances if nuisance.name not in unused)
+    return replace(model, channels=kept, nuisances=nuisances)
+
+
+def _parameters_of(channels: Iterable[Channel]) -> set[str]:
+    names: set[str] = set()
+    for channel in channels:
+        names.update(name for name in channel.total_shift or () if name is not None)
+        names.update(n for s in channel.samples for m in s.modifiers for n in nuisances_of(m))
+    return names
+
+
+def _patterns(given: object, option: str) -> list[str]:
+    patterns = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
+    if not all(isinstance(pattern, str) for pattern in patterns):
+        raise InputError(f"{option} takes names or globs; got {given!r}")
+    return list(map(str, patterns))
+
+
+def _matching(pattern: str, names: Collection[str], option: str, kind: str) -> list[str]:
+    """A name stands for itself, even if it has brackets; anything else is a glob."""
+    found = [pattern] if pattern in names else [n for n in names if fnmatch.fnmatchcase(n, pattern)]
+    if not found:
+        raise InputError(
+            f"{option}: the model has no {kind} {pattern!r}. {closest(pattern, names)}"
+        )
+    return found
 
 
 def without_systematics(model: Model) -> Model:
@@ -56,7 +114,11 @@ def with_bin_priors(model: Model, *, match: Match = "mean", family: Family = "ga
 
 def with_factor_priors(model: Model, priors: Mapping[str, PositivePrior]) -> Model:
     """The model with priors for its free factors. Keys are names or globs."""
-    model = replace(model, nuisances=constrained(model.nuisances, priors))
+    return _with_nuisances(model, constrained(model.nuisances, priors))
+
+
+def _with_nuisances(model: Model, nuisances: tuple[Nuisance, ...]) -> Model:
+    model = replace(model, nuisances=nuisances)
     if model.match is None or model.family is None:
         return model
     # Per-bin priors are made from the yields at the centres, which have moved.

@@ -1,56 +1,58 @@
-"""What kind of input a file is, told from its content and never from its name."""
+"""The registry of formats. Each recognises its own files, by content and never by name."""
 
 import os
 import re
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, TypeAlias
 
-from heprefprior._files import InputFile
 from heprefprior.errors import InputError
-from heprefprior.readers.histfactory.schema import Json, parse_json
+from heprefprior.readers.analysis.format import AnalysisReader, HistogramFileReader
+from heprefprior.readers.datacard.format import DatacardReader
+from heprefprior.readers.histfactory import format as histfactory
+from heprefprior.readers.histfactory.schema import parse_json
 from heprefprior.readers.io.root_file import is_url
 from heprefprior.readers.io.text import read_text
+from heprefprior.readers.reader import Content, Reader, Resemblance
 
-Format: TypeAlias = Literal[
-    "root", "analysis", "workspace", "xml", "patch", "patch set", "datacard"
-]
-
-FORMAT_NAMES: dict[Format, str] = {
-    "root": "a ROOT file",
-    "analysis": "an analysis file",
-    "workspace": "a pyhf workspace",
-    "xml": "a HistFactory configuration",
-    "patch": "a JSON patch",
-    "patch set": "a patch set",
-    "datacard": "a Combine datacard",
-}
+FORMATS: tuple[type[Reader], ...] = (
+    histfactory.PatchReader,
+    histfactory.PatchSetReader,
+    histfactory.XmlReader,
+    AnalysisReader,
+    histfactory.WorkspaceReader,
+    DatacardReader,
+    HistogramFileReader,
+)
 
 _ROOT_START = b"root\0"  # the magic word, and the first byte of the version
 _ARCHIVE_STARTS = (b"\x1f\x8b", b"PK\x03\x04", b"\xfd7zXZ")
-_CARD_LINE = re.compile(r"^[ \t]*([ijk]max|process|rate)[ \t]+[^:\s]", re.MULTILINE)
-_ANALYSIS_KEY = re.compile(
-    r"""^[ \t]*["']?(channels|samples|parameter)["']?[ \t]*:""", re.MULTILINE
-)
 _WORKSPACE_KEY = re.compile(r'"observations"\s*:\s*\[')
 _UNQUOTED_KEY = re.compile(r"\{\s*\w+\s*:")
 
 
-@dataclass(frozen=True)
-class Content:
-    """A file that has been read as far as it takes to know its format."""
-
-    format: Format
-    name: str
-    text: str = ""
-    record: InputFile | None = None
-    """None for a ROOT file."""
-    document: Json = None
+def recognise(path: str | os.PathLike[str]) -> str:
+    """The name of a file's format."""
+    return reader_for(read_content(path)).format
 
 
-def recognise(path: str | os.PathLike[str]) -> Format:
-    return read_content(path).format
+def reader_for(content: Content) -> type[Reader]:
+    """The format that a file resembles most."""
+    if isinstance(content.document, dict) and (
+        content.document.get("format") == "heprefprior-result"
+    ):
+        raise InputError(
+            f"{content.name} is a result file of heprefprior, not an input. Open it with "
+            "heprefprior.read_result in Python"
+        )
+    resemblances = {reader: reader.resemblance(content) for reader in FORMATS}
+    best = max(resemblances, key=resemblances.__getitem__)
+    if not resemblances[best]:
+        empty = content.document is None and not content.text.strip()
+        raise InputError(
+            f"{content.name} is {'empty' if empty else 'of an unknown format'}. These are read: "
+            + ", ".join(dict.fromkeys(reader.description for reader in FORMATS))
+        )
+    return best
 
 
 def read_content(path: str | os.PathLike[str]) -> Content:
@@ -61,48 +63,17 @@ def read_content(path: str | os.PathLike[str]) -> Content:
             with Path(name).open("rb") as stream:
                 start = stream.read(len(_ROOT_START))
     if is_url(path) or start == _ROOT_START:
-        return Content("root", name)
+        return Content(name)
     if start.startswith(_ARCHIVE_STARTS):
         raise InputError(f"{name} is a compressed archive; unpack it first")
     text, record = read_text(path)
-    first = text.lstrip()[:1]
-    braced = first in ("{", "[") and not _UNQUOTED_KEY.match(text.lstrip())
+    plain = Content(name, text, record)
+    braced = text.lstrip()[:1] in ("{", "[") and not _UNQUOTED_KEY.match(text.lstrip())
     if braced or _WORKSPACE_KEY.search(text):
         try:
-            document = parse_json(text, name)
+            return Content(name, "", record, parse_json(text, name))
         except InputError:
-            if not _CARD_LINE.search(text):  # a card's title may start with anything
+            # A card's title may start with anything.
+            if all(reader.resemblance(plain) < Resemblance.CERTAIN for reader in FORMATS):
                 raise
-        else:
-            return Content(_json_format(document, name), name, "", record, document)
-    return Content(_text_format(text, name), name, text, record)
-
-
-def _json_format(document: Json, name: str) -> Format:
-    if isinstance(document, list):
-        return "patch"
-    if document.get("format") == "heprefprior-result":
-        raise InputError(
-            f"{name} is a result file of heprefprior, not an input. Open it with "
-            "heprefprior.read_result in Python"
-        )
-    if "patches" in document:
-        return "patch set"
-    return "analysis" if "samples" in document else "workspace"
-
-
-def _text_format(text: str, name: str) -> Format:
-    card_lines = set(_CARD_LINE.findall(text))
-    if {"process", "rate"} <= card_lines:
-        return "datacard"
-    if text.lstrip().startswith("<"):
-        return "xml"
-    if _ANALYSIS_KEY.search(text) or text.lstrip().startswith("{"):
-        return "analysis"
-    if card_lines:
-        return "datacard"
-    raise InputError(
-        f"{name} is {'not recognised' if text.strip() else 'empty'}. An input is an analysis file "
-        "(YAML with 'channels' and 'samples'), a pyhf workspace, a HistFactory XML file, a "
-        "Combine datacard or a ROOT file"
-    )
+    return plain

@@ -1,38 +1,15 @@
 """One entry for every kind of input that describes a whole analysis."""
 
-from collections.abc import Mapping, Sequence
-from concurrent.futures import Executor
+from typing import Unpack
 
 from heprefprior._notes import report
-from heprefprior._types import Family, Match
-from heprefprior.model.binned import Model, Parameter
-from heprefprior.model.priors import PositivePrior
-from heprefprior.readers.source import McStatistics, PathLike, Paths, ReadOptions, Source
+from heprefprior.model.binned import Model
+from heprefprior.readers.options import Paths, ReadKeywords, ReadOptions, lists_read_options
+from heprefprior.readers.source import Source
 
 
-def load(
-    path: Paths,
-    *,
-    patch: PathLike | Sequence[PathLike] | None = None,
-    patch_name: str | None = None,
-    measurement: str | None = None,
-    mass: str | float | None = None,
-    parameter: Parameter | None = None,
-    mc_stats: McStatistics = "source",
-    systematics: bool = True,
-    priors: Mapping[str, PositivePrior] | None = None,
-    match: Match | None = None,
-    family: Family | None = None,
-    flow: bool | None = None,
-    rebin: int | Sequence[float] | None = None,
-    bin_range: tuple[float | None, float | None] | None = None,
-    blind: bool = False,
-    strict: bool = False,
-    executor: Executor | None = None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    progress: bool = True,
-) -> Model:
+@lists_read_options
+def load(path: Paths, *, strict: bool = False, **options: Unpack[ReadKeywords]) -> Model:
     """Read an analysis file, a pyhf workspace, a HistFactory XML file or Combine datacards.
 
     The format is told from the content. An option that does not apply to it is an error.
@@ -42,6 +19,8 @@ def load(
         patch: For a workspace, a JSON patch or a patch set; or several, applied in order.
         patch_name: Which patch of the patch set.
         measurement: Which measurement of a workspace; the first by default.
+        poi: The parameter of interest of a workspace, in place of its measurement's.
+        keywords: What each `$KEY` in a datacard's shapes lines stands for.
         mass: What `$MASS` in a datacard or its path, or `{mass}` in an analysis file, stands for.
         parameter: For a workspace or datacards, the cross section that the signal is scaled to.
             Results are then cross sections, not signal strengths.
@@ -49,8 +28,12 @@ def load(
             priors, which an analysis file always has.
         systematics: False holds all other nuisance parameters at their nominal values.
         priors: Priors for free factors, by name or glob.
+        mask: Channels to leave out, by name or glob.
+        freeze: Nuisance parameters to hold at their nominal values, by name or glob; or a
+            mapping from these to the values to hold them at.
         match: Which summary of a per-bin prior equals the sum of weights.
         family: The family of the per-bin priors.
+        empty_bins: What the per-bin priors add to background bins without Monte Carlo events.
         flow: Whether to fold under- and overflow into the outer bins of an analysis file.
         rebin: For an analysis file, a factor or the new edges.
         bin_range: For an analysis file, the part of the axis to keep.
@@ -61,27 +44,7 @@ def load(
         scheduler: The address of a Dask scheduler.
         progress: Whether to show a progress bar on a terminal.
     """
-    options = ReadOptions(
-        patch=patch,
-        patch_name=patch_name,
-        measurement=measurement,
-        mass=mass,
-        parameter=parameter,
-        mc_stats=mc_stats,
-        systematics=systematics,
-        priors=priors,
-        match=match,
-        family=family,
-        flow=flow,
-        rebin=rebin,
-        bin_range=bin_range,
-        blind=blind,
-        executor=executor,
-        workers=workers,
-        scheduler=scheduler,
-        progress=progress,
-    )
-    source = Source(path, options)
+    source = Source(path, ReadOptions(**options))
     model = source.model()
     source.check_signal(model)
     report(model.warnings, strict=strict)

@@ -34,7 +34,7 @@ def test_an_analysis_file_may_be_json(project, tmp_path):
     ("content", "message"),
     [
         (b"", "is empty"),
-        (b"some notes", "is not recognised"),
+        (b"some notes", "unknown format. These are read: .*a Combine datacard"),
         (b'{"channels": [', "line 1, column 15: not valid JSON"),
         (b'// fit\n{"channels": [], "observations": []}', "line 1, column 1: not valid JSON"),
         (b"[" * 100_000, "nested too deeply"),

@@ -3,7 +3,3 @@
 Both descriptions become the entries of `schema`. `plan` turns these into one request per
 template, `gather` reads or fills the templates, and `assemble` makes the model.
 """
-
-from heprefprior.readers.analysis.file import analysis_entries, analysis_inputs, read_analysis
-
-__all__ = ["analysis_entries", "analysis_inputs", "read_analysis"]

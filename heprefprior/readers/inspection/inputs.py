@@ -1,91 +1,52 @@
 """The description of any input, also of one that gives no result."""
 
-from collections.abc import Mapping, Sequence
-from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
+from typing import Unpack
 
 from heprefprior._notes import Note
-from heprefprior._types import Family, Match
 from heprefprior.errors import InputError
-from heprefprior.model.binned import Parameter
-from heprefprior.model.priors import PositivePrior
 from heprefprior.readers.datacard.card import FROM_TEMPLATE
+from heprefprior.readers.datacard.format import DatacardReader
 from heprefprior.readers.datacard.parse import parse_header
-from heprefprior.readers.formats import FORMAT_NAMES
+from heprefprior.readers.histfactory.format import WorkspaceReader
 from heprefprior.readers.histfactory.patches import PatchFile, patch_file
-from heprefprior.readers.histfactory.schema import check_patch, check_workspace
+from heprefprior.readers.histfactory.schema import check_patch
 from heprefprior.readers.inspection.models import describe
 from heprefprior.readers.inspection.root_files import describe_root_file
 from heprefprior.readers.io.located import located
-from heprefprior.readers.source import (
-    McStatistics,
-    PathLike,
+from heprefprior.readers.options import (
     Paths,
+    ReadKeywords,
     ReadOptions,
-    Source,
+    lists_read_options,
     mass_coordinate,
 )
+from heprefprior.readers.source import Source
 from heprefprior.results.description import ChannelSummary, Description, Hypothesis, SampleSummary
 
 
-def inspect(
-    path: Paths,
-    *,
-    patch: PathLike | Sequence[PathLike] | None = None,
-    patch_name: str | None = None,
-    measurement: str | None = None,
-    mass: str | float | None = None,
-    parameter: Parameter | None = None,
-    mc_stats: McStatistics = "source",
-    systematics: bool = True,
-    priors: Mapping[str, PositivePrior] | None = None,
-    match: Match | None = None,
-    family: Family | None = None,
-    flow: bool | None = None,
-    rebin: int | Sequence[float] | None = None,
-    bin_range: tuple[float | None, float | None] | None = None,
-    blind: bool = False,
-    executor: Executor | None = None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    progress: bool = True,
-) -> Description:
+@lists_read_options
+def inspect(path: Paths, **options: Unpack[ReadKeywords]) -> Description:
     """Say what is in an input, and what is wrong with it.
 
     It takes what `load` takes, with the same options, and also a ROOT file or a patch set on its
     own. If `load` would refuse the content, `refusal` says why, and the rest is described as far
     as it can be. Warnings are not issued but listed in `problems`.
     """
-    options = ReadOptions(
-        patch=patch,
-        patch_name=patch_name,
-        measurement=measurement,
-        mass=mass,
-        parameter=parameter,
-        mc_stats=mc_stats,
-        systematics=systematics,
-        priors=priors,
-        match=match,
-        family=family,
-        flow=flow,
-        rebin=rebin,
-        bin_range=bin_range,
-        blind=blind,
-        executor=executor,
-        workers=workers,
-        scheduler=scheduler,
-        progress=progress,
-    )
-    source = Source(path, options)
-    if source.format in ("root", "patch", "patch set"):
+    source = Source(path, ReadOptions(**options))
+    if source.reader.refusal():
         return _without_model(source)
     source.check_options()
     description = Description(source.format)
     try:
         description = _with_hypotheses(description, source)
         first = None
-        if description.hypotheses and mass is None and patch_name is None:
+        if (
+            description.hypotheses
+            and source.options.mass is None
+            and source.options.patch_name is None
+        ):
             first = description.hypotheses[0].name
         is_analysis = source.format == "analysis"
         model = source.model(mass=first) if is_analysis else source.model(patch_name=first)
@@ -110,9 +71,9 @@ def inspect(
         source.check_signal(model)
     except InputError as error:
         description = replace(description, refusal=str(error))
-        if source.format == "datacard" and not description.channels:
+        if isinstance(source.reader, DatacardReader) and not description.channels:
             with suppress(InputError):  # then the refusal is all that can be said
-                description = replace(description, channels=_stated_channels(source))
+                description = replace(description, channels=_stated_channels(source.reader))
     return replace(description, inputs=description.inputs or source.records)
 
 
@@ -120,7 +81,7 @@ def _without_model(source: Source) -> Description:
     content = source.content
     for option in source.options.given():
         if option not in ("blind", "progress"):
-            kind = FORMAT_NAMES[source.format]
+            kind = source.reader.description
             raise InputError(f"{option} does not apply to {content.name}, which is {kind}")
     if content.record is None:
         return describe_root_file(content.name, blind=source.options.blind)
@@ -142,27 +103,26 @@ def _with_patches(description: Description, file: PatchFile) -> Description:
 
 
 def _with_hypotheses(description: Description, source: Source) -> Description:
-    if source.format == "analysis":
-        masses = tuple(Hypothesis(mass, (mass_coordinate(mass),)) for mass in source.masses)
-        return replace(description, coordinate_names=("mass",) if masses else (), hypotheses=masses)
-    if source.format == "datacard":
-        return description
+    reader = source.reader
+    if reader.masses:
+        masses = tuple(Hypothesis(mass, (mass_coordinate(mass),)) for mass in reader.masses)
+        return replace(description, coordinate_names=("mass",), hypotheses=masses)
     with suppress(InputError):  # a patch may yet mend it
-        check_workspace(source.workspace.document)
-        names = (measurement["name"] for measurement in source.workspace.document["measurements"])
-        description = replace(description, measurements=tuple(names))
-    return description if source.patch_set is None else _with_patches(description, source.patch_set)
+        description = replace(description, measurements=reader.measurements)
+    if isinstance(reader, WorkspaceReader) and reader.patch_set is not None:
+        return _with_patches(description, reader.patch_set)
+    return description
 
 
-def _stated_channels(source: Source) -> tuple[ChannelSummary, ...]:
+def _stated_channels(reader: DatacardReader) -> tuple[ChannelSummary, ...]:
     """What cards say of their channels themselves, without their templates."""
 
     def stated(value: float | None) -> float | None:
         return None if value == FROM_TEMPLATE else value
 
     channels = []
-    for text in source.cards():
-        card = parse_header(text.text, text.record, blind=source.options.blind)
+    for text in reader.cards:
+        card = parse_header(text.text, text.record, blind=reader.options.blind)
         for name in card.channels:
             samples = tuple(
                 SampleSummary(

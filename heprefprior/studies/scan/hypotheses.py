@@ -14,7 +14,9 @@ from heprefprior._files import InputFile
 from heprefprior._progress import progress_bar
 from heprefprior.errors import HepRefPriorError, InputError
 from heprefprior.model.binned import Model
-from heprefprior.readers.source import ReadOptions, Source, mass_coordinate, mass_text
+from heprefprior.readers.histfactory.format import WorkspaceReader
+from heprefprior.readers.options import ReadOptions, mass_coordinate, mass_text
+from heprefprior.readers.source import Source
 
 MAX_POINTS = 10_000
 
@@ -71,13 +73,13 @@ def hypotheses(
     )
     source = Source(subject, first)
     source.check_options()
-    if source.format in ("workspace", "xml"):
-        return _from_patches(source, patterns)
-    if not (names or source.masses):
+    if isinstance(source.reader, WorkspaceReader):
+        return _from_patches(source, source.reader, patterns)
+    if not (names or source.reader.masses):
         raise InputError(
             f"{source.content.name} lists no masses. Give those to scan as mass (--mass 200,300)"
         )
-    names = names or _masses(source.masses)
+    names = names or _masses(source.reader.masses)
     points = []
     for name in _reading(names, options):
         with at_point(name):
@@ -129,9 +131,9 @@ def _model(source: Source, **hypothesis: str | None) -> Model:
 
 
 def _at_mass(source: Source, mass: str) -> Model | Unread:
-    if source.format == "datacard":
+    if source.format != "analysis":
         return _model(source, mass=mass)
-    from heprefprior.readers.analysis import analysis_inputs
+    from heprefprior.readers.analysis.file import analysis_inputs
 
     path = str(Path(source.content.name).absolute())  # a worker may be in another folder
     inputs = analysis_inputs(path, mass=mass, blind=source.options.blind)
@@ -154,16 +156,16 @@ def _from_models(models: Mapping[Any, Any], given: list[str]) -> list[Point]:
 
 
 def _from_patches(
-    source: Source, patterns: list[str] | None
+    source: Source, reader: WorkspaceReader, patterns: list[str] | None
 ) -> tuple[tuple[str, ...], list[Point]]:
-    if source.patch_set is None:
-        return _from_lone_patches(source, patterns)
-    patches = {patch.name: patch for patch in source.patch_set.patches if patch.name is not None}
+    if reader.patch_set is None:
+        return _from_lone_patches(source, reader, patterns)
+    patches = {patch.name: patch for patch in reader.patch_set.patches if patch.name is not None}
     chosen: dict[str, None] = {}
     for pattern in patterns or ["*"]:
         found = [pattern] if pattern in patches else fnmatch.filter(patches, str(pattern))
         if not found:
-            file = source.patch_set.record.name
+            file = reader.patch_set.record.name
             raise InputError(f"{file} has no patch {pattern!r}. {closest(str(pattern), patches)}")
         chosen |= dict.fromkeys(found)
     points = []
@@ -171,14 +173,14 @@ def _from_patches(
         values = tuple(x if isinstance(x, str) else float(x) for x in patches[name].values)
         with at_point(name):
             points.append(Point(name, values, _model(source, patch_name=name)))
-    return source.patch_set.labels, _ordered(points)
+    return reader.patch_set.labels, _ordered(points)
 
 
 def _from_lone_patches(
-    source: Source, patterns: list[str] | None
+    source: Source, reader: WorkspaceReader, patterns: list[str] | None
 ) -> tuple[tuple[str, ...], list[Point]]:
     """Likelihoods from before patch sets came with one patch file for each signal."""
-    files = source.patches
+    files = reader.patches
     if patterns is not None or not files:
         raise InputError(
             f"a scan of {source.content.name} needs its signals as patch (--patch): a patch set, "
@@ -190,7 +192,7 @@ def _from_lone_patches(
         raise InputError(f"{times} patch files are named {name!r}")
     points = []
     for name, file in zip(_reading(names, source.options), files, strict=True):
-        source.patches = [file]
+        reader.patches = [file]
         with at_point(name):
             points.append(Point(name, (), _model(source)))
     return (), points

@@ -2,17 +2,17 @@
 
 import os
 import tempfile
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import mode
-from typing import Any
+from typing import Any, Unpack
 
 from heprefprior._checks import choice, probability
 from heprefprior._notes import Note, report
 from heprefprior._parallel import Runner
-from heprefprior._types import METHODS, Family, Match, Method
+from heprefprior._types import METHODS, Method
 from heprefprior.engines.api import exact_bins, solve
 from heprefprior.engines.options import (
     DEFAULT_MAX_DRAWS,
@@ -24,8 +24,13 @@ from heprefprior.engines.options import (
 from heprefprior.errors import HepRefPriorError, InputError
 from heprefprior.model.binned import Model, Parameter
 from heprefprior.model.edits import with_observed
-from heprefprior.model.priors import PositivePrior
-from heprefprior.readers.source import McStatistics, PathLike, Paths, ReadOptions
+from heprefprior.readers.options import (
+    ModelKeywords,
+    PathLike,
+    Paths,
+    ReadOptions,
+    lists_read_options,
+)
 from heprefprior.results.files import write
 from heprefprior.results.scan import Scan, ScanPoint
 from heprefprior.samplers.protocol import Sampler
@@ -36,29 +41,18 @@ from heprefprior.studies.scan.hypotheses import Point, Unread, at_point, axis_of
 from heprefprior.studies.scan.theory import Theory, TheoryLike, crossings, theory_for
 
 
+@lists_read_options
 def scan(
     path: Paths | Mapping[Any, Model],
     method: Method = "method1",
     *,
     mass: str | float | Iterable[str | float] | None = None,
-    patch: PathLike | Sequence[PathLike] | None = None,
     patch_name: str | Iterable[str] | None = None,
     theory: TheoryLike | None = None,
     cl: float = 0.95,
     toys: int | None = None,
     asimov: bool | None = None,
     checkpoints: PathLike | None = None,
-    measurement: str | None = None,
-    parameter: Parameter | None = None,
-    mc_stats: McStatistics = "source",
-    systematics: bool = True,
-    priors: Mapping[str, PositivePrior] | None = None,
-    match: Match | None = None,
-    family: Family | None = None,
-    flow: bool | None = None,
-    rebin: int | Sequence[float] | None = None,
-    bin_range: tuple[float | None, float | None] | None = None,
-    blind: bool = False,
     strict: bool = False,
     sampler: str | Sampler | None = None,
     precision: float = DEFAULT_PRECISION,
@@ -69,6 +63,7 @@ def scan(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = True,
+    **reading: Unpack[ModelKeywords],
 ) -> Scan:
     """Observed and expected upper limits over masses or patches.
 
@@ -93,28 +88,15 @@ def scan(
     check_ensemble(toys, asimov)
     options = Options(sampler, precision, seed, max_draws, max_seconds, progress=False)
     runner = Runner(workers=workers, scheduler=scheduler, executor=executor, progress=progress)
-    reading = ReadOptions(
-        patch=patch,
-        measurement=measurement,
-        parameter=parameter,
-        mc_stats=mc_stats,
-        systematics=systematics,
-        priors=priors,
-        match=match,
-        family=family,
-        flow=flow,
-        rebin=rebin,
-        bin_range=bin_range,
-        blind=blind,
-        progress=progress,
-    )
-    labels, points = hypotheses(path, mass, patch_name, reading)
+    labels, points = hypotheses(path, mass, patch_name, ReadOptions(**reading, progress=progress))
     axis = axis_of(points)
     predicted = theory_for(theory, labels, points, axis)
     if strict:
         known = [(p.name, p.subject.warnings) for p in points if isinstance(p.subject, Model)]
         report((*merged_warnings(known), *predicted.warnings), strict=True)
-    blind = blind or any(isinstance(p.subject, Model) and p.subject.blind for p in points)
+    blind = reading.get("blind", False) or any(
+        isinstance(p.subject, Model) and p.subject.blind for p in points
+    )
     tasks = [_Task(p, labels, method, cl, toys, asimov, blind, strict, options) for p in points]
     with runner:
         parts = _finished(tasks, runner, None if checkpoints is None else _folder(checkpoints))

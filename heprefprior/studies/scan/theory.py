@@ -12,7 +12,7 @@ from heprefprior._files import InputFile
 from heprefprior._notes import Note
 from heprefprior.errors import InputError
 from heprefprior.readers.io.text import read_text
-from heprefprior.readers.source import PathLike, mass_coordinate, mass_text
+from heprefprior.readers.options import PathLike, mass_coordinate, mass_text
 from heprefprior.results.scan import Crossing, ScanPoint
 from heprefprior.studies.scan.hypotheses import Point
 from heprefprior.studies.scan.theory_table import read_table

@@ -4,7 +4,7 @@ import csv
 from collections.abc import Sequence
 
 from heprefprior.readers.datacard.card import Line, is_number
-from heprefprior.readers.source import mass_coordinate
+from heprefprior.readers.options import mass_coordinate
 
 _VALUE_HEADINGS = ("cross_section", "xsec", "sigma", "σ")
 

@@ -1,0 +1,71 @@
+"""Analysis files and plain ROOT files as entries of the registry of formats.
+
+Every input is shown to this module, so it imports the slow-starting reader only when it is needed.
+"""
+
+import re
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from heprefprior.model.binned import Model
+from heprefprior.readers.options import mass_text
+from heprefprior.readers.reader import Content, Reader, Resemblance
+
+if TYPE_CHECKING:
+    from heprefprior.readers.analysis.schema import Analysis
+
+_KEY = re.compile(r"""^[ \t]*["']?(channels|samples|parameter)["']?[ \t]*:""", re.MULTILINE)
+_HANDED_ON = ("match", "family", "flow", "rebin", "bin_range", "executor", "workers", "scheduler")
+
+
+class AnalysisReader(Reader):
+    format = "analysis"
+    description = "an analysis file"
+    takes = ("mass", *_HANDED_ON)
+    has_bin_priors = True
+
+    @classmethod
+    def resemblance(cls, content: Content) -> Resemblance:
+        if isinstance(content.document, dict):
+            found = "samples" in content.document
+        else:
+            found = bool(_KEY.search(content.text)) or content.text.lstrip().startswith("{")
+        return Resemblance.CLEAR if found else Resemblance.NONE
+
+    @cached_property
+    def _entries(self) -> "Analysis":
+        from heprefprior.readers.analysis.file import analysis_entries
+
+        return analysis_entries(self.content.name)
+
+    @property
+    def masses(self) -> tuple[str, ...]:
+        return tuple(self._entries.masses)
+
+    @property
+    def strict(self) -> bool:
+        return bool(self._entries.strict)
+
+    def model(self, *, mass: str | None = None, patch_name: str | None = None) -> Model:
+        from heprefprior.readers.analysis.file import read_analysis
+
+        if mass is None and self.options.mass is not None:
+            mass = mass_text(self.options.mass)
+        options = {name: getattr(self.options, name) for name in ("blind", "progress", *_HANDED_ON)}
+        return read_analysis(self.content.name, mass=mass, **options)
+
+
+class HistogramFileReader(Reader):
+    format = "root"
+    description = "a ROOT file"
+
+    @classmethod
+    def resemblance(cls, content: Content) -> Resemblance:
+        return Resemblance.SLIGHT if content.record is None else Resemblance.NONE
+
+    def refusal(self) -> str:
+        return (
+            ", which does not say what is signal and what is background. Name its histograms with "
+            "read_templates (--data, --signal, --background), or write an analysis file; inspect "
+            "lists what it holds"
+        )

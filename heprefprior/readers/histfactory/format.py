@@ -1,0 +1,95 @@
+"""Workspaces and their patches as entries of the registry of formats."""
+
+from functools import cached_property
+
+from heprefprior.model.binned import Model
+from heprefprior.readers.histfactory.patches import PatchFile, read_patches
+from heprefprior.readers.histfactory.schema import check_workspace
+from heprefprior.readers.histfactory.workspace import Workspace, workspace_model
+from heprefprior.readers.options import several
+from heprefprior.readers.reader import Content, Reader, Resemblance
+
+
+class WorkspaceReader(Reader):
+    format = "workspace"
+    description = "a pyhf workspace"
+    takes = ("patch", "patch_name", "measurement", "parameter")
+
+    @classmethod
+    def resemblance(cls, content: Content) -> Resemblance:
+        keys = set(content.document) if isinstance(content.document, dict) else set()
+        if keys & {"channels", "observations", "measurements"}:
+            return Resemblance.SLIGHT
+        return Resemblance.NONE
+
+    @cached_property
+    def workspace(self) -> Workspace:
+        assert self.content.record is not None
+        return Workspace(self.content.document, (self.content.record,))
+
+    @cached_property
+    def patches(self) -> list[PatchFile]:
+        paths = self.options.patch
+        return [] if paths is None else [read_patches(path) for path in several(paths)]
+
+    @property
+    def patch_set(self) -> PatchFile | None:
+        return next((file for file in self.patches if file.labels), None)
+
+    @property
+    def measurements(self) -> tuple[str, ...]:
+        check_workspace(self.workspace.document)
+        return tuple(entry["name"] for entry in self.workspace.document["measurements"])
+
+    def model(self, *, mass: str | None = None, patch_name: str | None = None) -> Model:
+        return workspace_model(
+            self.workspace,
+            self.patches,
+            patch_name=patch_name or self.options.patch_name,
+            measurement=self.options.measurement,
+            blind=self.options.blind,
+        )
+
+    def missing_signal(self, model: Model) -> str:
+        return (
+            f"no sample has the parameter of interest, {model.parameter.name!r}. Add one with "
+            "patch (--patch)"
+        )
+
+
+class XmlReader(WorkspaceReader):
+    format = "xml"
+    description = "a HistFactory configuration"
+
+    @classmethod
+    def resemblance(cls, content: Content) -> Resemblance:
+        return Resemblance.CLEAR if content.text.lstrip().startswith("<") else Resemblance.NONE
+
+    @cached_property
+    def workspace(self) -> Workspace:
+        from heprefprior.readers.histfactory.xml import read_xml
+
+        assert self.content.record is not None
+        return read_xml(self.content.text, self.content.record, blind=self.options.blind)
+
+
+class PatchReader(Reader):
+    format = "patch"
+    description = "a JSON patch"
+
+    @classmethod
+    def resemblance(cls, content: Content) -> Resemblance:
+        return Resemblance.CLEAR if isinstance(content.document, list) else Resemblance.NONE
+
+    def refusal(self) -> str:
+        return ". Give the background-only workspace as the input, and this file as patch (--patch)"
+
+
+class PatchSetReader(PatchReader):
+    format = "patch set"
+    description = "a patch set"
+
+    @classmethod
+    def resemblance(cls, content: Content) -> Resemblance:
+        found = isinstance(content.document, dict) and "patches" in content.document
+        return Resemblance.CLEAR if found else Resemblance.NONE
