@@ -12,7 +12,9 @@ Indices: TypeAlias = NDArray[np.intp]
 Method: TypeAlias = Literal["method1", "method2", "flat"]
 Match: TypeAlias = Literal["mean", "count", "mode", "median"]
 Family: TypeAlias = Literal["gamma", "lognormal", "truncated-normal"]
+EmptyBins: TypeAlias = Literal["capped", "paper", "zero"]
 
 METHODS: tuple[Method, ...] = ("method1", "method2", "flat")
 MATCHES: tuple[Match, ...] = ("mean", "count", "mode", "median")
 FAMILIES: tuple[Family, ...] = ("gamma", "lognormal", "truncated-normal")
+EMPTY_BINS: tuple[EmptyBins, ...] = ("capped", "paper", "zero")

@@ -8,7 +8,7 @@ import numpy as np
 
 from heprefprior._checks import closest
 from heprefprior._files import InputFile
-from heprefprior._types import Array, Family, Match
+from heprefprior._types import Array, EmptyBins, Family, Match
 from heprefprior.errors import InputError
 from heprefprior.model.channel import Channel
 from heprefprior.model.compiled.yields import Yields
@@ -58,6 +58,8 @@ class Model:
     family: Family | None = None
     warnings: tuple[str, ...] = ()
     inputs: tuple[InputFile, ...] = ()
+    empty_bins: EmptyBins | None = None
+    """What background bins without a Monte Carlo event got; None where `match` is."""
 
     @property
     def size(self) -> int:

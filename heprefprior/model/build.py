@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from heprefprior._checks import choice, number
+from heprefprior._checks import number
 from heprefprior._files import InputFile
 from heprefprior._notes import Notes, place
-from heprefprior._types import FAMILIES, MATCHES, Array, Family, Match
+from heprefprior._types import Array, EmptyBins, Family, Match
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
 from heprefprior.model.channel import Channel, Role, Sample
-from heprefprior.model.mc_statistics import attach_bin_priors
+from heprefprior.model.edits import with_bin_priors
 from heprefprior.model.modifiers import Morph, Nuisance, nuisances_of
 
 MAX_BINS = 100_000
@@ -34,6 +34,7 @@ def build_model(
     parameter: Parameter | None = None,
     match: Match | None = None,
     family: Family = "gamma",
+    empty_bins: EmptyBins = "capped",
     inputs: Iterable[InputFile] = (),
     need_signal: bool = True,
 ) -> Model:
@@ -45,21 +46,12 @@ def build_model(
     parameter = parameter or Parameter()
     reference = number(parameter.reference, "the parameter's reference value", above=0)
     nuisances = tuple(nuisances)
-    by_name = {nuisance.name: nuisance for nuisance in nuisances}
     _check_structure(channels, nuisances)
     built = [_checked(channel, reference, notes) for channel in channels]
+    inputs = tuple(dict.fromkeys(inputs))
+    model = Model(tuple(built), nuisances, parameter, warnings=notes.messages(), inputs=inputs)
     if match is not None:
-        match, family = choice(match, MATCHES, "match"), choice(family, FAMILIES, "family")
-        built = [attach_bin_priors(c, by_name, notes, match=match, family=family) for c in built]
-    model = Model(
-        tuple(built),
-        nuisances,
-        parameter,
-        match,
-        family if match else None,
-        notes.messages(),
-        tuple(dict.fromkeys(inputs)),
-    )
+        model = with_bin_priors(model, match=match, family=family, empty_bins=empty_bins)
     if need_signal:
         check_expectations(model)
     return model

@@ -9,7 +9,7 @@ import numpy as np
 
 from heprefprior._checks import choice, closest, number
 from heprefprior._notes import Notes, as_note
-from heprefprior._types import FAMILIES, MATCHES, Array, Family, Match
+from heprefprior._types import EMPTY_BINS, FAMILIES, MATCHES, Array, EmptyBins, Family, Match
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
 from heprefprior.model.channel import Channel
@@ -96,19 +96,42 @@ def without_systematics(model: Model) -> Model:
     return with_fixed(model, {n.name for n in model.nuisances if not n.mc_stat})
 
 
-def with_bin_priors(model: Model, *, match: Match = "mean", family: Family = "gamma") -> Model:
-    """The model with per-bin priors from its samples' sums, in place of its MC statistics terms."""
+def with_bin_priors(
+    model: Model,
+    *,
+    match: Match = "mean",
+    family: Family = "gamma",
+    empty_bins: EmptyBins | None = None,
+) -> Model:
+    """The model with per-bin priors from its samples' sums, in place of its MC statistics terms.
+
+    Without `empty_bins`, the model's own rule stays, or else the default holds.
+    """
+    rule = choice(empty_bins or model.empty_bins or "capped", EMPTY_BINS, "empty_bins")
     match, family = choice(match, MATCHES, "match"), choice(family, FAMILIES, "family")
     model = with_fixed(model, {n.name for n in model.nuisances if n.mc_stat})
     by_name = {nuisance.name: nuisance for nuisance in model.nuisances}
     notes = Notes()
     channels = tuple(
-        attach_bin_priors(channel, by_name, notes, match=match, family=family)
+        attach_bin_priors(
+            channel,
+            by_name,
+            notes,
+            match=match,
+            family=family,
+            empty_bins=rule,
+            reference=model.parameter.reference,
+        )
         for channel in model.channels
     )
     kept = tuple(warning for warning in model.warnings if as_note(warning).kind not in PROBLEMS)
     return replace(
-        model, channels=channels, match=match, family=family, warnings=kept + notes.messages()
+        model,
+        channels=channels,
+        match=match,
+        family=family,
+        empty_bins=rule,
+        warnings=kept + notes.messages(),
     )
 
 

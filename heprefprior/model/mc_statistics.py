@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from heprefprior._notes import Notes, place
-from heprefprior._types import Array, Family, Mask, Match
+from heprefprior._types import Array, EmptyBins, Family, Mask, Match
 from heprefprior.errors import InputError
 from heprefprior.model.channel import BinPrior, Channel, Role
 from heprefprior.model.modifiers import Nuisance
@@ -20,10 +20,22 @@ PROBLEMS = {
     "negative-signal": "Negative signal",
     "poor-signal": f"Signal with 0 < w < √(v/2), {_SUMS}",
     "narrowed-prior": "Monte Carlo error larger than a truncated normal can have",
+    "repaired-total": "Repairs that move the total of a channel",
 }
 """The warnings of this module by kind. They are replaced whenever the priors are."""
 
 _SAMPLES_NAMED = 5
+# Repairs that move a total by less than either of these are not worth a warning of their own.
+_NOTICEABLE_FRACTION = 0.01
+_NOTICEABLE_EVENTS = 0.1
+
+_IN_EMPTY_BINS: dict[EmptyBins, str] = {
+    "capped": "The prior there has shape ½, with at most the template's typical weight as its "
+    "scale, which adds {events:.3g} events",
+    "paper": "The prior there has shape ½, with the template's typical weight as its scale, "
+    "which adds {events:.3g} events",
+    "zero": "The background there is exactly 0, so these data count as signal",
+}
 
 
 def attach_bin_priors(
@@ -33,46 +45,80 @@ def attach_bin_priors(
     *,
     match: Match,
     family: Family,
+    empty_bins: EmptyBins,
+    reference: float,
 ) -> Channel:
-    """The channel with priors for its summed signal and its summed background."""
+    """The channel with priors for its summed signal and its summed background.
+
+    The size of a repair of the signal is given at the parameter's `reference` value.
+    """
     if match == "count" and family != "gamma":
         raise InputError(f"match 'count' is defined for the gamma family only, not for {family}")
 
-    def note(kind: str, role: Role, bins: Mask, treatment: str) -> None:
+    def note(kind: str, role: Role, bins: Mask, treatment: str, added: Array | None = None) -> None:
         if bins.any():
+            size = {} if added is None else {"events": float(added[bins].sum())}
             where = _place(channel, role, bins)
-            notes.add(kind, PROBLEMS[kind], where, treatment, bins=int(bins.sum()))
+            notes.add(kind, PROBLEMS[kind], where, treatment, bins=int(bins.sum()), **size)
+
+    def note_total(role: Role, before: float, after: float, remedy: str) -> None:
+        if abs(after - before) > max(_NOTICEABLE_FRACTION * abs(before), _NOTICEABLE_EVENTS):
+            where = f"{_place(channel, role)} ({before:.4g} events become {after:.4g})"
+            kind = "repaired-total"
+            notes.add(kind, PROBLEMS[kind], where, remedy, before=before, after=after)
 
     def bin_prior(role: Role, value: Array, error: Array, repaired: Mask) -> BinPrior:
         prior, narrowed = _matched(value, error, repaired, match, family)
-        note(
-            "narrowed-prior",
-            role,
-            narrowed,
-            "The prior keeps the value and is as wide as it can be",
-        )
+        treatment = "The prior keeps the value and is as wide as it can be"
+        note("narrowed-prior", role, narrowed, treatment)
         return prior
 
+    adds = ", which adds {events:.3g} events"
+    remedy = "Merge bins with `rebin`, or simulate more events"
     w, v = channel.sums("signal", nuisances)
     poor = (w > 0) & (w < np.sqrt(MIN_SHAPE * v))
-    note("negative-signal", "signal", w < 0, "The efficiency there is exactly 0")
-    note("poor-signal", "signal", poor, "The prior there has shape ½ and keeps the mean w")
     value = np.maximum(w, 0)
+    treatment = f"The efficiency there is exactly 0{adds}"
+    note("negative-signal", "signal", w < 0, treatment, reference * (value - w))
+    note("poor-signal", "signal", poor, "The prior there has shape ½ and keeps the mean w")
+    note_total("signal", reference * w.sum(), reference * value.sum(), remedy)
     signal = bin_prior("signal", value, np.minimum(np.sqrt(v), value / np.sqrt(MIN_SHAPE)), poor)
 
     w, v = channel.sums("background", nuisances)
-    poor = (v > 0) & (w < np.sqrt(MIN_SHAPE * v))
-    weight = _typical_weight(w, v)
-    empty = (w == 0) & (v == 0) & (weight > 0)
-    note("poor-background", "background", poor, "The prior there has shape ½ and variance v")
-    note("negative-background", "background", (w < 0) & (v == 0), "It is taken as exactly 0")
+    poor, empty = (v > 0) & (w < np.sqrt(MIN_SHAPE * v)), without_events(w, v)
+    scale = _empty_scale(w, v, empty_bins) if empty.any() else 0.0
+    error = np.where(empty, scale * np.sqrt(MIN_SHAPE), np.sqrt(v))
+    repaired = poor | (empty & (scale > 0))
+    value = np.where(repaired, error * np.sqrt(MIN_SHAPE), np.maximum(w, 0))
+    treatment = f"The prior there has shape ½ and variance v{adds}"
+    note("poor-background", "background", poor, treatment, value - w)
+    treatment = f"It is taken as exactly 0{adds}"
+    note("negative-background", "background", (w < 0) & (v == 0), treatment, value - w)
     if channel.observed is not None:
-        treatment = "The prior there has shape ½, with the template's typical weight as its scale"
-        note("empty-background", "background", empty & (channel.observed > 0), treatment)
-    error = np.where(empty, weight * np.sqrt(MIN_SHAPE), np.sqrt(v))
-    value = np.where(poor | empty, error * np.sqrt(MIN_SHAPE), np.maximum(w, 0))
-    background = bin_prior("background", value, error, poor | empty)
+        with_data = empty & (channel.observed > 0)
+        note("empty-background", "background", with_data, _IN_EMPTY_BINS[empty_bins], value)
+    if scale:
+        remedy += f". `empty_bins`, now {empty_bins!r}, says what bins without events get"
+    note_total("background", w.sum(), value.sum(), remedy)
+    background = bin_prior("background", value, error, repaired)
     return replace(channel, signal_prior=signal, background_prior=background)
+
+
+def without_events(w: Array, v: Array) -> Mask:
+    """The empty bins of a template that has Monte Carlo events in others."""
+    return np.asarray((w == 0) & (v == 0) & v.any())
+
+
+def _empty_scale(w: Array, v: Array, rule: EmptyBins) -> float:
+    """The scale θ of the prior of each of n empty bins, which has shape ½ and so mean θ/2.
+
+    The paper's θ is the typical weight, so that what is added grows with n without limit. The cap
+    is nθ/2 ≤ √Σv: together they add no more than the template's own Monte Carlo error.
+    """
+    if rule == "zero":
+        return 0.0
+    cap = float(np.sqrt(v.sum()) / (MIN_SHAPE * without_events(w, v).sum()))
+    return _typical_weight(w, v) if rule == "paper" else min(_typical_weight(w, v), cap)
 
 
 def _typical_weight(w: Array, v: Array) -> float:
@@ -108,7 +154,7 @@ def _matched(
     return BinPrior(mean, uncertain, prior, repaired), narrowed
 
 
-def _place(channel: Channel, role: Role, bins: Mask) -> str:
+def _place(channel: Channel, role: Role, bins: Mask | None = None) -> str:
     names = [sample.name for sample in channel.with_role(role)]
     if len(names) > _SAMPLES_NAMED + 1:
         names[_SAMPLES_NAMED:] = [f"{len(names) - _SAMPLES_NAMED} more"]

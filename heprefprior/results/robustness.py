@@ -8,7 +8,7 @@ from heprefprior._types import Family, Match, Method
 from heprefprior.model.binned import Parameter
 from heprefprior.results.study import StudyResult
 
-Choice: TypeAlias = Literal["nominal", "method", "family", "match", "systematics"]
+Choice: TypeAlias = Literal["nominal", "method", "family", "match", "empty_bins", "systematics"]
 
 
 @dataclass(frozen=True)

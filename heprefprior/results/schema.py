@@ -257,7 +257,7 @@ _SCAN = Record(
 _VARIANT = Record(
     Variant,
     {
-        "choice": Plain(str, ("nominal", "method", "family", "match", "systematics")),
+        "choice": Plain(str, ("nominal", "method", "family", "match", "empty_bins", "systematics")),
         "name": _TEXT,
         **_all(Nullable(_NUMBER), "upper_limit", "upper_limit_error", "median"),
         "interval": Nullable(_PAIR),

@@ -3,7 +3,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import heprefprior as hrp
+from heprefprior.studies.robustness.changes import changes
 from heprefprior.studies.robustness.groups import acting, own_groups
+from tests.readers.analysis.made import plain, quietly, weighted
 from tests.readers.datacard.cards import COUNTING, loaded
 
 COARSE = {"precision": 0.05}
@@ -38,6 +40,18 @@ def test_each_variant_of_templates_is_the_result_of_reading_them_that_way(projec
         observed=read().observed, signal=read().expected(1) - background, background=background
     )
     assert found["systematics", "without per-bin uncertainties"].upper_limit == limit(exact)
+
+
+def test_the_rules_for_empty_bins_are_variants_and_the_other_variants_keep_the_rule():
+    def read(**options):
+        counts = plain([0, 0, 0, 0, 0, 2])
+        given = {"data": counts, "signal": weighted([1] * 6), "background": counts}
+        return quietly(hrp.from_hists, **given, **options)
+
+    found = {(c.choice, c.name): c.model for c in changes(read(empty_bins="paper"), None)}
+    totals = {name: m.expected(0).sum() for (c, name), m in found.items() if c == "empty_bins"}
+    assert totals == pytest.approx({"capped": 2 + 2**0.5, "zero": 2})
+    assert found["family", "lognormal"].expected(0).sum() == pytest.approx(2 + 5 / 2)
 
 
 def test_typed_priors_are_read_as_estimates_and_exact_numbers_stay_exact():

@@ -66,6 +66,7 @@ def assemble(
         parameter=parameter,
         match=options.match,
         family=options.family,
+        empty_bins=options.empty_bins,
         inputs=inputs,
         need_signal=need_signal,
     )

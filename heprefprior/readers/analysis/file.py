@@ -10,7 +10,7 @@ from typing import Any
 from heprefprior._files import InputFile
 from heprefprior._notes import Notes
 from heprefprior._parallel import Runner
-from heprefprior._types import Family, Match
+from heprefprior._types import EmptyBins, Family, Match
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
 from heprefprior.model.priors import FAMILY_CLASSES
@@ -33,6 +33,7 @@ def read_analysis(
     blind: bool = False,
     match: Match | None = None,
     family: Family | None = None,
+    empty_bins: EmptyBins | None = None,
     flow: bool | None = None,
     rebin: int | Sequence[float] | None = None,
     bin_range: tuple[float | None, float | None] | None = None,
@@ -47,7 +48,13 @@ def read_analysis(
     """
     runner = Runner(workers=workers, scheduler=scheduler, executor=executor, progress=progress)
     binning = {"flow": flow, "rebin": rebin, "bin_range": bin_range}
-    options = {"match": match, "family": family, "blind": blind or None, **binning}
+    options = {
+        "match": match,
+        "family": family,
+        "empty_bins": empty_bins,
+        "blind": blind or None,
+        **binning,
+    }
     analysis, plan, parameter, record = _planned(path, mass, options)
     with located(str(path)):
         model = assemble(plan, analysis, parameter, runner, notes=Notes(), need_signal=False)

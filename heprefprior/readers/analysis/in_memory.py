@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from heprefprior._notes import Notes, report
-from heprefprior._types import Family, Match
+from heprefprior._types import EmptyBins, Family, Match
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
 from heprefprior.readers.analysis import schema
@@ -31,6 +31,7 @@ def from_hists(
     parameter: Parameter | None = None,
     match: Match = "mean",
     family: Family = "gamma",
+    empty_bins: EmptyBins = "capped",
     flow: bool = False,
     rebin: int | Sequence[float] | None = None,
     bin_range: tuple[float | None, float | None] | None = None,
@@ -99,6 +100,7 @@ def from_hists(
         parameter=parameter,
         match=match,
         family=family,
+        empty_bins=empty_bins,
         flow=flow,
         rebin=rebin,
         bin_range=bin_range,

@@ -6,7 +6,7 @@ from typing import Any
 
 from heprefprior._notes import Notes, report
 from heprefprior._parallel import Runner
-from heprefprior._types import Family, Match
+from heprefprior._types import EmptyBins, Family, Match
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
 from heprefprior.readers.analysis import schema
@@ -36,6 +36,7 @@ def read_ntuples(
     parameter: Parameter | None = None,
     match: Match = "mean",
     family: Family = "gamma",
+    empty_bins: EmptyBins = "capped",
     flow: bool = False,
     blind: bool = False,
     strict: bool = False,
@@ -106,6 +107,7 @@ def read_ntuples(
         parameter=parameter,
         match=match,
         family=family,
+        empty_bins=empty_bins,
         flow=flow,
         blind=blind,
     )

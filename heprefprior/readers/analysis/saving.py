@@ -111,6 +111,7 @@ class _Writer:
             | {"reference": float(self._reference)},
             "match": model.match,
             "family": model.family,
+            "empty_bins": model.empty_bins,
             "interpolation": next(iter(interpolations), "combine"),
             "blind": model.blind,
             "channels": [{"name": channel.name, "files": file_name} for channel in model.channels],

@@ -15,7 +15,7 @@ from pydantic import model_validator as _validator
 from pydantic_core import PydanticCustomError
 
 from heprefprior._checks import closest
-from heprefprior._types import Family, Match
+from heprefprior._types import EmptyBins, Family, Match
 from heprefprior.errors import InputError
 from heprefprior.model.build import MAX_BINS
 from heprefprior.readers.analysis.yaml_text import Document, KeyPath
@@ -313,6 +313,7 @@ class ParameterEntry(Entry):
 class Options(BinningKeys):
     match: Match = "mean"
     family: Family = "gamma"
+    empty_bins: EmptyBins = "capped"
     interpolation: Literal["combine", "pyhf"] = "combine"
     luminosity: Quantity | None = None
     blind: bool = False

@@ -6,12 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from heprefprior._types import FAMILIES, MATCHES, Family, Match
+from heprefprior._types import EMPTY_BINS, FAMILIES, MATCHES, Family, Match
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
 from heprefprior.model.build import check_expectations
 from heprefprior.model.channel import ROLES, BinPrior
 from heprefprior.model.edits import with_bin_priors, with_fixed
+from heprefprior.model.mc_statistics import without_events
 from heprefprior.model.priors import FAMILY_CLASSES
 from heprefprior.results.robustness import Choice
 from heprefprior.studies.robustness.groups import acting, chosen_groups, own_groups
@@ -26,7 +27,7 @@ class Change:
 
 
 def changes(model: Model, groups: Mapping[str, object] | None) -> list[Change]:
-    return [*_of_priors(model), *_of_systematics(model, groups)]
+    return [*_of_priors(model), *_of_empty_bins(model), *_of_systematics(model, groups)]
 
 
 def _change(choice: Choice, name: str, make: Callable[[], Model]) -> Change:
@@ -61,6 +62,17 @@ def _of_priors(model: Model) -> Iterator[Change]:
         if other_match != match:
             make = partial(rebuild, model, match=other_match, family=family or "gamma")
             yield _change("match", other_match, make)
+
+
+def _of_empty_bins(model: Model) -> Iterator[Change]:
+    """The other rules, if there is a bin that they apply to."""
+    by_name = {nuisance.name: nuisance for nuisance in model.nuisances}
+    sums = (channel.sums("background", by_name) for channel in model.channels)
+    if model.match and model.family and any(without_events(w, v).any() for w, v in sums):
+        rebuild = partial(with_bin_priors, model, match=model.match, family=model.family)
+        for rule in EMPTY_BINS:
+            if rule != model.empty_bins:
+                yield _change("empty_bins", rule, partial(rebuild, empty_bins=rule))
 
 
 def _each_prior(model: Model, change: Callable[[BinPrior], BinPrior]) -> Model:

@@ -44,9 +44,10 @@ def robustness(
 ) -> Robustness:
     """The result with one choice changed at a time.
 
-    The choices are the method, the family of the per-bin priors, what these match, and each group
-    of systematics, which is removed by holding it at its nominal values. A variant that does not
-    exist, such as an improper posterior, has a `reason` in place of its numbers.
+    The choices are the method, the family of the per-bin priors, what these match, the rule for
+    empty background bins if there are any, and each group of systematics, which is removed by
+    holding it at its nominal values. A variant that does not exist, such as an improper
+    posterior, has a `reason` in place of its numbers.
 
     Args:
         groups: Names for the systematics to remove together, each with names or globs. By

@@ -64,7 +64,50 @@ def test_a_background_bin_without_events_gets_the_typical_weight_and_warns_only_
     prior = background(model).prior
     np.testing.assert_allclose([prior.shape[:2], 1 / prior.rate[:2]], [[0.5, 0.5], [0.25, 0.25]])
     assert "bin 2." in warning(model, "Data where the background has no Monte Carlo event")
-    assert read(data=plain([0, 0, 5]), b=weighted([0, 0, 8], [0, 0, 2])).warnings == ()
+    assert read(data=plain([0, 0, 5]), b=weighted([0, 0, 80], [0, 0, 2])).warnings == ()
+
+
+def sparse(read, **options):
+    counts = np.zeros(100)
+    counts[[10, 20]] = 2
+    return read(data=plain(counts), s=weighted(np.ones(100)), b=plain(counts), **options)
+
+
+@pytest.mark.parametrize("blind", [False, True])
+@pytest.mark.parametrize(("options", "total"), [({}, 4 + 2), ({"empty_bins": "paper"}, 4 + 98 / 2)])
+def test_empty_bins_add_at_most_the_error_of_the_template(read, blind, options, total):
+    model = sparse(read, blind=blind, **options)
+    assert model.expected(0).sum() == pytest.approx(total)
+    np.testing.assert_allclose(np.delete(background(model).prior.shape, [10, 20]), 0.5)
+    (note,) = model.warnings
+    assert note.numbers == pytest.approx({"before": 4, "after": total})
+    assert f"(4 events become {total:g})" in note
+    with pytest.raises(hrp.InputError, match=r"Repairs that move the total.*`rebin`"):
+        sparse(read, blind=blind, strict=True, **options)
+
+
+def test_empty_bins_can_be_left_at_zero(read):
+    model = sparse(read, empty_bins="zero")
+    assert (model.expected(0).sum(), model.warnings, model.empty_bins) == (
+        pytest.approx(4),
+        (),
+        "zero",
+    )
+    model = read(b=weighted([0, 3, 2]), empty_bins="zero")
+    assert "count as signal" in warning(model, "Data where the background has no")
+
+
+def test_each_repair_gives_its_size(read):
+    given = {"s": weighted([-1, 2, 3]), "b": weighted([-1, -2, 9], [2, 0, 1])}
+    model = read(**given, parameter=hrp.Parameter("σ", "pb", 4))
+    sizes = {
+        note.kind: note.numbers["events"] for note in model.warnings if "events" in note.numbers
+    }
+    assert sizes == pytest.approx(
+        {"negative-signal": 1, "poor-background": 2, "negative-background": 2}
+    )
+    totals = warning(model, "Repairs that move")
+    assert "'s' (4 events become 5); channel 'main', sample 'b' (6 events become 10)" in totals
 
 
 @pytest.mark.parametrize("match", ["mean", "count"])
@@ -233,7 +276,7 @@ def test_warnings_are_issued_once_per_kind_at_the_call_and_kept_in_the_result():
         model = hrp.from_hists(
             data=plain([1, 2, 3]), signal=weighted([1, 2, 3]), background=background
         )
-    assert len(kinds(model)) == len(model.warnings) == 2
+    assert len(kinds(model)) == len(model.warnings) == 3
     assert [(str(w.message), w.category, w.filename) for w in caught] == [
         (message, hrp.HepRefPriorWarning, __file__) for message in model.warnings
     ]
