@@ -23,9 +23,10 @@ class InputFile:
 def refuse_input(path: Path, inputs: Iterable[InputFile]) -> None:
     """Raise an error if `path` is one of the inputs, under whatever name."""
     for source in inputs:
-        with suppress(OSError):  # one of the two does not exist, or is remote
-            if path.samefile(source.name):
-                raise InputError(f"{path} is an input of this result; write to another path")
+        for file in (Path(source.name), *Path(source.name).parents):  # an archive is like a folder
+            with suppress(OSError):  # one of the two does not exist, or is remote
+                if path.samefile(file) and file.is_file():
+                    raise InputError(f"{path} is an input of this result; write to another path")
 
 
 @contextmanager

@@ -74,10 +74,12 @@ class Source:
     def filling(self) -> dict[str, Any]:
         """Of all inputs, only an analysis file has work for other processes."""
         from heprefprior.readers.formats import recognise
+        from heprefprior.readers.io.archives import is_file
+        from heprefprior.readers.members import chosen_input
 
         arguments = self.parallel.arguments()
-        if len(arguments) > 1 and Path(self.inputs[0]).is_file():
-            return arguments if recognise(self.inputs[0]) == "analysis" else {}
+        if len(arguments) > 1 and is_file(path := chosen_input(self.inputs[0])):
+            return arguments if recognise(path) == "analysis" else {}
         return {"progress": self.parallel.progress}
 
     def model(self, warnings: terminal.Warnings, *, need_data: bool = True) -> "Model":

@@ -10,6 +10,7 @@ from heprefprior.readers.analysis.format import AnalysisReader, HistogramFileRea
 from heprefprior.readers.datacard.format import DatacardReader
 from heprefprior.readers.histfactory import format as histfactory
 from heprefprior.readers.histfactory.schema import parse_json
+from heprefprior.readers.io.archives import unpacked
 from heprefprior.readers.io.root_file import is_url
 from heprefprior.readers.io.text import read_text
 from heprefprior.readers.reader import Content, Reader, Resemblance
@@ -25,7 +26,6 @@ FORMATS: tuple[type[Reader], ...] = (
 )
 
 _ROOT_START = b"root\0"  # the magic word, and the first byte of the version
-_ARCHIVE_STARTS = (b"\x1f\x8b", b"PK\x03\x04", b"\xfd7zXZ")
 _WORKSPACE_KEY = re.compile(r'"observations"\s*:\s*\[')
 _UNQUOTED_KEY = re.compile(r"\{\s*\w+\s*:")
 
@@ -57,15 +57,13 @@ def reader_for(content: Content) -> type[Reader]:
 
 def read_content(path: str | os.PathLike[str]) -> Content:
     name = os.fspath(path)
-    start = b""
+    start = (unpacked(name) or b"")[: len(_ROOT_START)]
     with suppress(OSError, ValueError):  # reading it as text will say what is wrong
-        if Path(name).is_file():
+        if not start and Path(name).is_file():
             with Path(name).open("rb") as stream:
                 start = stream.read(len(_ROOT_START))
     if is_url(path) or start == _ROOT_START:
         return Content(name)
-    if start.startswith(_ARCHIVE_STARTS):
-        raise InputError(f"{name} is a compressed archive; unpack it first")
     text, record = read_text(path)
     plain = Content(name, text, record)
     braced = text.lstrip()[:1] in ("{", "[") and not _UNQUOTED_KEY.match(text.lstrip())

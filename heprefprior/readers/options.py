@@ -18,7 +18,8 @@ from heprefprior.model.priors import PositivePrior
 from heprefprior.readers.datacard.card import is_number
 
 PathLike: TypeAlias = str | os.PathLike[str]
-Paths: TypeAlias = PathLike | Sequence[PathLike] | Mapping[str, PathLike]
+Paths: TypeAlias = PathLike | Sequence[PathLike] | Mapping[str, Any]
+"""Files, labelled cards, or the content of a JSON or YAML file."""
 McStatistics: TypeAlias = Literal["source", "gamma"]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -26,7 +27,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 class ModelKeywords(TypedDict, total=False):
     """For type checkers: the fields of `ReadOptions` that hold for all points of a scan."""
 
-    patch: PathLike | Sequence[PathLike] | None
+    patch: Any
     measurement: str | None
     poi: str | None
     keywords: Mapping[str, str | float] | None
@@ -60,7 +61,7 @@ class ReadKeywords(ModelKeywords, total=False):
 class ReadOptions:
     """The keyword arguments of `load`, which documents them. None is "not given"."""
 
-    patch: PathLike | Sequence[PathLike] | None = None
+    patch: Any = None
     patch_name: str | None = None
     measurement: str | None = None
     poi: str | None = None

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from heprefprior._files import InputFile
@@ -20,7 +21,10 @@ from heprefprior.model.edits import (
     without_systematics,
 )
 from heprefprior.readers.formats import read_content, reader_for
+from heprefprior.readers.io.archives import archive_of
+from heprefprior.readers.io.in_memory import as_file, is_document, patch_paths
 from heprefprior.readers.io.located import located
+from heprefprior.readers.members import chosen_input, chosen_patch, patch_sets_beside
 from heprefprior.readers.options import PathLike, Paths, ReadOptions, mass_text, several
 from heprefprior.readers.reader import Reader
 
@@ -31,6 +35,8 @@ _LABELLED = re.compile(r"(\w+)=(.+)", re.DOTALL)
 
 def _labelled_paths(paths: Paths) -> list[tuple[str | None, PathLike]]:
     """The files, each with the label that "NAME=file" or a mapping gives it."""
+    if is_document(paths):
+        return [(None, as_file(paths, "input"))]
     if isinstance(paths, Mapping):
         items: list[tuple[Any, Any]] = [(str(label), path) for label, path in paths.items()]
     else:
@@ -41,7 +47,7 @@ def _labelled_paths(paths: Paths) -> list[tuple[str | None, PathLike]]:
         if not isinstance(path, str | os.PathLike):
             raise InputError(
                 f"{label!r} must name the path of one datacard; got a {type(path).__name__}. "
-                "A workspace in memory must be saved as JSON first"
+                "Other inputs are loaded one by one, and joined with combine"
             )
     return items
 
@@ -59,7 +65,9 @@ class Source:
         self.options = options
         self._paths = _labelled_paths(paths)
         self._mass_in_path = any("$MASS" in os.fspath(path) for _, path in self._paths)
-        self.reader = self._read(options.mass)
+        self._archives: list[object] = []
+        self.reader = self._with_patches(self._read(options.mass))
+        self.options = self.reader.options
         self.content = self.reader.content
         self.format = self.reader.format
 
@@ -70,7 +78,8 @@ class Source:
         for label, path in self._paths:
             if self._mass_in_path:
                 path = os.fspath(path).replace("$MASS", mass_text(mass))
-            content = read_content(path)
+            self._archives.append(archive_of(path))  # so that it is unpacked only once
+            content = read_content(chosen_input(path))
             reader = reader_for(content)
             if not reader.several_files and (label or self._mass_in_path or len(self._paths) > 1):
                 raise InputError(
@@ -79,6 +88,21 @@ class Source:
                 )
             contents.append(replace(content, label=label))
         return reader(contents, self.options, mass_in_path=self._mass_in_path)
+
+    def _with_patches(self, reader: Reader) -> Reader:
+        """The reader with the path of each patch, and with those that its archive has for it."""
+        given, name = self.options.patch, reader.content.name
+        if "patch" not in reader.takes:
+            return reader
+        if given is not None:
+            paths = patch_paths(given)
+        elif patch_sets_beside(name) and (self.options.patch_name or not _has_signal(reader)):
+            paths = [Path(name).absolute().parent]
+        else:
+            return reader
+        self._archives += map(archive_of, paths)
+        options = replace(self.options, patch=[chosen_patch(path, name) for path in paths])
+        return type(reader)(reader.contents, options)
 
     def check_options(self) -> None:
         """Raise an error if this is no input of a model, or an option does not apply to it."""
@@ -133,6 +157,13 @@ class Source:
             check_expectations(model)
             if model.warnings and self.reader.strict:
                 report(model.warnings, strict=True)
+
+
+def _has_signal(reader: Reader) -> bool:
+    try:
+        return any(channel.with_role("signal") for channel in reader.model().channels)
+    except InputError:  # a patch may yet mend it
+        return False
 
 
 def _with_parameter(model: Model, parameter: Parameter) -> Model:

@@ -38,7 +38,7 @@ def test_an_analysis_file_may_be_json(project, tmp_path):
         (b'{"channels": [', "line 1, column 15: not valid JSON"),
         (b'// fit\n{"channels": [], "observations": []}', "line 1, column 1: not valid JSON"),
         (b"[" * 100_000, "nested too deeply"),
-        (gzip.compress(b"{}"), "unpack it first"),
+        (gzip.compress(b"{}"), "unknown format"),
         (b"imax 1\njmax 1", "no 'rate' line"),
         (b"<html></html>", "not a HistFactory <Combination>"),
     ],

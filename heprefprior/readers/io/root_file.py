@@ -14,12 +14,13 @@ from typing import Any, Self
 from heprefprior._checks import closest
 from heprefprior._files import InputFile
 from heprefprior.errors import HepRefPriorError, InputError
+from heprefprior.readers.io.archives import members, unpacked
+from heprefprior.readers.io.remote import ROOT_MAGIC, check_answers, root_source, storage_options
 
 MAX_HASHED_BYTES = 16 * 2**20
 """A larger file, like a remote one, is not read in full for the sake of its checksum."""
 MAX_FILES = 100_000
 
-_MAGIC = b"root"
 _URL = re.compile(r"[A-Za-z][\w+.-]+(://|::)")
 _CYCLE = re.compile(r";\d+$")
 
@@ -51,11 +52,17 @@ def find_files(pattern: str | os.PathLike[str], folder: Path) -> list[str]:
         found = glob.glob(relative, root_dir=folder, recursive=True)  # noqa: PTH207
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(f"cannot look for {text!r}: {error}") from error
+    found = found or _find_packed(path)
     if not found:
         raise InputError(f"no file matches {path}")
     if len(found) > MAX_FILES:
         raise InputError(f"{path} matches {len(found):,} files; the limit is {MAX_FILES:,}")
     return sorted(str(folder.absolute() / name) for name in found)
+
+
+def _find_packed(pattern: Path) -> list[str]:
+    folder = next(parent for parent in pattern.parents if not has_wildcard(str(parent)))
+    return [name for name in members(folder) if Path(name).match(str(pattern))]
 
 
 def _find_remote(url: str) -> list[str]:
@@ -64,7 +71,8 @@ def _find_remote(url: str) -> list[str]:
     import fsspec
 
     with reading(url):
-        system, path = fsspec.core.url_to_fs(url)
+        check_answers(url)
+        system, path = fsspec.core.url_to_fs(url, **storage_options(url))
         found = sorted(system.glob(path))
     if not found:
         raise InputError(f"no file matches {url}")
@@ -78,7 +86,7 @@ def identity(name: str) -> Hashable:
         status = Path(name).stat()
         if status.st_ino:
             return status.st_dev, status.st_ino
-    return name
+    return name if is_url(name) else os.path.normpath(name)
 
 
 @contextmanager
@@ -97,6 +105,8 @@ def reading(what: str) -> Iterator[None]:
         raise InputError(f"cannot read {what}: a package is missing ({error}){hint}") from error
     except Exception as error:
         cause = error.__cause__ if isinstance(error, FileNotFoundError) else None
+        if isinstance(cause or error, TimeoutError):
+            raise InputError(f"cannot read {what}: the server does not answer") from error
         text = " ".join(str(cause or error).split())[:300]
         raise InputError(
             f"cannot read {what}, which is damaged or out of reach "
@@ -110,7 +120,7 @@ def check_local(path: Path) -> int:
         if path.exists() and not (path.is_file() or path.is_dir()):
             raise InputError(f"{path} is not a regular file")
         with path.open("rb") as stream:
-            start, size = stream.read(len(_MAGIC)), os.fstat(stream.fileno()).st_size
+            start, size = stream.read(len(ROOT_MAGIC)), os.fstat(stream.fileno()).st_size
     except FileNotFoundError:
         if ".root:" in path.name:
             raise InputError(
@@ -123,21 +133,9 @@ def check_local(path: Path) -> int:
         raise
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from error
-    if start != _MAGIC:
+    if start != ROOT_MAGIC:
         raise InputError(f"{path} is not a ROOT file{'' if size else ': it is empty'}")
     return size
-
-
-def _remote_source(url: str) -> str | io.BytesIO:
-    """The URL; or the whole file, from a web server that cannot send a part of one."""
-    if not url.startswith(("http://", "https://")):
-        return url
-    import fsspec
-
-    start = fsspec.filesystem("http").cat_file(url, start=0, end=len(_MAGIC))
-    if not start.startswith(_MAGIC):
-        raise InputError(f"{url} is not a ROOT file")
-    return url if len(start) == len(_MAGIC) else io.BytesIO(start)
 
 
 class RootFile:
@@ -148,14 +146,23 @@ class RootFile:
 
         self._remote = is_url(path)
         self.name = os.fspath(path) if self._remote else str(Path(path).absolute())
-        size = None if self._remote else check_local(Path(self.name))
+        self._unpacked = None if self._remote else unpacked(self.name)
+        if self._unpacked is None:
+            size = None if self._remote else check_local(Path(self.name))
+        elif self._unpacked.startswith(ROOT_MAGIC):
+            size = len(self._unpacked)
+        else:
+            raise InputError(f"{self.name} is not a ROOT file")
         # Plain reads are faster than fsspec's, take no character of a path for syntax and, unlike
         # a memory map, leave nothing of a large file in memory.
         local = {"handler": uproot.MultithreadedFileSource, "use_threads": False}
         with reading(self.name):
-            source, options = (
-                (_remote_source(self.name), {}) if self._remote else (self.name, local)
-            )
+            if self._remote:
+                source, options = root_source(self.name), storage_options(self.name)
+            elif self._unpacked is not None:
+                source, options = io.BytesIO(self._unpacked), {}
+            else:
+                source, options = self.name, local
             self._file = uproot.ReadOnlyFile(source, array_cache=None, object_cache=None, **options)
             try:
                 size = size or self._file.source.num_bytes
@@ -165,6 +172,7 @@ class RootFile:
                     )
                 self.size = int(self._file.fEND)
                 self._top = self._file.root_directory
+                self._directories = {"": self._top}
             except BaseException:
                 self.close()
                 raise
@@ -183,6 +191,8 @@ class RootFile:
     def record(self) -> InputFile:
         """The name and the checksum: of all bytes, or of the UUID, the size and the key list."""
         with reading(self.name):
+            if self._unpacked is not None:
+                return InputFile(self.name, f"sha256:{hashlib.sha256(self._unpacked).hexdigest()}")
             if not self._remote and self.size <= MAX_HASHED_BYTES:
                 with Path(self.name).open("rb") as stream:
                     digest = hashlib.file_digest(stream, "sha256").hexdigest()
@@ -206,6 +216,13 @@ class RootFile:
     def __contains__(self, key: str) -> bool:
         return _CYCLE.sub("", key).strip("/") in self.classes
 
+    def _directory(self, path: str) -> Any:
+        """Each is kept, or every look-up would read its list of keys again."""
+        if path not in self._directories:
+            parent, _, name = path.rpartition("/")
+            self._directories[path] = self._directory(parent).key(name).get()
+        return self._directories[path]
+
     def get(self, key: str) -> tuple[Any, str]:
         """The uproot object at a path, which may end in a cycle; and its path with its cycle."""
         name = _CYCLE.sub("", key).strip("/")
@@ -213,7 +230,8 @@ class RootFile:
             raise InputError(f"{self.name} has no object {key!r}. {closest(name, self.classes)}")
         with reading(f"{key!r} in {self.name}"):
             try:
-                found = self._top.key(key.strip("/"))
+                folder, _, last = key.strip("/").rpartition("/")
+                found = self._directory(folder).key(last)
             except KeyError:
                 found = None
             wanted = _CYCLE.search(key)

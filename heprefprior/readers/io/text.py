@@ -7,6 +7,8 @@ from pathlib import Path
 
 from heprefprior._files import InputFile
 from heprefprior.errors import InputError
+from heprefprior.readers.io.archives import unpacked
+from heprefprior.readers.io.in_memory import InMemory
 
 MAX_TEXT_BYTES = 512 * 2**20
 """Above the largest published patch sets, and below what would exhaust memory when parsed."""
@@ -24,16 +26,29 @@ _SNIFFED_BYTES = 4096
 def read_text(path: str | os.PathLike[str]) -> tuple[str, InputFile]:
     """The text of a file, with "\\n" line ends and no byte-order mark, and its record."""
     file = Path(path)
+    raw = path.content if isinstance(path, InMemory) else unpacked(file)
+    if raw is None:
+        raw = _read_bytes(file)
+    _check_size(len(raw), file)
+    name = str(path if isinstance(path, InMemory) else file.absolute())
+    record = InputFile(name, f"sha256:{hashlib.sha256(raw).hexdigest()}")
+    return _decode(raw, file).replace("\r\n", "\n").replace("\r", "\n"), record
+
+
+def _read_bytes(file: Path) -> bytes:
     try:
         with file.open("rb") as stream:
-            too_large = os.fstat(stream.fileno()).st_size > MAX_TEXT_BYTES
-            raw = b"" if too_large else stream.read(MAX_TEXT_BYTES + 1)
+            _check_size(os.fstat(stream.fileno()).st_size, file)
+            return stream.read(MAX_TEXT_BYTES + 1)
+    except InputError:
+        raise
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read {file}: {getattr(error, 'strerror', error)}") from error
-    if too_large or len(raw) > MAX_TEXT_BYTES:
+
+
+def _check_size(size: int, file: Path) -> None:
+    if size > MAX_TEXT_BYTES:
         raise InputError(f"{file} is larger than the limit of {MAX_TEXT_BYTES >> 20} MiB for text")
-    record = InputFile(str(file.absolute()), f"sha256:{hashlib.sha256(raw).hexdigest()}")
-    return _decode(raw, file).replace("\r\n", "\n").replace("\r", "\n"), record
 
 
 def _decode(raw: bytes, file: Path) -> str:

@@ -15,6 +15,7 @@ from heprefprior._progress import progress_bar
 from heprefprior.errors import HepRefPriorError, InputError
 from heprefprior.model.binned import Model
 from heprefprior.readers.histfactory.format import WorkspaceReader
+from heprefprior.readers.io.in_memory import InMemory
 from heprefprior.readers.options import ReadOptions, mass_coordinate, mass_text
 from heprefprior.readers.source import Source
 
@@ -135,7 +136,9 @@ def _at_mass(source: Source, mass: str) -> Model | Unread:
         return _model(source, mass=mass)
     from heprefprior.readers.analysis.file import analysis_inputs
 
-    path = str(Path(source.content.name).absolute())  # a worker may be in another folder
+    path = source.content.name
+    if not isinstance(path, InMemory):
+        path = str(Path(path).absolute())  # a worker may be in another folder
     inputs = analysis_inputs(path, mass=mass, blind=source.options.blind)
     return Unread(path, replace(source.options, mass=mass, progress=False), inputs)
 
