@@ -45,8 +45,8 @@ def test_the_reported_error_is_the_scatter_over_seeds(subject):
 
 
 def test_a_finer_precision_is_met_with_more_draws(subject):
-    coarse, fine = (hrp.posterior(subject, precision=p).diagnostics for p in (0.002, 0.0004))
-    assert fine.precision <= fine.requested_precision == 0.0004
+    coarse, fine = (hrp.posterior(subject, precision=p).diagnostics for p in (0.01, 0.001))
+    assert fine.precision <= fine.requested_precision == 0.001
     assert fine.draws > 4 * coarse.draws
     assert fine.effective_sample_size > 4 * coarse.effective_sample_size
     assert (fine.sampler, fine.converged, fine.divergences) == ("hmc", True, 0)

@@ -24,6 +24,8 @@ from heprefprior.results.sampling import Diagnostics, Draws, Pull
 # The errors are worked out again when the draws have grown by what seems to be lacking, but by a
 # factor within these.
 _CHECK_GROWTH = (1.12, 1.6)
+# Where there are many chains, their first steps cost little beside the start, and are always taken.
+_MANY_CHAINS, _CHEAP_DRAWS = 256, 7000
 _ROUGH, _QUICK_TOY, _ROUGHER = 0.02, 2048, 3.0  # a precision, a number of draws and a factor
 
 
@@ -61,7 +63,8 @@ class Progress:
         if self._prior is not None:
             weights = weights * np.exp(self._prior.log_factor(latest.value) - self._log_scale)
         self._pulls.add(latest.nuisances, weights, latest.units)
-        if sums.draws < self._next_check and not self._refining:
+        early = sums.draws < _CHEAP_DRAWS and sums.chains > _MANY_CHAINS
+        if early or (sums.draws < self._next_check and not self._refining):
             return None
 
         estimate = Estimate(self._prescription, sums, self._prior)
@@ -103,7 +106,7 @@ class Progress:
 
     def give_up(self, end: str) -> Sampled | HepRefPriorError:
         """`end` says why the run stopped."""
-        if not self._next_check:
+        if not self._sums.draws or (self._prescription.factor and self._prior is None):
             return no_estimate(end)
         return self._result(Estimate(self._prescription, self._sums, self._prior), end)
 

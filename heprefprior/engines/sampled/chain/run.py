@@ -12,7 +12,7 @@ import numpy as np
 
 from heprefprior._progress import progress_bar
 from heprefprior._types import Array, Method
-from heprefprior.engines.options import Options
+from heprefprior.engines.options import DEFAULT_PRECISION, Options
 from heprefprior.engines.sampled.chain.accumulation import MANY_CHAINS, Accumulator, deviations
 from heprefprior.engines.sampled.chain.batches import batches
 from heprefprior.engines.sampled.chain.estimate import LEVELS
@@ -32,6 +32,7 @@ from heprefprior.samplers.registry import resolve
 
 _BATCH_DRAWS = 1024
 _BATCH_NUMBERS = 2_000_000
+_LEAST_CHAINS = 256
 _LEAST_STEPS = 8  # that `max_draws` must leave each chain
 # The chains have stalled if twice the steps leave this much of R-hat² − 1, which they should halve,
 # or if the units' errors in some quantile are that strongly correlated between the two halves.
@@ -116,8 +117,11 @@ class Run:
         """Add the batches of one population after another to the sums, until the sampler ends."""
         most, stall, length = self._options.max_draws, _Stall(start, sums), 0.0
         size = min(_BATCH_DRAWS, _BATCH_NUMBERS // len(start.joint.names), most)
+        # A mode that is too small to get a chain matters less to a rougher result.
+        chains = start.joint.chains * (DEFAULT_PRECISION / self.precision) ** 2
+        chains = min(max(chains, _LEAST_CHAINS), max(most // _LEAST_STEPS, _LEAST_STEPS))
         for population in itertools.count():
-            target = start.target(self._clock, max(most // _LEAST_STEPS, _LEAST_STEPS))
+            target = start.target(self._clock, chains)
             with closing(
                 batches(name, sampler, target, self._generator(population, 1), size)
             ) as own:
