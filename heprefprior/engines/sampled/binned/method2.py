@@ -8,7 +8,6 @@ linearised model, which varies slowly and tends to a constant at both ends.
 from collections.abc import Callable
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from heprefprior._types import Array
 from heprefprior.engines import formulas
@@ -34,14 +33,12 @@ class LinearisedInformation:
         # σ²·I never falls, except by rounding far out, or where a floor hides the signal.
         rising = np.maximum.accumulate(np.maximum(information * values**2, 1e-100))
         self._table = np.log(rising) - 2 * self._log_values
-        self._spline = CubicSpline(self._log_values, self._table, bc_type="natural")
+        self._basis = NaturalBasis(self._log_values)
         self.knee = float(values[np.argmax(self._table < self._table[0] - np.log(2))])
         """Below this σ, the information is about constant."""
 
     def __call__(self, value: Array) -> Array:
-        logs = np.log(np.maximum(value, 1e-300))
-        inside = np.clip(logs, self._log_values[0], self._log_values[-1])
-        return np.asarray(self._spline(inside) + self._spline(inside, 1) * (logs - inside))
+        return self._basis(np.log(np.maximum(value, 1e-300))) @ self._table
 
 
 class Information:

@@ -9,15 +9,18 @@ is left is added to the errors.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
-from scipy.interpolate import CubicHermiteSpline, CubicSpline
 
 from heprefprior._types import Array, Indices
 from heprefprior.engines.sampled.chain.lattice import Lattice
 from heprefprior.engines.sampled.splines import NaturalBasis
 from heprefprior.results.density import Density
+
+if TYPE_CHECKING:
+    from scipy.interpolate import CubicHermiteSpline
 
 _KNOT_SPACINGS = (0.9, 0.5, 0.25)  # of each attempt, in normal scores
 _BEND_LEVEL = 0.1
@@ -167,8 +170,10 @@ def _graded_nodes(edges: Array) -> Array:
         nodes = np.insert(nodes, wide + 1, (nodes[wide] + nodes[wide + 1]) / 2)
 
 
-def _rising_spline(x: Array, y: Array, first: float, last: float) -> CubicHermiteSpline:
+def _rising_spline(x: Array, y: Array, first: float, last: float) -> "CubicHermiteSpline":
     """The cubic spline with these slopes at its ends, limited so that it rises (Hyman's filter)."""
+    from scipy.interpolate import CubicHermiteSpline, CubicSpline  # slow, and seldom needed
+
     slopes = CubicSpline(x, y, bc_type=((1, np.array(first)), (1, np.array(last))))(x, 1)
     chords = np.pad(np.diff(y) / np.diff(x), 1, "edge")
     least = np.minimum(chords[:-1], chords[1:])
