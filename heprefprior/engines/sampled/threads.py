@@ -3,10 +3,21 @@
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any
 
 _lock = threading.Lock()
 _limit = ExitStack()
 _users = 0
+
+
+@cache
+def _libraries() -> Any:
+    """Those of numpy and scipy. Finding them takes a tenth of a small run."""
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 @contextmanager
@@ -15,12 +26,10 @@ def one_blas_thread() -> Iterator[None]:
 
     The limit is the process's, so the last of several concurrent runs restores it.
     """
-    from threadpoolctl import threadpool_limits
-
     global _users
     with _lock:
         if not _users:
-            _limit.enter_context(threadpool_limits(1, user_api="blas"))
+            _limit.enter_context(_libraries().limit(limits=1, user_api="blas"))
         _users += 1
     try:
         yield

@@ -25,7 +25,7 @@ from heprefprior.results.sampling import Diagnostics, Draws, Pull
 # factor within these.
 _CHECK_GROWTH = (1.12, 1.6)
 # Where there are many chains, their first steps cost little beside the start, and are always taken.
-_MANY_CHAINS, _CHEAP_DRAWS = 256, 7000
+_MANY_CHAINS, _CHEAP_DRAWS = 256, 12_000
 _ROUGH, _QUICK_TOY, _ROUGHER = 0.02, 2048, 3.0  # a precision, a number of draws and a factor
 
 

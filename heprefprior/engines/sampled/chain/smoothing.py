@@ -25,10 +25,12 @@ if TYPE_CHECKING:
 _KNOT_SPACINGS = (0.9, 0.5, 0.25)  # of each attempt, in normal scores
 _BEND_LEVEL = 0.1
 _CLOSEST = 0.6  # the least spacing of knots in y, relative to that at the median
-# The misfit, in errors, that ends the search. A chance bump in a tail is no reason for finer knots.
-_MISFIT_IN_BULK, _MISFIT_IN_TAILS = 1.3, 2.5
+# The misfit, in errors, that ends the search: at its worst, and its root mean square. The lattice
+# makes the cdf's noise nearly independent from place to place, and finer knots would only draw it.
+_WORST_MISFIT, _TYPICAL_MISFIT = 4.0, 1.15
+_OWN_NOISE = 1.5  # a misfit of more errors than this is added to them
 _HOPELESS = 20.0  # a misfit, in errors, that finer knots would not cure
-_BULK_TAIL, _FITTED_TAIL = 0.04, 0.002
+_FITTED_TAIL = 0.002
 _LEAST_ERROR = 1e-6  # of a cdf; a fit is not held to less
 _LARGEST_SCORE = 5.0
 # A knot needs the probability beyond it to be known to this fraction.
@@ -57,20 +59,22 @@ def smooth_density(
     error = _evened(cdf_error, tail)
     known = (tail > special.ndtr(-_LARGEST_SCORE)) & (error < _KNOWN_TAIL * tail)
     reach = cdf[known].min(initial=0.05), cdf[known].max(initial=0.95)
-    allowed = np.where(tail > _BULK_TAIL, _MISFIT_IN_BULK, _MISFIT_IN_TAILS)
-    allowed = np.where(tail > _FITTED_TAIL, allowed * (error + _LEAST_ERROR), np.inf)
+    fitted = tail > _FITTED_TAIL
+    scale = np.where(fitted, error + _LEAST_ERROR, np.inf)
+    weights = np.append(mass, 0) * fitted
 
     for density in _spline_fits(lattice, mass, reach, lower_power, tail_index):
         misfit = np.abs(density.cdf(np.exp(edges)) - cdf)
-        if not 1 < (misfit / allowed).max() < _HOPELESS:
+        worst, typical = (misfit / scale).max(), np.sqrt(weights @ (misfit / scale) ** 2)
+        if (worst < _WORST_MISFIT and typical < _TYPICAL_MISFIT) or worst > _HOPELESS:
             break
-    if not (misfit <= allowed).all():
-        density = _interpolated(edges, cdf, reach, allowed, lower_power, tail_index)
+    if not worst < _WORST_MISFIT:
+        density = _interpolated(edges, cdf, reach, _WORST_MISFIT * scale, lower_power, tail_index)
         misfit = np.abs(density.cdf(np.exp(edges)) - cdf)
         unresolved = np.interp(density.log_x, edges, _unresolved(edges, mass))
         density = replace(density, cdf_error=unresolved)
-    # Up to one error, a misfit is the histogram's own noise.
-    return _with_errors(density, edges, tail, np.maximum(error, misfit))
+    excess = np.maximum(misfit**2 - (_OWN_NOISE * error) ** 2, 0)
+    return _with_errors(density, edges, tail, np.sqrt(error**2 + excess))
 
 
 def _with_errors(density: Density, edges: Array, tail: Array, error: Array) -> Density:
