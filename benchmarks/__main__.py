@@ -10,6 +10,7 @@ NAMES = (
     "exact",
     "toys",
     "filling",
+    "templates",
     "startup",
     "systematics",
     "workspaces",

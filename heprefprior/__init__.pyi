@@ -10,6 +10,7 @@ from .errors import InputError as InputError
 from .errors import SamplerError as SamplerError
 from .model.binned import Model as Model
 from .model.binned import Parameter as Parameter
+from .model.combination import combine as combine
 from .model.counting import counting as counting
 from .model.likelihood import Likelihood as Likelihood
 from .model.priors import Gamma as Gamma

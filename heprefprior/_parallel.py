@@ -1,14 +1,16 @@
 """The one way in which independent tasks run: here, in processes, on Dask or on any executor."""
 
+import logging
 import os
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent import futures
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import islice
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 from heprefprior._checks import optional_module, whole
 from heprefprior._progress import progress_bar
@@ -21,7 +23,11 @@ MAX_WORKERS = 1024
 MAX_IN_FLIGHT = 2048
 """Tasks handed to an executor of unknown size at a time: enough to keep a cluster busy."""
 CONNECT_SECONDS = 20.0
+"""How long a Dask scheduler may be silent, at first or later."""
+WATCH_SECONDS = 4.0
+"""How long no task may finish before a Dask cluster is asked whether it has workers."""
 
+_CLOSE_SECONDS = 2.0
 _PARENT_POLL_SECONDS = 0.2
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -58,7 +64,9 @@ class Runner:
             raise InputError(f"give only one of {' and '.join(given)}")
         if scheduler is not None and not (isinstance(scheduler, str) and scheduler.strip()):
             raise InputError(f"scheduler must be an address, as tcp://host:8786; got {scheduler!r}")
+        self._cluster: _Cluster | None = None
         if executor is not None and hasattr(executor, "get_executor"):  # a Dask client
+            self._cluster = _Cluster(executor)
             executor = executor.get_executor(pure=False)
         if executor is not None and not callable(getattr(executor, "submit", None)):
             raise InputError(f"executor must be a concurrent.futures.Executor; got {executor!r}")
@@ -124,12 +132,17 @@ class Runner:
                         running[executor.submit(_call, function, task, os.getpid())] = index
                 if not running:
                     return
-                done, _ = futures.wait(running, return_when=futures.FIRST_COMPLETED)
+                patience = WATCH_SECONDS if self._cluster else None
+                done, _ = futures.wait(running, patience, futures.FIRST_COMPLETED)
+                if self._cluster and not done:
+                    self._cluster.check_workers()
                 for future in done:
                     yield running.pop(future), future.result()
         except Exception as error:
             if not _is_lost_worker(error):
                 raise
+            if self._cluster:
+                self._cluster.workers()  # which fails if it is the scheduler that was lost
             raise HepRefPriorError(
                 "a worker died or the connection to it was lost, perhaps for lack of memory "
                 f"({type(error).__name__}). Try fewer workers, or none"
@@ -153,15 +166,64 @@ class Runner:
             executor = pool
         else:
             dask = optional_module("distributed", extra="dask", purpose="Running on a scheduler")
+            self._cleanup.enter_context(_dask_log_silenced())
             try:
                 client = dask.Client(self._scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
             except (OSError, ValueError, TypeError, RuntimeError) as error:
                 raise InputError(
                     f"cannot reach the Dask scheduler at {self._scheduler}: {error}"
                 ) from error
-            self._cleanup.callback(client.close)
+            self._cluster = _Cluster(client)
+            self._cleanup.callback(self._cluster.close)
             executor = client.get_executor(pure=False)
         return executor
+
+
+class _Cluster:
+    """Watches a Dask cluster, which by itself would wait for ever and say nothing."""
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+        self._address = getattr(client.scheduler, "address", "an unknown address")
+        self._had_workers = True
+
+    def workers(self) -> int:
+        """Their number. It is an error if the scheduler does not tell."""
+        client = self._client
+        scheduler = client.scheduler
+        if client.status == "running" and scheduler is not None:
+            with suppress(OSError, RuntimeError, futures.CancelledError):
+                return len(client.sync(scheduler.ncores, callback_timeout=CONNECT_SECONDS))
+        raise HepRefPriorError(
+            f"the Dask scheduler at {self._address} has stopped or does not answer any more"
+        ) from None
+
+    def check_workers(self) -> None:
+        """It is no error to have none: those of a batch system come when their jobs start."""
+        has_workers = self.workers() > 0
+        if self._had_workers and not has_workers:
+            print(
+                f"The Dask cluster at {self._address} has no workers. Waiting for one to join; "
+                "Ctrl-C stops.",
+                file=sys.stderr,
+                flush=True,
+            )
+        self._had_workers = has_workers
+
+    def close(self) -> None:
+        with suppress(OSError, futures.CancelledError):  # a lost scheduler takes no leave
+            self._client.close(timeout=_CLOSE_SECONDS)
+
+
+@contextmanager
+def _dask_log_silenced() -> Iterator[None]:
+    """A client logs tracebacks for what our own errors say in a line."""
+    log = logging.getLogger("distributed.client")
+    before, log.disabled = log.disabled, True
+    try:
+        yield
+    finally:
+        log.disabled = before
 
 
 def _is_lost_worker(error: Exception) -> bool:

@@ -172,3 +172,31 @@ def test_workers_end_with_their_parent(how, tmp_path):
         assert (parent.returncode, errors) == (130, b"")
     time.sleep(0.1)
     assert all(not w.is_running() or w.status() == psutil.STATUS_ZOMBIE for w in workers)
+
+
+def test_a_cluster_without_workers_says_so_and_a_lost_scheduler_is_named(monkeypatch, capsys):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(_parallel, "WATCH_SECONDS", 0.1)
+    monkeypatch.setattr(_parallel, "CONNECT_SECONDS", 3)
+    empty = distributed.LocalCluster(
+        n_workers=0, host="127.0.0.1", dashboard_address=None, protocol="tcp"
+    )
+    address, said = empty.scheduler_address, []
+
+    def close_once_it_is_said():
+        for _ in range(400):
+            said.append(capsys.readouterr().err)
+            if "no workers" in said[-1]:
+                break
+            time.sleep(0.05)
+        empty.close()
+
+    closing = threading.Thread(target=close_once_it_is_said)
+    closing.start()
+    with (
+        pytest.raises(HepRefPriorError, match=f"scheduler at {address} has stopped"),
+        Runner(scheduler=address) as runner,
+    ):
+        runner.map(TRIPLE, [1], title="")
+    closing.join()
+    assert "".join(said).count(f"cluster at {address} has no workers") == 1

@@ -1,8 +1,10 @@
 """What a command does with its results: print them, and write them into the folder of --out."""
 
 import os
+import re
 import tempfile
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,6 +22,11 @@ PLOT_FORMATS = ("png", "pdf", "svg", "none")
 _PROBE_BYTES = 2**19
 """About what a result and its plots take."""
 _PNG_WIDTH = 1400
+_STUDIES = "expected|scan|coverage|robustness"
+_OUTPUT_NAME = re.compile(
+    rf"(result|{_STUDIES})(\.root|\.json|-hepdata\.tar\.gz)"
+    rf"|(posterior|prior|templates|pulls|{_STUDIES})(-.+)?\.({'|'.join(PLOT_FORMATS)})"
+)
 _NEEDS_FOLDER = "the options for plots and for HEPData need --out DIR"
 
 
@@ -147,3 +154,13 @@ class Destination:
     def close(self) -> None:
         if self._written:
             terminal.say(f"Wrote into {self.folder}: {', '.join(self._written)}")
+            if earlier := self._earlier_outputs():
+                terminal.say(f"Also there, but from an earlier run: {', '.join(earlier)}")
+
+    def _earlier_outputs(self) -> list[str]:
+        """Beside this run's, an old plot would be taken for a part of the new result."""
+        names: set[str] = set()
+        with suppress(OSError):
+            names = {path.name for path in Path(self.folder or "").iterdir()}
+        inputs = {Path(file.name).name for file in self._inputs}
+        return sorted(filter(_OUTPUT_NAME.fullmatch, names - inputs - set(self._written)))

@@ -4,6 +4,7 @@ import fnmatch
 import math
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
 from heprefprior.model.channel import Channel
 from heprefprior.model.mc_statistics import PROBLEMS, attach_bin_priors
-from heprefprior.model.modifiers import Nuisance, nuisances_of
+from heprefprior.model.modifiers import Factor, Modifier, Morph, Norm, Nuisance, nuisances_of
 from heprefprior.model.priors import PositivePrior
 
 
@@ -64,6 +65,26 @@ def without_channels(model: Model, masked: str | Iterable[str]) -> Model:
     unused = _parameters_of(model.channels) - _parameters_of(kept)
     nuisances = tuple(nuisance for nuisance in model.nuisances if nuisance.name not in unused)
     return replace(model, channels=kept, nuisances=nuisances)
+
+
+def with_renamed(model: Model, names: Mapping[str, str]) -> Model:
+    """The model with new names for some nuisance parameters."""
+
+    def each(old: Iterable[Any]) -> tuple[Any, ...]:
+        return tuple(names.get(name, name) for name in old)
+
+    def modifier(old: Modifier) -> Modifier:
+        if isinstance(old, Norm | Factor | Morph):
+            return replace(old, nuisance=names.get(old.nuisance, old.nuisance))
+        return replace(old, nuisances=each(old.nuisances))
+
+    def channel(old: Channel) -> Channel:
+        samples = (replace(s, modifiers=tuple(map(modifier, s.modifiers))) for s in old.samples)
+        shift = old.total_shift and each(old.total_shift)
+        return replace(old, samples=tuple(samples), total_shift=shift)
+
+    nuisances = tuple(replace(n, name=names.get(n.name, n.name)) for n in model.nuisances)
+    return replace(model, channels=tuple(map(channel, model.channels)), nuisances=nuisances)
 
 
 def _parameters_of(channels: Iterable[Channel]) -> set[str]:

@@ -189,3 +189,19 @@ def test_the_result_file_holds_the_interval_that_was_printed(cli):
 )
 def test_shorter_spellings_give_the_same_result(cli, short, plain):
     assert cli(f"{short} --method flat --json").json == cli(f"{plain} --method flat --json").json
+
+
+def test_outputs_of_an_earlier_run_are_pointed_out(cli, tmp_path):
+    line = "count --observed 1 --signal 1 --method flat --out old --plot-format none"
+    assert "earlier" not in cli(line).err + cli(line).err
+    for name in ("pulls.png", "templates-sr.pdf", "notes.txt"):
+        (tmp_path / "old" / name).touch()
+    assert cli(line).err.endswith("from an earlier run: pulls.png, templates-sr.pdf\n")
+
+
+def test_channels_are_masked_and_parameters_frozen(cli):
+    line = "inspect examples/workspace.json --json --mask top_*"
+    plain, frozen = (cli(line + more).json for more in ("", " --freeze jes,mu_ttbar=0"))
+    assert [channel["name"] for channel in frozen["channels"]] == ["signal_region"]
+    totals = [{s["name"]: s for s in found["channels"][0]["samples"]} for found in (plain, frozen)]
+    assert [name for name in totals[0] if totals[0][name] != totals[1][name]] == ["ttbar"]

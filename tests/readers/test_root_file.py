@@ -3,6 +3,7 @@
 import random
 import re
 import shutil
+import socket
 import subprocess
 import sys
 import threading
@@ -13,7 +14,7 @@ import numpy as np
 import pytest
 
 import heprefprior as hrp
-from heprefprior.readers.io import histograms, root_file
+from heprefprior.readers.io import histograms, remote, root_file
 from tests.readers.analysis import made
 
 RNG = np.random.default_rng(0)
@@ -189,3 +190,38 @@ def test_a_missing_extra_is_an_error_that_says_what_to_install(server, files):
     command = [sys.executable, "-c", WITHOUT_EXTRAS, f"{server.url}/a.root", files / "ttree.root"]
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     assert re.findall(r'pip install "heprefprior\[(\w+)\]"', printed) == ["http", "dask"]
+
+
+@pytest.mark.parametrize("url", ["http://{}/a.root", "http://{}/*.root", "ftp://{}/a.root"])
+def test_a_server_that_does_not_answer_is_an_error(monkeypatch, url):
+    pytest.importorskip("aiohttp")
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr(remote, "ANSWER_SECONDS", 0.3)
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        address = f"127.0.0.1:{silent.getsockname()[1]}"
+        with pytest.raises(hrp.InputError, match=f"{address}.*the server does not answer"):
+            read(url.format(address))
+
+
+def test_a_server_that_falls_silent_at_any_point_is_an_error(server, monkeypatch):
+    url, released = f"{server.url}/ttree.root", threading.Event()
+    read(url, "ttree")
+    needed, answer = 1000 - server.answers, Handler.do_GET
+    monkeypatch.setattr(remote, "ANSWER_SECONDS", 0.4)
+    monkeypatch.setattr(
+        Handler, "do_GET", lambda self: answer(self) if server.answers else released.wait(20)
+    )
+    for server.answers in (1, needed - 1):
+        with pytest.raises(hrp.InputError, match="the server does not answer"):
+            read(url, "ttree")
+    released.set()
+
+
+def test_the_output_of_a_fit_is_refused_with_a_pointer_to_the_datacard(tmp_path):
+    path = tmp_path / "fitDiagnosticsTest.root"
+    made.root_file(path, **{"shapes_prefit/sr/sig": made.weighted(VALUES)})
+    with pytest.raises(hrp.InputError, match=r"FitDiagnostics.*Give the datacard"):
+        hrp.load(path)
+    with pytest.raises(hrp.InputError, match=r"FitDiagnostics.*Give the datacard"):
+        hrp.read_templates(path, signal="shapes_prefit/sr/sig", blind=True)
+    assert "Give the datacard" in hrp.inspect(path).refusal

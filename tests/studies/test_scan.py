@@ -214,7 +214,7 @@ def test_a_theory_table_reads_the_same_in_any_form(tmp_path, way, mark):
 @pytest.mark.parametrize(
     "text",
     [
-        "mass [GeV]  xsec [pb]\n1 2.5\n3 0.1",
+        "mass [GeV]  xsec (NNLO)\n1 2.5\n3 0.1",
         "A title\nxsec,Mass\n2.5,1\n0.1,3",
         "m,error,cross_section,\n1,,2.5,\n3,0.01,0.1,",
     ],
@@ -227,7 +227,7 @@ def test_the_header_of_a_theory_table_says_which_columns_count(tmp_path, text):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("1;2,5", "line 1: .*decimal point"),
+        ("1;2,5\n2;1.5", "line 1: .*decimal point"),
         ("1,2,5", "line 1: it has 3 fields"),
         ("1 2\n2 0", "line 2: .*positive"),
         ("1 2\n1.0 3", "line 2: .*twice"),

@@ -4,10 +4,14 @@ Every input is shown to this module, so it imports the slow-starting reader only
 """
 
 import re
+from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
+from heprefprior.readers.io.archives import is_file
+from heprefprior.readers.io.root_file import FIT_OUTPUT, RootFile
 from heprefprior.readers.options import mass_text
 from heprefprior.readers.reader import Content, Reader, Resemblance
 
@@ -64,6 +68,10 @@ class HistogramFileReader(Reader):
         return Resemblance.SLIGHT if content.record is None else Resemblance.NONE
 
     def refusal(self) -> str:
+        if is_file(self.content.name):  # a server is not worth waiting for here
+            with suppress(InputError), RootFile(self.content.name) as file:
+                if file.is_fit_output:
+                    return f", {FIT_OUTPUT}"
         return (
             ", which does not say what is signal and what is background. Name its histograms with "
             "read_templates (--data, --signal, --background), or write an analysis file; inspect "

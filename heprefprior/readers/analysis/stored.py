@@ -13,7 +13,7 @@ from heprefprior.errors import InputError
 from heprefprior.readers.analysis.requests import Key, Request, Stored
 from heprefprior.readers.io.histograms import Histogram, histogram_keys, matching_keys, read_cycle
 from heprefprior.readers.io.located import located
-from heprefprior.readers.io.root_file import RootFile, has_wildcard, identity
+from heprefprior.readers.io.root_file import FIT_OUTPUT, RootFile, has_wildcard, identity
 
 _VARIATION_SUFFIX = re.compile(r"(up|down|dn|plus|minus|nominal)$", re.IGNORECASE)
 
@@ -52,6 +52,8 @@ def read_stored(wanted: Sequence[tuple[Request, Stored]], notes: Notes) -> Found
         with located(readers[0][0].where):
             file = RootFile(name)
         with file:
+            if file.is_fit_output:
+                raise InputError(f"{name} is {FIT_OUTPUT}")
             found.records[name], unique = file.record, identity(name)
             known |= dict.fromkeys(histogram_keys(file))
             for request, stored, item in readers:

@@ -6,7 +6,7 @@ from heprefprior._notes import Notes
 from heprefprior.errors import InputError
 from heprefprior.readers.inspection.models import finite, mc_events
 from heprefprior.readers.io.histograms import Histogram, histogram_keys, read_histogram
-from heprefprior.readers.io.root_file import RootFile, reading
+from heprefprior.readers.io.root_file import FIT_OUTPUT, RootFile, reading
 from heprefprior.results.description import Description, HistogramSummary, TreeSummary
 
 _TREES = {
@@ -57,6 +57,7 @@ def describe_root_file(path: str, *, blind: bool = False) -> Description:
             other_objects=tuple(others),
             problems=notes.messages(),
             inputs=(file.record,),
+            refusal=f"{path} is {FIT_OUTPUT}" if file.is_fit_output else None,
         )
 
 

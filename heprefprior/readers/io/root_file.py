@@ -14,13 +14,26 @@ from typing import Any, Self
 from heprefprior._checks import closest
 from heprefprior._files import InputFile
 from heprefprior.errors import HepRefPriorError, InputError
-from heprefprior.readers.io.archives import members, unpacked
+from heprefprior.readers.io.archives import archive_of, members, unpacked
 from heprefprior.readers.io.remote import ROOT_MAGIC, check_answers, root_source, storage_options
 
 MAX_HASHED_BYTES = 16 * 2**20
 """A larger file, like a remote one, is not read in full for the sake of its checksum."""
 MAX_FILES = 100_000
 
+FIT_OUTPUT = (
+    "the output of Combine's FitDiagnostics. Its shapes are divided by the bin width, and their "
+    "errors are not Monte Carlo errors but include all systematics. Give the datacard that was "
+    "fitted as the input"
+)
+
+_FIT_DIAGNOSTICS_KEYS = (
+    "shapes_prefit",
+    "shapes_fit_b",
+    "shapes_fit_s",
+    "tree_fit_sb",
+    "tree_fit_b",
+)
 _URL = re.compile(r"[A-Za-z][\w+.-]+(://|::)")
 _CYCLE = re.compile(r";\d+$")
 
@@ -119,8 +132,9 @@ def check_local(path: Path) -> int:
     try:
         if path.exists() and not (path.is_file() or path.is_dir()):
             raise InputError(f"{path} is not a regular file")
-        with path.open("rb") as stream:
-            start, size = stream.read(len(ROOT_MAGIC)), os.fstat(stream.fileno()).st_size
+        content = unpacked(path)
+        with path.open("rb") if content is None else io.BytesIO(content) as stream:
+            start, size = stream.read(len(ROOT_MAGIC)), stream.seek(0, os.SEEK_END)
     except FileNotFoundError:
         if ".root:" in path.name:
             raise InputError(
@@ -146,13 +160,9 @@ class RootFile:
 
         self._remote = is_url(path)
         self.name = os.fspath(path) if self._remote else str(Path(path).absolute())
-        self._unpacked = None if self._remote else unpacked(self.name)
-        if self._unpacked is None:
-            size = None if self._remote else check_local(Path(self.name))
-        elif self._unpacked.startswith(ROOT_MAGIC):
-            size = len(self._unpacked)
-        else:
-            raise InputError(f"{self.name} is not a ROOT file")
+        self._archive = None if self._remote else archive_of(self.name)
+        self._unpacked = unpacked(self.name) if self._archive else None
+        size = None if self._remote else check_local(Path(self.name))
         # Plain reads are faster than fsspec's, take no character of a path for syntax and, unlike
         # a memory map, leave nothing of a large file in memory.
         local = {"handler": uproot.MultithreadedFileSource, "use_threads": False}
@@ -212,6 +222,11 @@ class RootFile:
                 if not kind.startswith("TDirectory"):
                     newest[name] = max(newest.get(name, (-1, "")), (int(cycle), kind))
         return {name: kind for name, (_, kind) in newest.items()}
+
+    @property
+    def is_fit_output(self) -> bool:
+        """Whether Combine's FitDiagnostics wrote it."""
+        return any(key.partition("/")[0] in _FIT_DIAGNOSTICS_KEYS for key in self.classes)
 
     def __contains__(self, key: str) -> bool:
         return _CYCLE.sub("", key).strip("/") in self.classes

@@ -2,15 +2,17 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from heprefprior._checks import listed, number
 from heprefprior._files import InputFile
-from heprefprior._notes import Note
+from heprefprior._notes import Note, Notes
 from heprefprior.errors import InputError
+from heprefprior.model.binned import Model
 from heprefprior.readers.io.text import read_text
 from heprefprior.readers.options import PathLike, mass_coordinate, mass_text
 from heprefprior.results.scan import Crossing, ScanPoint
@@ -36,12 +38,30 @@ def theory_for(
 ) -> Theory:
     if theory is None:
         return Theory((None,) * len(points))
+    notes = Notes()
+    found = _theory(theory, labels, points, axis, notes)
+    return replace(found, warnings=(*notes.messages(), *found.warnings))
+
+
+def _theory(
+    theory: TheoryLike,
+    labels: Sequence[str],
+    points: Sequence[Point],
+    axis: int | None,
+    notes: Notes,
+) -> Theory:
+    @cache
+    def unit() -> str:
+        subject = points[0].subject
+        return (subject if isinstance(subject, Model) else subject.model()).parameter.unit
+
     label: str | None = None
     inputs: tuple[InputFile, ...] = ()
     table: dict[float | str, float] = {}
     if isinstance(theory, str | os.PathLike):
         text, record = read_text(theory)
-        (label, table), inputs = read_table(text, os.fspath(theory), labels), (record,)
+        label, table = read_table(text, os.fspath(theory), labels, unit, notes)
+        inputs = (record,)
     elif isinstance(theory, Mapping):
         for key, value in theory.items():
             table[mass_coordinate(mass_text(key))] = number(value, f"theory[{key!r}]", above=0)
