@@ -93,7 +93,7 @@ def _labelled(models: object) -> dict[str, Model]:
         parts = {f"ch{number}": model for number, model in enumerate(models, 1)}
     else:
         raise InputError(
-            f"combine takes a mapping from labels to models, or a list; got a {type(models).__name__}"
+            f"combine takes a mapping or a list of models; got a {type(models).__name__}"
         )
     if not parts:
         raise InputError("there is no model to combine")

@@ -12,11 +12,15 @@ from heprefprior.readers.source import Source
 def load(path: Paths, *, strict: bool = False, **options: Unpack[ReadKeywords]) -> Model:
     """Read an analysis file, a pyhf workspace, a HistFactory XML file or Combine datacards.
 
-    The format is told from the content. An option that does not apply to it is an error.
+    The format is told from the content. An option that does not apply to it is an error, unless
+    it is harmless.
 
     Args:
-        path: The file. Datacards can be several: a list, or a mapping from channel names.
-        patch: For a workspace, a JSON patch or a patch set; or several, applied in order.
+        path: The file, which may be compressed; an archive, or "archive.tar.gz/file"; or a
+            workspace or an analysis as a dict. Datacards can be several: a list, or a mapping
+            from channel names.
+        patch: For a workspace, a JSON patch or a patch set, as a file or as an object; or several,
+            applied in order.
         patch_name: Which patch of the patch set.
         measurement: Which measurement of a workspace; the first by default.
         poi: The parameter of interest of a workspace, in place of its measurement's.
@@ -43,6 +47,12 @@ def load(path: Paths, *, strict: bool = False, **options: Unpack[ReadKeywords]) 
         workers: The number of processes on this machine.
         scheduler: The address of a Dask scheduler.
         progress: Whether to show a progress bar on a terminal.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> model = hrp.load("examples/datacard_shapes.txt", mass=300)
+        >>> model.parameter.name
+        'r'
     """
     source = Source(path, ReadOptions(**options))
     model = source.model()

@@ -53,6 +53,17 @@ def test_two_counts_give_the_posterior_of_one_model_with_both():
         assert limits[0] == pytest.approx(limits[1], rel=1e-9)
 
 
+def test_a_model_with_priors_per_bin_combines_with_one_without(card):
+    prior = hrp.Gamma(16, 8)
+    model = hrp.combine(
+        [hrp.counting(observed=1, signal=1.0, background=prior), hrp.load(card("a"))], poi="σ"
+    )
+    whole = hrp.counting(observed=[1, 5], signal=[1.0, 2.0], background=[prior, 4.0])
+    found, wanted = (hrp.robustness(m).variants for m in (model, whole))
+    assert len(found) > 3
+    assert [v.upper_limit for v in found] == pytest.approx([v.upper_limit for v in wanted])
+
+
 def test_combined_cards_are_the_cards_loaded_together(card):
     paths = {"a": card("a", "jes lnN - 1.2\nx lnN 1.1 -"), "b": card("b", "jes lnN 1.3 -", 7, 6)}
     combined, together = hrp.combine({k: hrp.load(p) for k, p in paths.items()}), hrp.load(paths)

@@ -23,3 +23,30 @@ def test_binary_and_missing_files_are_named(tmp_path):
         read_text(tmp_path / "file")
     with pytest.raises(hrp.InputError, match=r"cannot read .*absent"):
         read_text(tmp_path / "absent")
+
+
+SHAPES = """channel,process,systematic,bin,sum_w,sum_ww
+sr,data_obs,nominal,0,100,0
+sr,sig,nominal,0,1.5,0
+sr,bkg,nominal,0,102.5,0
+"""
+SHAPES_CARD = """shapes * * shapes.csv $CHANNEL:$PROCESS:nominal,sum_w:sum_ww
+bin sr
+observation -1
+bin sr sr
+process sig bkg
+process 0 1
+rate -1 -1
+"""
+
+
+@pytest.mark.parametrize(
+    "text",
+    [SHAPES.replace(",", ";").replace(".", ",")]
+    + [start + SHAPES for start in ("sep=,\n", "Table 1\n\n", "# ", "# yields, by hand\n")],
+    ids=["decimal commas", "sep", "title", "header after #", "comment"],
+)
+def test_a_cards_table_is_read_as_spreadsheets_save_it(tmp_path, text):
+    (tmp_path / "shapes.csv").write_text(text)
+    (tmp_path / "card.txt").write_text(SHAPES_CARD)
+    assert hrp.load(tmp_path / "card.txt").expected(1) == pytest.approx([104])

@@ -64,6 +64,13 @@ def test_what_could_be_read_in_two_ways_is_refused(text, message):
         read(text)
 
 
+@pytest.mark.parametrize(
+    "text", ["mass;xsec\n200;1.900,5\n1.400;2", 'mass,xsec\n200,"1,900.5"\n"1,400",2.0']
+)
+def test_one_clear_mark_for_thousands_settles_the_others(text):
+    assert read(text) == ({200: 1900.5, 1400: 2}, [])
+
+
 def test_doubtful_units_and_columns_are_pointed_out():
     assert read("# in fb, for 139 fb-1\n200 9") == ({200: 9}, ["theory-unit"])
     assert read("# for 139 fb^-1\n200 9") == ({200: 9}, [])

@@ -1,7 +1,5 @@
 """The histograms that the `shapes` lines of a datacard point to."""
 
-import csv
-import io
 import os
 import re
 from contextlib import ExitStack
@@ -19,6 +17,7 @@ from heprefprior.readers.datacard.card import Card, Column, Line, is_number
 from heprefprior.readers.io.histograms import read_histogram
 from heprefprior.readers.io.located import located
 from heprefprior.readers.io.root_file import RootFile, identity, is_url
+from heprefprior.readers.io.tables import read_rows
 from heprefprior.readers.io.text import read_text
 
 DATA = "data_obs"
@@ -46,21 +45,21 @@ class _Table:
 
     def __init__(self, path: str) -> None:
         text, self.record = read_text(path)
-        delimiter = max(",;\t", key=text.lstrip().partition("\n")[0].count)
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        try:
-            rows = [Line(path, reader.line_num, tuple(map(str.strip, row))) for row in reader]
-        except csv.Error as error:
-            raise InputError(f"{path}, line {reader.line_num}: {error}") from None
-        rows = [row for row in rows if any(row.words)]
+        found = read_rows(text, path)
+        # The usual headings are the header even below a title, or after a "#".
+        usual = (row for row in found if set(_INDEX_HEADINGS) <= set(map(str.lower, row.fields)))
+        header = next(usual, next((row for row in found if not row.comment), None))
+        rows = [
+            Line(path, row.number, row.fields)
+            for row in found
+            if header and (row is header or (row.number > header.number and not row.comment))
+        ]
         if not rows or len(rows[0].words) < 4:
             raise InputError(
                 f"{path} needs a header such as channel,process,systematic,bin,sum_w,sum_ww"
             )
         self._header = rows[0]
         self._headings = [word.lower() for word in self._header.words]
-        while not self._headings[-1]:
-            self._headings.pop()
         columns = list(range(len(self._headings) - 2))
         if set(_INDEX_HEADINGS) <= set(self._headings):
             columns = list(map(self._headings.index, _INDEX_HEADINGS))
@@ -70,9 +69,10 @@ class _Table:
         self._rows: dict[tuple[float | str, ...], list[Line]] = {}
         size = len(self._headings)
         for row in rows[1:]:
-            if len(row.words) < size or any(row.words[size:]):
+            if not min(max(columns) + 3, size) <= len(row.words) <= size:
                 raise row.error(f"{len(row.words)} fields, under {size} headings")
-            self._rows.setdefault(tuple(map(_label, self._key(row))), []).append(row)
+            padded = Line(path, row.number, row.words + ("",) * (size - len(row.words)))
+            self._rows.setdefault(tuple(map(_label, self._key(row))), []).append(padded)
 
     def _key(self, row: Line) -> list[str]:
         return [row.words[column] for column in self._key_columns]

@@ -31,6 +31,8 @@ class Row:
     """Without empty ones at the end. Numbers have a decimal point, and no mark for thousands."""
     comment: bool
     """Whether the line starts with "#", as numpy writes a header."""
+    doubt: str = ""
+    """Why a field that looks like a number was left as text, if one was."""
 
 
 def read_rows(text: str, file: str) -> list[Row]:
@@ -59,7 +61,7 @@ def read_rows(text: str, file: str) -> list[Row]:
     starts = (next(i for i, f in enumerate(row.fields) if f) for row in rows if not row.comment)
     margin = min(starts, default=0)
     rows = [row if row.comment else replace(row, fields=row.fields[margin:]) for row in rows]
-    return _with_plain_numbers(rows, file, delimiter)
+    return _with_decimal_points(_without_thousands(rows), delimiter)
 
 
 def _delimiter(lines: list[str]) -> str | None:
@@ -84,29 +86,39 @@ def _fields(line: str, delimiter: str | None) -> tuple[str, ...]:
     return tuple(fields)
 
 
-def _with_plain_numbers(rows: list[Row], file: str, delimiter: str | None) -> list[Row]:
+def _without_thousands(rows: list[Row]) -> list[Row]:
+    """1,234.5 leaves no doubt about its comma, and so none about that of 1,234 in its table."""
+    fields = (field for row in rows if not row.comment for field in row.fields)
+    clear = (_GROUPED.fullmatch(f) for f in fields if not _MAYBE_THOUSANDS.fullmatch(f))
+    marks = {found["mark"] for found in clear if found}
+
+    def plain(field: str) -> str:
+        found = _GROUPED.fullmatch(field)
+        if not (found and found["mark"] in marks):
+            return field
+        # As an exponent, the fraction cannot be taken for a sign of the table's decimal mark.
+        fraction = found[3] or ""
+        return found[1].replace(found["mark"], "") + (fraction and f"{fraction}e-{len(fraction)}")
+
+    return [replace(row, fields=tuple(map(plain, row.fields))) for row in rows] if marks else rows
+
+
+def _with_decimal_points(rows: list[Row], delimiter: str | None) -> list[Row]:
     """1,234 may have a decimal comma or a mark for thousands. The other numbers must say which."""
     fields = [field for row in rows if not row.comment for field in row.fields]
-    commas = list(filter(_WITH_COMMA.fullmatch, fields))
-    points = list(filter(_WITH_POINT.fullmatch, fields))
-    sure = delimiter == ";" or not all(map(_MAYBE_THOUSANDS.fullmatch, commas))
+    commas = set(filter(_WITH_COMMA.fullmatch, fields))
+    point = next(filter(_WITH_POINT.fullmatch, fields), None)
+    sure = not point and (delimiter == ";" or not all(map(_MAYBE_THOUSANDS.fullmatch, commas)))
+    cause = f"the table also has {point!r}" if point else "it may mark thousands"
 
-    def plain(field: str, row: Row) -> str:
-        if _WITH_COMMA.fullmatch(field):
-            if points or not sure:
-                cause = f"the table also has {points[0]!r}" if points else "it may mark thousands"
-                raise InputError(
-                    f"{file}, line {row.number}: the comma in {field!r} is ambiguous, since "
-                    f"{cause}. Write a decimal point, and no mark for thousands"
-                )
-            return field.replace(",", ".")
-        if not _WITH_POINT.fullmatch(field) and (grouped := _GROUPED.fullmatch(field)):
-            return grouped[1].replace(grouped["mark"], "") + (
-                f".{grouped[3]}" if grouped[3] else ""
-            )
-        return field
+    def plain(row: Row) -> Row:
+        first = next((field for field in row.fields if field in commas), None)
+        if first is None or row.comment:
+            return row
+        if sure:
+            numbers = (f.replace(",", ".") if f in commas else f for f in row.fields)
+            return replace(row, fields=tuple(numbers))
+        remedy = "Write a decimal point, and no mark for thousands"
+        return replace(row, doubt=f"the comma in {first!r} is ambiguous, since {cause}. {remedy}")
 
-    return [
-        row if row.comment else replace(row, fields=tuple(plain(f, row) for f in row.fields))
-        for row in rows
-    ]
+    return list(map(plain, rows))

@@ -40,6 +40,9 @@ def read_table(
     if start is None:
         return None, {}
     lines = [Line(file, row.number, row.fields) for row in rows[start:] if not row.comment]
+    for row in rows[start:]:
+        if row.doubt:
+            raise Line(file, row.number, ()).error(row.doubt)
     header = _header(rows[:start], file, labels)
     if (
         not all(map(all, (line.words for line in lines)))
