@@ -13,9 +13,9 @@ from heprefprior.readers.reader import Resemblance
 
 _MEMBERS_SHOWN = 20
 # Patches are most of an archive's bytes, so they are told without being parsed.
-_PATCH = re.compile(rb'\W*\[\s*\{\s*"(op|path|value|from)"')
+_PATCH = re.compile(rb'\W{0,99}\[\s*\{\s*"(op|path|value|from)"')
 _PATCH_SET = re.compile(rb'"patches"\s*:\s*\[')
-_OBJECT = re.compile(rb'\W*\{\s*"')
+_OBJECT = re.compile(rb'\W{0,99}\{\s*"')
 
 
 def chosen_input(path: PathLike) -> PathLike:

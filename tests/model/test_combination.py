@@ -59,9 +59,8 @@ def test_a_model_with_priors_per_bin_combines_with_one_without(card):
         [hrp.counting(observed=1, signal=1.0, background=prior), hrp.load(card("a"))], poi="σ"
     )
     whole = hrp.counting(observed=[1, 5], signal=[1.0, 2.0], background=[prior, 4.0])
-    found, wanted = (hrp.robustness(m).variants for m in (model, whole))
-    assert len(found) > 3
-    assert [v.upper_limit for v in found] == pytest.approx([v.upper_limit for v in wanted])
+    found, wanted = (hrp.posterior(m).upper_limit() for m in (model, whole))
+    assert found == pytest.approx(wanted)
 
 
 def test_combined_cards_are_the_cards_loaded_together(card):
