@@ -50,7 +50,7 @@ class Sample(_ReadOnlyArrays):
     """How the `Morph` modifiers act:
 
     additive: on the yields, with nothing clipped, as in pyhf.
-    clipped: the same, then floored at `MORPHING_FLOOR`.
+    clipped: the same, then floored at `morphing_floor`.
     normalised: floored likewise, then scaled back to the nominal integral: Combine's `shape`.
     logarithmic: on the logarithms of the yields, then scaled back likewise: Combine's `shapeN`.
     exponential: the same without scaling back, which is `shapeN` under `autoMCStats`.
@@ -60,6 +60,8 @@ class Sample(_ReadOnlyArrays):
     scaling: tuple[str, ...] = ()
     """The one or two parameters of interest whose product multiplies this signal. Empty stands
     for the model's only one."""
+    morphing_floor: float = MORPHING_FLOOR
+    """As a fraction of the nominal integral. ROOT's is 0, and holds even if no `Morph` is left."""
 
     def nominal_factor(self, nuisances: Mapping[str, Nuisance]) -> float:
         """The product of the sample's free factors and formulas at their nominal values."""

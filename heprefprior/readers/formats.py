@@ -19,6 +19,8 @@ FORMATS: tuple[type[Reader], ...] = (
     histfactory.PatchReader,
     histfactory.PatchSetReader,
     histfactory.XmlReader,
+    histfactory.Hs3Reader,
+    histfactory.RooWorkspaceReader,
     AnalysisReader,
     histfactory.WorkspaceReader,
     DatacardReader,

@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from heprefprior._types import Array, Indices, Mask
-from heprefprior.model.channel import MORPHING_FLOOR, ROLES, Channel, Role, Sample
+from heprefprior.model.channel import ROLES, Channel, Role, Sample
 from heprefprior.model.compiled.layout import Layout
 from heprefprior.model.modifiers import BinFactor, BinShift, Factor, Formula, Morph, Norm, Nuisance
 
@@ -159,10 +159,13 @@ def tabulate(
     entries = np.column_stack([row, ramp, (up - down) / 2, (up + down) / 2])
     interpolations = Terms.of(entries, cells + len(samples), 2)
     row, source, down, up = np.reshape(normsys, (-1, 4)).T
-    polynomials = np.column_stack([row, source, np.log(down), np.log(up), _code4(down, up)])
+    polynomials = np.column_stack(
+        [row, source, np.log(down), np.log(up), normsys_polynomials(down, up)]
+    )
     extreme = row[np.abs(polynomials[:, 4:]).sum(axis=1) > 0.99]
 
-    morphing = [s.morphing if _morphs(s) else "additive" for s in samples]
+    least = np.array([sample.morphing_floor for sample in samples])
+    morphing = [s.morphing if _morphs(s) or not s.morphing_floor else "additive" for s in samples]
     logarithmic = np.isin(morphing, _ON_LOGARITHMS)
     integrals = np.array([sample.yields.sum() for sample in samples])
     clipped = np.isin(morphing, ("clipped", "normalised"))
@@ -185,7 +188,7 @@ def tabulate(
         factors=Terms.of(factors, len(samples), 0),
         first_cells=first_cells,
         logarithmic=logarithmic,
-        least_yields=np.where(clipped, MORPHING_FLOOR * np.abs(integrals), -np.inf),
+        least_yields=np.where(clipped, least * np.abs(integrals), -np.inf),
         integrals=np.where(np.isin(morphing, ("normalised", "logarithmic")), integrals, np.nan),
         templates=np.concatenate(templates),
         bin_factors=Terms.of(bin_factors, cells, 0),
@@ -224,7 +227,7 @@ def _morph_terms(
     return np.column_stack([first + cell, source[morph], (scale / smooth)[morph], down, up])
 
 
-def _code4(down: Array, up: Array) -> Array:
+def normsys_polynomials(down: Array, up: Array) -> Array:
     """The coefficients of t to t⁶, (terms, 6), of pyhf's normsys between −1 and 1.
 
     It passes through 1 at 0, and meets up^t at 1 and down^(−t) at −1 with two derivatives.

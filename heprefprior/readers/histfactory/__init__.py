@@ -1,1 +1,1 @@
-"""HistFactory models: pyhf workspaces, their patches, and XML configurations."""
+"""HistFactory models: pyhf workspaces and their patches, XML, HS3 and RooWorkspaces."""

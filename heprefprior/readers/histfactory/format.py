@@ -1,11 +1,18 @@
 """Workspaces and their patches as entries of the registry of formats."""
 
+from contextlib import suppress
 from functools import cached_property
 
+from heprefprior._files import InputFile
+from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
+from heprefprior.readers.histfactory.hs3 import analyses, hs3_model
 from heprefprior.readers.histfactory.patches import PatchFile, read_patches
-from heprefprior.readers.histfactory.schema import check_workspace
+from heprefprior.readers.histfactory.rooworkspace import exported, workspace_keys
+from heprefprior.readers.histfactory.schema import Json, check_workspace
 from heprefprior.readers.histfactory.workspace import Workspace, workspace_model
+from heprefprior.readers.io.located import located
+from heprefprior.readers.io.root_file import RootFile, is_url
 from heprefprior.readers.options import several
 from heprefprior.readers.reader import Content, Reader, Resemblance
 
@@ -13,7 +20,7 @@ from heprefprior.readers.reader import Content, Reader, Resemblance
 class WorkspaceReader(Reader):
     format = "workspace"
     description = "a pyhf workspace"
-    takes = ("patch", "patch_name", "measurement", "parameter")
+    takes = ("patch", "patch_name", "measurement", "poi", "parameter")
 
     @classmethod
     def resemblance(cls, content: Content) -> Resemblance:
@@ -47,6 +54,7 @@ class WorkspaceReader(Reader):
             self.patches,
             patch_name=patch_name or self.options.patch_name,
             measurement=self.options.measurement,
+            poi=self.options.poi,
             blind=self.options.blind,
         )
 
@@ -71,6 +79,52 @@ class XmlReader(WorkspaceReader):
 
         assert self.content.record is not None
         return read_xml(self.content.text, self.content.record, blind=self.options.blind)
+
+
+class Hs3Reader(Reader):
+    format = "hs3"
+    description = "an HS3 document"
+    takes = ("measurement", "poi", "parameter")
+
+    @classmethod
+    def resemblance(cls, content: Content) -> Resemblance:
+        found = isinstance(content.document, dict) and "distributions" in content.document
+        return Resemblance.CLEAR if found else Resemblance.NONE
+
+    @cached_property
+    def _document(self) -> tuple[Json, InputFile]:
+        assert self.content.record is not None
+        return self.content.document, self.content.record
+
+    @property
+    def measurements(self) -> tuple[str, ...]:
+        document = self._document[0]
+        with located(self.content.name):
+            return tuple(analyses(document))
+
+    def model(self, *, mass: str | None = None, patch_name: str | None = None) -> Model:
+        options = self.options
+        return hs3_model(
+            *self._document, measurement=options.measurement, poi=options.poi, blind=options.blind
+        )
+
+
+class RooWorkspaceReader(Hs3Reader):
+    format = "rooworkspace"
+    description = "a ROOT file with a RooWorkspace"
+
+    @classmethod
+    def resemblance(cls, content: Content) -> Resemblance:
+        if content.record is None and not is_url(content.name):
+            with suppress(InputError), RootFile(content.name) as file:
+                if workspace_keys(file):
+                    return Resemblance.CLEAR
+        return Resemblance.NONE
+
+    @cached_property
+    def _document(self) -> tuple[Json, InputFile]:
+        with RootFile(self.content.name) as file:
+            return exported(file.name, workspace_keys(file)), file.record
 
 
 class PatchReader(Reader):

@@ -5,7 +5,7 @@ import hashlib
 import json
 import os
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jsonpatch
 import jsonpointer
@@ -24,12 +24,24 @@ MAX_COPIED_CHARACTERS = 2**23
 _SHOWN_CHARACTERS = 100
 
 
+class _Text(str):
+    """Unlike a string that stands in a patch set where a patch should be, it is to be parsed."""
+
+
 @dataclass(frozen=True)
 class Patch:
-    operations: Json
+    content: Json
+    """The operations, or the text of a file of them."""
     name: str | None = None
     values: tuple[float | str, ...] = ()
     """The coordinates of this signal hypothesis, one per label of its patch set."""
+
+    @property
+    def operations(self) -> Json:
+        """Text is parsed only when it is needed, since a scan may hold thousands of files."""
+        if isinstance(self.content, _Text):
+            return parse_json(self.content, "the patch")
+        return self.content
 
 
 @dataclass(frozen=True)
@@ -55,6 +67,10 @@ class PatchFile:
             raise InputError(f"{self.record.name} has no patch {name!r}. {closest(name, by_name)}")
         return by_name[name]
 
+    def only(self, name: str) -> "PatchFile":
+        """The same file with none but this patch."""
+        return replace(self, patches=(self.select(name),))
+
     def verify(self, workspace: Json, notes: Notes) -> None:
         """Warn if the patch set says that it was made for another workspace."""
         if not self.digests:
@@ -74,6 +90,8 @@ class PatchFile:
 
 def read_patches(path: str | os.PathLike[str]) -> PatchFile:
     text, record = read_text(path)
+    if text.lstrip().startswith("["):
+        return PatchFile(record, (Patch(_Text(text)),))
     return patch_file(parse_json(text, str(path)), record)
 
 
@@ -96,11 +114,11 @@ def patch_file(document: Json, record: InputFile) -> PatchFile:
     return PatchFile(record, patches, tuple(metadata["labels"]), tuple(metadata["digests"].items()))
 
 
-def apply_patch(workspace: Json, patch: Patch) -> Json:
+def apply_patch(workspace: Json, operations: Json) -> Json:
     """The patched workspace. The one that is passed in is used up."""
-    check_patch(patch.operations)
+    check_patch(operations)
     copied = 0
-    for number, operation in enumerate(patch.operations, 1):
+    for number, operation in enumerate(operations, 1):
         try:
             if operation["op"] == "copy":
                 copied += len(json.dumps(jsonpointer.resolve_pointer(workspace, operation["from"])))

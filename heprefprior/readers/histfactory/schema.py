@@ -51,33 +51,35 @@ def parse_json(text: str, name: str) -> Json:
 
 def check_workspace(workspace: Json) -> None:
     """Raise an error that names the place unless this is a valid workspace."""
-    _object(workspace, "the workspace", ("channels", "measurements", "observations", "version"))
+    check_object(
+        workspace, "the workspace", ("channels", "measurements", "observations", "version")
+    )
     _version(workspace)
     for channel, in_channel in _named(workspace["channels"], "channel", "", ("samples",)):
         keys = ("data", "modifiers")
         for sample, where in _named(channel["samples"], "sample", f"{in_channel}, ", keys):
-            _numbers(sample["data"], f"{where}: data")
+            check_numbers(sample["data"], f"{where}: data")
             keys = ("type", "data")
             for modifier, at in _named(sample["modifiers"], "modifier", f"{where}, ", keys, 0):
                 _modifier(modifier, at)
     for observation, where in _named(workspace["observations"], "observation", "", ("data",)):
-        _numbers(observation["data"], f"{where}: data", secret=True)
+        check_numbers(observation["data"], f"{where}: data", secret=True)
     for measurement, where in _named(workspace["measurements"], "measurement", "", ("config",)):
         config = measurement["config"]
-        _object(config, f"{where}: config", ("poi", "parameters"))
-        _string(config["poi"], f"{where}: poi")
+        check_object(config, f"{where}: config", ("poi", "parameters"))
+        check_string(config["poi"], f"{where}: poi")
         _parameters(config["parameters"], where)
 
 
 def check_patch(operations: Json) -> None:
     """Raise an error unless this is a JSON patch."""
-    for number, operation in enumerate(_list(operations, "the patch", 0), 1):
+    for number, operation in enumerate(check_list(operations, "the patch", 0), 1):
         where = f"operation {number}"
-        _object(operation, where, ("op", "path"), None)
+        check_object(operation, where, ("op", "path"), None)
         operand = _PATCH_OPERANDS[choice(operation["op"], tuple(_PATCH_OPERANDS), f"{where}: op")]
-        _object(operation, where, (operand,), None)
+        check_object(operation, where, (operand,), None)
         for key in ("path", "from"):
-            _string(operation.get(key, ""), f"{where}: {key}")
+            check_string(operation.get(key, ""), f"{where}: {key}")
 
 
 def check_patch_set(patch_set: Json) -> None:
@@ -85,40 +87,40 @@ def check_patch_set(patch_set: Json) -> None:
 
     The description and the HEPData reference, which pyhf also asks for, change no number.
     """
-    _object(patch_set, "the patch set", ("metadata", "patches", "version"))
+    check_object(patch_set, "the patch set", ("metadata", "patches", "version"))
     _version(patch_set)
     metadata = patch_set["metadata"]
-    _object(metadata, "metadata", ("digests", "labels"), None)
-    _object(metadata["digests"], "digests", (), ("md5", "sha256"))
+    check_object(metadata, "metadata", ("digests", "labels"), None)
+    check_object(metadata["digests"], "digests", (), ("md5", "sha256"))
     for digest in metadata["digests"].values():
-        _string(digest, "a digest")
-    for label in _list(metadata["labels"], "labels"):
-        _string(label, "a label")
-    for number, patch in enumerate(_list(patch_set["patches"], "patches"), 1):
+        check_string(digest, "a digest")
+    for label in check_list(metadata["labels"], "labels"):
+        check_string(label, "a label")
+    for number, patch in enumerate(check_list(patch_set["patches"], "patches"), 1):
         where = f"patch {number}"
-        _object(patch, where, ("metadata", "patch"))
-        _object(patch["metadata"], f"{where}: metadata", ("name", "values"), None)
-        _string(patch["metadata"]["name"], f"{where}: name")
-        values = _list(patch["metadata"]["values"], f"{where}: values")
+        check_object(patch, where, ("metadata", "patch"))
+        check_object(patch["metadata"], f"{where}: metadata", ("name", "values"), None)
+        check_string(patch["metadata"]["name"], f"{where}: name")
+        values = check_list(patch["metadata"]["values"], f"{where}: values")
         if len(values) != len(metadata["labels"]) or not set(map(type, values)) <= _NUMBERS | {str}:
-            raise _wrong(f"{where}: values", "one number or string per label", values)
+            raise wrong(f"{where}: values", "one number or string per label", values)
 
 
 def _modifier(modifier: Json, where: str) -> None:
     kind, data = modifier["type"], modifier["data"]
     if kind == "histosys":
-        _object(data, f"{where}: data", ("lo_data", "hi_data"))
+        check_object(data, f"{where}: data", ("lo_data", "hi_data"))
         for key, values in data.items():
-            _numbers(values, f"{where}: {key}")
+            check_numbers(values, f"{where}: {key}")
     elif kind == "normsys":
-        _object(data, f"{where}: data", ("lo", "hi"))
-        _numbers(list(data.values()), f"{where}: lo and hi")
+        check_object(data, f"{where}: data", ("lo", "hi"))
+        check_numbers(list(data.values()), f"{where}: lo and hi")
     elif kind in ("shapesys", "staterror"):
-        _numbers(data, f"{where}: data")
+        check_numbers(data, f"{where}: data")
     else:
         choice(kind, MODIFIER_TYPES, f"{where}: type")
         if data is not None:
-            raise _wrong(f"{where}: data", "null", data)
+            raise wrong(f"{where}: data", "null", data)
         if kind == "lumi" and modifier["name"] != "lumi":
             raise InputError(f"{where}: a modifier of type lumi must be named 'lumi'")
 
@@ -127,11 +129,11 @@ def _parameters(parameters: Json, measurement: str) -> None:
     optional = (*_PARAMETER_LISTS, "bounds", "fixed")
     for parameter, where in _named(parameters, "parameter", f"{measurement}, ", (), 0, optional):
         for key in parameter.keys() & _PARAMETER_LISTS:
-            _numbers(parameter[key], f"{where}: {key}")
-        for pair in _list(parameter.get("bounds", [[]]), f"{where}: bounds"):
-            _numbers(pair, f"{where}: bounds", 0)
+            check_numbers(parameter[key], f"{where}: {key}")
+        for pair in check_list(parameter.get("bounds", [[]]), f"{where}: bounds"):
+            check_numbers(pair, f"{where}: bounds", 0)
         if not isinstance(parameter.get("fixed", False), bool):
-            raise _wrong(f"{where}: fixed", "true or false", parameter["fixed"])
+            raise wrong(f"{where}: fixed", "true or false", parameter["fixed"])
 
 
 def _named(
@@ -145,21 +147,21 @@ def _named(
     """Each item of a list of named objects, and the words that locate it."""
     located = []
     required = ("name", *required)
-    for number, item in enumerate(_list(items, f"{within}{kind}s", least), 1):
+    for number, item in enumerate(check_list(items, f"{within}{kind}s", least), 1):
         name = item.get("name") if isinstance(item, dict) else None
         where = f"{within}{kind} {name!r}" if isinstance(name, str) else f"{within}{kind} {number}"
-        _object(item, where, required, optional)
-        _string(name, f"{where}: name")
+        check_object(item, where, required, optional)
+        check_string(name, f"{where}: name")
         located.append((item, where))
     return located
 
 
-def _object(
+def check_object(
     value: Json, where: str, required: Collection[str], optional: Collection[str] | None = ()
 ) -> None:
     """With `optional` None, any further key is allowed."""
     if not isinstance(value, dict):
-        raise _wrong(where, "an object", value)
+        raise wrong(where, "an object", value)
     if optional is not None:
         for key in value:
             if key not in required and key not in optional:
@@ -170,29 +172,29 @@ def _object(
             raise InputError(f"{where} has no {key!r}")
 
 
-def _list(value: Json, where: str, least: int = 1) -> list[Json]:
+def check_list(value: Json, where: str, least: int = 1) -> list[Json]:
     if not isinstance(value, list) or len(value) < least:
-        raise _wrong(where, "a list that is not empty" if least else "a list", value)
+        raise wrong(where, "a list that is not empty" if least else "a list", value)
     return value
 
 
-def _numbers(value: Json, where: str, least: int = 1, *, secret: bool = False) -> None:
+def check_numbers(value: Json, where: str, least: int = 1, *, secret: bool = False) -> None:
     """`secret` keeps the value out of the message, for a blind analysis."""
     if not (type(value) is list and len(value) >= least and _NUMBERS.issuperset(map(type, value))):
-        raise InputError(f"{where} must be numbers") if secret else _wrong(where, "numbers", value)
+        raise InputError(f"{where} must be numbers") if secret else wrong(where, "numbers", value)
 
 
-def _string(value: Json, where: str) -> None:
+def check_string(value: Json, where: str) -> None:
     if not isinstance(value, str):
-        raise _wrong(where, "a string", value)
+        raise wrong(where, "a string", value)
 
 
 def _version(document: Json) -> None:
     if document["version"] != VERSION:
-        raise _wrong("version", repr(VERSION), document["version"])
+        raise wrong("version", repr(VERSION), document["version"])
 
 
-def _wrong(where: str, wanted: str, value: Json) -> InputError:
+def wrong(where: str, wanted: str, value: Json) -> InputError:
     shown = json.dumps(value)
     if len(shown) > _SHOWN_CHARACTERS:
         shown = shown[:_SHOWN_CHARACTERS] + "…"

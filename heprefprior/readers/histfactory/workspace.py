@@ -1,24 +1,33 @@
-"""From a pyhf workspace to a `Model` with the same expected yields and constraints."""
+"""From a pyhf workspace to a `Description` with the same expected yields and constraints."""
 
+import copy
 import math
 import pickle
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from heprefprior._checks import closest, listed
+from heprefprior._checks import closest
 from heprefprior._files import InputFile
 from heprefprior._notes import Notes, place
 from heprefprior._types import Array
 from heprefprior.errors import InputError
-from heprefprior.model.binned import Model, Parameter
-from heprefprior.model.build import build_model
-from heprefprior.model.channel import Channel, Role, Sample
-from heprefprior.model.modifiers import BinFactor, Factor, Modifier, Morph, Norm
+from heprefprior.model.binned import Model
+from heprefprior.model.channel import Channel, Sample
+from heprefprior.model.modifiers import BinFactor, Factor, Modifier, Morph, Norm, Nuisance
+from heprefprior.readers.histfactory.description import (
+    Description,
+    chosen_measurement,
+    chosen_poi,
+    described_model,
+    not_a_factor,
+)
 from heprefprior.readers.histfactory.parameters import ParameterSet
 from heprefprior.readers.histfactory.patches import PatchFile, apply_patch
+from heprefprior.readers.histfactory.root_terms import clipped, free_factor
 from heprefprior.readers.histfactory.schema import Json, check_workspace
+from heprefprior.readers.histfactory.xml_rules import XmlRules
 from heprefprior.readers.io.located import located
 
 
@@ -28,8 +37,10 @@ class Workspace:
 
     document: Json
     inputs: tuple[InputFile, ...]
-    remarks: tuple[tuple[str, str, str, str], ...] = ()
-    """What reading it found, as arguments of `Notes.add`."""
+    notes: Notes = field(default_factory=Notes)
+    """What reading it found."""
+    rules: XmlRules | None = None
+    """If it came from XML."""
 
 
 def workspace_model(
@@ -38,37 +49,26 @@ def workspace_model(
     *,
     patch_name: str | None = None,
     measurement: str | None = None,
+    poi: str | None = None,
     blind: bool = False,
 ) -> Model:
     """The model of one measurement, after the patches. It need not have a signal."""
-    notes = Notes()
-    for remark in workspace.remarks:
-        notes.add(*remark)
+    notes, rules = copy.deepcopy(workspace.notes), workspace.rules
     document = _patched(workspace, patches, patch_name, measurement, notes)
     inputs = (*workspace.inputs, *(file.record for file in patches))
     with located(inputs[0].name + (", once patched" if patches else "")):
         check_workspace(document)
+        entry = _measurement(document, measurement, notes)
+        declared = [entry["config"]["poi"], *(rules.pois(entry["name"])[1:] if rules else ())]
+        chosen = chosen_poi(declared, poi, notes)
+        converter = _Converter(chosen, notes, as_root=rules is not None)
         try:
-            config = _measurement(document, measurement, notes)["config"]
-            converter = _Converter(config["poi"], notes)
-            observations = _by_name(document["observations"], "observation")
-            channels = [
-                converter.channel(channel, None if blind else _observed(observations, name))
-                for name, channel in sorted(_by_name(document["channels"], "channel").items())
-            ]
-            settings = _by_name(config["parameters"], "the measurement's parameter")
-            nuisances = [
-                nuisance
-                for name, parameters in converter.parameters.items()
-                if name != config["poi"]
-                for nuisance in parameters.nuisances(settings.get(name, {}), notes)
-            ]
+            description = converter.description(document, entry["config"], blind=blind)
         except OverflowError:
             raise InputError("a number is too large for a float") from None
-        parameter = Parameter(config["poi"] or Parameter.name)
-        return build_model(
-            channels, nuisances, notes=notes, parameter=parameter, inputs=inputs, need_signal=False
-        )
+        if rules:
+            description = rules.applied(description, entry["name"], notes)
+        return described_model(description, chosen, inputs, notes, required=poi is not None)
 
 
 def _patched(
@@ -91,16 +91,17 @@ def _patched(
         file.verify(workspace.document, notes)
         patch = file.select(patch_name if file.labels else None)
         with located(file.record.name + (f", patch {patch.name!r}" if patch.name else "")):
-            if _addresses_parameters(patch.operations):
+            operations = patch.operations
+            if _addresses_parameters(operations):
                 check_workspace(document)
                 config = _measurement(document, measurement, notes)["config"]
                 document["parameters"] = config["parameters"]
-                document = apply_patch(document, patch)
+                document = apply_patch(document, operations)
                 config["parameters"] = (
                     document.pop("parameters", []) if type(document) is dict else []
                 )
             else:
-                document = apply_patch(document, patch)
+                document = apply_patch(document, operations)
     return document
 
 
@@ -122,18 +123,7 @@ def _by_name(items: Json, kind: str) -> dict[str, Json]:
 
 def _measurement(document: Json, name: str | None, notes: Notes) -> Json:
     measurements = _by_name(document["measurements"], "measurement")
-    if name is None:
-        name = next(iter(measurements))
-        if len(measurements) > 1:
-            notes.add(
-                "several-measurements",
-                "Several measurements",
-                listed(list(measurements)),
-                "The first is used, as in pyhf; choose with measurement (--measurement)",
-            )
-    if name not in measurements:
-        raise InputError(f"no measurement {name!r}. {closest(name, measurements)}")
-    return measurements[name]
+    return measurements[chosen_measurement(list(measurements), name, notes)]
 
 
 def _observed(observations: dict[str, Json], channel: str) -> Array:
@@ -151,10 +141,28 @@ def _array(values: Json) -> Array:
 class _Converter:
     """Converts channels one by one, and gathers the parameters that their modifiers need."""
 
-    def __init__(self, poi: str, notes: Notes) -> None:
-        self.poi = poi
-        self.notes = notes
+    def __init__(self, poi: str, notes: Notes, *, as_root: bool) -> None:
+        """With `as_root`, morphed samples are clipped, and samples may share a shapesys."""
+        self.poi, self.notes, self.as_root = poi, notes, as_root
         self.parameters: dict[str, ParameterSet] = {}
+
+    def description(self, document: Json, config: Json, *, blind: bool) -> Description:
+        observations = _by_name(document["observations"], "observation")
+        channels = tuple(
+            self.channel(channel, None if blind else _observed(observations, name))
+            for name, channel in sorted(_by_name(document["channels"], "channel").items())
+        )
+        settings = _by_name(config["parameters"], "the measurement's parameter")
+        found: dict[str, Nuisance] = {}
+        for name, parameters in self.parameters.items():
+            if name == self.poi:  # whose start and bounds have no part in a posterior
+                nuisances = [free_factor(name, 1.0, (-math.inf, math.inf))]
+            else:
+                nuisances = list(parameters.nuisances(settings.get(name, {}), self.notes))
+            for nuisance in nuisances:
+                if found.setdefault(nuisance.name, nuisance) is not nuisance:
+                    raise InputError(f"two modifiers have a parameter named {nuisance.name!r}")
+        return Description(channels, found)
 
     def channel(self, channel: Json, observed: Array | None) -> Channel:
         name = channel["name"]
@@ -226,14 +234,14 @@ class _Converter:
                     converted.append(staterrors[modifier["name"]])
                 elif (effect := self._effect(modifier, sample["data"])) is not None:
                     converted.append(effect)
-        is_signal = any(modifier["name"] == self.poi for modifier in modifiers)
-        role: Role = "signal" if is_signal else "background"
-        return Sample(sample["name"], role, yields, variances, tuple(converted))
+        built = Sample(sample["name"], "background", yields, variances, tuple(converted))
+        morphs = any(modifier["type"] == "histosys" for modifier in modifiers)
+        return clipped(built) if self.as_root and morphs else built
 
     def _effect(self, modifier: Json, nominal: list[float]) -> Modifier | None:
         """What a modifier does to its sample; None for nothing, which most of them do."""
         kind, name, data = modifier["type"], modifier["name"], modifier["data"]
-        if kind == "shapesys" and name in self.parameters:
+        if kind == "shapesys" and name in self.parameters and not self.as_root:
             raise InputError(f"the name of shapesys {name!r} is in use; each needs its own")
         parameters = self._require(name, kind, len(nominal) if kind.startswith("shape") else 1)
         if kind == "histosys":
@@ -246,25 +254,22 @@ class _Converter:
                 raise InputError(f"normsys {name!r} must be positive; got lo {down:g}, hi {up:g}")
             return None if down == 1 == up else Norm(name, down, up, "pyhf")
         if kind in ("lumi", "normfactor"):
-            return None if name == self.poi else Factor(name)
+            return Factor(name)
         if kind == "shapesys":
             counts = [
                 (value / error) ** 2 if value > 0 and error > 0 else 0.0
                 for value, error in zip(nominal, data, strict=True)
             ]
             parameters.defaults = {"auxdata": counts, "factors": counts}
-        elif parameters.size != len(nominal):
-            raise InputError(f"shapefactor {name!r} has {parameters.size} bins in another channel")
+        if parameters.size != len(nominal):
+            raise InputError(f"{kind} {name!r} has {parameters.size} bins in another channel")
         return BinFactor(parameters.names)
 
     def _require(self, name: str, kind: str, size: int) -> ParameterSet:
         parameters = self.parameters.get(name)
         if parameters is None:
             if name == self.poi and kind != "normfactor":
-                raise InputError(
-                    f"the parameter of interest {name!r} is a {kind}; only a normfactor scales "
-                    "a signal as a cross section does"
-                )
+                raise not_a_factor(name, f"a {kind}")
             parameters = self.parameters[name] = ParameterSet(name, kind, size)
         elif kind != parameters.kind and {kind, parameters.kind} != {"histosys", "normsys"}:
             raise InputError(f"{name!r} is both a {kind} and a {parameters.kind}")

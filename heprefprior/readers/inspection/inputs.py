@@ -9,7 +9,7 @@ from heprefprior.errors import InputError
 from heprefprior.readers.datacard.card import FROM_TEMPLATE
 from heprefprior.readers.datacard.format import DatacardReader
 from heprefprior.readers.datacard.parse import parse_header
-from heprefprior.readers.histfactory.format import WorkspaceReader
+from heprefprior.readers.histfactory.format import RooWorkspaceReader, WorkspaceReader
 from heprefprior.readers.histfactory.patches import PatchFile, patch_file
 from heprefprior.readers.histfactory.schema import check_patch
 from heprefprior.readers.inspection.models import describe
@@ -71,6 +71,9 @@ def inspect(path: Paths, **options: Unpack[ReadKeywords]) -> Description:
         source.check_signal(model)
     except InputError as error:
         description = replace(description, refusal=str(error))
+        if isinstance(source.reader, RooWorkspaceReader) and not description.channels:
+            listing = describe_root_file(source.content.name, blind=source.options.blind)
+            return replace(listing, refusal=str(error))
         if isinstance(source.reader, DatacardReader) and not description.channels:
             with suppress(InputError):  # then the refusal is all that can be said
                 description = replace(description, channels=_stated_channels(source.reader))
