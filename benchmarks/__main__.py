@@ -14,6 +14,7 @@ NAMES = (
     "startup",
     "systematics",
     "workspaces",
+    "patches",
     "calibration",
     "generated",
     "hard",

@@ -104,6 +104,10 @@ class Source:
         options = replace(self.options, patch=[chosen_patch(path, name) for path in paths])
         return type(reader)(reader.contents, options)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy, as for a worker, leaves the unpacked archives behind."""
+        return vars(self) | {"_archives": []}
+
     def check_options(self) -> None:
         """Raise an error if this is no input of a model, or an option does not apply to it."""
         name, kind = self.content.name, self.reader.description

@@ -1,5 +1,6 @@
 """The signal hypotheses of a scan, each with what it takes to get its model."""
 
+import copy
 import fnmatch
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
@@ -15,6 +16,8 @@ from heprefprior._progress import progress_bar
 from heprefprior.errors import HepRefPriorError, InputError
 from heprefprior.model.binned import Model
 from heprefprior.readers.histfactory.format import WorkspaceReader
+from heprefprior.readers.histfactory.patches import PatchFile
+from heprefprior.readers.histfactory.schema import check_patch
 from heprefprior.readers.io.in_memory import InMemory
 from heprefprior.readers.options import ReadOptions, mass_coordinate, mass_text
 from heprefprior.readers.source import Source
@@ -39,10 +42,43 @@ class Unread:
 
 
 @dataclass(frozen=True)
+class Unpatched:
+    """A workspace that all points share, with the patches of one. Its task applies them."""
+
+    source: Source
+    inputs: tuple[InputFile, ...]
+
+    @classmethod
+    def of(
+        cls,
+        source: Source,
+        reader: WorkspaceReader,
+        files: list[PatchFile],
+        name: str | None = None,
+    ) -> "Unpatched":
+        inputs = (*reader.workspace.inputs, *(file.record for file in files))
+        source = copy.copy(source)
+        source.reader = reader = copy.copy(reader)
+        options = replace(source.options, patch=None, patch_name=name, progress=False)
+        source.options = reader.options = options
+        reader.patches = files
+        return cls(source, inputs)
+
+    def model(self) -> Model:
+        return _model(self.source)
+
+
+@dataclass(frozen=True)
 class Point:
     name: str
     coordinates: Coordinates
-    subject: Model | Unread
+    subject: Model | Unread | Unpatched
+
+    def identity(self) -> object:
+        """All that its model depends on. A workspace is slow to pickle, so checksums do."""
+        if isinstance(self.subject, Unpatched):
+            return self.name, self.coordinates, self.subject.inputs, self.subject.source.options
+        return self
 
 
 @contextmanager
@@ -59,7 +95,8 @@ def hypotheses(
 ) -> tuple[tuple[str, ...], list[Point]]:
     """The labels of the coordinates, and the points in their order.
 
-    Every point is checked here, so that a bad one does not show only after hours of work.
+    Every point is checked here, so that a bad one does not show only after hours of work. Of a
+    patch set only the form is checked, since applying each patch takes as long as a whole load.
     """
     if isinstance(subject, Model):
         raise InputError("a scan needs several signals: give a file, or a mapping {mass: model}")
@@ -172,10 +209,12 @@ def _from_patches(
             raise InputError(f"{file} has no patch {pattern!r}. {closest(str(pattern), patches)}")
         chosen |= dict.fromkeys(found)
     points = []
-    for name in _reading(_several(list(chosen), "the patch set"), source.options):
+    for name in _several(list(chosen), "the patch set"):
         values = tuple(x if isinstance(x, str) else float(x) for x in patches[name].values)
         with at_point(name):
-            points.append(Point(name, values, _model(source, patch_name=name)))
+            check_patch(patches[name].operations)
+            files = [file.only(name) if file.labels else file for file in reader.patches]
+        points.append(Point(name, values, Unpatched.of(source, reader, files, name)))
     return reader.patch_set.labels, _ordered(points)
 
 
@@ -193,12 +232,8 @@ def _from_lone_patches(
     name, times = Counter(names).most_common(1)[0]
     if times > 1:
         raise InputError(f"{times} patch files are named {name!r}")
-    points = []
-    for name, file in zip(_reading(names, source.options), files, strict=True):
-        reader.patches = [file]
-        with at_point(name):
-            points.append(Point(name, (), _model(source)))
-    return (), points
+    subjects = (Unpatched.of(source, reader, [file]) for file in files)
+    return (), [Point(name, (), subject) for name, subject in zip(names, subjects, strict=True)]
 
 
 def _ordered(points: list[Point]) -> list[Point]:

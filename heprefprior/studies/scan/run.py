@@ -37,7 +37,7 @@ from heprefprior.samplers.protocol import Sampler
 from heprefprior.studies._labelled import merged_warnings
 from heprefprior.studies.expected import check_ensemble, find_expected
 from heprefprior.studies.scan.checkpoints import checkpoint_path, restored
-from heprefprior.studies.scan.hypotheses import Point, Unread, at_point, axis_of, hypotheses
+from heprefprior.studies.scan.hypotheses import Point, at_point, axis_of, hypotheses
 from heprefprior.studies.scan.theory import Theory, TheoryLike, crossings, theory_for
 
 
@@ -119,6 +119,9 @@ class _Task:
     strict: bool
     options: Options
 
+    def identity(self) -> object:
+        return vars(self) | {"point": self.point.identity()}
+
 
 def _folder(checkpoints: PathLike) -> Path:
     """The folder, after making sure that the first finished point will not be lost."""
@@ -137,7 +140,7 @@ def _folder(checkpoints: PathLike) -> Path:
 def _finished(tasks: list[_Task], runner: Runner, folder: Path | None) -> list[Scan]:
     if folder is None:
         return runner.map(_one_point, tasks, title="Scanning")
-    paths = [checkpoint_path(folder, task.point.name, task) for task in tasks]
+    paths = [checkpoint_path(folder, task.point.name, task.identity()) for task in tasks]
     parts = {index: part for index, path in enumerate(paths) if (part := restored(path))}
     rest = [index for index in range(len(tasks)) if index not in parts]
     title = f"Scanning ({len(parts)} of {len(tasks)} points resumed)" if parts else "Scanning"
@@ -150,7 +153,7 @@ def _finished(tasks: list[_Task], runner: Runner, folder: Path | None) -> list[S
 def _one_point(task: _Task) -> Scan:
     point, method, options = task.point, task.method, task.options
     with at_point(point.name):
-        model = point.subject.model() if isinstance(point.subject, Unread) else point.subject
+        model = point.subject if isinstance(point.subject, Model) else point.subject.model()
         if not set(model.inputs) <= set(point.subject.inputs):
             raise InputError("an input has changed since the scan began; start it again")
         if task.strict:
