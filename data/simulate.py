@@ -1,7 +1,8 @@
 """Make the simulated files of this folder: `python data/simulate.py [FOLDER]`.
 
 Nothing here comes from an experiment or an event generator. The shapes are chosen to look like a
-search for single top quarks, with about 500 events in a discriminant of 50 bins.
+search for single top quarks, with about 500 events in a discriminant of 50 bins, and like one for
+a Higgs boson that decays to four leptons.
 """
 
 import sys
@@ -11,6 +12,7 @@ import awkward as ak
 import hist
 import numpy as np
 import uproot
+import vector
 from scipy.special import expit
 
 SEED = 2010
@@ -39,6 +41,10 @@ NTUPLES = {
 }
 SKIM_EFFICIENCY = {"tchan": 0.012, "ttbar": 0.012, "wjets": 0.005}
 NEGATIVE_WEIGHTS = 0.08
+
+# Expected and simulated events with four leptons, before any selection.
+FOUR_LEPTONS = {"higgs": (15.0, 300), "zz": (45.0, 500)}
+LEPTON_MASSES = {"Muon": 0.1057, "Electron": 0.0005}
 
 
 def discriminant(logits, weights=None):
@@ -103,11 +109,59 @@ def write_ntuples(folder, rng):
         write_tree(file, "Events", {"Jet": data.Jet, "MET_pt": data.MET_pt})
 
 
+def decay(parent, first_mass, second_mass, rng):
+    """The two products of an isotropic decay."""
+    mass, size = parent.mass, len(parent)
+    energy = (mass**2 + first_mass**2 - second_mass**2) / (2 * mass)
+    momentum = np.sqrt(energy**2 - first_mass**2)
+    cosine, phi = rng.uniform(-1, 1, size), rng.uniform(-np.pi, np.pi, size)
+    at_rest = {"pt": momentum * np.sqrt(1 - cosine**2), "phi": phi, "pz": momentum * cosine}
+    first = vector.array({**at_rest, "energy": energy}).boost_p4(parent)
+    return first, parent - first
+
+
+def four_leptons(name, size, rng):
+    """Two pairs of leptons and, in some events, a fifth lepton that is not isolated."""
+    mass = rng.normal(125, 2, size) if name == "higgs" else rng.uniform(100, 170, size)
+    motion = {"pt": rng.exponential(20, size), "eta": rng.normal(0, 1.2, size)}
+    parent = vector.array({**motion, "phi": rng.uniform(-np.pi, np.pi, size), "mass": mass})
+    bosons = decay(parent, 0.62 * mass, rng.uniform(0.12, 0.35, size) * mass, rng)
+    leptons = [lepton for boson in bosons for lepton in decay(boson, 0.0, 0.0, rng)]
+    fifth = {"pt": rng.exponential(12, size), "eta": rng.normal(0, 1.5, size), "phi": parent.phi}
+    fields = {
+        key: np.column_stack([*(getattr(lepton, key) for lepton in leptons), extra])
+        for key, extra in fifth.items()
+    }
+    fields["iso"] = rng.exponential(0.08, (size, 5)) + np.array([0, 0, 0, 0, 0.4])
+    is_muon = (rng.random((size, 3)) < 0.5)[:, [0, 0, 1, 1, 2]]
+    exists = rng.random((size, 5)) < [1, 1, 1, 1, 0.3]
+    columns = {}
+    for flavour, chosen in (("Muon", is_muon & exists), ("Electron", ~is_muon & exists)):
+        own = {key: values[chosen].astype(np.float32) for key, values in fields.items()}
+        own["mass"] = np.full(chosen.sum(), LEPTON_MASSES[flavour], np.float32)
+        own["charge"] = np.tile(np.int32([1, -1, 1, -1, 1]), (size, 1))[chosen]
+        columns[flavour] = ak.unflatten(ak.zip(own), chosen.sum(axis=1))
+    return ak.Array(columns)
+
+
+def write_four_leptons(path, rng):
+    with uproot.recreate(path) as file:
+        observed = []
+        for name, (expected, size) in FOUR_LEPTONS.items():
+            observed.append(four_leptons(name, rng.poisson(expected), rng))
+            events = four_leptons(name, size, rng)
+            columns = {"Muon": events.Muon, "Electron": events.Electron}
+            write_tree(file, name, {**columns, "weight": np.full(size, expected / size)})
+        data = ak.concatenate(observed)
+        write_tree(file, "data", {"Muon": data.Muon, "Electron": data.Electron})
+
+
 def main(folder):
     folder.mkdir(parents=True, exist_ok=True)
-    histograms, ntuples = np.random.default_rng(SEED).spawn(2)
+    histograms, ntuples, leptons = np.random.default_rng(SEED).spawn(3)
     write_histograms(folder / "single_top.root", histograms)
     write_ntuples(folder / "ntuples", ntuples)
+    write_four_leptons(folder / "four_leptons.root", leptons)
 
 
 if __name__ == "__main__":

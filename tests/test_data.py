@@ -31,7 +31,7 @@ def test_the_files_are_what_the_script_makes(project, tmp_path):
         {path.relative_to(folder): contents(path) for path in folder.rglob("*.root")}
         for folder in (project / "data", tmp_path)
     )
-    assert len(kept) == 5
+    assert len(kept) == 6
     assert kept.keys() == made.keys()
     for path, arrays in kept.items():
         assert arrays.keys() == made[path].keys()

@@ -10,7 +10,7 @@ from heprefprior.results.posterior import Posterior
 from heprefprior.results.reports import converged
 from heprefprior.results.summary import Summary
 
-_SHARED = ("parameter", "match", "family", "inputs")
+_SHARED = ("parameter", "match", "family", "empty_bins", "inputs")
 
 
 def posteriors_document(

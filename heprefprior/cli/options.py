@@ -97,7 +97,7 @@ class Reading:
     match: Match = None
     family: Family = None
     empty_bins: Annotated[
-        str | None, option(_READING, "The rule for empty background bins.", "NAME")
+        str | None, option(_READING, "Empty background bins: capped, paper or zero.", "NAME")
     ] = None
     flow: Annotated[bool | None, option(_READING, "Fold under- and overflow in.")] = None
     rebin: Annotated[

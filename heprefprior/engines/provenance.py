@@ -16,6 +16,7 @@ def posterior_of(
         density,
         match=model.match,
         family=model.family,
+        empty_bins=model.empty_bins,
         warnings=model.warnings,
         inputs=model.inputs,
         _bins=bins,

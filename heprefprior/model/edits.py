@@ -128,7 +128,9 @@ def with_bin_priors(
 
     Without `empty_bins`, the model's own rule stays, or else the default holds.
     """
-    rule = choice(empty_bins or model.empty_bins or "capped", EMPTY_BINS, "empty_bins")
+    rule = model.empty_bins or "capped"
+    if empty_bins is not None:
+        rule = choice(empty_bins, EMPTY_BINS, "empty_bins")
     match, family = choice(match, MATCHES, "match"), choice(family, FAMILIES, "family")
     model = with_fixed(model, {n.name for n in model.nuisances if n.mc_stat})
     by_name = {nuisance.name: nuisance for nuisance in model.nuisances}

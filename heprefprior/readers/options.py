@@ -11,7 +11,7 @@ from dataclasses import dataclass, fields
 from typing import Any, Literal, TypeAlias, TypedDict, TypeVar
 
 from heprefprior._checks import choice
-from heprefprior._types import Family, Match
+from heprefprior._types import BinRange, EmptyBins, Family, Match, Rebinning
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Parameter
 from heprefprior.model.priors import PositivePrior
@@ -39,10 +39,10 @@ class ModelKeywords(TypedDict, total=False):
     freeze: str | Sequence[str] | Mapping[str, float | None] | None
     match: Match | None
     family: Family | None
-    empty_bins: str | None
+    empty_bins: EmptyBins | None
     flow: bool | None
-    rebin: int | Sequence[float] | None
-    bin_range: tuple[float | None, float | None] | None
+    rebin: Rebinning | None
+    bin_range: BinRange | None
     blind: bool
 
 
@@ -75,10 +75,10 @@ class ReadOptions:
     freeze: str | Sequence[str] | Mapping[str, float | None] | None = None
     match: Match | None = None
     family: Family | None = None
-    empty_bins: str | None = None
+    empty_bins: EmptyBins | None = None
     flow: bool | None = None
-    rebin: int | Sequence[float] | None = None
-    bin_range: tuple[float | None, float | None] | None = None
+    rebin: Rebinning | None = None
+    bin_range: BinRange | None = None
     blind: bool = False
     executor: Executor | None = None
     workers: int | None = None

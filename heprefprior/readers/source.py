@@ -29,7 +29,7 @@ from heprefprior.readers.options import PathLike, Paths, ReadOptions, mass_text,
 from heprefprior.readers.reader import Reader
 
 _FOR_ANY_MODEL = ("mc_stats", "systematics", "priors", "mask", "freeze", "blind", "progress")
-_FOR_BIN_PRIORS = ("match", "family")
+_FOR_BIN_PRIORS = ("match", "family", "empty_bins")
 _LABELLED = re.compile(r"(\w+)=(.+)", re.DOTALL)
 
 
@@ -181,7 +181,12 @@ def _with_parameter(model: Model, parameter: Parameter) -> Model:
 
 
 def _with_gamma_priors(model: Model, options: ReadOptions) -> Model:
-    model = with_bin_priors(model, match=options.match or "mean", family=options.family or "gamma")
+    model = with_bin_priors(
+        model,
+        match=options.match or "mean",
+        family=options.family or "gamma",
+        empty_bins=options.empty_bins,
+    )
     if any(sample.variances.any() for channel in model.channels for sample in channel.samples):
         return model
     remark = Note(

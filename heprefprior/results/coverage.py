@@ -1,10 +1,10 @@
 """How often upper limits and intervals contain the true value."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from heprefprior._files import InputFile
-from heprefprior._types import Family, Match, Method
+from heprefprior._types import EmptyBins, Family, Match, Method
 from heprefprior.model.binned import Parameter
 from heprefprior.results.study import StudyResult
 
@@ -38,3 +38,4 @@ class Coverage(StudyResult):
     family: Family | None = None
     warnings: tuple[str, ...] = ()
     inputs: tuple[InputFile, ...] = ()
+    empty_bins: EmptyBins | None = field(default=None, kw_only=True)

@@ -1,10 +1,10 @@
 """What an experiment can expect to find, before it looks at its data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 from heprefprior._files import InputFile
-from heprefprior._types import Family, Match, Method
+from heprefprior._types import EmptyBins, Family, Match, Method
 from heprefprior.model.binned import Parameter
 from heprefprior.results.study import StudyResult
 
@@ -45,6 +45,7 @@ class Expected(StudyResult):
     family: Family | None = None
     warnings: tuple[str, ...] = ()
     inputs: tuple[InputFile, ...] = ()
+    empty_bins: EmptyBins | None = field(default=None, kw_only=True)
 
     @property
     def upper_limit(self) -> float:

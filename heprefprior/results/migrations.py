@@ -10,7 +10,8 @@ def migrated(entry: dict[str, Any], version: int, where: str) -> dict[str, Any]:
     """One entry of a document's `results`, as the present version would hold it."""
     for step in _STEPS[version - 1 :]:
         entry = step(entry, where)
-    return entry
+    # A result that does not name its rule for empty bins had the paper's.
+    return {"empty_bins": "paper" if entry.get("match") else None} | entry
 
 
 def _from_version_1(entry: dict[str, Any], where: str) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """The posterior of the cross section, and its summaries."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from heprefprior._checks import choice, floats, probability
 from heprefprior._files import InputFile
-from heprefprior._types import Array, Family, Match, Method
+from heprefprior._types import Array, EmptyBins, Family, Match, Method
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Parameter
 from heprefprior.model.gamma_bins import GammaBins
@@ -39,6 +39,7 @@ class Posterior(Tabulated):
     _density: Density
     match: Match | None = None
     family: Family | None = None
+    empty_bins: EmptyBins | None = field(default=None, kw_only=True)
     warnings: tuple[str, ...] = ()
     inputs: tuple[InputFile, ...] = ()
     diagnostics: Diagnostics | None = None

@@ -1,10 +1,10 @@
 """Upper limits over a range of signal hypotheses."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from heprefprior._files import InputFile
-from heprefprior._types import Family, Match, Method
+from heprefprior._types import EmptyBins, Family, Match, Method
 from heprefprior.model.binned import Parameter
 from heprefprior.results.study import StudyResult
 
@@ -60,3 +60,4 @@ class Scan(StudyResult):
     family: Family | None = None
     warnings: tuple[str, ...] = ()
     inputs: tuple[InputFile, ...] = ()
+    empty_bins: EmptyBins | None = field(default=None, kw_only=True)

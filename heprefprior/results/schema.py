@@ -12,7 +12,7 @@ import numpy as np
 
 from heprefprior._files import InputFile
 from heprefprior._notes import Note, as_note
-from heprefprior._types import FAMILIES, MATCHES, METHODS
+from heprefprior._types import EMPTY_BINS, FAMILIES, MATCHES, METHODS
 from heprefprior._version import __version__
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Parameter
@@ -114,6 +114,7 @@ COMMON: dict[str, Codec] = {
     "parameter": PARAMETER,
     "match": Nullable(Plain(str, MATCHES)),
     "family": Nullable(Plain(str, FAMILIES)),
+    "empty_bins": Nullable(Plain(str, EMPTY_BINS)),
     "warnings": Tuple(_TEXT),
     "warning_details": WARNING_DETAILS,
     "inputs": INPUTS,

@@ -100,6 +100,7 @@ def coverage(
         seed=seed,
         match=model.match,
         family=model.family,
+        empty_bins=model.empty_bins,
         warnings=(*model.warnings, *warnings),
         inputs=model.inputs,
     )

@@ -132,6 +132,7 @@ def find_expected(
         seed=options.seed,
         match=model.match,
         family=model.family,
+        empty_bins=model.empty_bins,
         warnings=(*model.warnings, *warnings),
         inputs=model.inputs,
     )

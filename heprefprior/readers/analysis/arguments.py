@@ -14,10 +14,12 @@ from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
 from heprefprior.readers.analysis import schema
 from heprefprior.readers.analysis.assemble import assemble
+from heprefprior.readers.analysis.categories import labels_on
 from heprefprior.readers.analysis.filled import CHUNK_SIZE
 from heprefprior.readers.analysis.masses import Mass
 from heprefprior.readers.analysis.plan import make_plan, matching
 from heprefprior.readers.analysis.systematics import Shape, Systematic
+from heprefprior.readers.io.histograms import Histogram, axis_titles
 from heprefprior.readers.io.located import located
 
 DEFAULT_CHANNEL = "main"
@@ -46,6 +48,7 @@ def model_of(
     *,
     notes: Notes,
     scale: Mapping[str, float] | None = None,
+    mc_stats: bool | Mapping[str, bool] | None = None,
     systematics: Sequence[Systematic] = (),
     parameter: Parameter | None = None,
     runner: Runner | None = None,
@@ -58,9 +61,13 @@ def model_of(
         raise InputError(f"parameter must be a heprefprior.Parameter; got {parameter!r}")
     if not any(sample["role"] != "data" for sample in samples):
         raise InputError("neither signal nor background is given")
+    if isinstance(mc_stats, bool):
+        samples = [{"mc_stats": mc_stats, **sample} for sample in samples]
+    else:
+        samples = _with_key(samples, "mc_stats", mc_stats, "True or False")
     entries = [
         schema.entry(schema.SampleEntry, sample, f"sample {sample['name']!r}")
-        for sample in _scaled(samples, scale)
+        for sample in _with_key(samples, "scale", scale, "factors")
     ]
     given = {key: value for key, value in options.items() if value is not None}
     analysis = schema.entry(schema.Analysis, {**given, "channels": channels, "samples": entries})
@@ -77,25 +84,101 @@ def model_of(
     )
 
 
-def _scaled(
-    samples: Sequence[Mapping[str, Any]], scale: Mapping[str, float] | None
+def _with_key(
+    samples: Sequence[Mapping[str, Any]], key: str, given: Mapping[str, Any] | None, kind: str
 ) -> Sequence[Mapping[str, Any]]:
-    if scale is None:
+    """The samples with a key whose values, of some `kind`, are given by sample name or glob."""
+    if given is None:
         return samples
-    if not isinstance(scale, Mapping):
-        raise InputError(f"scale must map sample names to factors; got {scale!r}")
+    if not isinstance(given, Mapping):
+        raise InputError(f"{key} must map sample names to {kind}; got {given!r}")
     names = [str(sample["name"]) for sample in samples if sample["role"] != "data"]
-    factors = {str(sample["name"]): sample["scale"] for sample in samples if "scale" in sample}
-    with located("scale"):
-        for pattern, factor in scale.items():
+    values = {str(sample["name"]): sample[key] for sample in samples if key in sample}
+    with located(key):
+        for pattern, value in given.items():
             for name in matching(str(pattern), names, "signal or background sample"):
-                if name in factors:
-                    raise InputError(f"the sample {name!r} is given more than one factor")
-                factors[name] = factor
+                if name in values:
+                    what = "factor" if key == "scale" else "value"
+                    raise InputError(f"the sample {name!r} is given more than one {what}")
+                values[name] = value
     return [
-        {**sample, "scale": factors[name]} if (name := str(sample["name"])) in factors else sample
+        {**sample, key: values[name]} if (name := str(sample["name"])) in values else sample
         for sample in samples
     ]
+
+
+def _label_list(given: object) -> list[str]:
+    """Labels or globs, from one of them or from lists of them."""
+    items = [] if given is None else schema.as_list(given)
+    labels = [schema.as_text(label) for item in items for label in schema.as_list(item)]
+    if not all(isinstance(label, str) and label for label in labels):
+        raise InputError(
+            "with one histogram for all samples, data, signal and background are labels on its "
+            f"sample axis; got {given!r:.80}"
+        )
+    return labels
+
+
+def channels_on(
+    histograms: Sequence[Histogram], axis: str | None, channels: Sequence[str] | None
+) -> list[str]:
+    """The channels, among the labels of a channel axis if there is one: by default, all."""
+    if axis is None:
+        return channel_names(channels)
+    known = _labels(histograms, axis)
+    patterns = ["*"] if channels is None else _label_list(channels)
+    with located(f"the axis {axis!r}"):
+        return list(dict.fromkeys(n for p in patterns for n in matching(p, known, "category")))
+
+
+def _labels(histograms: Sequence[Histogram], axis: str) -> list[str]:
+    with located("axes"):
+        return list(dict.fromkeys(n for h in histograms for n in labels_on(h, axis) if n))
+
+
+def samples_on(
+    histograms: Sequence[Histogram], axis: str | None, source: Any, **roles: Any
+) -> list[dict[str, Any]]:
+    """The entries of the samples that labels on a sample axis name. `source` is their histogram.
+
+    A glob gives one sample for each label, and a mapping gives sums under its own names.
+    """
+    if axis is None:
+        raise InputError(
+            'one histogram for all samples needs axes={"sample": ...}, the name of the axis that '
+            f"holds them; the axes are {axis_titles(histograms[0].axes)}"
+        )
+    known = _labels(histograms, axis)
+    samples = []
+    owners: dict[str, str] = {}
+    for role, given in roles.items():
+        named = given if isinstance(given, Mapping) else {None: given}
+        for name, patterns in named.items():
+            with located(f"{role}, on the axis {axis!r}"):
+                found = (n for p in _label_list(patterns) for n in matching(p, known, "category"))
+                labels = list(dict.fromkeys(found))
+            for label in labels:
+                # Told here, because a blind model does not read its data and would not see it.
+                if owners.setdefault(label, role) != role:
+                    raise InputError(f"the category {label!r} is both {owners[label]} and {role}")
+            groups = {label: [label] for label in labels} if name is None else {name: labels}
+            if role == "data":
+                groups = {"data": labels} if labels else {}
+            samples += [
+                {"name": own, "role": role, "histogram": source, "categories": {"sample": chosen}}
+                for own, chosen in groups.items()
+            ]
+    return samples
+
+
+def on_axis(systematic: Any, axis: str | None) -> Any:
+    """A shape whose `up` and `down` are labels of the systematic axis, in the schema's terms."""
+    if axis is None or not isinstance(systematic, Shape):
+        return systematic
+    given = {"up": systematic.up, "down": systematic.down}
+    labels = {side: label for side, label in given.items() if isinstance(label, str)}
+    sides: dict[str, Any] = {s: {"categories": {"systematic": n}} for s, n in labels.items()}
+    return replace(systematic, **sides)
 
 
 def _checked(systematic: object) -> Systematic:

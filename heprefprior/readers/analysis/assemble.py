@@ -13,15 +13,27 @@ from heprefprior.model.binned import Model, Parameter
 from heprefprior.model.build import MAX_BINS, build_model
 from heprefprior.model.channel import Channel, Sample
 from heprefprior.model.modifiers import Factor, Modifier, Norm
-from heprefprior.readers.analysis.binning import Binning, added, aligned, squares
+from heprefprior.readers.analysis.binning import (
+    AxisBinning,
+    added,
+    aligned,
+    in_one_order,
+    rebinned,
+    squares,
+)
+from heprefprior.readers.analysis.categories import (
+    EXPECTED_IN_A_DISTRIBUTION,
+    refuse_unobserved,
+    refuse_variations,
+)
 from heprefprior.readers.analysis.filled import CHUNK_SIZE
 from heprefprior.readers.analysis.gather import gather
 from heprefprior.readers.analysis.plan import Plan
-from heprefprior.readers.analysis.requests import Request
+from heprefprior.readers.analysis.requests import Categories, Request, Stored
 from heprefprior.readers.analysis.schema import Options
 from heprefprior.readers.analysis.systematics import FreeFactor, Normalisation, Shape, nuisances
 from heprefprior.readers.analysis.variations import Faults, Interpolation, morphing, shape_modifiers
-from heprefprior.readers.io.histograms import Histogram
+from heprefprior.readers.io.histograms import Axis, Histogram
 from heprefprior.readers.io.located import located
 
 MAX_REFERENCE = 1e100
@@ -45,9 +57,11 @@ def assemble(
 ) -> Model:
     if parameter is not None:
         number(parameter.reference, "the reference", above=1 / MAX_REFERENCE, below=MAX_REFERENCE)
-    parameters = nuisances(plan.systematics)
+    nuisances(plan.systematics)  # a conflict among them shows before anything is filled
     with runner:
         histograms, inputs = gather(plan, runner, chunk_size, notes)
+    labelled = dict.fromkeys(request.variation[0] for request in histograms if request.variation)
+    parameters = nuisances([*plan.systematics, *(Shape(name, up=name) for name in labelled)])
     by_channel: dict[str, dict[Request, Histogram]] = {name: {} for name in plan.binnings}
     for request, histogram in histograms.items():
         by_channel[request.channel][request] = histogram
@@ -76,7 +90,7 @@ def _note_factors(plan: Plan, notes: Notes) -> None:
     """Those that are valid, but seldom what was meant."""
     for systematic in plan.systematics:
         if isinstance(systematic, Normalisation) and (
-            np.max(systematic.norm) < 1 / _SUSPECT_NORM or np.min(systematic.norm) > _SUSPECT_NORM
+            np.min(systematic.norm) < 1 / _SUSPECT_NORM or np.max(systematic.norm) > _SUSPECT_NORM
         ):
             notes.add(
                 "relative-normalisation",
@@ -126,6 +140,10 @@ def _channel(
     for request in binned:
         parts.setdefault((request.sample, request.variation), []).append(request)
     templates = {key: _sum([binned[r] for r in requests]) for key, requests in parts.items()}
+    varied: dict[str, dict[str, dict[str, Array]]] = {sample: {} for sample, _ in templates}
+    for (sample, variation), template in templates.items():
+        if variation is not None:
+            varied[sample].setdefault(variation[0], {})[variation[1]] = template.values
     samples, data = [], []
     for (sample, variation), template in templates.items():
         role = parts[sample, variation][0].role
@@ -141,7 +159,15 @@ def _channel(
                 role,
                 template.values,
                 template.inner(squares(template)),
-                _modifiers(name, sample, templates, plan, options.interpolation, faults),
+                _modifiers(
+                    name,
+                    sample,
+                    template.values,
+                    varied[sample],
+                    plan,
+                    options.interpolation,
+                    faults,
+                ),
                 morphing(template.values, options.interpolation),
                 plan.labels.get(sample),
             )
@@ -169,13 +195,18 @@ def _binned(
     """The channel's histograms on its final bins."""
     with located(place(name)):
         names = [request.where.removeprefix(f"{place(name)}, ") for request in found]
-        common = aligned(list(found.values()), names)
-        binned = [plan.binnings[name].apply(histogram) for histogram in common]
+        refuse_variations(dict(zip(names, found.values(), strict=True)))
+        ordered = in_one_order(list(found.values()), names)
+        common = aligned(ordered, names)
+        along = plan.binnings[name].along(max((h.axes for h in common), key=_named))
+        binned = [rebinned(histogram, along) for histogram in common]
         if binned[0].values.size > MAX_BINS:
             raise InputError(f"{binned[0].values.size:,} bins; the limit is {MAX_BINS:,}. Rebin it")
-    for (request, before), after in zip(found.items(), common, strict=True):
+        declared = {k for h in ordered for k, axis in enumerate(h.axes) if axis.holds_bins}
+        _check_observed(dict(zip(found, binned, strict=True)), declared, notes)
+    for request, before, after in zip(found, ordered, common, strict=True):
         if request.role == "data":
-            _check_counts(after, plan.binnings[name], request)
+            _check_counts(after, along, request)
         for old, new in zip(before.axes, after.axes, strict=True):
             had = set(old.labels or ())
             if absent := [label for label in new.labels or () if label not in had]:
@@ -189,10 +220,39 @@ def _binned(
     return dict(zip(found, binned, strict=True))
 
 
-def _check_counts(data: Histogram, binning: Binning, request: Request) -> None:
+def _named(axes: Sequence[Axis]) -> int:
+    return sum(bool(axis.name) + bool(axis.handle) for axis in axes)
+
+
+def _check_observed(binned: Mapping[Request, Histogram], declared: set[int], notes: Notes) -> None:
+    """Data that are absent from a whole category would be read as a count of zero."""
+    data = {request: h for request, h in binned.items() if request.role == "data"}
+    parts = [h for r, h in binned.items() if r.role == "background" and r.variation is None]
+    if not (data and parts):
+        return
+    observed, background = _sum(list(data.values())), _sum(parts)
+    refuse_unobserved(observed, background, declared)
+    request = next(iter(data))
+    sliced = (
+        isinstance(request.origin, Stored) and (request.origin.categories or Categories()).chosen
+    )
+    if (
+        sliced
+        and not observed.values.any()
+        and background.values.sum() >= EXPECTED_IN_A_DISTRIBUTION
+    ):
+        notes.add(
+            "unobserved-channel",
+            "Category with background and no data",
+            f"{request.where} ({background.values.sum():.4g} events are expected)",
+            "It is a count of 0. If it is blinded, leave it out of `channels` or set `blind`",
+        )
+
+
+def _check_counts(data: Histogram, along: Sequence[AxisBinning], request: Request) -> None:
     """Merging bins could hide a negative count from the model's own check."""
     negative = np.where(data.contents < -_ROUNDED_TO_ZERO, 1.0, 0.0)
-    bins = binning.apply(Histogram(data.axes, negative, None)).values > 0
+    bins = rebinned(Histogram(data.axes, negative, None), along).values > 0
     if bins.any():
         raise InputError(f"{place(request.channel, request.sample, bins)}: negative counts")
 
@@ -220,7 +280,8 @@ def _note_flow(template: Histogram, where: str, notes: Notes) -> None:
 def _modifiers(
     channel: str,
     sample: str,
-    templates: Mapping[tuple[str, tuple[str, str] | None], Histogram],
+    nominal: Array,
+    varied: Mapping[str, Mapping[str, Array]],
     plan: Plan,
     interpolation: Interpolation,
     faults: Faults,
@@ -233,12 +294,8 @@ def _modifiers(
         for s in systematics
         if isinstance(s, Normalisation)
     ]
-    nominal, where = templates[sample, None].values, place(channel, sample)
-    for name in (s.name for s in systematics if isinstance(s, Shape)):
-        sides: dict[str, Array] = {
-            side: templates[sample, (name, side)].values
-            for side in ("down", "up")
-            if (sample, (name, side)) in templates
-        }
+    for name, given in varied.items():
+        sides = dict(sorted(given.items()))  # "down" before "up"
+        where = place(channel, sample)
         modifiers += shape_modifiers(name, nominal, sides, interpolation, where, faults)
     return tuple(modifiers)

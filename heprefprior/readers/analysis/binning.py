@@ -1,21 +1,25 @@
 """Bringing histograms onto common bins, adding them, and cutting and merging their bins."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import pairwise, product
+from typing import TypeVar
 
 import numpy as np
 
 from heprefprior._checks import listed
 from heprefprior._types import Array, Indices
 from heprefprior.errors import InputError
-from heprefprior.readers.io.histograms import Axis, Histogram
+from heprefprior.readers.analysis.schema import ALL_AXES
+from heprefprior.readers.io.histograms import Axis, Histogram, axis_number, axis_titles
 
 # Edges that passed through float32 or through text differ by this part of the narrowest bin.
 _EDGE_TOLERANCE = 1e-4
 _FLOAT32_ROUNDING = 2.0**-23
 _EDGES_SHOWN = 12
+
+_Value = TypeVar("_Value")
 
 
 def _same_edge(axis: Axis, edges: Array | float) -> np.ndarray:
@@ -50,9 +54,57 @@ def describe(histogram: Histogram) -> str:
     return " × ".join(map(one, histogram.axes))
 
 
+def _same_axis(first: Axis, second: Axis) -> bool:
+    """Whether their names say so. A ROOT file keeps the name of a hist axis only as its title."""
+    if first.name and second.name:
+        return first.name == second.name
+    if not (first.handle and second.handle):
+        return False
+    return bool({first.name, first.title} & {second.name, second.title} - {""})
+
+
+def in_one_order(histograms: Sequence[Histogram], names: Sequence[str]) -> list[Histogram]:
+    """The histograms with their axes in one order, as far as the axes have names."""
+    chosen = max(
+        range(len(histograms)), key=lambda k: sum(bool(a.handle) for a in histograms[k].axes)
+    )
+    model = histograms[chosen].axes
+    if len(model) == 1 or any(len(h.axes) != len(model) for h in histograms):
+        return list(histograms)
+    result, unnamed, turned = [], None, None
+    for name, histogram in zip(names, histograms, strict=True):
+        free = list(range(len(model)))
+        sources: dict[int, int] = {}
+        # An axis in its own place comes first, since two may share a title such as "GeV".
+        for k, own in [*zip(free, free, strict=True), *product(free, free)]:
+            if k not in sources and own in free and _same_axis(model[k], histogram.axes[own]):
+                sources[k] = own
+                free.remove(own)
+        moved = any(k != own for k, own in sources.items())
+        if moved and any(histogram.axes[own].name for own in free):
+            raise InputError(
+                f"the axes differ: {names[chosen]} has {axis_titles(model)}, but {name} has "
+                f"{axis_titles(histogram.axes)}"
+            )
+        unnamed, turned = unnamed if sources else name, name if moved else turned
+        order = [sources[k] if k in sources else free.pop(0) for k in range(len(model))]
+        result.append(_transposed(histogram, order) if moved else histogram)
+    if unnamed is not None and turned is not None:
+        raise InputError(
+            f"{names[chosen]} and {turned} have the axes {axis_titles(model)} in different orders, "
+            f"and those of {unnamed} do not have these names. Name them"
+        )
+    return result
+
+
+def _transposed(histogram: Histogram, order: Sequence[int]) -> Histogram:
+    axes = tuple(histogram.axes[k] for k in order)
+    return Histogram(axes, histogram.contents.transpose(order), squares(histogram).transpose(order))
+
+
 def aligned(histograms: Sequence[Histogram], names: Sequence[str]) -> list[Histogram]:
     """The histograms on the same axes. Categories go by label, and one that is absent is empty."""
-    result = list(histograms)
+    result = in_one_order(histograms, names)
 
     def refuse(first: int, second: int, detail: str = "") -> InputError:
         return InputError(
@@ -68,7 +120,7 @@ def aligned(histograms: Sequence[Histogram], names: Sequence[str]) -> list[Histo
         cells = [_categories(h.axes[index], np.moveaxis(h.contents, index, 0)) for h in result]
         if all(found is not None for found in cells):
             labels = tuple(dict.fromkeys(label for found in cells for label in found or ()))
-            common = Axis(np.arange(len(labels) + 1.0), labels, axes[0].title)
+            common = replace(axes[0], edges=np.arange(len(labels) + 1.0), labels=labels)
             if all(axis.labels == labels for axis in axes):
                 common = axes[0]
             result = [
@@ -119,32 +171,70 @@ def scaled(histogram: Histogram, factor: float) -> Histogram:
 
 @dataclass(frozen=True)
 class Binning:
-    """What the user asks of a channel's bins: first the range, then merging."""
+    """What the user asks of a channel's bins, by the name of an axis or for `ALL_AXES`."""
+
+    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    rebins: Mapping[str, int | tuple[float, ...]] = field(default_factory=dict)
+    """Factors or new edges."""
+    flow: bool = False
+
+    def along(self, axes: Sequence[Axis]) -> list["AxisBinning"]:
+        """What it means for each of these axes."""
+        ranges = _by_number(self.ranges, axes, "bin_range")
+        rebins = _by_number(self.rebins, axes, "rebin")
+        common_range = self.ranges.get(ALL_AXES, AxisBinning.bin_range)
+        common_rebin = self.rebins.get(ALL_AXES, 1)
+        if len(axes) > 1 and (
+            common_range != AxisBinning.bin_range or isinstance(common_rebin, tuple)
+        ):
+            raise InputError(
+                "bin_range, and rebin with edges, need a histogram with one axis, or else the "
+                f"name of an axis, as in {{x: [low, high]}}. The axes are {axis_titles(axes)}"
+            )
+        numerical = [axis.labels is None for axis in axes]
+        return [
+            self._one(
+                ranges.get(k, common_range),
+                rebins.get(k, common_rebin if merge or not any(numerical) else 1),
+            )
+            for k, merge in enumerate(numerical)
+        ]
+
+    def _one(self, ends: tuple[float, float], rebin: int | tuple[float, ...]) -> "AxisBinning":
+        if isinstance(rebin, tuple):
+            return AxisBinning(ends, edges=rebin, flow=self.flow)
+        return AxisBinning(ends, factor=rebin, flow=self.flow)
+
+    def overlaps(self, other: "Binning", axes: Sequence[Axis]) -> bool:
+        """Whether the two can keep the same bin of a histogram with these axes."""
+        return all(map(AxisBinning.overlaps, self.along(axes), other.along(axes)))
+
+
+def _by_number(given: Mapping[str, _Value], axes: Sequence[Axis], option: str) -> dict[int, _Value]:
+    found = {}
+    for name, value in given.items():
+        if name == ALL_AXES:
+            continue
+        number = axis_number(axes, name)
+        if number is None or number in found:
+            problem = (
+                "there is no axis" if number is None else "a second name is given for the axis"
+            )
+            raise InputError(f"{option}: {problem} {name!r}; the axes are {axis_titles(axes)}")
+        found[number] = value
+    return found
+
+
+@dataclass(frozen=True)
+class AxisBinning:
+    """What the user asks of one axis: first the range, then merging."""
 
     bin_range: tuple[float, float] = (-math.inf, math.inf)
     factor: int = 1
     edges: tuple[float, ...] | None = None
     flow: bool = False
 
-    def apply(self, histogram: Histogram) -> Histogram:
-        """The new bins. Its flow bins hold the flow that was neither folded in nor cut away."""
-        numerical = [axis.labels is None for axis in histogram.axes]
-        if (self.edges or self.bin_range != Binning.bin_range) and len(numerical) > 1:
-            raise InputError("bin_range, and rebin with edges, need a histogram with one axis")
-        contents, sumw2, axes = histogram.contents, squares(histogram), []
-        for index, axis in enumerate(histogram.axes):
-            kept = self._kept_edges(axis, merge=numerical[index] or not any(numerical))
-            contents, sumw2 = (
-                self._merged(cells, index, axis, kept) for cells in (contents, sumw2)
-            )
-            labels = axis.labels and tuple(
-                " + ".join(filter(None, axis.labels[start:stop])) for start, stop in pairwise(kept)
-            )
-            axes.append(replace(axis, edges=axis.edges[kept], labels=labels))
-        return Histogram(tuple(axes), contents, sumw2)
-
-    def overlaps(self, other: "Binning") -> bool:
-        """Whether the two can keep the same bin of a histogram."""
+    def overlaps(self, other: "AxisBinning") -> bool:
         lows, highs = zip(self._kept_range, other._kept_range, strict=True)
         return bool(max(lows) < min(highs))
 
@@ -161,7 +251,7 @@ class Binning:
         ends = self.edges or self.bin_range
         return max(self.bin_range[0], ends[0]), min(self.bin_range[1], ends[-1])
 
-    def _kept_edges(self, axis: Axis, *, merge: bool) -> Indices:
+    def kept_edges(self, axis: Axis) -> Indices:
         low, high = self.bin_range
         first = 0 if low == -math.inf else _edge_number(axis, low, "bin_range")
         last = axis.size if high == math.inf else _edge_number(axis, high, "bin_range")
@@ -171,18 +261,18 @@ class Binning:
             for end, number in ((low, first), (high, last)):
                 if math.isfinite(end) and number not in kept:
                     raise InputError(f"bin_range: {end:g} is not among the edges of rebin")
-        elif merge and last > first and (last - first) % self.factor:
+        elif last > first and (last - first) % self.factor:
             raise InputError(
                 f"rebin: {self.factor} does not divide the {last - first} bins. Choose another "
                 "factor or a bin_range, or list the new edges"
             )
         else:
-            kept = np.arange(first, last + 1, min(self.factor, axis.size) if merge else 1)
+            kept = np.arange(first, last + 1, min(self.factor, axis.size))
         if kept.size < 2:
             raise InputError("bin_range and rebin leave no bin")
         return kept
 
-    def _merged(self, cells: Array, index: int, axis: Axis, kept: Indices) -> Array:
+    def merged(self, cells: Array, index: int, axis: Axis, kept: Indices) -> Array:
         cells = np.moveaxis(cells, index, 0)
         merged = np.zeros((kept.size + 1, *cells.shape[1:]))
         with np.errstate(over="ignore", invalid="ignore"):
@@ -193,6 +283,19 @@ class Binning:
                 elif reached and math.isinf(self.bin_range[flow]):
                     merged[flow] = cells[flow]
         return np.moveaxis(merged, 0, index)
+
+
+def rebinned(histogram: Histogram, along: Sequence[AxisBinning]) -> Histogram:
+    """The new bins. Its flow bins hold the flow that was neither folded in nor cut away."""
+    contents, sumw2, axes = histogram.contents, squares(histogram), []
+    for index, (axis, binning) in enumerate(zip(histogram.axes, along, strict=True)):
+        kept = binning.kept_edges(axis)
+        contents, sumw2 = (binning.merged(c, index, axis, kept) for c in (contents, sumw2))
+        labels = axis.labels and tuple(
+            " + ".join(filter(None, axis.labels[start:stop])) for start, stop in pairwise(kept)
+        )
+        axes.append(replace(axis, edges=axis.edges[kept], labels=labels))
+    return Histogram(tuple(axes), contents, sumw2)
 
 
 def _edge_number(axis: Axis, value: float, option: str) -> int:

@@ -3,8 +3,9 @@
 from collections.abc import Iterable, Sequence
 
 from heprefprior.errors import InputError
+from heprefprior.readers.analysis.categories import matches
 from heprefprior.readers.analysis.filled import source_identity
-from heprefprior.readers.analysis.requests import Filled, Request, Stored
+from heprefprior.readers.analysis.requests import Categories, Filled, Request, Stored
 from heprefprior.readers.io.histograms import key_matches
 
 
@@ -19,11 +20,15 @@ def check_unseen(data: Sequence[Request], requests: Sequence[Request]) -> None:
 def _overlap(data: Request, other: Request) -> bool:
     first, second = data.origin, other.origin
     if isinstance(first, Stored) and isinstance(second, Stored):
-        return any(
-            (key_matches(a.pattern, b.pattern) or key_matches(b.pattern, a.pattern))
-            and _share_a_file(a.files, b.files)
-            for a in first.keys
-            for b in second.keys
+        in_memory = any(a is b for a in first.items for b in second.items)
+        return _share_a_category(first, second) and (
+            in_memory
+            or any(
+                (key_matches(a.pattern, b.pattern) or key_matches(b.pattern, a.pattern))
+                and _share_a_file(a.files, b.files)
+                for a in first.keys
+                for b in second.keys
+            )
         )
     return (
         isinstance(first, Filled)
@@ -31,6 +36,14 @@ def _overlap(data: Request, other: Request) -> bool:
         and (first.tree == second.tree or None in (first.tree, second.tree))
         and first.fill.selection == second.fill.selection
         and _share_a_file(first.files, second.files)
+    )
+
+
+def _share_a_category(first: Stored, second: Stored) -> bool:
+    ours, theirs = (dict((one.categories or Categories()).chosen) for one in (first, second))
+    return all(
+        any(matches(a, [b]) or matches(b, [a]) for a in ours[axis] for b in theirs[axis])
+        for axis in ours.keys() & theirs.keys()
     )
 
 

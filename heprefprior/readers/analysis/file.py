@@ -1,7 +1,6 @@
 """The analysis file."""
 
 import os
-from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from pathlib import Path
@@ -10,19 +9,19 @@ from typing import Any
 from heprefprior._files import InputFile
 from heprefprior._notes import Notes
 from heprefprior._parallel import Runner
-from heprefprior._types import EmptyBins, Family, Match
+from heprefprior._types import BinRange, EmptyBins, Family, Match, Rebinning
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
 from heprefprior.model.priors import FAMILY_CLASSES
 from heprefprior.readers.analysis import schema
 from heprefprior.readers.analysis.assemble import assemble
-from heprefprior.readers.analysis.gather import files_of, origins
+from heprefprior.readers.analysis.gather import files_of, friend_files, origins
 from heprefprior.readers.analysis.masses import Mass
 from heprefprior.readers.analysis.plan import Plan, make_plan
 from heprefprior.readers.analysis.systematics import FreeFactor, Normalisation, Shape, Systematic
 from heprefprior.readers.analysis.yaml_text import Document, parse_yaml
 from heprefprior.readers.io.located import located
-from heprefprior.readers.io.root_file import RootFile
+from heprefprior.readers.io.root_file import RootFile, is_url
 from heprefprior.readers.io.text import read_text
 
 
@@ -35,8 +34,8 @@ def read_analysis(
     family: Family | None = None,
     empty_bins: EmptyBins | None = None,
     flow: bool | None = None,
-    rebin: int | Sequence[float] | None = None,
-    bin_range: tuple[float | None, float | None] | None = None,
+    rebin: Rebinning | None = None,
+    bin_range: BinRange | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     executor: Executor | None = None,
@@ -72,7 +71,11 @@ def analysis_inputs(
     """The records of the file and of all that it reads, without filling anything."""
     _, plan, _, record = _planned(path, mass, {"blind": blind or None})
     records = [record]
-    for name in dict.fromkeys(file for _, origin in origins(plan) for file in files_of(origin)):
+    names = [file for _, origin in origins(plan) for file in files_of(origin)]
+    # A skim without its tree need not have friends.
+    friends = (file for _, origin in origins(plan) for file in friend_files(origin))
+    names += [file for file in friends if is_url(file) or Path(file).exists()]
+    for name in dict.fromkeys(names):
         with located(str(path)), RootFile(name) as file:
             records.append(file.record)
     return tuple(records)

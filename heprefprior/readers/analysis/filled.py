@@ -3,21 +3,25 @@
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from heprefprior._checks import closest
 from heprefprior._files import InputFile
 from heprefprior._notes import Notes, place
 from heprefprior._parallel import Runner
+from heprefprior.errors import InputError
 from heprefprior.readers.analysis.binning import Binning
 from heprefprior.readers.analysis.requests import Filled, Request
-from heprefprior.readers.io.histograms import Axis, Histogram
+from heprefprior.readers.io.histograms import Histogram
 from heprefprior.readers.io.located import located
 from heprefprior.readers.io.root_file import RootFile, check_local, identity, is_url
-from heprefprior.readers.ntuples.filling import Fill, Sums, Task, run_task
-from heprefprior.readers.ntuples.trees import event_columns
+from heprefprior.readers.ntuples.filling import Fill, Sums, Task, needs, run_task
+from heprefprior.readers.ntuples.friends import Friend
+from heprefprior.readers.ntuples.trees import event_columns, has_column
 
 CHUNK_SIZE = 200_000
 """Events in memory at a time: enough to hide Python's overhead, few enough for wide jagged data."""
@@ -40,6 +44,8 @@ class _Pass:
 
     source: Any
     tree: str | None
+    friends: tuple[Friend, ...]
+    allow_missing_tree: bool
     users: dict[Fill, list[tuple[Request, Filled]]] = field(default_factory=dict)
 
 
@@ -55,7 +61,8 @@ def fill(
     for request, filled in wanted:
         for source in filled.files:
             tree = filled.tree if isinstance(source, str) else None
-            one = passes.setdefault((source_identity(source), tree), _Pass(source, tree))
+            how = tree, filled.friends_of(source), filled.allow_missing_tree
+            one = passes.setdefault((source_identity(source), how), _Pass(source, *how))
             one.users.setdefault(filled.fill, []).append((request, filled))
     remote = sum(isinstance(one.source, str) and is_url(one.source) for one in passes.values())
     tasks = [
@@ -70,6 +77,9 @@ def fill(
     # Results are added in the order of the tasks, so that their rounding is always the same.
     early: dict[int, Sums] = {}
     turn = 0
+    read: set[str] = set()
+    defaulted: set[str] = set()
+    treeless: dict[Filled, set[str]] = {}
     for index, result in runner.run(run_task, [task for _, task in tasks], title="Filling"):
         early[index] = result
         while turn in early:
@@ -77,18 +87,19 @@ def fill(
             for users, cells in zip(one.users.values(), sums.cells, strict=True):
                 for _, filled in users:
                     totals[filled] += cells
+                    if not sums.has_tree:
+                        treeless.setdefault(filled, set()).add(one.source)
             for group, events in sums.shared.items():
                 shared[group] = shared.get(group, 0) + events
-            if sums.record is not None:
-                records[one.source] = sums.record
-            if sums.tree_weight != 1:
-                notes.add(
-                    "tree-weight",
-                    "Tree with a weight of its own, which TTree::Draw would apply",
-                    f"{sums.tree_weight:g} in {one.source}",
-                    "It is not applied; give it as the sample's `scale`",
-                )
+            records |= sums.records
+            read |= sums.branches
+            defaulted |= sums.defaulted
+            _note_tree(one, sums, notes)
             turn += 1
+    _check_treeless(wanted, treeless, notes)
+    for name in sorted(defaulted - read):
+        treatment = "Its default is used for all events; check the spelling"
+        notes.add("absent-branch", "Branch that no file has", repr(name), treatment)
     for group, events in shared.items():
         if events:
             notes.add(
@@ -98,15 +109,51 @@ def fill(
                 "They are counted each time; make the selections exclusive",
                 events=events,
             )
-    return {filled: _histogram(filled.fill, *cells) for filled, cells in totals.items()}, records
+    return {
+        filled: Histogram((filled.fill.axis,), *cells) for filled, cells in totals.items()
+    }, records
 
 
-def _histogram(fill: Fill, contents: Any, sumw2: Any) -> Histogram:
-    edges = np.array(fill.edges)
-    axis = (
-        Axis(edges, ("events",)) if fill.variable is None else Axis(edges, None, fill.variable.text)
-    )
-    return Histogram((axis,), contents, sumw2)
+def _note_tree(one: _Pass, sums: Sums, notes: Notes) -> None:
+    if sums.tree_weight != 1:
+        notes.add(
+            "tree-weight",
+            "Tree with a weight of its own, which TTree::Draw would apply",
+            f"{sums.tree_weight:g} in {one.source}",
+            "It is not applied; give it as the sample's `scale`",
+        )
+    for name in sums.shadowed:
+        notes.add(
+            "shadowed-branch",
+            "Branch that is in more than one of a tree and its friends",
+            f"{name!r} of {one.source}",
+            "The first is read, as in ROOT. For a friend's, write its name and a dot in front",
+        )
+
+
+def _check_treeless(
+    wanted: Sequence[tuple[Request, Filled]], treeless: Mapping[Filled, set[str]], notes: Notes
+) -> None:
+    """A skim may lack its tree, but so does every file if the tree's name is misspelt."""
+    found = {f.tree for _, f in wanted if len(treeless.get(f, ())) < len(f.files)}
+    for request, filled in wanted:
+        lacking = treeless.get(filled, set())
+        if lacking and filled.tree not in found:
+            with RootFile(min(lacking)) as file:
+                offer = closest(str(filled.tree), file.classes)
+            raise InputError(f"{request.where}: no file has the tree {filled.tree!r}. {offer}")
+        nominal = request.nominal and request.nominal.origin
+        if isinstance(nominal, Filled):
+            lacking = lacking - treeless.get(nominal, set())
+        elif len(lacking) < len(filled.files):
+            continue
+        if lacking:
+            notes.add(
+                "missing-tree",
+                "Tree that is in no file of a sample, or in fewer files than its nominal",
+                f"{request.where} ({filled.tree!r} is not in {min(lacking)})",
+                "A file without it adds no events",
+            )
 
 
 def _tasks(
@@ -117,14 +164,27 @@ def _tasks(
     exclusive = _exclusive(one, binnings)
 
     def task(source: Any, share: tuple[int, int] = (0, 1)) -> Task:
-        return Task(source, one.tree, share, fills, names, exclusive, chunk_size)
+        return Task(
+            source,
+            one.tree,
+            share,
+            fills,
+            names,
+            exclusive,
+            chunk_size,
+            one.friends,
+            one.allow_missing_tree,
+        )
 
     with located(names[0]):
         if not isinstance(one.source, str):
-            needs = sorted(set().union(*(fill.needs for fill in fills)))
-            columns, size = event_columns(one.source, needs, "the array"), len(one.source)
+            branches = sorted(needs(fills, partial(has_column, one.source))[0])
+            columns, size = event_columns(one.source, branches, "the array"), len(one.source)
             spans = [(k, min(k + TASK_EVENTS, size)) for k in range(0, size, TASK_EVENTS)]
             return [task(({n: c[a:b] for n, c in columns.items()}, b - a)) for a, b in spans]
+        for friend in one.friends:
+            if not (is_url(friend.file) or one.allow_missing_tree):
+                check_local(Path(friend.file))
         if not is_url(one.source):  # a missing file shows now, not after the others are filled
             size = check_local(Path(one.source))
         elif split_remote:
@@ -144,7 +204,9 @@ def _exclusive(
     for index, (fill, users) in enumerate(one.users.items()):
         for request, filled in users:
             if request.variation is None and filled is request.origin and request.scale > 0:
-                member = request, index, binnings[request.channel].reach(fill.edges)
+                with located(place(request.channel)):
+                    (binning,) = binnings[request.channel].along([fill.axis])
+                member = request, index, binning.reach(fill.edges)
                 groups.setdefault(place(request.channel), []).append(member)
                 if request.role == "data":
                     groups.setdefault("data", []).append(member)

@@ -19,7 +19,17 @@ if TYPE_CHECKING:
     from heprefprior.readers.analysis.schema import Analysis
 
 _KEY = re.compile(r"""^[ \t]*["']?(channels|samples|parameter)["']?[ \t]*:""", re.MULTILINE)
-_HANDED_ON = ("match", "family", "flow", "rebin", "bin_range", "executor", "workers", "scheduler")
+_HANDED_ON = (
+    "match",
+    "family",
+    "empty_bins",
+    "flow",
+    "rebin",
+    "bin_range",
+    "executor",
+    "workers",
+    "scheduler",
+)
 
 
 class AnalysisReader(Reader):

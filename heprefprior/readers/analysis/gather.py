@@ -9,9 +9,16 @@ from heprefprior._parallel import Runner
 from heprefprior.errors import InputError
 from heprefprior.readers.analysis.binning import Binning, added, scaled
 from heprefprior.readers.analysis.filled import fill, source_identity
+from heprefprior.readers.analysis.labelled_variations import labelled_variations
 from heprefprior.readers.analysis.plan import Plan
 from heprefprior.readers.analysis.requests import Filled, Request, Stored
-from heprefprior.readers.analysis.stored import Found, Piece, read_stored, with_variances
+from heprefprior.readers.analysis.stored import (
+    Found,
+    Piece,
+    note_guessed_counts,
+    read_stored,
+    with_variances,
+)
 from heprefprior.readers.io.histograms import Histogram
 from heprefprior.readers.io.located import located
 
@@ -25,6 +32,11 @@ def files_of(origin: Stored | Filled) -> list[str]:
     if isinstance(origin, Filled):
         return [file for file in origin.files if isinstance(file, str)]
     return [file for key in origin.keys for file in key.files]
+
+
+def friend_files(origin: Stored | Filled) -> list[str]:
+    friends = origin.friends.values() if isinstance(origin, Filled) else ()
+    return [friend.file for group in friends for friend in group]
 
 
 def gather(
@@ -45,17 +57,25 @@ def gather(
             return [Piece("the filled histogram", filled[origin])]
         return list(found.pieces[origin].values())
 
-    histograms = {}
-    for request in plan.requests:
-        _note_copies(request, records, notes)
-        parts = pieces(request.origin)
-        complete = [with_variances(piece, request, notes) for piece in parts]
+    by_request = {request: pieces(request.origin) for request in plan.requests}
+
+    def template(request: Request, parts: Sequence[Histogram]) -> Histogram:
+        names = [piece.name for piece in by_request[request]]
         with located(request.where):
             scale = request.scale
             if request.sum_of_weights is not None:
                 scale /= _sum_of_weights(pieces(request.sum_of_weights), request.sum_bin)
-            histograms[request] = scaled(added(complete, [piece.name for piece in parts]), scale)
-    names = dict.fromkeys(file for _, origin in wanted for file in files_of(origin))
+            return scaled(added(parts, names), scale)
+
+    histograms = {}
+    for request, own in by_request.items():
+        _note_copies(request, records, notes)
+        histograms[request] = template(request, [with_variances(p, request, notes) for p in own])
+    histograms |= labelled_variations(by_request, template, notes)
+    note_guessed_counts(by_request, notes)
+    names = dict.fromkeys(
+        file for _, origin in wanted for file in files_of(origin) + friend_files(origin)
+    )
     return histograms, [records[name] for name in names if name in records]
 
 
@@ -109,9 +129,9 @@ def _ingredients(request: Request, found: Found) -> dict[Hashable, str]:
     origin = request.origin
     if isinstance(origin, Stored):
         pieces = found.pieces[origin].items()
-        return {key: piece.name for key, piece in pieces if piece.file is not None}
+        return {key: piece.name for key, piece in pieces}
     return {
-        (source_identity(file), origin.tree, origin.fill): (
+        (source_identity(file), origin.tree, origin.fill, origin.friends_of(file)): (
             f"the same selection of {file if isinstance(file, str) else 'one array'}"
         )
         for file in origin.files
@@ -146,8 +166,8 @@ def _check_reuse(
         scope = request.variation and (request.channel, request.sample, request.variation)
         for key, name in _ingredients(request, found).items():
             for other in users.setdefault((scope, key), []):
-                if other.channel != request.channel and not binnings[other.channel].overlaps(
-                    binnings[request.channel]
+                if other.channel != request.channel and not _overlap(
+                    binnings[other.channel], binnings[request.channel], request, key, found
                 ):
                     continue
                 where = f"{name} is in {other.where} and in {request.where}"
@@ -160,6 +180,20 @@ def _check_reuse(
                     "The two are taken as independent",
                 )
             users[scope, key].append(request)
+
+
+def _overlap(
+    first: Binning, second: Binning, request: Request, key: Hashable, found: Found
+) -> bool:
+    """Whether two channels can keep the same bin of one of a request's histograms."""
+    origin = request.origin
+    axes = (
+        [origin.fill.axis]
+        if isinstance(origin, Filled)
+        else found.pieces[origin][key].histogram.axes
+    )
+    with located(request.where):
+        return first.overlaps(second, axes)
 
 
 def _deliberate(first: Request, second: Request) -> bool:

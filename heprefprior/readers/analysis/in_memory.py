@@ -7,11 +7,18 @@ from typing import Any
 import numpy as np
 
 from heprefprior._notes import Notes, report
-from heprefprior._types import EmptyBins, Family, Match
+from heprefprior._types import BinRange, EmptyBins, Family, Match, Rebinning
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
 from heprefprior.readers.analysis import schema
-from heprefprior.readers.analysis.arguments import by_role, channel_names, model_of
+from heprefprior.readers.analysis.arguments import (
+    by_role,
+    channel_names,
+    channels_on,
+    model_of,
+    on_axis,
+    samples_on,
+)
 from heprefprior.readers.analysis.plan import matching
 from heprefprior.readers.analysis.systematics import Shape, Systematic
 from heprefprior.readers.analysis.variations import Interpolation
@@ -20,12 +27,16 @@ from heprefprior.readers.io.located import located
 
 
 def from_hists(
+    histogram: Any = None,
     *,
     data: Any = None,
     signal: Any,
     background: Any = (),
     channels: Sequence[str] | None = None,
+    axes: Mapping[str, str | Sequence[str]] | None = None,
+    categories: Mapping[str, str | Sequence[str]] | None = None,
     scale: Mapping[str, float] | None = None,
+    mc_stats: bool | Mapping[str, bool] | None = None,
     systematics: Sequence[Systematic] = (),
     interpolation: Interpolation = "combine",
     parameter: Parameter | None = None,
@@ -33,8 +44,8 @@ def from_hists(
     family: Family = "gamma",
     empty_bins: EmptyBins = "capped",
     flow: bool = False,
-    rebin: int | Sequence[float] | None = None,
-    bin_range: tuple[float | None, float | None] | None = None,
+    rebin: Rebinning | None = None,
+    bin_range: BinRange | None = None,
     blind: bool = False,
     strict: bool = False,
 ) -> Model:
@@ -43,16 +54,90 @@ def from_hists(
     `signal` and `background` are each a histogram, a list or a stack of them, or a mapping from
     sample names to a histogram or a list. For several channels, give a mapping from channel names
     in place of each histogram. The channels are the keys of `data`, unless `channels` lists them.
-    The options are those of `read_templates`.
+
+    Or one `histogram`, or a list of them, holds all samples, as coffea fills it. `data`, `signal`
+    and `background` are then labels or globs on its sample axis, or mappings from sample names to
+    the labels that are added up.
+
+    `axes` names the category axes that hold the "sample", the "channel" and the "systematic", and
+    those whose categories are "bins". Each label of a channel axis is a channel, unless `channels`
+    chooses some. Labels such as "jesUp" and "jesDown" become shape systematics, and
+    `categories={"systematic": label}` names a nominal that is not called "nominal". The other
+    options are those of `read_templates`.
+
+    Example:
+        >>> import hist
+        >>> import heprefprior as hrp
+        >>> h = hist.Hist.new.StrCat(["data", "tHq", "ttbar"], name="process").Reg(2, 0, 1).Weight()
+        >>> h = h.fill(["data", "tHq", "ttbar", "ttbar"], [0.2, 0.7, 0.2, 0.7])
+        >>> model = hrp.from_hists(h, axes={"sample": "process"}, data="data", signal="tHq",
+        ...                        background="tt*")
+        >>> model.observed.tolist()
+        [1.0, 0.0]
     """
-    names = channel_names(
-        list(data) if channels is None and isinstance(data, Mapping) else channels
+    notes, held = Notes(), schema.entry(schema.AxesEntry, axes or {}, "axes")
+    if histogram is None:
+        listed = channels is None and held.channel is None and isinstance(data, Mapping)
+        names = channel_names(list(data) if listed else channels)
+        given = {"data": None if blind else data, "signal": signal, "background": background}
+        samples = _separate_samples(given, names if held.channel is None else None, notes)
+        if held.channel is not None:
+            whole = [h for sample in samples for h in sample["channels"]["*"]["histogram"]]
+            names = channels_on(whole, held.channel, channels)
+    else:
+        whole = [from_uhi(h, "histogram") for h in _histogram_list(histogram) or [None]]
+        names = channels_on(whole, held.channel, channels)
+        samples = samples_on(
+            whole, held.sample, whole, data=data, signal=signal, background=background
+        )
+    in_memory: list[Any] = []
+    for systematic in schema.as_list(systematics):
+        if not isinstance(systematic, Shape):
+            in_memory.append(systematic)
+        elif held.systematic and all(
+            isinstance(s, str | None) for s in (systematic.up, systematic.down)
+        ):
+            in_memory.append(on_axis(systematic, held.systematic))
+        else:
+            in_memory += _shapes(systematic, samples, names, held)
+    model = model_of(
+        [schema.entry(schema.ChannelEntry, {"name": name}) for name in names],
+        samples,
+        notes=notes,
+        axes=axes,
+        categories=categories,
+        scale=scale,
+        mc_stats=mc_stats,
+        systematics=in_memory,
+        interpolation=interpolation,
+        parameter=parameter,
+        match=match,
+        family=family,
+        empty_bins=empty_bins,
+        flow=flow,
+        rebin=rebin,
+        bin_range=bin_range,
+        blind=blind,
     )
+    report(model.warnings, strict=strict)
+    return model
+
+
+def _separate_samples(
+    roles: Mapping[str, Any], channels: Sequence[str] | None, notes: Notes
+) -> list[dict[str, Any]]:
+    """The entries of samples with histograms of their own.
+
+    `channels` is None if an axis of each histogram holds them.
+    """
+    names = channels or ["*"]
 
     def by_channel(value: Any) -> bool:
         return isinstance(value, Mapping) and bool(value) and any(key in names for key in value)
 
     def histograms(value: Any, where: str) -> dict[str, dict[str, Any]]:
+        if isinstance(value, Mapping) and channels is None:
+            raise InputError(f"{where} must be a histogram with the channel axis, not a mapping")
         if not isinstance(value, Mapping):
             if len(names) > 1:
                 raise InputError(f"{where} must be a mapping from channel names to histograms")
@@ -62,11 +147,12 @@ def from_hists(
             for channel, given in value.items()
         }
 
-    samples = []
-    if data is not None and not blind:
+    samples: list[dict[str, Any]] = []
+    if (data := roles["data"]) is not None:
         samples.append({"name": "data", "role": "data", "channels": histograms(data, "data")})
-    notes, seen = Notes(), set()
-    for role, given in (("signal", signal), ("background", background)):
+    seen = set()
+    for role in ("signal", "background"):
+        given = roles[role]
         single = by_channel(given) or _is_numpy_histogram(given)
         for name, value in by_role(role, [given] if single else _unstacked(given)).items():
             where = f"sample {name!r}"
@@ -83,31 +169,7 @@ def from_hists(
                             "It is counted each time",
                         )
                     seen.add((channel, id(histogram)))
-    in_memory = [
-        each
-        for systematic in schema.as_list(systematics)
-        for each in (
-            _shapes(systematic, samples) if isinstance(systematic, Shape) else [systematic]
-        )
-    ]
-    model = model_of(
-        [schema.entry(schema.ChannelEntry, {"name": name}) for name in names],
-        samples,
-        notes=notes,
-        scale=scale,
-        systematics=in_memory,
-        interpolation=interpolation,
-        parameter=parameter,
-        match=match,
-        family=family,
-        empty_bins=empty_bins,
-        flow=flow,
-        rebin=rebin,
-        bin_range=bin_range,
-        blind=blind,
-    )
-    report(model.warnings, strict=strict)
-    return model
+    return samples
 
 
 def _is_numpy_histogram(value: object) -> bool:
@@ -133,9 +195,14 @@ def _histogram_list(value: Any) -> list[Any]:
     return list(value) if several else [value]
 
 
-def _shapes(shape: Shape, samples: Sequence[Mapping[str, Any]]) -> list[Shape]:
+def _shapes(
+    shape: Shape,
+    samples: Sequence[Mapping[str, Any]],
+    channels: Sequence[str],
+    axes: schema.AxesEntry,
+) -> list[Shape]:
     """One shape for each channel, with its histograms converted."""
-    simulated = {s["name"]: s["channels"] for s in samples if s["role"] != "data"}
+    simulated = {s["name"]: s.get("channels", ["*"]) for s in samples if s["role"] != "data"}
     with located(f"systematic {shape.name!r}"):
         chosen = {
             name for pattern in shape.samples for name in matching(pattern, simulated, "sample")
@@ -146,6 +213,7 @@ def _shapes(shape: Shape, samples: Sequence[Mapping[str, Any]]) -> list[Shape]:
                 "for several samples are correlated"
             )
         present = simulated[chosen.pop()]
+        present = channels if "*" in present else present
         within = dict.fromkeys(n for p in shape.channels for n in matching(p, present, "channel"))
         sides: dict[str, dict[str, Any]] = {}
         for side, value in (("up", shape.up), ("down", shape.down)):
@@ -156,7 +224,9 @@ def _shapes(shape: Shape, samples: Sequence[Mapping[str, Any]]) -> list[Shape]:
             for pattern, given in (value or {}).items():
                 for channel in matching(str(pattern), within, "channel"):
                     converted = [from_uhi(h, side) for h in _histogram_list(given)]
-                    sides.setdefault(channel, {})[side] = converted
+                    # They are the varied templates themselves, with no axis but those of bins.
+                    keys = {"axes": {"bins": axes.bins}, "categories": None}
+                    sides.setdefault(channel, {})[side] = {"histogram": converted, **keys}
     return [
         replace(shape, channels=channel, up=found.get("up"), down=found.get("down"))
         for channel, found in sides.items()

@@ -28,9 +28,14 @@ def read_ntuples(
     selection: str | None = None,
     weight: str | None = None,
     per_object: bool = False,
+    define: Mapping[str, str] | None = None,
+    defaults: Mapping[str, str | float | bool] | None = None,
+    friends: Any = None,
+    allow_missing_tree: bool = False,
     channels: Mapping[str, Mapping[str, Any]] | None = None,
     luminosity: float | None = None,
     scale: Mapping[str, float] | None = None,
+    mc_stats: bool | Mapping[str, bool] | None = None,
     systematics: Sequence[Systematic] = (),
     interpolation: Interpolation = "combine",
     parameter: Parameter | None = None,
@@ -58,14 +63,33 @@ def read_ntuples(
     variable, events are counted in one bin. `channels` maps names to the keys that differ in each
     channel, where `{selection}` and `{weight}` stand for the common ones.
 
+    `define` maps new names to expressions, which all others can use. `defaults` maps branches to
+    what stands for them in a file that lacks them. `friends` are trees with more branches of the
+    same events. With `allow_missing_tree`, a file without the tree adds no events.
+
     Events are read `chunk_size` at a time, here or on one of `workers` processes, the Dask
     `scheduler` at an address, or an `executor`. The other options are those of `read_templates`.
+
+    Example:
+        >>> import awkward as ak
+        >>> import heprefprior as hrp
+        >>> events = ak.Array({"Jet_pt": [[50.0, 35.0], [80.0, 20.0], []]})
+        >>> model = hrp.read_ntuples(signal=events, define={"jets": "Jet_pt[Jet_pt > 30]"},
+        ...                          variable="len(jets)", bins=[0, 2, 4], blind=True)
+        >>> model.expected(1).round(6).tolist()
+        [2.0, 1.0]
     """
     runner = Runner(workers=workers, scheduler=scheduler, executor=executor, progress=progress)
     common = {"tree": tree, "variable": variable, "selection": selection, "weight": weight}
-    defaults = schema.entry(
+    shared = schema.entry(
         schema.ChannelEntry,
-        {"name": DEFAULT_CHANNEL, "bins": bins, "per_object": per_object, **common},
+        {
+            "name": DEFAULT_CHANNEL,
+            "bins": bins,
+            "per_object": per_object,
+            "friends": friends,
+            **common,
+        },
     ).given(schema.ChannelEntry)
     channels = {DEFAULT_CHANNEL: {}} if channels is None else channels
     if not (
@@ -76,7 +100,7 @@ def read_ntuples(
             f"got {channels!r}"
         )
     entries = [
-        schema.entry(schema.ChannelEntry, _channel(name, defaults, keys), f"channel {name!r}")
+        schema.entry(schema.ChannelEntry, _channel(name, shared, keys), f"channel {name!r}")
         for name, keys in channels.items()
     ]
     notes = Notes()
@@ -100,8 +124,12 @@ def read_ntuples(
         notes=notes,
         runner=runner,
         chunk_size=chunk_size,
+        define=define,
+        defaults=defaults,
+        allow_missing_tree=allow_missing_tree,
         luminosity=luminosity,
         scale=scale,
+        mc_stats=mc_stats,
         systematics=systematics,
         interpolation=interpolation,
         parameter=parameter,
@@ -115,11 +143,11 @@ def read_ntuples(
     return model
 
 
-def _channel(name: str, defaults: Mapping[str, Any], keys: Mapping[str, Any]) -> dict[str, Any]:
-    merged = {**defaults, **keys, "name": name}
+def _channel(name: str, shared: Mapping[str, Any], keys: Mapping[str, Any]) -> dict[str, Any]:
+    merged = {**shared, **keys, "name": name}
     for key in ("variable", "selection", "weight"):
         if isinstance(keys.get(key), str):
-            merged[key] = inherited(key, keys[key], defaults[key])
+            merged[key] = inherited(key, keys[key], shared[key])
     return merged
 
 

@@ -21,20 +21,22 @@ from heprefprior.readers.analysis import schema
 from heprefprior.readers.analysis.binning import Binning
 from heprefprior.readers.analysis.blinding import check_unseen
 from heprefprior.readers.analysis.masses import Mass
-from heprefprior.readers.analysis.requests import Filled, Key, Request, Stored
+from heprefprior.readers.analysis.requests import Categories, Filled, Key, Request, Stored
 from heprefprior.readers.analysis.systematics import Shape, Systematic
 from heprefprior.readers.io.histograms import Histogram
 from heprefprior.readers.io.located import located
-from heprefprior.readers.io.root_file import as_part_of, find_files, has_wildcard, identity
+from heprefprior.readers.io.root_file import as_part_of, find_files, has_wildcard, identity, is_url
 from heprefprior.readers.ntuples.expression import Expression
 from heprefprior.readers.ntuples.filling import Fill
+from heprefprior.readers.ntuples.friends import Friend
+from heprefprior.readers.ntuples.quantities import Names
 
 MAX_TEMPLATES = 200_000
 
 _PLACEHOLDER = re.compile(r"\{(channel|sample|mass)\}")
 _FILE_AND_KEY = re.compile(r"(.+\.root):(?!/?/|:)(.+)", re.DOTALL)
 _EXPRESSIONS = ("variable", "selection", "weight")
-_FOR_EVENTS = ("selection", "weight", "branches")
+_FOR_EVENTS = ("selection", "weight", "branches", "friends")
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,7 @@ def make_plan(
     builder = _Builder(analysis, folder, mass, search)
     parts: list[tuple[Request, dict[str, Any]]] = []
     hidden: list[Request] = []
+    common = analysis.given(schema.CommonKeys)
     roles: dict[str, str] = {}
     for index, sample in enumerate(analysis.samples):
         if roles.setdefault(sample.name, sample.role) != sample.role:
@@ -92,7 +95,7 @@ def make_plan(
                 f"the sample {sample.name!r} is both {roles[sample.name]} and {sample.role}"
             )
         with located(where(("samples", index)) if where else f"sample {sample.name!r}"):
-            for name, keys in _keys_by_channel(sample, channels).items():
+            for name, keys in _keys_by_channel(sample, channels, common).items():
                 if sample.role == "data" and analysis.blind:
                     with suppress(InputError):  # the data need not exist yet
                         hidden.append(builder.request(channels[name], sample, keys))
@@ -164,14 +167,18 @@ def _derives(keys: Sequence[Any]) -> bool:
 
 def _binning(given: Mapping[str, Any], overrides: Mapping[str, Any]) -> Binning:
     keys = {**given, **overrides}
-    rebin = keys.get("rebin") or schema.Rebin.model_validate(1)
-    low, high = keys.get("bin_range") or Binning.bin_range
-    edges = tuple(rebin.edges) if rebin.edges else None
-    return Binning((low, high), rebin.factor or 1, edges, keys.get("flow", False))
+    ranges = {axis: (low, high) for axis, (low, high) in (keys.get("bin_range") or {}).items()}
+    rebins = {
+        axis: tuple(rebin.edges) if rebin.edges else rebin.factor or 1
+        for axis, rebin in (keys.get("rebin") or {}).items()
+    }
+    return Binning(ranges, rebins, keys.get("flow", False))
 
 
 def _keys_by_channel(
-    sample: schema.SampleEntry, channels: Mapping[str, schema.ChannelEntry]
+    sample: schema.SampleEntry,
+    channels: Mapping[str, schema.ChannelEntry],
+    common: Mapping[str, Any],
 ) -> dict[str, dict[str, Any]]:
     specials: dict[str, list[dict[str, Any]]] = {}
     for pattern, special in sample.channels.items():
@@ -187,7 +194,7 @@ def _keys_by_channel(
         shared = own
         if name in stored and len(stored) < len(bases):  # what is for events is for the others
             shared = {key: value for key, value in own.items() if key not in _FOR_EVENTS}
-        found[name] = reduce(_merged, [shared, *specials[name]], _merged({}, keys))
+        found[name] = reduce(_merged, [shared, *specials[name]], _merged(common, keys))
     return found
 
 
@@ -207,7 +214,9 @@ def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
     if changes.get("tree") or changes.get("variable"):
         keys.pop("histogram", None)
     elif keys.get("histogram") and any(changes.get(key) for key in _FOR_EVENTS):
-        raise InputError("a selection, a weight or branches need a `tree`, not a `histogram`")
+        raise InputError(
+            "a selection, a weight, branches or friends need a `tree`, not a `histogram`"
+        )
     for key in _EXPRESSIONS:
         if changes.get(key):
             keys[key] = inherited(key, changes[key], base.get(key))
@@ -220,7 +229,13 @@ def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
             for new in changes["histogram"]
             for key in ([_derived(new, old) for old in olds] if olds and _derives([new]) else [new])
         ]
-    keys["branches"] = base.get("branches", {}) | changes.get("branches", {})
+    if changes.get("categories") and base.get("categories"):
+        labels = changes["categories"].given(schema.CategoriesEntry)
+        keys["categories"] = base["categories"].model_copy(update=labels)
+    for key in ("define", "defaults"):
+        keys[key] = base.get(key, {}) | changes.get(key, {})
+    # Each set of replacements is written in terms of the one before it.
+    keys["branches"] = (*base.get("branches", ()), *filter(None, [changes.get("branches")]))
     return keys
 
 
@@ -300,17 +315,35 @@ class _Builder:
         files = self._files(patterns)
         origin: Stored | Filled
         if histograms:
-            origin = self._stored(histograms, files)
+            categories = _categories(keys, names, text, is_data=sample.role == "data")
+            origin = replace(self._stored(histograms, files), categories=categories)
+            patterns += [p for _, labels in (categories or Categories()).chosen for p in labels]
         else:
             texts = {key: text(keys.get(key)) for key in ("tree", *_EXPRESSIONS)}
-            branches = {text(old): text(new) for old, new in keys["branches"].items()}
+            branches = [{text(a): text(b) for a, b in one.items()} for one in keys["branches"]]
+            meanings = Names(keys["define"], branches, keys["defaults"], self._expression, text)
             if not (texts["tree"] or texts["variable"] or texts["selection"] or self._search):
                 raise InputError(f"{place(channel.name)} needs a `histogram` or a `tree`")
-            fill = self._fill(texts, channel.bins, branches, keys.get("per_object", False))
-            origin = Filled(_needed(files), texts["tree"], fill)
+            fill = self._fill(texts, channel.bins, meanings, keys.get("per_object", False))
+            optional = keys.get("allow_missing_tree", False)
+            if optional and not texts["tree"]:
+                raise InputError("`allow_missing_tree` needs the name of the `tree`")
+            entries = [
+                {key: text(value) for key, value in entry} for entry in keys.get("friends") or ()
+            ]
+            friends = self._friends(entries, _needed(files), texts["tree"])
+            origin = Filled(files, texts["tree"], fill, friends, optional)
         globbed = any(isinstance(p, str) and has_wildcard(p) for p in (*patterns, *histograms))
         scale = self._mass.number(keys.get("scale"), "scale")
-        request = Request(channel.name, sample.name, sample.role, origin, scale, globbed=globbed)
+        request = Request(
+            channel.name,
+            sample.name,
+            sample.role,
+            origin,
+            scale,
+            globbed=globbed,
+            mc_stats=keys.get("mc_stats"),
+        )
 
         total = keys.get("sum_of_weights")
         if (keys.get("cross_section") is None) != (total is None):
@@ -325,13 +358,58 @@ class _Builder:
         scale /= self._mass.number(total.value, "sum_of_weights", positive=True)
         source: Stored | Filled | None = None
         if total.histogram is not None:
-            source = self._stored([text(total.histogram)], files)
+            first, *others = (text(key) for key in total.histogram)
+            (key,) = self._stored([first], files).keys
+            source = Stored((replace(key, search=False, alternatives=tuple(others)),))
         elif total.tree is not None:
-            weight = self._expression(text(total.weight), "sum_of_weights")
+            fill = self._summed([text(weight) for weight in total.weight or ()])
             if not all(isinstance(file, str) for file in files):
                 raise InputError("sum_of_weights must be a number for events that are in memory")
-            source = Filled(_needed(files), text(total.tree), Fill(weight=weight))
+            source = Filled(_needed(files), text(total.tree), fill)
         return replace(request, scale=scale, sum_of_weights=source, sum_bin=total.bin)
+
+    def _summed(self, weights: Sequence[str]) -> Fill:
+        """The sum of the first of these weights that a tree has."""
+        names = Names({}, (), {}, self._expression, str)
+        if len(weights) == 1:
+            weight = self._expression(weights[0], "sum_of_weights")
+            return Fill(weight=weight, inputs=names.inputs(weight))
+        inputs = ((weights[0].strip("`"), names.first_present(weights, "sum_of_weights")),)
+        weight = self._expression(weights[0], "sum_of_weights")
+        return Fill(weight=weight, inputs=inputs, quantities=tuple(names.quantities.values()))
+
+    def _friends(
+        self, entries: Sequence[Mapping[str, Any]], files: tuple[Any, ...], tree: str | None
+    ) -> dict[str, tuple[Friend, ...]]:
+        """By file. A friend's own file is told from the name of that file, never from an order."""
+        if not entries:
+            return {}
+        if not all(isinstance(file, str) for file in files):
+            raise InputError("friends need files, not events in memory")
+
+        def friend(entry: Mapping[str, Any], file: str) -> Friend:
+            key = entry["tree"] and entry["tree"].replace("{tree}", tree or "{tree}")
+            pattern = entry["file"]
+            if pattern is None:
+                return Friend(file, key, entry["name"])
+            path = file if is_url(file) else Path(file).as_posix()
+            folder, _, name = path.rpartition("/")
+            for placeholder, part in (("{folder}", folder), ("{stem}", Path(name).stem)):
+                pattern = pattern.replace(placeholder, as_part_of(entry["file"], part))
+            found = self._find(pattern)
+            if len(found) > 1:
+                raise InputError(f"the friend {pattern!r} must be one file, not {len(found)}")
+            return Friend(found[0], key, entry["name"])
+
+        friends = {file: tuple(friend(entry, file) for entry in entries) for file in files}
+        for entry, *chosen in zip(entries, *friends.values(), strict=True):
+            if len({each.file for each in chosen}) < len(files):
+                raise InputError(
+                    f"each of the {len(files)} files needs a friend of its own, but they share "
+                    f"{entry['file']!r}. Write {{stem}} for a file's name without its suffix, and "
+                    "{folder} for its folder"
+                )
+        return friends
 
     def _files(self, patterns: Sequence[Any]) -> tuple[Any, ...]:
         """Each file once, under however many patterns and names it is found."""
@@ -361,7 +439,7 @@ class _Builder:
         self,
         texts: Mapping[str, str | None],
         bins: schema.Bins | None,
-        branches: Mapping[str, str],
+        names: Names,
         per_object: bool,
     ) -> Fill:
         variable, selection, weight = (
@@ -369,9 +447,11 @@ class _Builder:
         )
         if (variable is None) != (bins is None):
             raise InputError("a `variable` and its channel's `bins` must be given together")
-        used = {name for e in (variable, selection, weight) if e for name in e.branches}
-        renamed = tuple(sorted(pair for pair in branches.items() if pair[0] in used))
-        fill = Fill(variable, selection=selection, weight=weight, branches=renamed)
+        inputs = names.inputs(variable, selection, weight)
+        quantities = tuple(names.quantities.values())
+        fill = Fill(
+            variable, selection=selection, weight=weight, inputs=inputs, quantities=quantities
+        )
         if bins is None:
             return fill
         edges = np.array(bins.edges)
@@ -384,6 +464,27 @@ class _Builder:
                 raise InputError("the range of `bins` is too narrow for so many bins")
         regular = bins.edges is None
         return replace(fill, edges=tuple(edges.tolist()), regular=regular, per_object=per_object)
+
+
+def _categories(
+    keys: Mapping[str, Any], names: Mapping[str, str], text: Callable[[Any], Any], *, is_data: bool
+) -> Categories | None:
+    """By default, a template is the category that has the name of its sample and its channel."""
+    axes = keys.get("axes") or schema.AxesEntry()
+    labels = keys.get("categories") or schema.CategoriesEntry()
+    for role, given in labels:
+        if given is not None and getattr(axes, role) is None:
+            raise InputError(f"`categories` has a {role}, so `axes` must name the {role} axis")
+    if keys.get("axes") is None:
+        return None
+    chosen = tuple(
+        (axis, tuple(map(text, getattr(labels, role) or [names[role]])))
+        for role in ("sample", "channel")
+        if (axis := getattr(axes, role)) is not None
+    )
+    # The data often have a histogram of their own.
+    optional = (axes.sample,) if is_data and axes.sample and not labels.sample else ()
+    return Categories(chosen, optional, axes.systematic, text(labels.systematic), tuple(axes.bins))
 
 
 def _needed(files: tuple[Any, ...]) -> tuple[Any, ...]:

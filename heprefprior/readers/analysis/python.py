@@ -7,16 +7,28 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from heprefprior._notes import Notes, report
-from heprefprior._types import EmptyBins, Family, Match
+from heprefprior._types import BinRange, EmptyBins, Family, Match, Rebinning
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
 from heprefprior.readers.analysis import schema
-from heprefprior.readers.analysis.arguments import channel_names, model_of
+from heprefprior.readers.analysis.arguments import (
+    channel_names,
+    channels_on,
+    model_of,
+    on_axis,
+    samples_on,
+)
 from heprefprior.readers.analysis.plan import split_key
 from heprefprior.readers.analysis.stored import no_histogram, note_variations
 from heprefprior.readers.analysis.systematics import Systematic
 from heprefprior.readers.analysis.variations import Interpolation
-from heprefprior.readers.io.histograms import histogram_keys, key_matches, matching_keys
+from heprefprior.readers.io.histograms import (
+    Histogram,
+    histogram_keys,
+    key_matches,
+    matching_keys,
+    read_histogram,
+)
 from heprefprior.readers.io.root_file import RootFile, as_part_of, find_files, has_wildcard
 
 _File: TypeAlias = str | os.PathLike[str]
@@ -30,7 +42,11 @@ def read_templates(
     signal: _Keys,
     background: _Keys = (),
     channels: Sequence[str] | None = None,
+    histogram: str | None = None,
+    axes: Mapping[str, str | Sequence[str]] | None = None,
+    categories: Mapping[str, str | Sequence[str]] | None = None,
     scale: Mapping[str, float] | None = None,
+    mc_stats: bool | Mapping[str, bool] | None = None,
     systematics: Sequence[Systematic] = (),
     interpolation: Interpolation = "combine",
     parameter: Parameter | None = None,
@@ -38,8 +54,8 @@ def read_templates(
     family: Family = "gamma",
     empty_bins: EmptyBins = "capped",
     flow: bool = False,
-    rebin: int | Sequence[float] | None = None,
-    bin_range: tuple[float | None, float | None] | None = None,
+    rebin: Rebinning | None = None,
+    bin_range: BinRange | None = None,
     blind: bool = False,
     strict: bool = False,
 ) -> Model:
@@ -50,9 +66,23 @@ def read_templates(
     histogram; or a mapping from sample names to keys, which are added up. A key may name its own
     file, as in "ttbar.root:mass". With `channels`, `{channel}` in a key stands for each in turn.
 
-    `scale` maps sample names or globs to factors. `bin_range` is in the units of the axis, and
-    `rebin` is a factor or a list of edges. `flow` folds under- and overflow into the outer bins.
-    With `blind` the data are not read, and with `strict` warnings are errors.
+    `histogram` is the key of one histogram that holds all samples. `data`, `signal` and
+    `background` are then labels on its sample axis; `from_hists` explains `axes` and `categories`.
+
+    `scale` maps sample names or globs to factors, and `mc_stats` to False for samples that are
+    exact. `bin_range` is in the units of the axis, and `rebin` is a factor or a list of edges; for
+    several axes, each is a mapping from their names. `flow` folds under- and overflow into the
+    outer bins. `match` and `family` choose the priors from Monte Carlo statistics, and
+    `empty_bins` ("capped", "paper" or "zero") what background bins without events get.
+    `systematics` are `Normalisation`, `Shape` and `FreeFactor` objects, which act by the
+    `interpolation` of "combine" or "pyhf". `parameter` is the cross section that the signal is
+    scaled to. With `blind` the data are not read, and with `strict` warnings are errors.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> hrp.read_templates("data/single_top.root", data="data", signal="tchan",
+        ...                    background=["ttbar", "wjets"], rebin=10).size
+        5
     """
     model = templates_model(
         files,
@@ -60,7 +90,11 @@ def read_templates(
         signal=signal,
         background=background,
         channels=channels,
+        histogram=histogram,
+        axes=axes,
+        categories=categories,
         scale=scale,
+        mc_stats=mc_stats,
         systematics=systematics,
         interpolation=interpolation,
         parameter=parameter,
@@ -83,6 +117,7 @@ def templates_model(
     signal: _Keys,
     background: _Keys = (),
     channels: Sequence[str] | None = None,
+    histogram: str | None = None,
     **options: Any,
 ) -> Model:
     """`read_templates`, with the warnings left in the model."""
@@ -92,6 +127,20 @@ def templates_model(
         raise InputError("files must be paths or URLs, not open files")
     given = {"files": paths} if paths else {}
     entries = [schema.entry(schema.ChannelEntry, {"name": name, **given}) for name in names]
+    axes = schema.entry(schema.AxesEntry, options.get("axes") or {}, "axes")
+    if histogram is not None:
+        if not (isinstance(histogram, str) and histogram):
+            raise InputError(f"histogram must be one key; got {histogram!r:.80}")
+        key = histogram
+        whole = _read_all(entries[0].files or [], key, names)
+        names = channels_on(whole, axes.channel, channels)
+        entries = [entries[0].model_copy(update={"name": name}) for name in names]
+        named = samples_on(whole, axes.sample, key, data=data, signal=signal, background=background)
+        shapes = schema.as_list(options.pop("systematics", ()))
+        options["systematics"] = [on_axis(shape, axes.systematic) for shape in shapes]
+        return model_of(entries, named, notes=Notes(), **options)
+    if axes.channel is not None and channels is None:
+        raise InputError("with a channel axis and a histogram for each sample, list the `channels`")
     finder = _KeyFinder(entries[0].files or [], names)
     data_keys = _keys(data.values() if isinstance(data, Mapping) else data)
     samples: list[dict[str, Any]] = (
@@ -119,6 +168,26 @@ def _keys(keys: object) -> list[str]:
             "For histograms in memory, use from_hists"
         )
     return flat
+
+
+def _read_all(files: Sequence[str], key: str, channels: Sequence[str]) -> list[Histogram]:
+    """The histograms that a key stands for, to see what categories they have."""
+    file, template = split_key(key)
+    patterns = {
+        template.replace("{channel}", as_part_of(template, name)): None for name in channels
+    }
+    names = [name for each in ([file] if file else files) for name in find_files(each, Path.cwd())]
+    histograms, known = [], []
+    for name in names:
+        with RootFile(name) as opened:
+            keys = [
+                k for pattern in patterns for k in matching_keys(opened, pattern, required=False)
+            ]
+            histograms += [read_histogram(opened, found) for found in keys]
+            known += histogram_keys(opened)
+    if not histograms:
+        raise InputError(no_histogram(template, names, known))
+    return histograms
 
 
 class _KeyFinder:

@@ -1,11 +1,13 @@
 """What is to be read or filled for one template."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any, Literal, TypeAlias
 
 from heprefprior._notes import place
 from heprefprior.readers.io.histograms import Histogram
 from heprefprior.readers.ntuples.filling import Fill
+from heprefprior.readers.ntuples.friends import Friend
 
 Role: TypeAlias = Literal["data", "signal", "background"]
 
@@ -18,6 +20,23 @@ class Key:
     pattern: str
     search: bool = False
     """It is taken from those files that have it. Otherwise each must have it."""
+    alternatives: tuple[str, ...] = ()
+    """For a file that lacks it, the first of these that the file has."""
+
+
+@dataclass(frozen=True)
+class Categories:
+    """What to take from histograms that hold several samples, channels or variations."""
+
+    chosen: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    """The sample axis and the channel axis, each with the labels or globs that are added up."""
+    optional: tuple[str, ...] = ()
+    """Those of the two that a histogram may lack."""
+    systematic_axis: str | None = None
+    systematic: str | None = None
+    """The label to take from that axis; None for the one that reads as the nominal."""
+    bins: tuple[str, ...] = ()
+    """The axes whose categories the user has declared to be bins."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +44,7 @@ class Stored:
     """The sum of histograms that exist."""
 
     items: tuple[Key | Histogram, ...]
+    categories: Categories | None = None
 
     @property
     def keys(self) -> list[Key]:
@@ -38,6 +58,12 @@ class Filled:
     files: tuple[Any, ...]
     tree: str | None
     fill: Fill
+    friends: Mapping[str, tuple[Friend, ...]] = field(default_factory=dict)
+    """By file."""
+    allow_missing_tree: bool = False
+
+    def friends_of(self, source: Any) -> tuple[Friend, ...]:
+        return self.friends.get(source, ()) if isinstance(source, str) else ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +86,8 @@ class Request:
     """For a variation, what it varies."""
     follows_nominal: bool = False
     """Its keys derive from the nominal's, so that it has a histogram for each of those."""
+    mc_stats: bool | None = None
+    """False if it is exact; True if whole contents without Sumw2 are known to be raw counts."""
 
     @property
     def where(self) -> str:

@@ -114,7 +114,11 @@ class _Writer:
             "empty_bins": model.empty_bins,
             "interpolation": next(iter(interpolations), "combine"),
             "blind": model.blind,
-            "channels": [{"name": channel.name, "files": file_name} for channel in model.channels],
+            "channels": [
+                {"name": channel.name, "files": file_name}
+                | ({} if channel.bin_labels is None else {"axes": {"bins": "x"}})
+                for channel in model.channels
+            ],
             "samples": list(entries.values()),
             "systematics": sorted(systematics, key=lambda entry: order[entry["name"]]),
         }

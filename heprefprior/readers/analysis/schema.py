@@ -3,6 +3,7 @@
 import math
 import numbers
 import os
+import re
 from collections.abc import Callable, Iterator, KeysView, Mapping, ValuesView
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self, TypeAlias, TypeVar
@@ -20,10 +21,13 @@ from heprefprior.errors import InputError
 from heprefprior.model.build import MAX_BINS
 from heprefprior.readers.analysis.yaml_text import Document, KeyPath
 from heprefprior.readers.io.histograms import Histogram
+from heprefprior.readers.ntuples.expression.parser import KEYWORDS
+from heprefprior.readers.ntuples.expression.vocabulary import CONSTANTS
 
 _ERRORS_SHOWN = 5
 _SEQUENCES = (list, tuple, range, np.ndarray, Iterator, KeysView, ValuesView)
 ALL_MASSES = ""
+ALL_AXES = ""
 
 
 def as_text(value: Any) -> Any:
@@ -79,8 +83,28 @@ def _by_mass(value: Any) -> Any:
     return value if isinstance(value, Mapping) else {ALL_MASSES: value}
 
 
+def _by_axis(value: Any) -> Any:
+    return value if value is None or isinstance(value, Mapping) else {ALL_AXES: value}
+
+
+def _formula(value: Any) -> Any:
+    return str(value).lower() if isinstance(value, bool) else as_text(value)
+
+
+def _new_name(name: str) -> str:
+    reserved = name in CONSTANTS or name in KEYWORDS
+    if reserved or not re.fullmatch(r"[^\W\d]\w*", name):
+        raise ValueError("must be a name of letters, digits and _ that has no meaning yet")
+    return name
+
+
+def _one_or_more(value: Any) -> Any:
+    return None if value is None else as_list(value)
+
+
 Text: TypeAlias = Annotated[str, BeforeValidator(as_text), Field(min_length=1)]
 Names: TypeAlias = Annotated[list[Text], BeforeValidator(as_list), Field(min_length=1)]
+Formula: TypeAlias = Annotated[str, BeforeValidator(_formula), Field(min_length=1)]
 Positive: TypeAlias = Annotated[float, Field(gt=0)]
 Edges: TypeAlias = Annotated[
     list[float],
@@ -169,16 +193,17 @@ class Rebin(Entry):
 
 
 class BinningKeys(Entry):
-    rebin: Rebin | None = None
-    bin_range: Range | None = None
+    rebin: Annotated[dict[str, Rebin] | None, BeforeValidator(_by_axis)] = None
+    bin_range: Annotated[dict[str, Range] | None, BeforeValidator(_by_axis)] = None
     flow: bool = False
 
 
 class SumOfWeights(Entry):
     value: Quantity | None = None
     tree: Text | None = None
-    weight: Text | None = None
-    histogram: Text | None = None
+    weight: Names | None = None
+    histogram: Names | None = None
+    """Of several weights or histograms, each file gives the first that it has."""
     bin: Annotated[int, Field(ge=1)] | None = None
 
     @classmethod
@@ -196,7 +221,53 @@ class SumOfWeights(Entry):
         return self
 
 
-class SourceKeys(Entry):
+class FriendEntry(Entry):
+    tree: Text | None = None
+    file: Text | None = None
+    name: Text | None = None
+
+    @classmethod
+    def _written_out(cls, value: Any) -> Any:
+        text = as_text(value)
+        if not isinstance(text, str):
+            return value
+        return {"file" if text.endswith(".root") else "tree": text}
+
+    @_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.tree is None and self.file is None:
+            raise ValueError("a friend needs a `tree`, a `file` or both")
+        return self
+
+
+class AxesEntry(Entry):
+    """The names of the category axes that hold each of these."""
+
+    sample: Text | None = None
+    channel: Text | None = None
+    systematic: Text | None = None
+    bins: Annotated[list[Text], BeforeValidator(as_list)] = Field(default_factory=list)
+
+
+class CategoriesEntry(Entry):
+    """The labels to take from those axes."""
+
+    sample: Names | None = None
+    channel: Names | None = None
+    systematic: Text | None = None
+
+
+class CommonKeys(Entry):
+    """Those of a template that may also stand at the top level."""
+
+    define: dict[Annotated[Text, AfterValidator(_new_name)], Formula] = Field(default_factory=dict)
+    defaults: dict[Text, Formula] = Field(default_factory=dict)
+    allow_missing_tree: bool = False
+    axes: AxesEntry | None = None
+    categories: CategoriesEntry | None = None
+
+
+class SourceKeys(CommonKeys):
     """Where a template comes from. Channels, samples and variations override these in turn."""
 
     files: Annotated[list[Any], _text_or(is_events), Field(min_length=1)] | None = None
@@ -209,10 +280,12 @@ class SourceKeys(Entry):
     selection: Text | None = None
     weight: Text | None = None
     per_object: bool = False
-    branches: dict[Text, Text] = Field(default_factory=dict)
+    branches: dict[Text, Formula] = Field(default_factory=dict)
+    friends: Annotated[list[FriendEntry] | None, BeforeValidator(_one_or_more)] = None
 
 
 class SampleKeys(SourceKeys):
+    mc_stats: bool | None = None
     scale: Quantity | None = None
     cross_section: Quantity | None = None
     sum_of_weights: SumOfWeights | None = None
@@ -320,7 +393,7 @@ class Options(BinningKeys):
     strict: bool = False
 
 
-class Analysis(Options):
+class Analysis(Options, CommonKeys):
     parameter: ParameterEntry | None = None
     masses: Annotated[list[Text], BeforeValidator(as_list)] = Field(default_factory=list)
     channels: Annotated[list[ChannelEntry], Field(min_length=1)]

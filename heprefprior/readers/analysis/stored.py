@@ -1,17 +1,27 @@
 """Reading the histograms that requests name, with each file opened once."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
-from heprefprior._checks import closest
+from heprefprior._checks import closest, listed
 from heprefprior._files import InputFile
 from heprefprior._notes import Notes
 from heprefprior.errors import InputError
-from heprefprior.readers.analysis.requests import Key, Request, Stored
-from heprefprior.readers.io.histograms import Histogram, histogram_keys, matching_keys, read_cycle
+from heprefprior.readers.analysis.categories import check_chosen, slices
+from heprefprior.readers.analysis.requests import Categories, Key, Request, Stored
+from heprefprior.readers.io.histograms import (
+    Histogram,
+    axis_number,
+    axis_titles,
+    histogram_keys,
+    matching_keys,
+    read_cycle,
+)
 from heprefprior.readers.io.located import located
 from heprefprior.readers.io.root_file import FIT_OUTPUT, RootFile, has_wildcard, identity
 
@@ -25,6 +35,8 @@ class Piece:
     name: str
     histogram: Histogram
     file: str | None = None
+    variations: Mapping[str, Histogram] = field(default_factory=dict)
+    """The other categories of its systematic axis, by label."""
 
 
 @dataclass
@@ -38,10 +50,12 @@ def read_stored(wanted: Sequence[tuple[Request, Stored]], notes: Notes) -> Found
     found = Found({stored: {} for _, stored in wanted})
     by_file: dict[str, list[tuple[Request, Stored, Key]]] = {}
     for request, stored in wanted:
+        held = stored.categories or Categories()
+        shared = bool(held.chosen or held.systematic_axis)  # other templates use it too
         for number, item in enumerate(stored.items, start=1):
             if isinstance(item, Histogram):
                 name = f"histogram {number}" if len(stored.items) > 1 else "the histogram"
-                found.pieces[stored][stored, number] = Piece(name, item)
+                found.pieces[stored][id(item) if shared else (stored, number)] = Piece(name, item)
                 continue
             for name in item.files:
                 by_file.setdefault(name, []).append((request, stored, item))
@@ -56,11 +70,12 @@ def read_stored(wanted: Sequence[tuple[Request, Stored]], notes: Notes) -> Found
                 raise InputError(f"{name} is {FIT_OUTPUT}")
             found.records[name], unique = file.record, identity(name)
             known |= dict.fromkeys(histogram_keys(file))
+            read = cache(partial(read_cycle, file))  # one histogram may hold many templates
             for request, stored, item in readers:
                 with located(request.where):
-                    keys = matching_keys(file, item.pattern, required=not item.search)
+                    keys = _first_present(file, item)
                     for key in keys:
-                        histogram, full_key = read_cycle(file, key)
+                        histogram, full_key = read(key)
                         piece = Piece(f"{key!r} in {name}", histogram, name)
                         found.pieces[stored][unique, full_key] = piece
                         holders.setdefault(item, set()).add(name)
@@ -80,7 +95,64 @@ def read_stored(wanted: Sequence[tuple[Request, Stored]], notes: Notes) -> Found
                     f"{pattern!r} is not in {lacking}",
                     "It is summed over the files that have it",
                 )
+    _check_axes(wanted, found)
+    for request, stored in wanted:
+        if stored.categories is not None:
+            with located(request.where):
+                found.pieces[stored] = _sliced(found.pieces[stored], stored.categories)
+    for request, stored in wanted:
+        nominal = request.nominal and request.nominal.origin
+        if stored.categories and stored.categories.systematic and isinstance(nominal, Stored):
+            found.pieces[stored] = _completed(found.pieces[stored], found.pieces[nominal])
     return found
+
+
+def _completed(varied: dict[Any, Piece], nominal: Mapping[Any, Piece]) -> dict[Hashable, Piece]:
+    """In a sum of processes, one for which a variation was not filled keeps its nominal."""
+    if not any(piece.histogram.contents.any() for piece in varied.values()):
+        return varied  # which is reported as an empty variation
+    unvaried = {key[:2]: piece for key, piece in nominal.items()}
+    return {
+        key: piece if piece.histogram.contents.any() else unvaried.get(key[:2], piece)
+        for key, piece in varied.items()
+    }
+
+
+def _check_axes(wanted: Sequence[tuple[Request, Stored]], found: Found) -> None:
+    """A histogram may lack the systematic axis, or one of bins. If all do, its name is wrong."""
+    histograms: dict[str, list[Histogram]] = {}
+    for _, stored in wanted:
+        categories = stored.categories or Categories()
+        for name in filter(None, (categories.systematic_axis, *categories.bins)):
+            histograms.setdefault(name, []).extend(
+                p.histogram for p in found.pieces[stored].values()
+            )
+    for name, some in histograms.items():
+        if all(axis_number(histogram.axes, name) is None for histogram in some):
+            known = axis_titles(max((histogram.axes for histogram in some), key=len))
+            raise InputError(f"axes: no histogram has an axis {name!r}; the axes are {known}")
+
+
+def _sliced(pieces: Mapping[Hashable, Piece], categories: Categories) -> dict[Hashable, Piece]:
+    parts: dict[Hashable, Piece] = {}
+    for key, piece in pieces.items():
+        with located(piece.name):
+            for labels, histogram, variations in slices(piece.histogram, categories):
+                name = f"{listed(labels)} of {piece.name}" if labels else piece.name
+                parts[key, labels, categories.systematic] = Piece(
+                    name, histogram, piece.file, variations
+                )
+    check_chosen([piece.histogram for piece in pieces.values()], categories)
+    if not parts:
+        raise InputError("none of its histograms has both its sample and its channel")
+    return parts
+
+
+def _first_present(file: RootFile, item: Key) -> list[str]:
+    for pattern in (item.pattern, *item.alternatives):
+        if keys := matching_keys(file, pattern, required=False):
+            return keys
+    return matching_keys(file, item.pattern, required=not item.search)
 
 
 def no_histogram(pattern: str, files: Sequence[str], known: Sequence[str]) -> str:
@@ -100,6 +172,34 @@ def note_variations(pattern: str, keys: Sequence[str], notes: Notes) -> None:
         )
 
 
+def _seems_raw(histogram: Histogram) -> bool:
+    """Whether it has no Sumw2, and contents that could be numbers of events."""
+    contents = histogram.contents
+    if histogram.sumw2 is not None or histogram.weighted:
+        return False
+    return bool(((contents >= 0) & (contents == np.round(contents))).all())
+
+
+def note_guessed_counts(pieces: Mapping[Request, Sequence[Piece]], notes: Notes) -> None:
+    """Whole contents may be a function's values. That is likely if the others are not counts."""
+    seems_raw = [
+        (request, _seems_raw(piece.histogram))
+        for request, own in pieces.items()
+        if request.role != "data" and request.variation is None and request.mc_stats is None
+        for piece in own
+        if piece.histogram.contents.any()
+    ]
+    if not all(raw for _, raw in seems_raw):
+        for request in (request for request, raw in seems_raw if raw):
+            notes.add(
+                "guessed-counts",
+                "Whole contents without sums of squared weights, unlike other templates",
+                request.where,
+                "They are taken for numbers of Monte Carlo events. Set the sample's `mc_stats` to "
+                "false if it is exact, or to true if they are",
+            )
+
+
 def with_variances(piece: Piece, request: Request, notes: Notes) -> Histogram:
     """The histogram with sums of squared weights, as far as they can be known."""
     histogram = piece.histogram
@@ -114,13 +214,13 @@ def with_variances(piece: Piece, request: Request, notes: Notes) -> Histogram:
             "It is used as it is; fill a TH1D instead",
         )
     contents = histogram.contents
-    if request.role == "data" or request.variation is not None:
+    if request.role == "data" or request.variation is not None or request.mc_stats is False:
         return Histogram(histogram.axes, contents, None)
     if histogram.sumw2 is not None:
         if (histogram.inner(histogram.sumw2) < 0).any():
             raise InputError(f"{where}: negative sums of squared weights")
         return histogram
-    if not histogram.weighted and ((contents >= 0) & (contents == np.round(contents))).all():
+    if _seems_raw(histogram):
         return Histogram(histogram.axes, contents, contents)
     if contents.any():
         notes.add(
@@ -128,6 +228,7 @@ def with_variances(piece: Piece, request: Request, notes: Notes) -> Histogram:
             "Weighted template without sums of squared weights",
             request.where,
             "Its Monte Carlo statistics are unknown, and it is taken as exact. To supply them, "
-            "call Sumw2() before filling, use hist's Weight storage, or scale raw counts",
+            "call Sumw2() before filling, use hist's Weight storage, or scale raw counts. "
+            "If it is exact, set `mc_stats` to false",
         )
     return Histogram(histogram.axes, contents, None)

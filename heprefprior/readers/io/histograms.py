@@ -3,6 +3,7 @@
 import fnmatch
 import math
 import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,8 @@ MAX_CELLS = 10_000_000
 """In one histogram before rebinning: 80 MB for each array."""
 
 _HISTOGRAM_CLASS = re.compile(r"TH[123][CSILFD]")
+_DEFAULT_NAMES = ("xaxis", "yaxis", "zaxis")
+_DEFAULT_TITLE = re.compile(r"Axis \d+")
 # Where adding one more event changes nothing, by the last letter of ROOT's class.
 _SATURATION = {"C": 2**7 - 1, "S": 2**15 - 1, "I": 2**31 - 1, "F": 2**24}
 
@@ -28,6 +31,16 @@ class Axis:
     labels: tuple[str, ...] | None = None
     """The categories; "" for a bin without a label. None on a numerical axis."""
     title: str = ""
+    name: str = ""
+    letter: str | None = None
+    """Its "x", "y" or "z", where that is no longer told by its place among the axes."""
+    holds_bins: bool = False
+    """The user has said that its categories are bins, and not samples or variations."""
+
+    @property
+    def handle(self) -> str:
+        """What tells it from other axes: its name, or else a title that somebody chose."""
+        return self.name or ("" if _DEFAULT_TITLE.fullmatch(self.title) else self.title)
 
     @property
     def size(self) -> int:
@@ -66,6 +79,26 @@ class Histogram:
     def edges(self) -> Array | None:
         """(bins + 1,); None unless there is just one axis."""
         return self.axes[0].edges if len(self.axes) == 1 else None
+
+
+def axis_number(axes: Sequence[Axis], key: str) -> int | None:
+    """The axis with this name; or else with this title; or else the "x", "y" or "z" axis."""
+    letters = ["xyz"[k : k + 1] if a.letter is None else a.letter for k, a in enumerate(axes)]
+    for names in ([a.name for a in axes], [a.title for a in axes], letters):
+        if names.count(key) > 1:
+            raise InputError(f"several axes are called {key!r}; write x, y or z")
+        if key in names:
+            return names.index(key)
+    return None
+
+
+def axis_titles(axes: Sequence[Axis]) -> str:
+    """What to call each axis in a message."""
+    return ", ".join(repr(a.handle or a.letter or "xyz"[k : k + 1]) for k, a in enumerate(axes))
+
+
+def _own_name(name: object) -> str:
+    return name if isinstance(name, str) and name not in _DEFAULT_NAMES else ""
 
 
 def histogram_keys(file: RootFile) -> list[str]:
@@ -118,8 +151,8 @@ def _saturated(contents: Array, classname: str) -> Mask | None:
 
 def _from_root(source: Any, where: str) -> Histogram:
     _check_class(source.classname, where)
+    check_size(map(len, source.axes), where)
     axes = tuple(_root_axis(axis) for axis in source.axes)
-    check_size(axes, where)
     buffer = source.member("fBuffer", none_if_missing=True)
     if buffer is not None and len(buffer) and buffer[0] > 0:  # the number of entries in waiting
         raise InputError(
@@ -146,11 +179,12 @@ def _root_axis(axis: Any) -> Axis:
             numbers = list(range(1, len(stored) + 1))
         by_number = dict(zip(numbers, map(str, stored), strict=True))
         labels = tuple(by_number.get(number, "") for number in range(1, size + 1))
-    return Axis(edges, labels, str(axis.member("fTitle")))
+    return Axis(edges, labels, str(axis.member("fTitle")), _own_name(axis.member("fName")))
 
 
-def check_size(axes: tuple[Axis, ...], where: str) -> None:
-    cells = math.prod(axis.size for axis in axes)
+def check_size(bins: Iterable[int], where: str) -> None:
+    """From the number of bins on each axis, before any time is spent on them."""
+    cells = math.prod(bins)
     if cells > MAX_CELLS:
         raise InputError(f"{where} has {cells:,} bins; the limit is {MAX_CELLS:,}")
 
@@ -164,9 +198,11 @@ def from_uhi(source: Any, where: str) -> Histogram:
     if hasattr(source, "InheritsFrom"):
         return _from_pyroot(source, where)
     try:
+        if isinstance(source, tuple) and source and isinstance(source[0], np.ndarray):
+            check_size(source[0].shape, where)
         plottable: Any = ensure_plottable_histogram(source)
+        check_size(map(len, plottable.axes), where)
         axes = tuple(_uhi_axis(axis) for axis in plottable.axes)
-        check_size(axes, where)
         if plottable.kind != "COUNT" or not axes:
             raise InputError(
                 f"{where} holds means or has no axis; it must be a histogram of counts"
@@ -190,10 +226,9 @@ def _from_pyroot(source: Any, where: str) -> Histogram:
     """Through ROOT's own methods, because uproot cannot convert a histogram that has labels."""
     _check_class(source.ClassName(), where)
     source.BufferEmpty()
-    axes = tuple(map(_pyroot_axis, (source.GetXaxis(), source.GetYaxis(), source.GetZaxis())))[
-        : source.GetDimension()
-    ]
-    check_size(axes, where)
+    own = (source.GetXaxis(), source.GetYaxis(), source.GetZaxis())[: source.GetDimension()]
+    check_size((axis.GetNbins() for axis in own), where)
+    axes = tuple(map(_pyroot_axis, own))
 
     def cells(value: Any) -> Array:
         flat = np.array([value(cell) for cell in range(source.GetNcells())], dtype=np.float64)
@@ -208,19 +243,19 @@ def _pyroot_axis(axis: Any) -> Axis:
     bins = range(1, axis.GetNbins() + 1)
     edges = [*map(axis.GetBinLowEdge, bins), axis.GetXmax()]
     labels = tuple(str(axis.GetBinLabel(number)) for number in bins)
-    return Axis(np.array(edges), labels if any(labels) else None, str(axis.GetTitle()))
+    names = str(axis.GetTitle()), _own_name(str(axis.GetName()))
+    return Axis(np.array(edges), labels if any(labels) else None, *names)
 
 
 def _uhi_axis(axis: Any) -> Axis:
-    title = str(getattr(axis, "label", "") or "")
-    bins = [axis[index] for index in range(len(axis))]
-    if not axis.traits.discrete:
-        return Axis(
-            np.array([*(low for low, _ in bins), bins[-1][1]], dtype=np.float64), None, title
-        )
-    if type(axis).__name__ == "Integer":
-        return Axis(np.asarray(axis.edges, dtype=np.float64), None, title)
-    return Axis(np.arange(len(bins) + 1.0), tuple(map(str, bins)), title)
+    names = str(getattr(axis, "label", "") or ""), _own_name(getattr(axis, "name", ""))
+    if axis.traits.discrete and type(axis).__name__ != "Integer":
+        labels = tuple(str(axis[index]) for index in range(len(axis)))
+        return Axis(np.arange(len(labels) + 1.0), labels, *names)
+    edges = getattr(axis, "edges", None)  # which the protocol does not require, but is quick
+    if not (isinstance(edges, np.ndarray) and edges.shape == (len(axis) + 1,)):
+        edges = [*(axis[index][0] for index in range(len(axis))), axis[len(axis) - 1][1]]
+    return Axis(np.array(edges, dtype=np.float64), None, *names)
 
 
 def _with_flow(source: Any, method: str, axes: tuple[Axis, ...]) -> Array | None:

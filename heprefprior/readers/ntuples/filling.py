@@ -1,8 +1,8 @@
 """Filling histograms from events: the task that workers run."""
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import boost_histogram as bh
@@ -11,16 +11,13 @@ import numpy as np
 from heprefprior._files import InputFile
 from heprefprior._types import Array, Indices
 from heprefprior.errors import InputError
+from heprefprior.readers.io.histograms import Axis
 from heprefprior.readers.io.located import located
 from heprefprior.readers.io.root_file import RootFile
 from heprefprior.readers.ntuples.expression import Expression
-from heprefprior.readers.ntuples.trees import (
-    Chunk,
-    MissingBranch,
-    column_chunks,
-    open_tree,
-    tree_chunks,
-)
+from heprefprior.readers.ntuples.friends import Friend, TreeWithFriends
+from heprefprior.readers.ntuples.quantities import Events, Inputs, Quantity, needed
+from heprefprior.readers.ntuples.trees import Chunk, MissingBranch, Tree, column_chunks
 
 # A regular axis can put a value that lies on an edge below it: 29 on 100 bins from 0 to 100.
 # Lowering the axis by this part of its reach outweighs that rounding.
@@ -37,14 +34,15 @@ class Fill:
     selection: Expression | None = None
     weight: Expression | None = None
     per_object: bool = False
-    branches: tuple[tuple[str, str], ...] = ()
-    """Pairs of a name in the expressions and the branch that is read for it."""
+    inputs: Inputs = ()
+    """Of all three expressions."""
+    quantities: tuple[Quantity, ...] = ()
 
     @property
-    def needs(self) -> set[str]:
-        renamed = dict(self.branches)
-        expressions = filter(None, (self.variable, self.selection, self.weight))
-        return {renamed.get(name, name) for e in expressions for name in e.branches}
+    def axis(self) -> Axis:
+        if self.variable is None:
+            return Axis(np.array(self.edges), ("events",))
+        return Axis(np.array(self.edges), None, self.variable.text)
 
     def histogram(self) -> "bh.Histogram[Any]":
         low, high = self.edges[0], self.edges[-1]
@@ -73,6 +71,8 @@ class Task:
     exclusive: Mapping[Hashable, Sequence[tuple[int, tuple[float, float]]]]
     """Sets of fills that should share no event; each with the range of values that counts."""
     chunk_size: int
+    friends: tuple[Friend, ...] = ()
+    allow_missing_tree: bool = False
 
 
 @dataclass(eq=False)
@@ -81,27 +81,55 @@ class Sums:
     """Σ weights and Σ weights² of each fill, with flow: (2, bins + 2)."""
     shared: dict[Hashable, int] = field(default_factory=dict)
     """How many events are in more than one fill of an exclusive set."""
-    record: InputFile | None = None
+    records: dict[str, InputFile] = field(default_factory=dict)
+    has_tree: bool = True
     tree_weight: float = 1.0
-    """What `TTree::SetWeight` has stored."""
+    branches: set[str] = field(default_factory=set)
+    """Those that were read."""
+    defaulted: set[str] = field(default_factory=set)
+    """Those that are absent, and were given their defaults."""
+    shadowed: Sequence[str] = ()
+    """Those that were read and that a friend has too."""
+
+
+def needs(fills: Iterable[Fill], has: Callable[[str], bool]) -> tuple[set[str], set[str]]:
+    """The branches to read for these fills, and the absent ones that defaults supply."""
+    fills = list(fills)
+    inputs = tuple(pair for fill in fills for pair in fill.inputs)
+    return needed(inputs, (quantity for fill in fills for quantity in fill.quantities), has)
 
 
 def run_task(task: Task) -> Sums:
     if not isinstance(task.source, str):
-        return _fill_all(task, column_chunks(*task.source, task.chunk_size), "the array")
-    with RootFile(task.source) as file:
+        sums = _fill_all(task, column_chunks(*task.source, task.chunk_size), "the array")
+        sums.branches, sums.defaulted = needs(task.fills, task.source[0].__contains__)
+        return sums
+    with ExitStack() as stack:
+        file = stack.enter_context(RootFile(task.source))
+        if task.allow_missing_tree and task.tree is not None and task.tree not in file:
+            sums = _fill_all(task, (), file.name)
+            sums.has_tree, sums.records = False, {task.source: file.record}
+            return sums
+        remedy = " If a skim left some files without it, set `allow_missing_tree`"
         with located(task.names[0]):
-            tree, key = open_tree(file, task.tree)
-        where = f"{key.rpartition(';')[0]!r} in {file.name}"
-        needs = set().union(*(fill.needs for fill in task.fills))
-        chunks = tree_chunks(tree, sorted(needs), task.chunk_size, task.share, where)
+            tree = Tree(file, task.tree, remedy)
+            trees = TreeWithFriends(tree, task.friends, stack)
+        branches, defaulted = needs(task.fills, trees.has)
         try:
-            sums = _fill_all(task, chunks, where)
+            chunks = trees.chunks(sorted(branches), task.chunk_size, task.share)
+            sums = _fill_all(task, chunks, tree.where)
         except MissingBranch as error:
-            user = next(k for k, fill in enumerate(task.fills) if error.branch in fill.needs)
-            raise InputError(f"{task.names[user]}: {error}") from None
-        sums.record = file.record if task.share[0] == 0 else None
-        sums.tree_weight = tree.member("fWeight", none_if_missing=True) or 1.0
+            users = (error.branch in needs([fill], trees.has)[0] for fill in task.fills)
+            user = next(name for name, uses in zip(task.names, users, strict=True) if uses)
+            raise InputError(
+                f"{user}: {error} If only some files lack it, give it a value in `defaults`"
+            ) from None
+        if task.share[0] == 0:
+            names = [task.source, *(friend.file for friend in task.friends)]
+            sums.records = {n: f.record for n, f in zip(names, [file, *trees.files], strict=True)}
+        if tree.size:
+            sums.branches, sums.defaulted = branches, defaulted
+        sums.tree_weight, sums.shadowed = tree.weight, trees.shadowed(sorted(branches))
     return sums
 
 
@@ -109,18 +137,21 @@ def _fill_all(task: Task, chunks: Iterable[Chunk], where: str) -> Sums:
     histograms = [fill.histogram() for fill in task.fills]
     watched = {index for members in task.exclusive.values() for index, _ in members}
     shared = dict.fromkeys(task.exclusive, 0)
+    quantities = {quantity.key: quantity for fill in task.fills for quantity in fill.quantities}
+    cuts = [_cut(fill) for fill in task.fills]
     for columns, size in chunks:
-        selections: dict[Hashable, _Selected] = {}
+        chunk = Events(columns, quantities, size)
+        selections: dict[Hashable, Events] = {}
         entries = {}
-        for index, (fill, histogram) in enumerate(zip(task.fills, histograms, strict=True)):
+        for index, (fill, cut) in enumerate(zip(task.fills, cuts, strict=True)):
             with located(f"{task.names[index]}, {where}"):
-                key = fill.selection, fill.branches
-                if key not in selections:
-                    selections[key] = _Selected(columns, size, fill)
-                values, weights, rows = selections[key].entries(fill)
-            histogram.fill(values, weight=weights)
+                if cut not in selections:
+                    selections[cut] = _selected(chunk, fill)
+                values, weights, rows = _entries(selections[cut], fill)
+            histograms[index].fill(values, weight=weights)
             if index in watched:
-                entries[index] = values, selections[key].events[rows]
+                places = selections[cut].rows
+                entries[index] = values, (np.arange(size) if places is None else places)[rows]
         for group, members in task.exclusive.items():
             times = np.zeros(size, dtype=np.intp)
             for index, (low, high) in members:
@@ -131,57 +162,41 @@ def _fill_all(task: Task, chunks: Iterable[Chunk], where: str) -> Sums:
     return Sums(cells, shared)
 
 
-class _Selected(Mapping[str, Any]):
-    """The columns of the events that pass a selection, each cut only when it is asked for."""
+def _cut(fill: Fill) -> Hashable:
+    """What is equal for fills that select the same events."""
+    names = fill.selection.branches if fill.selection else ()
+    return fill.selection, tuple(pair for pair in fill.inputs if pair[0] in names)
 
-    def __init__(self, columns: Mapping[str, Any], size: int, fill: Fill) -> None:
-        renamed = {old: columns[new] for old, new in fill.branches if new in columns}
-        self._columns = {**columns, **renamed}
-        self._passed = None
-        if fill.selection is not None:
-            self._passed = np.flatnonzero(fill.selection.passes(self._columns, size))
-        self._size = size if self._passed is None else self._passed.size
-        self._cut: dict[str, Any] = {}
 
-    def __getitem__(self, name: str) -> Any:
-        if name not in self._cut:
-            column = self._columns[name]
-            self._cut[name] = column if self._passed is None else column[self._passed]
-        return self._cut[name]
+def _selected(chunk: Events, fill: Fill) -> Events:
+    if fill.selection is None:
+        return chunk
+    passed = fill.selection.passes(chunk.columns(fill.selection, fill.inputs), chunk.size)
+    return chunk.at(np.flatnonzero(passed))
 
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._columns)
 
-    def __len__(self) -> int:
-        return len(self._columns)
-
-    @cached_property
-    def events(self) -> Indices:
-        """The places of the selected events in the chunk."""
-        return np.arange(self._size) if self._passed is None else self._passed
-
-    def entries(self, fill: Fill) -> tuple[Array, Array | None, Indices | slice]:
-        """The values and weights to be filled, and the selected events that they belong to."""
-        values, missing, owners = np.full(self._size * (fill.variable is None), 0.5), None, None
-        if fill.variable is not None:
-            values, missing, owners = fill.variable.evaluate(
-                self, self._size, per_object=fill.per_object
+def _entries(events: Events, fill: Fill) -> tuple[Array, Array | None, Indices | slice]:
+    """The values and weights to be filled, and the selected events that they belong to."""
+    values, missing, owners = np.full(events.size * (fill.variable is None), 0.5), None, None
+    if fill.variable is not None:
+        values, missing, owners = fill.variable.evaluate(
+            events.columns(fill.variable, fill.inputs), events.size, per_object=fill.per_object
+        )
+    rows: Indices | slice = slice(None) if owners is None else owners
+    weights = None
+    if fill.weight is not None:
+        found = fill.weight.evaluate(events.columns(fill.weight, fill.inputs), events.size)
+        weights = found.values[rows]
+        if found.missing is not None:
+            missing = found.missing[rows] if missing is None else missing | found.missing[rows]
+    if missing is not None:
+        kept = np.flatnonzero(~missing)
+        values, rows = values[kept], kept if owners is None else owners[kept]
+        weights = None if weights is None else weights[kept]
+    for expression, numbers in ((fill.variable, values), (fill.weight, weights)):
+        if expression is not None and numbers is not None and not np.isfinite(numbers).all():
+            raise InputError(
+                f"{expression.text!r} is NaN or infinite for selected events. "
+                "Exclude them in the selection"
             )
-        rows: Indices | slice = slice(None) if owners is None else owners
-        weights = None
-        if fill.weight is not None:
-            found = fill.weight.evaluate(self, self._size)
-            weights = found.values[rows]
-            if found.missing is not None:
-                missing = found.missing[rows] if missing is None else missing | found.missing[rows]
-        if missing is not None:
-            kept = np.flatnonzero(~missing)
-            values, rows = values[kept], kept if owners is None else owners[kept]
-            weights = None if weights is None else weights[kept]
-        for expression, numbers in ((fill.variable, values), (fill.weight, weights)):
-            if expression is not None and numbers is not None and not np.isfinite(numbers).all():
-                raise InputError(
-                    f"{expression.text!r} is NaN or infinite for selected events. "
-                    "Exclude them in the selection"
-                )
-        return values, weights, rows
+    return values, weights, rows

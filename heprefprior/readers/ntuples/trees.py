@@ -1,6 +1,7 @@
 """Columns of a TTree, an RNTuple or an awkward array, a chunk of events at a time."""
 
 from collections.abc import Collection, Iterator, Sequence
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -28,14 +29,14 @@ def _missing(name: str, known: Collection[str], where: str) -> MissingBranch:
     return error
 
 
-def open_tree(file: RootFile, key: str | None) -> tuple[Any, str]:
+def _open_tree(file: RootFile, key: str | None, hint: str) -> tuple[Any, str]:
     """The tree at a key, or the file's only tree; and its key with its cycle."""
     trees = [name for name, kind in file.classes.items() if kind in (*_TREES, _RNTUPLE)]
     if key is None and len(trees) != 1:
         found = f"it has {listed(trees)}: choose one with `tree`" if trees else "it has none"
         raise InputError(f"{file.name} must have just one tree, but {found}")
     if key is not None and key not in file:
-        raise InputError(f"{file.name} has no tree {key!r}. {closest(key, trees)}")
+        raise InputError(f"{file.name} has no tree {key!r}. {closest(key, trees)}{hint}")
     tree, full_key = file.get(key or trees[0])
     if getattr(tree, "classname", None) not in (*_TREES, _RNTUPLE):
         kind = getattr(tree, "classname", type(tree).__name__)
@@ -43,51 +44,100 @@ def open_tree(file: RootFile, key: str | None) -> tuple[Any, str]:
     return tree, full_key
 
 
-def tree_chunks(
-    tree: Any, names: Collection[str], chunk_size: int, share: tuple[int, int], where: str
-) -> Iterator[Chunk]:
-    """The chunks of share k of n of a tree's events. Only the named branches are read."""
-    with reading(where):
-        if not tree.num_entries:
-            return
-        if tree.classname == _RNTUPLE:
-            yield from _rntuple_chunks(tree, names, chunk_size, share, where)
-        else:
-            yield from _ttree_chunks(tree, names, chunk_size, share, where)
+class Tree:
+    """A TTree or an RNTuple of an open file: that at `key`, or else the only one."""
+
+    def __init__(self, file: RootFile, key: str | None, if_absent: str = "") -> None:
+        """`if_absent` ends the error about a key that the file lacks."""
+        self._tree, full_key = _open_tree(file, key, if_absent)
+        self._is_rntuple = self._tree.classname == _RNTUPLE
+        self.name = full_key.rpartition(";")[0]
+        self.where = f"{self.name!r} in {file.name}"
+        with reading(self.where):
+            self.size = int(self._tree.num_entries)
+
+    @property
+    def weight(self) -> float:
+        """What `TTree::SetWeight` has stored."""
+        return float(self._tree.member("fWeight", none_if_missing=True) or 1.0)
+
+    @property
+    def has_index(self) -> bool:
+        return self._tree.member("fTreeIndex", none_if_missing=True) is not None
+
+    @cached_property
+    def _branches(self) -> dict[str, Any]:
+        return _branches_by_name(self._tree)
+
+    def has(self, name: str) -> bool:
+        with reading(self.where):
+            try:
+                if self._is_rntuple:
+                    _field(self._tree, name, self.where)
+                else:
+                    _split_name(name, self._branches, self.where)
+            except MissingBranch:
+                return False
+        return True
+
+    def column(self, name: str, start: int, stop: int) -> Any:
+        with reading(self.where):
+            if self._is_rntuple:
+                field = _field(self._tree, name, self.where)
+                return _descend(field.array(start, stop), (), self.where)
+            head, rest = _split_name(name, self._branches, self.where)
+            branch, library = self._branch(head)
+            array = branch.array(entry_start=start, entry_stop=stop, library=library)
+            return _descend(array, rest, self.where)
+
+    def chunks(
+        self, names: Collection[str], chunk_size: int, share: tuple[int, int]
+    ) -> Iterator[tuple[int, Chunk]]:
+        """The chunks of share k of n of the events, each after the number of its first entry."""
+        with reading(self.where):
+            if self.size and self._is_rntuple:
+                yield from _rntuple_chunks(self._tree, names, chunk_size, share, self.where)
+            elif self.size:
+                yield from self._ttree_chunks(names, chunk_size, share)
+
+    def _branch(self, name: str) -> tuple[Any, str]:
+        """The branch, and the library that uproot should read it with."""
+        import uproot
+
+        if (branch := self._branches[name]) is None:
+            full = [other for other in self._branches if other.endswith(f".{name}")]
+            raise InputError(
+                f"{self.where} has several branches {name!r}; write one of {listed(full)}"
+            )
+        return branch, "np" if type(branch.interpretation) is uproot.AsDtype else "ak"
+
+    def _ttree_chunks(
+        self, names: Collection[str], chunk_size: int, share: tuple[int, int]
+    ) -> Iterator[tuple[int, Chunk]]:
+        start, stop = (self.size * k // share[1] for k in (share[0], share[0] + 1))
+        paths = {name: _split_name(name, self._branches, self.where) for name in names}
+        readers = {}
+        for head in {head for head, _ in paths.values()}:
+            wanted, library = self._branch(head)
+            # One reader for each branch, because uproot tells the branches of one reader by name.
+            readers[head] = self._tree.iterate(
+                filter_branch=lambda branch, wanted=wanted: branch is wanted,
+                entry_start=start,
+                entry_stop=stop,
+                step_size=chunk_size,
+                library=library,
+                how=tuple,
+            )
+        for first in range(start, stop, chunk_size):
+            arrays = {head: next(reader)[0] for head, reader in readers.items()}
+            columns = {
+                name: _descend(arrays[head], rest, self.where)
+                for name, (head, rest) in paths.items()
+            }
+            yield first, (columns, min(chunk_size, stop - first))
 
 
-def _ttree_chunks(
-    tree: Any, names: Collection[str], chunk_size: int, share: tuple[int, int], where: str
-) -> Iterator[Chunk]:
-    import uproot
-
-    branches = _branches(tree)
-    start, stop = (tree.num_entries * k // share[1] for k in (share[0], share[0] + 1))
-    paths = {name: _split_name(name, branches, where) for name in names}
-    readers = {}
-    for head in {head for head, _ in paths.values()}:
-        if branches[head] is None:
-            full = [name for name in branches if name.endswith(f".{head}")]
-            raise InputError(f"{where} has several branches {head!r}; write one of {listed(full)}")
-        flat = type(branches[head].interpretation) is uproot.AsDtype
-        # One reader for each branch, because uproot tells the branches of one reader by name.
-        readers[head] = tree.iterate(
-            filter_branch=lambda branch, wanted=branches[head]: branch is wanted,
-            entry_start=start,
-            entry_stop=stop,
-            step_size=chunk_size,
-            library="np" if flat else "ak",
-            how=tuple,
-        )
-    for first in range(start, stop, chunk_size):
-        arrays = {head: next(reader)[0] for head, reader in readers.items()}
-        columns = {
-            name: _descend(arrays[head], rest, where) for name, (head, rest) in paths.items()
-        }
-        yield columns, min(chunk_size, stop - first)
-
-
-def _branches(tree: Any) -> dict[str, Any]:
+def _branches_by_name(tree: Any) -> dict[str, Any]:
     """Branches by their full, dotted name and by their own; None if that is ambiguous."""
     full, short = {}, {}
     for path, branch in tree.iteritems(recursive=True, full_paths=True):
@@ -100,7 +150,7 @@ def _branches(tree: Any) -> dict[str, Any]:
 
 def _rntuple_chunks(
     tree: Any, names: Collection[str], chunk_size: int, share: tuple[int, int], where: str
-) -> Iterator[Chunk]:
+) -> Iterator[tuple[int, Chunk]]:
     fields = {name: _field(tree, name, where) for name in names}
     # A cluster is the least that can be read, so reads never share one.
     spans: list[list[int]] = []
@@ -116,7 +166,8 @@ def _rntuple_chunks(
         columns = {
             name: _descend(field.array(start, stop), (), where) for name, field in fields.items()
         }
-        yield from column_chunks(columns, stop - start, chunk_size)
+        chunks = column_chunks(columns, stop - start, chunk_size)
+        yield from zip(range(start, stop, chunk_size), chunks, strict=True)
 
 
 def _field(tree: Any, name: str, where: str) -> Any:
@@ -134,6 +185,14 @@ def event_columns(events: Any, names: Collection[str], where: str) -> dict[str, 
     """The named columns of an awkward array of records."""
     paths = {name: _split_name(name, events.fields, where) for name in names}
     return {name: _descend(events[head], rest, where) for name, (head, rest) in paths.items()}
+
+
+def has_column(events: Any, name: str) -> bool:
+    try:
+        event_columns(events, [name], "the array")
+    except InputError:
+        return False
+    return True
 
 
 def column_chunks(columns: dict[str, Any], size: int, chunk_size: int) -> Iterator[Chunk]:

@@ -88,6 +88,7 @@ def robustness(
         model.family,
         (*model.warnings, *further),
         model.inputs,
+        empty_bins=model.empty_bins,
     )
 
 

@@ -186,6 +186,7 @@ def _one_point(task: _Task) -> Scan:
         ensemble=expected.ensemble,
         match=model.match,
         family=model.family,
+        empty_bins=model.empty_bins,
         warnings=warnings,
         inputs=model.inputs,
     )

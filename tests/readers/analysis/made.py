@@ -1,5 +1,7 @@
 """Small histograms, ROOT files and analysis files for tests."""
 
+import json
+import random
 import textwrap
 import warnings
 
@@ -7,6 +9,7 @@ import awkward as ak
 import hist
 import numpy as np
 import uproot
+import yaml
 
 import heprefprior as hrp
 
@@ -70,6 +73,37 @@ def load_text(text, **options):
     with open("analysis.yaml", "w", encoding="utf-8") as stream:  # noqa: PTH123
         stream.write(textwrap.dedent(text).lstrip("\n"))
     return quietly(hrp.load, "analysis.yaml", **options)
+
+
+def models_among_mutations(text, keys, values, tries):
+    """How many copies of an analysis file load after random edits under these keys.
+
+    Any error but an InputError fails the test.
+    """
+    rng, models = random.Random(10), 0
+
+    def places(node, within=False):
+        for key in list(node) if isinstance(node, dict) else range(len(node)):
+            if within or key in keys:
+                yield node, key
+            if isinstance(node[key], dict | list):
+                yield from places(node[key], within or key in keys)
+
+    original = json.dumps(yaml.safe_load(text))
+    for _ in range(tries):
+        document = json.loads(original)
+        for node, key in rng.sample(list(places(document)), rng.choice([1, 1, 1, 2])):
+            if isinstance(node, dict) and rng.random() < 0.4:
+                node[rng.choice(keys)] = node.pop(key) if rng.random() < 0.3 else rng.choice(values)
+            else:
+                node[key] = rng.choice(values)
+        try:
+            models += load_text(json.dumps(document)).size > 0
+        except hrp.InputError as error:
+            # Reading a tree turns any exception into this one, and would hide a fault of ours.
+            if "damaged" in str(error):
+                raise
+    return models
 
 
 def sample(model, name, channel=0):

@@ -1,6 +1,7 @@
 """What each kind of histogram gets, in memory and in a ROOT file alike."""
 
 import math
+import tracemalloc
 import warnings
 
 import hist
@@ -70,7 +71,7 @@ def test_a_background_bin_without_events_gets_the_typical_weight_and_warns_only_
 def sparse(read, **options):
     counts = np.zeros(100)
     counts[[10, 20]] = 2
-    return read(data=plain(counts), s=weighted(np.ones(100)), b=plain(counts), **options)
+    return read(data=plain(counts), s=plain(np.ones(100)), b=plain(counts), **options)
 
 
 @pytest.mark.parametrize("blind", [False, True])
@@ -129,10 +130,52 @@ def test_a_bin_without_variance_is_exact(read):
 
 
 def test_whole_contents_without_sumw2_are_raw_counts_before_any_scale(read):
-    model = read(b=plain([40, 30, 20]), scale={"b": 0.1})
+    model = read(s=plain([1, 2, 3]), b=plain([40, 30, 20]), scale={"b": 0.1})
     np.testing.assert_allclose(background(model).prior.shape, [40, 30, 20])
     np.testing.assert_allclose(background(model).mean, [4, 3, 2])
     assert model.warnings == ()
+
+
+@pytest.mark.parametrize("signal", [weighted([1, 2, 3], [0, 0, 0]), weighted([1, 2, 3])])
+def test_raw_counts_that_are_guessed_for_only_some_templates_need_the_users_word(read, signal):
+    given = {"s": signal, "b": plain([10, 10, 10])}
+    assert "sample 'b'. They" in warning(read(**given), "Whole contents without sums")
+    exact, counted = (read(**given, mc_stats={"b": word}) for word in (False, True))
+    assert (exact.warnings, counted.warnings, background(exact).prior) == ((), (), None)
+    np.testing.assert_allclose([background(exact).mean, background(counted).prior.shape], 10)
+
+
+def test_all_samples_can_be_declared_exact(read):
+    model = read(b=plain([4.5, 3, 2]), mc_stats=False)
+    assert (model.warnings, model.channels[0].signal_prior.prior) == ((), None)
+
+
+@pytest.mark.parametrize("norm", [(0.9, 110), (0.05, 1.05)])
+def test_a_normalisation_with_one_odd_side_warns(read, norm):
+    model = read(systematics=[hrp.Normalisation("rate", norm)])
+    assert "'rate' is" in warning(model, "Normalisation that looks like a relative error")
+
+
+def test_a_huge_histogram_is_refused_before_its_bins_are_looked_at():
+    huge = hist.Hist.new.Reg(10_000_001, 0, 1).Int64()
+    tracemalloc.start()
+    try:
+        with pytest.raises(hrp.InputError, match="10,000,001 bins; the limit is 10,000,000"):
+            hrp.from_hists(signal=huge, blind=True)
+        assert tracemalloc.get_traced_memory()[1] < 10_000_000
+    finally:
+        tracemalloc.stop()
+
+
+def test_the_rule_for_empty_bins_reaches_files_and_results(read):
+    model = sparse(read, empty_bins="paper")
+    path = hrp.write_templates("saved.root", model)
+    totals = [
+        quietly(hrp.load, path, empty_bins=rule).expected(0).sum() for rule in (None, "capped")
+    ]
+    assert totals == pytest.approx([53, 6])
+    hrp.write("result.json", quietly(hrp.posterior, read(empty_bins="zero")))
+    assert hrp.read_result("result.json").empty_bins == "zero"
 
 
 def test_other_contents_without_sumw2_are_exact_and_the_warning_says_what_to_do(read):

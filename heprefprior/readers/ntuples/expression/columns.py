@@ -61,7 +61,9 @@ def aligned(columns: Sequence[Column]) -> Sequence[Column]:
 
 
 def from_array(array: Any, name: str, size: int) -> Column:
-    """A branch, as numpy or awkward gives it."""
+    """A branch, as numpy or awkward gives it; or the value of another expression."""
+    if isinstance(array, Column):
+        return array
     if len(array) != size:
         raise InputError(f"branch {name!r} has {len(array)} entries for {size} events")
     if isinstance(array, np.ndarray) and array.dtype != object and array.ndim <= 2:

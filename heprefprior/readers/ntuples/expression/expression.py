@@ -11,10 +11,10 @@ from heprefprior._types import Array, Indices, Mask
 from heprefprior.errors import InputError
 from heprefprior.readers.io.located import located
 from heprefprior.readers.ntuples.expression.columns import Column, from_array, truth
+from heprefprior.readers.ntuples.expression.kinematics import is_vector
 from heprefprior.readers.ntuples.expression.parser import Apply, Branch, Step, parse
-from heprefprior.readers.ntuples.expression.vocabulary import FUNCTIONS, OPERATORS
+from heprefprior.readers.ntuples.expression.vocabulary import OPERATIONS
 
-_OPERATIONS = OPERATORS | FUNCTIONS
 _SHOWN_CHARACTERS = 200
 
 
@@ -50,7 +50,7 @@ class Expression:
     def passes(self, columns: Mapping[str, Any], size: int) -> Mask:
         """Which of the `size` events pass. One fails if the answer rests on a missing object."""
         with located(self._place):
-            data, missing, _, _ = _per_event(self._run(columns, size))
+            data, missing, _, _ = _per_event(_numbers(self._run(columns, size)))
             passed = truth(data) if missing is None else truth(data) & ~missing
             # TTree::Draw would take such a selection for a weight.
             if data.dtype.kind == "f" and np.any(passed & (data != 1)):
@@ -65,13 +65,18 @@ class Expression:
     ) -> Values:
         """The value in each of the `size` events or, if `per_object` allows it, of each object."""
         with located(self._place):
-            result = self._run(columns, size)
+            result = _numbers(self._run(columns, size))
             if not per_object:
                 _per_event(result)
         values = result.data.astype(np.float64, copy=False)
         if result.counts is not None:
             return Values(values, result.missing, result.events())
         return Values(values if values.ndim else np.broadcast_to(values, size), result.missing)
+
+    def column(self, columns: Mapping[str, Any], size: int) -> Column:
+        """The value as it is, which other expressions can take among their `columns`."""
+        with located(self._place):
+            return self._run(columns, size)
 
     @property
     def _place(self) -> str:
@@ -89,12 +94,29 @@ class Expression:
             for step in self._steps:
                 if isinstance(step, Apply):
                     first = len(stack) - step.operands
-                    stack[first:] = [_OPERATIONS[step](*stack[first:])]
+                    stack[first:] = [_applied(step.name, stack[first:])]
                 elif isinstance(step, Branch):
                     stack.append(branches[step.name])
                 else:
                     stack.append(Column(np.array(step)))
         return stack[0]
+
+
+def _applied(name: str, operands: list[Column]) -> Column:
+    signature = "".join("v" if is_vector(operand) else "n" for operand in operands)
+    if (name, signature) not in OPERATIONS:
+        kinds = " and ".join("a four-vector" if kind == "v" else "a number" for kind in signature)
+        raise InputError(
+            f"{name!r} does not apply to {kinds}. p4(pt, eta, phi, mass) makes a four-vector, and "
+            "mass(v) or pt(v) gives a number"
+        )
+    return OPERATIONS[name, signature](*operands)
+
+
+def _numbers(column: Column) -> Column:
+    if is_vector(column):
+        raise InputError("it is a four-vector. Take a number from it, as in mass(v) or pt(v)")
+    return column
 
 
 def _per_event(column: Column) -> Column:

@@ -7,14 +7,31 @@ from heprefprior.errors import InputError
 from heprefprior.readers.ntuples.expression.columns import Column, Data, aligned, either, truth
 from heprefprior.readers.ntuples.expression.operators import Operation, whole
 
+MAX_OBJECTS = 20_000_000
+"""In a list that pairing or joining makes from one chunk of events: 1.3 GB of four-vectors."""
 
-def _counts(column: Column, action: str) -> Indices:
+
+def check_size(objects: int) -> None:
+    if objects > MAX_OBJECTS:
+        raise InputError(
+            f"it makes {objects:,} objects from one chunk of events; the limit is "
+            f"{MAX_OBJECTS:,}. Cut on the objects first, or lower `chunk_size`"
+        )
+
+
+def positions(counts: Indices) -> Indices:
+    """The position of each object in its event."""
+    check_size(int(counts.sum()))
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+def counts_of(column: Column, action: str) -> Indices:
     if column.counts is None:
         raise InputError(f"it {action} a quantity that has one value per event, not a list")
     return column.counts
 
 
-def _per_event(function: np.ufunc, data: Data, counts: Indices, empty: Data) -> Data:
+def per_event(function: np.ufunc, data: Data, counts: Indices, empty: Data) -> Data:
     """Reduce each event's objects. `empty` is the result for none, and sets the type."""
     result = np.full(counts.size, empty)
     filled = counts > 0
@@ -25,12 +42,18 @@ def _per_event(function: np.ufunc, data: Data, counts: Indices, empty: Data) -> 
 
 
 def _any(found: Mask | None, counts: Indices) -> Mask | None:
-    return None if found is None else _per_event(np.logical_or, found, counts, np.array(False))
+    return None if found is None else per_event(np.logical_or, found, counts, np.array(False))
+
+
+def incomplete(column: Column) -> Mask | None:
+    """The events whose list is absent, or has an entry that is missing."""
+    assert column.counts is not None
+    return either([column.absent, _any(column.missing, column.counts)])
 
 
 def index(column: Column, key: Column) -> Column:
     """`column[key]`: an object by its position, or the objects that pass a cut."""
-    counts = _counts(column, "indexes")
+    counts = counts_of(column, "indexes")
     if key.data.dtype == np.bool_:
         if key.counts is None:
             raise InputError("a cut in square brackets must be one on the objects")
@@ -55,19 +78,19 @@ def index(column: Column, key: Column) -> Column:
 
 def cut(column: Column, condition: Column) -> Column:
     """The objects that pass. Where the condition is missing for one, the list is unknown."""
-    counts = _counts(column, "cuts on")
+    counts = counts_of(column, "cuts on")
     column, condition = aligned([column, condition])
     kept = np.broadcast_to(truth(condition.data), column.data.shape)
     absent = either([column.absent, _any(condition.missing, counts)])
     if absent is not None:
         kept = kept & ~np.repeat(absent, counts)
     missing = None if column.missing is None else column.missing[kept]
-    remaining = _per_event(np.add, kept, counts, np.array(0, np.intp))
+    remaining = per_event(np.add, kept, counts, np.array(0, np.intp))
     return Column(column.data[kept], missing, remaining, absent)
 
 
 def length(column: Column) -> Column:
-    return Column(_counts(column, "counts"), column.absent)
+    return Column(counts_of(column, "counts"), column.absent)
 
 
 def count(column: Column) -> Column:
@@ -80,9 +103,9 @@ def count(column: Column) -> Column:
 
 
 def total(column: Column) -> Column:
-    counts = _counts(column, "sums")
-    missing = either([column.absent, _any(column.missing, counts)])
-    return Column(_per_event(np.add, column.data, counts, np.array(0.0)), missing)
+    counts = counts_of(column, "sums")
+    missing = incomplete(column)
+    return Column(per_event(np.add, column.data, counts, np.array(0.0)), missing)
 
 
 def passing(column: Column) -> Column:
@@ -95,10 +118,10 @@ def extreme(function: np.ufunc, *, zero_if_empty: bool) -> Operation:
     def operation(column: Column, condition: Column | None = None) -> Column:
         if condition is not None:
             column = cut(column, condition)
-        counts = _counts(column, "takes the largest or smallest of")
+        counts = counts_of(column, "takes the largest or smallest of")
         empty = None if zero_if_empty else counts == 0
-        missing = either([column.absent, _any(column.missing, counts), empty])
-        data = _per_event(function, column.data, counts, np.zeros((), column.data.dtype.type))
+        missing = either([incomplete(column), empty])
+        data = per_event(function, column.data, counts, np.zeros((), column.data.dtype.type))
         return Column(data, missing)
 
     return operation
@@ -108,7 +131,7 @@ def quantifier(decisive: bool) -> Operation:
     """`any` if `decisive` is true, else `all`. One decisive object makes the rest not matter."""
 
     def operation(column: Column) -> Column:
-        counts = _counts(column, "applies any() or all() to")
+        counts = counts_of(column, "applies any() or all() to")
         found = truth(column.data) == decisive
         decided = _any(found if column.missing is None else found & ~column.missing, counts)
         assert decided is not None

@@ -12,8 +12,10 @@ from heprefprior._checks import closest
 from heprefprior.errors import InputError
 from heprefprior.readers.ntuples.expression.vocabulary import (
     CONSTANTS,
-    FUNCTIONS,
+    METHODS,
     NAMESPACES,
+    OPERATIONS,
+    OPERATORS,
     REDUCTIONS,
 )
 
@@ -46,7 +48,7 @@ _TOKEN = re.compile(
       | (?P<other> . )""",
     re.VERBOSE | re.DOTALL,
 )
-_KEYWORDS = ("and", "or", "not", "if", "else")
+KEYWORDS = ("and", "or", "not", "if", "else")
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _LEVELS = (
     ("?", "if"),
@@ -64,7 +66,7 @@ _LEVELS = (
 )
 _LEVEL = {symbol: level for level, symbols in enumerate(_LEVELS) for symbol in symbols}
 _ONLY_PREFIX = ("not", "!", "~")
-_METHODS = ("size", "at")
+_FUNCTIONS = sorted({(name, len(kinds)) for name, kinds in OPERATIONS} - set(OPERATORS))
 _REDUCTIONS = {name for names in REDUCTIONS for name in names.split()}
 _LARGEST_INTEGER = 2**64 - 1
 
@@ -94,12 +96,13 @@ def _tokens(text: str) -> Iterator[_Token]:
         owner, _, method = word.rpartition(".")
         if kind == "other":
             raise _Token(kind, word, column).error(f"{word!r} has no meaning here")
-        if kind == "name" and owner and method in _METHODS and text.startswith("(", found.end()):
+        called = owner and f"{owner}." not in NAMESPACES and text.startswith("(", found.end())
+        if kind == "name" and called and method.lower() in METHODS:
             yield _Token(kind, owner.removeprefix("@"), column)
             yield _Token("symbol", ".", column + len(owner))
             yield _Token(kind, method, column + len(owner) + 1)
         elif kind != "space":
-            yield _Token("symbol" if word in _KEYWORDS else kind, word, column)
+            yield _Token("symbol" if word in KEYWORDS else kind, word, column)
     yield _Token("end", "", len(text) + 1)
 
 
@@ -197,23 +200,28 @@ class _Parser:
                 self.expect("]")
                 self.steps.append(Apply("[", 2))
             elif self.accept("."):
-                method = self.tokens.pop()
-                if method.text not in _METHODS:
-                    raise _unexpected(method, "size() or at()")
-                self.expect("(")
-                if method.text == "at":
-                    self.expression(0)
-                self.expect(")")
-                self.steps.append(Apply("[", 2) if method.text == "at" else Apply("size", 1))
+                self.method(self.tokens.pop())
             else:
                 return
+
+    def method(self, token: _Token) -> None:
+        if token.kind != "name" or token.text.lower() not in METHODS:
+            raise _unexpected(token, "size(), at() or a part of a four-vector, such as pt")
+        step = Apply(*METHODS[token.text.lower()])
+        if step.operands == 2:
+            self.expect("(")
+            self.expression(0)
+            self.expect(")")
+        elif self.accept("("):
+            self.expect(")")
+        self.steps.append(step)
 
     def call(self, token: _Token) -> None:
         prefix = next((start for start in NAMESPACES if token.text.startswith(start)), "")
         name = token.text.removeprefix(prefix).lower()
-        takes = sorted(operands for known, operands in FUNCTIONS if known == name)
+        takes = sorted(operands for known, operands in _FUNCTIONS if known == name)
         if not takes:
-            offer = closest(name, (known for known, _ in FUNCTIONS))
+            offer = closest(name, (known for known, _ in _FUNCTIONS))
             raise token.error(f"there is no function {token.text!r}. {offer}")
         operands = 0
         while not self.accept(")"):
@@ -226,7 +234,8 @@ class _Parser:
             operands += 1
         if operands not in takes:
             wanted = " or ".join(map(str, takes))
-            raise token.error(f"the number of arguments of {token.text} must be {wanted}")
+            hint = ", both four-vectors from p4()" if name in ("delta_r", "deltar") else ""
+            raise token.error(f"the number of arguments of {token.text} must be {wanted}{hint}")
         self.steps.append(Apply(name, operands))
 
     def axis(self) -> bool:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
-from heprefprior.readers.ntuples.expression import objects, operators
+from heprefprior.readers.ntuples.expression import kinematics, objects, operators, ordering
 from heprefprior.readers.ntuples.expression.columns import Column, truth
 from heprefprior.readers.ntuples.expression.operators import (
     Operation,
@@ -17,6 +17,7 @@ from heprefprior.readers.ntuples.expression.operators import (
 NAMESPACES = (
     "TMath::",
     "ROOT::VecOps::",
+    "ROOT::Math::",
     "TVector2::",
     "std::",
     "np.",
@@ -86,8 +87,18 @@ REDUCTIONS: dict[str, Operation] = {
     "min": objects.extreme(np.minimum, zero_if_empty=False),
     "max$": objects.extreme(np.maximum, zero_if_empty=True),
     "min$": objects.extreme(np.minimum, zero_if_empty=True),
+    "argmax": ordering.arg_extreme(largest=True),
+    "argmin": ordering.arg_extreme(largest=False),
+    "argsort": ordering.argsort,
+    "sort": ordering.sort,
 }
 
+_REARRANGING: dict[str, Operation] = {
+    "reverse": ordering.reverse,
+    "first_of_pairs": ordering.of_pairs(first=True),
+    "second_of_pairs": ordering.of_pairs(first=False),
+}
+_JOINING = "concat concatenate"
 _AS_IN_NUMPY = ("sqrt", "cbrt", "exp", "log", "log2", "log10", "log1p", "floor", "ceil", "sign")
 _TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 
@@ -101,6 +112,7 @@ _BY_OPERAND_COUNT: tuple[dict[str, Operation], ...] = (
     },
     {
         **REDUCTIONS,
+        **_REARRANGING,
         **{name: in_double(getattr(np, name)) for name in _AS_IN_NUMPY + _TRIGONOMETRIC},
         **{f"a{name} arc{name}": in_double(getattr(np, f"arc{name}")) for name in _TRIGONOMETRIC},
         "abs fabs absolute": operators.signed(np.absolute),
@@ -113,7 +125,7 @@ _BY_OPERAND_COUNT: tuple[dict[str, Operation], ...] = (
         "erfc": in_double(special.erfc),
         "isnan": entrywise(np.isnan),
         "isfinite finite": entrywise(np.isfinite),
-        "phi_mpi_pi": in_double(lambda angle: (angle + math.pi) % math.tau - math.pi),
+        "phi_mpi_pi": in_double(kinematics.wrapped),
     },
     {
         "pow power": operators.power,
@@ -127,8 +139,19 @@ _BY_OPERAND_COUNT: tuple[dict[str, Operation], ...] = (
         "alt$ fill_none": operators.alternative,
         "maxif$": REDUCTIONS["max$"],
         "minif$": REDUCTIONS["min$"],
+        "take": ordering.take,
+        _JOINING: ordering.concatenate,
+        "delta_phi": in_double(lambda first, second: kinematics.wrapped(first - second)),
     },
-    {"where": operators.choose, "clip": in_double(np.clip)},
+    {"where": operators.choose, "clip": in_double(np.clip), _JOINING: ordering.concatenate},
+    {
+        _JOINING: ordering.concatenate,
+        "p4 ptetaphimvector": kinematics.made_from(*kinematics.POLAR),
+        "ptetaphievector": kinematics.made_from("pt", "eta", "phi", "energy"),
+        "pxpypzevector": kinematics.made_from(*kinematics.CARTESIAN),
+        "invariant_mass invariantmass": kinematics.invariant_mass,
+        "transverse_mass": in_double(kinematics.transverse_mass),
+    },
 )
 
 FUNCTIONS: dict[tuple[str, int], Operation] = {
@@ -137,3 +160,56 @@ FUNCTIONS: dict[tuple[str, int], Operation] = {
     for names, operation in table.items()
     for name in names.split()
 }
+
+ATTRIBUTES: dict[str, Operation] = {
+    **{name: kinematics.coordinate(name) for name in kinematics.POLAR + kinematics.CARTESIAN},
+    "rapidity": kinematics.rapidity,
+}
+"""Of a four-vector v, written as pt(v), v.pt or v.Pt()."""
+
+METHODS = {
+    **{name: (name, 1) for name in (*ATTRIBUTES, "size")},
+    "m": ("mass", 1),
+    "e": ("energy", 1),
+    "at": ("[", 2),
+    **dict.fromkeys(("deltar", "delta_r"), ("delta_r", 2)),
+    **dict.fromkeys(("deltaphi", "delta_phi"), ("delta_phi", 2)),
+}
+"""What may follow a dot, in lower case, with the operation and its number of operands."""
+
+# In a signature, "v" is a four-vector and "n" is a number.
+_BY_SIGNATURE: dict[str, dict[str, Operation]] = {
+    "v": {
+        **ATTRIBUTES,
+        **_REARRANGING,
+        "sum sum$": kinematics.total,
+        "len num size length$ count": objects.length,
+    },
+    "vn": {"[": objects.index, "take": ordering.take},
+    "vv": {
+        "+": kinematics.componentwise(np.add),
+        "-": kinematics.componentwise(np.subtract),
+        "delta_r deltar": kinematics.delta_r,
+        "delta_phi": kinematics.delta_phi,
+        "min_delta_r": kinematics.min_delta_r,
+        "transverse_mass": entrywise(
+            lambda a, b: kinematics.transverse_mass(a["pt"], a["phi"], b["pt"], b["phi"])
+        ),
+        _JOINING: ordering.concatenate,
+    },
+    "nvv": {"? where": operators.choose},
+    "vnv": {"if": OPERATORS["if", 3]},
+    "vvv": {_JOINING: ordering.concatenate},
+    "vvvv": {_JOINING: ordering.concatenate},
+}
+
+OPERATIONS: dict[tuple[str, str], Operation] = {
+    **{(name, "n" * count): found for (name, count), found in (OPERATORS | FUNCTIONS).items()},
+    **{
+        (name, signature): operation
+        for signature, table in _BY_SIGNATURE.items()
+        for names, operation in table.items()
+        for name in names.split()
+    },
+}
+"""By name and signature."""
