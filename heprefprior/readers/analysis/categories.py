@@ -65,7 +65,8 @@ def slices(
     systematic, others, nominal = None, {}, None
     if wanted.systematic_axis is not None:
         systematic = axis_number(axes, wanted.systematic_axis)
-        if systematic is not None or wanted.systematic is not None:
+        required = wanted.systematic is not None and wanted.systematic_axis not in wanted.optional
+        if systematic is not None or required:
             others = labels_on(histogram, wanted.systematic_axis)
             nominal = others.pop(_nominal(others, wanted))
     taken = [number for number in (*numbers, systematic) if number is not None]

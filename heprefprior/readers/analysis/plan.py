@@ -362,20 +362,22 @@ class _Builder:
             (key,) = self._stored([first], files).keys
             source = Stored((replace(key, search=False, alternatives=tuple(others)),))
         elif total.tree is not None:
-            fill = self._summed([text(weight) for weight in total.weight or ()])
+            fill = self._summed(
+                [text(weight) for weight in total.weight or ()],
+                Names({}, (), keys["defaults"], self._expression, text),
+            )
             if not all(isinstance(file, str) for file in files):
                 raise InputError("sum_of_weights must be a number for events that are in memory")
             source = Filled(_needed(files), text(total.tree), fill)
         return replace(request, scale=scale, sum_of_weights=source, sum_bin=total.bin)
 
-    def _summed(self, weights: Sequence[str]) -> Fill:
+    def _summed(self, weights: Sequence[str], names: Names) -> Fill:
         """The sum of the first of these weights that a tree has."""
-        names = Names({}, (), {}, self._expression, str)
-        if len(weights) == 1:
-            weight = self._expression(weights[0], "sum_of_weights")
-            return Fill(weight=weight, inputs=names.inputs(weight))
-        inputs = ((weights[0].strip("`"), names.first_present(weights, "sum_of_weights")),)
         weight = self._expression(weights[0], "sum_of_weights")
+        if len(weights) == 1:
+            inputs = names.inputs(weight)
+        else:
+            inputs = ((weights[0].strip("`"), names.first_present(weights, "sum_of_weights")),)
         return Fill(weight=weight, inputs=inputs, quantities=tuple(names.quantities.values()))
 
     def _friends(
@@ -483,7 +485,8 @@ def _categories(
         if (axis := getattr(axes, role)) is not None
     )
     # The data often have a histogram of their own.
-    optional = (axes.sample,) if is_data and axes.sample and not labels.sample else ()
+    lacking = (None if labels.sample else axes.sample, axes.systematic)
+    optional = tuple(filter(None, lacking)) if is_data else ()
     return Categories(chosen, optional, axes.systematic, text(labels.systematic), tuple(axes.bins))
 
 

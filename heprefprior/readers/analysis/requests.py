@@ -31,7 +31,7 @@ class Categories:
     chosen: tuple[tuple[str, tuple[str, ...]], ...] = ()
     """The sample axis and the channel axis, each with the labels or globs that are added up."""
     optional: tuple[str, ...] = ()
-    """Those of the two that a histogram may lack."""
+    """The axes that a histogram may lack, although a label is chosen on them."""
     systematic_axis: str | None = None
     systematic: str | None = None
     """The label to take from that axis; None for the one that reads as the nominal."""

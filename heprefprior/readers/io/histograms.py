@@ -17,11 +17,12 @@ from heprefprior.readers.io.root_file import RootFile, has_wildcard, reading
 MAX_CELLS = 10_000_000
 """In one histogram before rebinning: 80 MB for each array."""
 
-_HISTOGRAM_CLASS = re.compile(r"TH[123][CSILFD]")
-_DEFAULT_NAMES = ("xaxis", "yaxis", "zaxis")
+_HISTOGRAM_CLASS = re.compile(r"TH[123][CSILFD]|THnT<[\w ]+>")
+_DEFAULT_NAME = re.compile(r"[xyz]axis|axis\d+")
 _DEFAULT_TITLE = re.compile(r"Axis \d+")
 # Where adding one more event changes nothing, by the last letter of ROOT's class.
 _SATURATION = {"C": 2**7 - 1, "S": 2**15 - 1, "I": 2**31 - 1, "F": 2**24}
+_THN_LETTERS = {"THnT<char>": "C", "THnT<short>": "S", "THnT<int>": "I", "THnT<float>": "F"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,11 +99,11 @@ def axis_titles(axes: Sequence[Axis]) -> str:
 
 
 def _own_name(name: object) -> str:
-    return name if isinstance(name, str) and name not in _DEFAULT_NAMES else ""
+    return name if isinstance(name, str) and not _DEFAULT_NAME.fullmatch(name) else ""
 
 
 def histogram_keys(file: RootFile) -> list[str]:
-    """The paths of all TH1, TH2 and TH3, without cycles."""
+    """The paths of all TH1, TH2, TH3 and THn, without cycles."""
     return [key for key, kind in file.classes.items() if _HISTOGRAM_CLASS.fullmatch(kind)]
 
 
@@ -145,12 +146,14 @@ def _check_class(name: str, where: str) -> None:
 
 
 def _saturated(contents: Array, classname: str) -> Mask | None:
-    limit = _SATURATION.get(classname[-1])
+    limit = _SATURATION.get(_THN_LETTERS.get(classname, classname[-1]))
     return None if limit is None else np.asarray(contents == limit)
 
 
 def _from_root(source: Any, where: str) -> Histogram:
     _check_class(source.classname, where)
+    if source.classname.startswith("THn"):
+        return _from_thn(source, where)
     check_size(map(len, source.axes), where)
     axes = tuple(_root_axis(axis) for axis in source.axes)
     buffer = source.member("fBuffer", none_if_missing=True)
@@ -164,6 +167,21 @@ def _from_root(source: Any, where: str) -> Histogram:
     if source.weighted:  # uproot's variances() would hide a NaN, and invent what is not there
         stored = np.asarray(source.member("fSumw2"), dtype=np.float64)
         sumw2 = stored.reshape(contents.shape[::-1]).T
+    return Histogram(axes, contents, sumw2, _saturated(contents, source.classname))
+
+
+def _from_thn(source: Any, where: str) -> Histogram:
+    """ROOT's dense histogram with any number of axes. An array that was never filled is empty."""
+    check_size(map(len, source.member("fAxes")), where)
+    axes = tuple(_root_axis(axis) for axis in source.member("fAxes"))
+    shape = [axis.size + 2 for axis in axes]
+
+    def cells(name: str) -> Array:
+        stored = np.array(source.member(name).member("fData"), dtype=np.float64)
+        return stored.reshape(shape) if stored.size else np.zeros(shape)
+
+    contents = cells("fArray")
+    sumw2 = cells("fSumw2") if source.member("fTsumw2") >= 0 else None  # −1 without Sumw2
     return Histogram(axes, contents, sumw2, _saturated(contents, source.classname))
 
 
@@ -225,6 +243,8 @@ def from_uhi(source: Any, where: str) -> Histogram:
 def _from_pyroot(source: Any, where: str) -> Histogram:
     """Through ROOT's own methods, because uproot cannot convert a histogram that has labels."""
     _check_class(source.ClassName(), where)
+    if source.ClassName().startswith("THn"):
+        raise InputError(f"{where} is a THn, which is read only from a file; use read_templates")
     source.BufferEmpty()
     own = (source.GetXaxis(), source.GetYaxis(), source.GetZaxis())[: source.GetDimension()]
     check_size((axis.GetNbins() for axis in own), where)

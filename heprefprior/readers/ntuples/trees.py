@@ -71,11 +71,10 @@ class Tree:
 
     def has(self, name: str) -> bool:
         with reading(self.where):
+            if not self._is_rntuple:
+                return _head(name, self._branches) is not None
             try:
-                if self._is_rntuple:
-                    _field(self._tree, name, self.where)
-                else:
-                    _split_name(name, self._branches, self.where)
+                _field(self._tree, name, self.where)
             except MissingBranch:
                 return False
         return True
@@ -201,15 +200,22 @@ def column_chunks(columns: dict[str, Any], size: int, chunk_size: int) -> Iterat
         yield {name: column[start:stop] for name, column in columns.items()}, stop - start
 
 
-def _split_name(name: str, known: Collection[str], where: str) -> tuple[str, Sequence[str]]:
-    """The longest start of a dotted name that is a branch, and the fields after it."""
+def _head(name: str, known: Collection[str]) -> str | None:
+    """The longest start of a dotted name that is a branch."""
     parts = name.split(".")
     for length in range(len(parts), 0, -1):
         head = ".".join(parts[:length])
         children = length < len(parts) and any(other.startswith(f"{head}.") for other in known)
         if head in known and not children:
-            return head, parts[length:]
-    raise _missing(name, known, where)
+            return head
+    return None
+
+
+def _split_name(name: str, known: Collection[str], where: str) -> tuple[str, Sequence[str]]:
+    """The branch that a dotted name starts with, and the fields after it."""
+    if (head := _head(name, known)) is None:
+        raise _missing(name, known, where)
+    return head, name.removeprefix(head).split(".")[1:]
 
 
 def _descend(column: Any, fields: Sequence[str], where: str) -> Any:

@@ -169,6 +169,13 @@ def test_variations_are_not_taken_for_bins():
     assert hrp.load(hrp.write_templates("saved.root", as_bins)).observed.tolist() == [100, 0, 0]
 
 
+def test_a_nominal_of_another_name_is_named_and_the_data_need_no_systematic_axis():
+    signal = made([[1, 2], [2, 4]], labelled("syst", ["base", "jesUp"]), numerical("x"))
+    keys = {"axes": {"systematic": "syst"}, "categories": {"systematic": "base"}}
+    model = hrp.from_hists(data=made([3, 4], numerical("x")), signal=signal, **keys)
+    np.testing.assert_allclose([model.expected(1), model.expected(1, {"jes": 1})], [[1, 2], [2, 4]])
+
+
 def test_a_category_with_background_and_no_data_is_refused_unless_that_can_be_chance():
     def read(expected, **options):
         axes = labelled("region", ["CR", "SR"]), numerical("x")

@@ -60,6 +60,8 @@ def test_an_absent_branch_needs_a_default_and_one_that_no_file_has_warns():
 def test_each_file_gives_the_first_sum_of_weights_that_it_has():
     keys = {"cross_section": 1, "sum_of_weights": {"tree": "Runs", "weight": ["n", "n_"]}}
     assert yields({"files": "[ab].root", **keys}, luminosity=8) == [4, 4]
+    one_name = {"files": "[ab].root", **keys, "sum_of_weights": {"tree": "Runs", "weight": "n"}}
+    assert yields(one_name, luminosity=8, defaults={"n": "n_"}) == [4, 4]
     total = {"tree": "Runs", "weight": ["n", "m"]}
     with pytest.raises(hrp.InputError, match=r"b\.root has no branch"):
         read({"files": "[ab].root", **keys, "sum_of_weights": total}, luminosity=8)

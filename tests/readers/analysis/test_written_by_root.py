@@ -51,6 +51,18 @@ void write_all() {
   grid.Write();
   TH1D buffered("buffered", "", 2, 0, 0); buffered.Fill(1); buffered.Write();
   TProfile profile("profile", "", 2, 0, 2); profile.Fill(1, 1); profile.Write();
+  int bins[] = {2, 1, 2, 3}; double lows[] = {0, 0, 0, 0}, highs[] = {2, 1, 2, 3};
+  THnD four("four", "", 4, bins, lows, highs); four.Sumw2();
+  const char *labels[][2] = {{"sig", "bkg"}, {"SR", ""}, {"nominal", "jesUp"}};
+  for (int a = 0; a < 3; a++)
+    for (int k = 0; k < bins[a]; k++) four.GetAxis(a)->SetBinLabel(k + 1, labels[a][k]);
+  four.GetAxis(2)->SetName("syst");
+  double at[][4] = {{.5, .5, .5, 2.5}, {1.5, .5, .5, .5}, {1.5, .5, 1.5, .5}};
+  for (int k = 0; k < 3; k++) four.Fill(at[k], k + 2.);
+  four.Write();
+  THnF counted_n("counted_n", "", 1, bins, lows, highs); counted_n.Fill(at[1]); counted_n.Write();
+  THnSparseD sparse("sparse", "", 4, bins, lows, highs); sparse.Write();
+  TNtuple indexed("indexed", "", "y"); indexed.Fill(1); indexed.BuildIndex("y"); indexed.Write();
 }""")
 ROOT.write_all()
 file = ROOT.TFile("root.root")
@@ -104,7 +116,36 @@ def test_a_stack_of_pyroot_names_its_samples(written):
     assert written[3] == ["set", 10, 20, 30, 40]
 
 
-@pytest.mark.parametrize(("key", "message"), [("buffered", "BufferEmpty"), ("profile", "TProfile")])
+def test_a_thn_holds_samples_channels_and_variations(written):
+    keys = {"histogram": "four", "axes": {"sample": "x", "channel": "y", "systematic": "syst"}}
+    model = quietly(
+        hrp.read_templates,
+        written[0],
+        **keys,
+        signal="sig",
+        background="bkg",
+        blind=True,
+        empty_bins="zero",
+    )
+    (channel,) = model.channels
+    assert (channel.name, [s.variances.tolist() for s in channel.samples]) == (
+        "SR",
+        [[0, 0, 4], [9, 0, 0]],
+    )
+    assert model.expected(1, {"jes": 1}) == pytest.approx([4, 0, 2], abs=1e-8)
+    (raw,) = hrp.read_templates(written[0], signal="counted_n", blind=True).channels[0].samples
+    assert raw.yields.tolist() == raw.variances.tolist() == [0, 1]
+
+
+def test_a_friend_that_root_would_match_by_its_index_is_refused(written):
+    with pytest.raises(hrp.InputError, match="BuildIndex"):
+        hrp.read_ntuples(signal=written[0], tree="weighted", friends="indexed", blind=True)
+
+
+@pytest.mark.parametrize(
+    ("key", "message"),
+    [("buffered", "BufferEmpty"), ("profile", "TProfile"), ("sparse", "THnSparse")],
+)
 def test_a_histogram_whose_bins_are_not_its_counts_is_refused(written, key, message):
     with pytest.raises(hrp.InputError, match=message):
         hrp.read_templates(written[0], signal=key, blind=True)
