@@ -32,7 +32,7 @@ class TreeWithFriends:
                     f"the friend {other.where} has {other.size:,} entries, but {tree.where} has "
                     f"{tree.size:,}. Friends are matched entry for entry"
                 )
-            if other.has_index:
+            if other.has_index():
                 raise InputError(
                     f"the friend {other.where} has an index from BuildIndex, which is not "
                     "supported. Friends are matched entry for entry"

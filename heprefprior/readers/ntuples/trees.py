@@ -49,9 +49,10 @@ class Tree:
 
     def __init__(self, file: RootFile, key: str | None, if_absent: str = "") -> None:
         """`if_absent` ends the error about a key that the file lacks."""
-        self._tree, full_key = _open_tree(file, key, if_absent)
+        self._file = file
+        self._tree, self._key = _open_tree(file, key, if_absent)
         self._is_rntuple = self._tree.classname == _RNTUPLE
-        self.name = full_key.rpartition(";")[0]
+        self.name = self._key.rpartition(";")[0]
         self.where = f"{self.name!r} in {file.name}"
         with reading(self.where):
             self.size = int(self._tree.num_entries)
@@ -61,9 +62,16 @@ class Tree:
         """What `TTree::SetWeight` has stored."""
         return float(self._tree.member("fWeight", none_if_missing=True) or 1.0)
 
-    @property
     def has_index(self) -> bool:
-        return self._tree.member("fTreeIndex", none_if_missing=True) is not None
+        """Whether `TTree::BuildIndex` has stored an index with it."""
+        with reading(self.where):
+            if self._is_rntuple or not {"TVirtualIndex", "TTreeIndex"} & set(
+                self._tree.file.streamers
+            ):
+                return False
+            # uproot skips this member unless it is asked, together with others that it can fail on.
+            self._tree.file.options["minimal_ttree_metadata"] = False
+            return self._file.get(self._key)[0].member("fTreeIndex") is not None
 
     @cached_property
     def _branches(self) -> dict[str, Any]:

@@ -140,6 +140,8 @@ def test_a_thn_holds_samples_channels_and_variations(written):
 def test_a_friend_that_root_would_match_by_its_index_is_refused(written):
     with pytest.raises(hrp.InputError, match="BuildIndex"):
         hrp.read_ntuples(signal=written[0], tree="weighted", friends="indexed", blind=True)
+    keys = {"tree": "indexed", "friends": "weighted", "weight": "x + y"}
+    assert hrp.read_ntuples(signal=written[0], **keys, blind=True).expected(1) == pytest.approx([2])
 
 
 @pytest.mark.parametrize(
