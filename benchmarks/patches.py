@@ -5,7 +5,6 @@ import tempfile
 import tracemalloc
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,12 +20,16 @@ FEW, MANY = 10, 100
 
 
 class _Started(Exception):
-    pass
+    """Its argument is the memory that is held at that moment, in MB, if it is being traced."""
 
 
 class _StopAtFirstPoint(Executor):
     def submit(self, *task: Any, **options: Any) -> Future[Any]:
-        raise _Started
+        raise _Started(_held())
+
+
+def _held() -> float:
+    return tracemalloc.get_traced_memory()[0] / 1e6
 
 
 def _sample(name: str, systematics: int, rng: np.random.Generator) -> dict[str, Any]:
@@ -61,53 +64,58 @@ def _write(folder: Path) -> None:
         patches.append({"metadata": {"name": f"m{mass}", "values": [mass]}, "patch": patch})
         (folder / f"m{mass}.json").write_text(json.dumps(patch))
     metadata = {"digests": {}, "labels": ["mass"]}
-    patch_set = {"metadata": metadata, "patches": patches, "version": "1.0.0"}
-    (folder / "set.json").write_text(json.dumps(patch_set))
+    for count in (FEW, MANY):
+        patch_set = {"metadata": metadata, "patches": patches[:count], "version": "1.0.0"}
+        (folder / f"set{count}.json").write_text(json.dumps(patch_set))
 
 
-def _peak(work: Callable[[], object]) -> float:
-    """The most that Python and numpy hold at once, in MB."""
+def _traced(work: Callable[[], float]) -> float:
     tracemalloc.start()
     try:
-        work()
-        return tracemalloc.get_traced_memory()[1] / 1e6
+        return work()
     finally:
         tracemalloc.stop()
 
 
-def _until_first_point(path: Path, **options: Any) -> None:
-    with suppress(_Started):
+def _held_by_model(path: Path, **options: Any) -> float:
+    _model = hrp.load(path, **options)
+    return _held()
+
+
+def _held_at_first_point(path: Path, **options: Any) -> float:
+    try:
         hrp.scan(path, executor=_StopAtFirstPoint(), progress=False, **options)
+    except _Started as started:
+        return float(started.args[0])
+    raise AssertionError("the scan did not hand a point to its executor")
 
 
 def run() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         _write(folder)
-        path, patch_set = folder / "workspace.json", folder / "set.json"
-        names = [f"m{mass}" for mass in range(MANY)]
-        files = [folder / f"{name}.json" for name in names]
-        cases = {
-            "a patch set": lambda count: {"patch": patch_set, "patch_name": names[:count]},
-            "patch files": lambda count: {"patch": files[:count]},
+        path, files = folder / "workspace.json", [folder / f"m{k}.json" for k in range(MANY)]
+        sets = [folder / f"set{count}.json" for count in (FEW, MANY)]
+        cases: dict[str, tuple[dict[str, Any], Any, Any]] = {
+            "a patch set": ({"patch": sets[1], "patch_name": "m0"}, *sets),
+            "patch files": ({"patch": files[0]}, files[:FEW], files),
         }
-        for case, options in cases.items():
-            one = {key: v[0] if isinstance(v, list) else v for key, v in options(1).items()}
-            load = partial(hrp.load, path, **one)
-            few, many = (partial(_until_first_point, path, **options(n)) for n in (FEW, MANY))
+        for case, (one, few, many) in cases.items():
+            load, scan = partial(_held_by_model, path, **one), partial(_held_at_first_point, path)
             loading = best_time(load, 3)
-            waiting = best_time(partial(many, checkpoints=folder / "points"), 3)
+            waiting = best_time(partial(scan, patch=many, checkpoints=folder / "points"), 3)
             yield Figure(
                 f"Time until the first of {MANY} points starts, over one load, for {case}",
                 waiting / loading,
                 at_most=2,
                 detail=f"{waiting:.3f} s and {loading:.3f} s",
             )
-            # Each point's task holds one model, as a load does, on top of what the scan holds.
-            small, large, model = _peak(few), _peak(many), _peak(load)
+            small, large = (_traced(partial(scan, patch=patch)) for patch in (few, many))
+            model = _traced(load)
             yield Figure(
-                f"Memory for {MANY} points, over that for {FEW}, for {case}",
-                (large + model) / (small + model),
-                at_most=1.2,
-                detail=f"the scan holds {large:.1f} and {small:.1f} MB, and a load {model:.1f} MB",
+                f"Memory for each further patch, over that of one model, for {case}",
+                (large - small) / (MANY - FEW) / model,
+                at_most=0.05,
+                detail=f"{large:.1f} MB for {MANY} patches, {small:.1f} MB for {FEW}, and "
+                f"{model:.1f} MB for a model",
             )
