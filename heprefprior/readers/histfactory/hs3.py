@@ -79,7 +79,7 @@ def analyses(document: Json) -> dict[str, Json]:
         found = {name: {"likelihood": name} for name in names}
     if not found:
         raise InputError("there is no likelihood to say which data go with which distribution")
-    return dict(sorted(found.items(), key=lambda item: _is_asimov(item[0])))
+    return dict(sorted(found.items(), key=lambda item: _is_asimov(document, *item)))
 
 
 def hs3_model(
@@ -96,7 +96,7 @@ def hs3_model(
         check_object(document, "the document", ("distributions",), None)
         known = analyses(document)
         if measurement is None:
-            observed = [name for name in known if not _is_asimov(name)]
+            observed = [name for name in known if not _is_asimov(document, name, known[name])]
             measurement = chosen_measurement(observed or list(known), None, notes)
             if not (observed or blind):
                 treatment = "They stand for the observed data"
@@ -112,8 +112,11 @@ def hs3_model(
         return described_model(description, poi, (record,), notes, required=True)
 
 
-def _is_asimov(name: str) -> bool:
-    return "asimov" in name.casefold()
+def _is_asimov(document: Json, name: str, analysis: Json) -> bool:
+    """Only names say so: those of the analysis, of its likelihood or of its data."""
+    likelihood = str(analysis.get("likelihood"))
+    data = by_name(document.get("likelihoods", []), "likelihood").get(likelihood, {}).get("data")
+    return "asimov" in f"{name} {likelihood} {data}".casefold()
 
 
 def _only_factor(description: Description, notes: Notes) -> str:

@@ -58,6 +58,8 @@ def workspace_model(
     inputs = (*workspace.inputs, *(file.record for file in patches))
     with located(inputs[0].name + (", once patched" if patches else "")):
         check_workspace(document)
+        if rules and patches:
+            rules.check_patched(workspace.document, document)
         entry = _measurement(document, measurement, notes)
         declared = [entry["config"]["poi"], *(rules.pois(entry["name"])[1:] if rules else ())]
         chosen = chosen_poi(declared, poi, notes)

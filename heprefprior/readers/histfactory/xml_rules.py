@@ -4,12 +4,13 @@ These rules act after any patches, on the description of the workspace.
 """
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 from heprefprior._checks import choice
 from heprefprior._notes import Notes
 from heprefprior._types import Array
+from heprefprior.errors import InputError
 from heprefprior.model.channel import Channel
 from heprefprior.model.modifiers import Factor, Formula, Modifier, Norm, Nuisance, nuisances_of
 from heprefprior.model.priors import Gamma, Normal
@@ -24,6 +25,7 @@ from heprefprior.readers.histfactory.root_terms import (
     with_auxiliary,
     with_value,
 )
+from heprefprior.readers.histfactory.schema import Json
 from heprefprior.readers.histfactory.xml_elements import Element
 from heprefprior.readers.io.located import located
 
@@ -53,6 +55,26 @@ class XmlRules:
         elements = own.all("POI") if own else []
         names = (name for element in elements for name in element.names())
         return list(dict.fromkeys(self.names.get(name, name) for name in names))
+
+    def check_patched(self, original: Json, patched: Json) -> None:
+        """Refuse a patch that changes what `bin_factors` would then override."""
+
+        def statements(document: Json) -> Iterator[Json]:
+            for channel in document["channels"]:
+                yield from (m for sample in channel["samples"] for m in sample["modifiers"])
+            for measurement in document["measurements"]:
+                yield from measurement["config"]["parameters"]
+
+        def own(document: Json) -> list[Json]:
+            return [s for s in statements(document) if f"{s['name']}[0]" in self.bin_factors]
+
+        before = own(original)
+        for statement in own(patched):
+            if statement not in before:
+                raise InputError(
+                    f"a patch cannot change the ShapeSys or ShapeFactor {statement['name']!r}; "
+                    "change it in the XML"
+                )
 
     def applied(self, description: Description, measurement: str, notes: Notes) -> Description:
         model = _Edited(description, dict(self.names), notes)

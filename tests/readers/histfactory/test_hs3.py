@@ -93,6 +93,12 @@ def test_poi_and_measurement_choose():
         hrp.load(document(), poi="Lumi")
 
 
+def test_asimov_data_are_passed_over_whatever_their_analysis_is_called():
+    hs3 = document("one_channel")
+    hs3["analyses"][0]["name"] = "expected"
+    assert hrp.load(hs3).observed.tolist() == [52, 19, 7]
+
+
 def test_a_blind_read_does_not_look_at_the_data():
     assert hrp.load(document() | {"data": []}, blind=True).blind
 

@@ -221,6 +221,12 @@ def test_a_patch_applies_to_xml(tmp_path):
     )
 
 
+def test_a_patch_of_a_shape_systematic_is_refused_rather_than_lost(tmp_path):
+    change = {"op": "replace", "path": "/channels/0/samples/1/modifiers/0/data", "value": [1.0]}
+    with pytest.raises(hrp.InputError, match="cannot change the ShapeSys or ShapeFactor 's'"):
+        case("shapesys-default", patch=saved(tmp_path, [change]))
+
+
 def test_bins_of_three_axes_are_fixed_by_roots_names(edited, tmp_path):
     edges = [np.arange(n + 1.0) for n in (2, 3, 2)]
     with uproot.recreate(tmp_path / "cube.root") as file:
