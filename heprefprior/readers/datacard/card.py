@@ -1,15 +1,20 @@
-"""What one datacard says, before any template is read."""
+"""What a datacard says, before any template is read."""
 
 import math
-from dataclasses import dataclass, field
-from typing import NamedTuple, TypeAlias
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 from heprefprior._files import InputFile
+from heprefprior._notes import Notes
 from heprefprior.errors import InputError
 from heprefprior.model.priors import Normal
 
 FROM_TEMPLATE = -1
 """As a rate or an observation: the integral of the histogram."""
+MAX_EVENTS = 1e50
+"""In a rate. No experiment comes near it, and the squares of such numbers stay finite."""
 
 Bounds: TypeAlias = tuple[float, float]
 Effect: TypeAlias = float | tuple[float, float]
@@ -35,6 +40,11 @@ class Line(NamedTuple):
             raise self.error(f"{word!r} is not a finite number{hint}")
         return float(word)
 
+    def events(self, word: str) -> float:
+        if abs(self.real(word)) > MAX_EVENTS:
+            raise self.error(f"{word} events are more than the limit of {MAX_EVENTS:g}")
+        return float(word)
+
     def whole(self, word: str) -> int:
         if self.real(word) % 1:
             raise self.error(f"{word!r} is not a whole number")
@@ -48,11 +58,37 @@ def is_number(word: str) -> bool:
         return False
 
 
+def combine_name(name: str) -> str:
+    """Combine puts "theta" before the name of a parameter that starts with a digit."""
+    return f"theta{name}" if re.match("[0-9]", name) else name
+
+
+def down_and_up(effect: Effect) -> tuple[float, float]:
+    return effect if isinstance(effect, tuple) else (1 / effect, effect)
+
+
 class Column(NamedTuple):
     """One process in one channel."""
 
     channel: str
     process: str
+
+
+class Entry(NamedTuple):
+    """What a systematic does to one column. Merging and renaming move it and leave it as it is."""
+
+    kind: str
+    effect: Effect
+    template: str
+    """The name of the line that it was written in."""
+    line: Line
+
+    @property
+    def templates(self) -> tuple[str, ...]:
+        """What `$SYSTEMATIC` may stand for, Combine's choice first."""
+        written_by_edit = self.line.words[1] == "edit"
+        names = (self.template, combine_name(self.template))
+        return tuple(dict.fromkeys(names if written_by_edit else reversed(names)))
 
 
 @dataclass
@@ -61,13 +97,13 @@ class Systematic:
 
     name: str
     kind: str
-    effects: dict[Column, Effect]
-    """Only the entries that do something."""
+    entries: dict[Column, Entry]
+    """Only those that do something."""
     line: Line
-    template: str
-    """What `$SYSTEMATIC` stands for: the name before any renaming."""
-    count: int = 0
-    """The N of `gmN`."""
+    arguments: tuple[float, ...] = ()
+    """The N of `gmN`, or the range of `unif`."""
+    listed: bool = True
+    """Whether Combine's `rename` knows the line: not if an edit made it, or moved it away."""
 
 
 @dataclass(frozen=True)
@@ -83,6 +119,8 @@ class FreeParameter:
 class FormulaText:
     text: str
     arguments: tuple[str, ...]
+    symbols: tuple[str, ...]
+    """The arguments as the text calls them, whatever they have been renamed to."""
 
 
 @dataclass(frozen=True)
@@ -102,8 +140,22 @@ class McStats:
     normalise_variations: bool
 
 
-@dataclass
-class Card:
+_Value = TypeVar("_Value", covariant=True)
+
+
+@dataclass(frozen=True)
+class Definition(Generic[_Value]):
+    """What one line says of a parameter."""
+
+    name: str
+    value: _Value
+    line: Line
+
+
+@dataclass(frozen=True)
+class Header:
+    """The lines of one file down to `rate`."""
+
     record: InputFile
     channels: tuple[str, ...]
     observed: dict[str, float]
@@ -114,13 +166,78 @@ class Card:
     signals: frozenset[str]
     shapes: dict[Column, Line]
     """Either name may be "*"."""
+
+
+class Origin(NamedTuple):
+    """The file that a channel comes from, and its name there."""
+
+    header: Header
+    channel: str
+
+
+@dataclass
+class Card:
+    """One datacard, or several that have been merged."""
+
+    origins: dict[str, Origin]
+    """By channel."""
+    columns: list[Column]
+    combined: bool = False
+    """Whether it stands for the output of combineCards.py."""
     systematics: list[Systematic] = field(default_factory=list)
-    definitions: list[tuple[str, FreeParameter | FormulaText | Constraint, Line]] = field(
-        default_factory=list
+    constraints: list[Definition[Constraint]] = field(default_factory=list)
+    external: dict[str, Definition[FreeParameter]] = field(default_factory=dict)
+    """The last `extArg` of each name."""
+    factors: dict[Column, list[Definition[FreeParameter | FormulaText]]] = field(
+        default_factory=dict
     )
-    factors: dict[Column, list[str]] = field(default_factory=dict)
-    """The names of the `rateParam`s of each column."""
+    """The `rateParam`s of each column."""
     mc_stats: dict[str, McStats] = field(default_factory=dict)
     groups: dict[str, dict[str, Line]] = field(default_factory=dict)
     frozen: set[str] = field(default_factory=set)
     flat: dict[str, Line] = field(default_factory=dict)
+    respelled: dict[str, str] = field(default_factory=dict)
+    """Combine's name for each parameter that starts with a digit."""
+    edits: list[Line] = field(default_factory=list)
+    """Those that wait for the cards to be merged."""
+
+    def rate(self, column: Column) -> float:
+        header, channel = self.origins[column.channel]
+        return header.rates[Column(channel, column.process)]
+
+    def rate_parameters(self) -> Iterator[Definition[FreeParameter | FormulaText]]:
+        """In the order in which Combine makes them: by column, and not by line."""
+        return (definition for column in self.factors.values() for definition in column)
+
+    def add_external(self, definition: Definition[FreeParameter], notes: Notes) -> None:
+        if self.external.get(definition.name, definition).value != definition.value:
+            notes.add(
+                "redefined-parameter",
+                "An extArg that is given another value or range",
+                f"{definition.name!r} in {definition.line}",
+                "Its last definition stands, as in Combine",
+            )
+        self.external[definition.name] = definition
+
+    def rename(self, old: str, new: str, *, factors: bool) -> None:
+        """Rename a constrained parameter; with `factors`, also where it is used as a factor."""
+
+        def name(given: str) -> str:
+            return new if given == old else given
+
+        def renamed(definition: Definition[_Value]) -> Definition[_Value]:
+            value = definition.value
+            if isinstance(value, FormulaText):
+                value = replace(value, arguments=tuple(map(name, value.arguments)))
+            return Definition(name(definition.name), value, definition.line)
+
+        for systematic in self.systematics:
+            systematic.name = name(systematic.name)
+        self.constraints = list(map(renamed, self.constraints))
+        self.groups = {g: {name(n): m[n] for n in m} for g, m in self.groups.items()}
+        if factors:
+            self.factors = {c: list(map(renamed, own)) for c, own in self.factors.items()}
+            self.external = {name(n): renamed(d) for n, d in self.external.items()}
+            self.flat = {name(n): line for n, line in self.flat.items()}
+        if old in self.frozen:
+            self.frozen.add(new)

@@ -1,98 +1,280 @@
-"""`nuisance edit` lines, which change the lines above them."""
+"""What each `nuisance edit` does to a card."""
 
-import fnmatch
-import re
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from heprefprior.readers.datacard.card import Card, Column, Line, Systematic
-from heprefprior.readers.datacard.systematics import KINDS, read_effect
+from heprefprior._notes import Notes, place
+from heprefprior.readers.datacard.card import Card, Column, Effect, Entry, Systematic, down_and_up
+from heprefprior.readers.datacard.patterns import matching
+from heprefprior.readers.datacard.selection import Edit
+from heprefprior.readers.datacard.systematics import (
+    KINDS,
+    LINEAR_KINDS,
+    LOGARITHMIC_KINDS,
+    SHAPE_KINDS,
+    common_kind,
+    read_effect,
+)
 
-_USAGE = {
-    "add": "PROCESS CHANNEL NAME TYPE VALUE [overwrite]",
-    "drop": "PROCESS CHANNEL NAME [ifexists]",
-    "freeze": "NAME [ifexists]",
-    "rename": "[PROCESS CHANNEL] OLD NEW [ifexists]",
+_LARGEST_EXPONENT = 700
+
+
+def apply_edit(card: Card, edit: Edit, notes: Notes, *, repeated: bool = False) -> None:
+    """Change the card. If the edit is `repeated` from another card, it may find nothing to do."""
+    editor = _Editor(card, edit, notes)
+    if _COMMANDS[edit.command](editor) or repeated or "ifexists" in edit.options:
+        return
+    # combineCards.py adds 'ifexists' to an edit with a '*'.
+    tolerated = edit.channels is not None and "*" in edit.place
+    if edit.command == "rename":
+        tolerated = tolerated and not edit.columns(card, notes)
+    else:
+        tolerated = tolerated or edit.command in ("add", "changepdf") or edit.place[1:] == ("*",)
+    if not tolerated:
+        where = "above it" if edit.channels is None else "in these cards"
+        raise edit.line.error(f"'nuisance edit {edit.command}' matches nothing {where}")
+    editor.note("unused-line", "A line that matches nothing", "It has no effect")
+
+
+class _Editor:
+    """One edit at work. Each command returns whether it found anything to act on."""
+
+    def __init__(self, card: Card, edit: Edit, notes: Notes) -> None:
+        self._card, self._edit, self._notes, self._line = card, edit, notes, edit.line
+        self._columns = edit.columns(card, notes)
+
+    def note(self, kind: str, problem: str, treatment: str) -> None:
+        self._notes.add(kind, problem, str(self._line), f"{treatment}, as in Combine")
+
+    def _differs(self, how: str) -> None:
+        self._edit.differs(self._notes, how)
+
+    def _name(self, position: int) -> str:
+        return self._edit.name(self._card, self._edit.names[position], self._notes)
+
+    def _matched(self, position: int, kinds: tuple[str, ...] = KINDS) -> list[Systematic]:
+        """The lines that one of the edit's patterns selects, which must be of these types."""
+        card, edit = self._card, self._edit
+        names = {systematic.name for systematic in card.systematics}
+        names = edit.named(card, edit.names[position], names, self._notes)
+        found = [systematic for systematic in card.systematics if systematic.name in names]
+        for systematic in found:
+            if any(entry.kind not in kinds for entry in self._selected(systematic).values()):
+                raise self._line.error(
+                    f"'nuisance edit {edit.command}' of {systematic.name!r}, a {systematic.kind}, "
+                    f"is not supported; it takes {', '.join(kinds)}"
+                )
+        return found
+
+    def _selected(self, systematic: Systematic) -> dict[Column, Entry]:
+        return {c: systematic.entries[c] for c in self._columns if c in systematic.entries}
+
+    def _taken(self, systematic: Systematic) -> dict[Column, Entry]:
+        """Remove the selected entries from a line."""
+        return {column: systematic.entries.pop(column) for column in self._selected(systematic)}
+
+    def _target(self, name: str, kind: str) -> Systematic:
+        """The line that takes new entries of this name."""
+        lines = [s for s in self._card.systematics if s.name == name and (s.entries or s.listed)]
+        if not lines:
+            lines.append(Systematic(name, kind, {}, self._line, listed=False))
+            self._card.systematics += lines
+        target = lines[-1]
+        common = common_kind(target.kind, kind)
+        if common is None:
+            raise self._line.error(f"{name!r} is a {target.kind} in {target.line}, not a {kind}")
+        target.kind = common
+        return target
+
+    def add(self) -> bool:
+        (kind, value), options = self._edit.values, self._edit.options
+        if kind not in KINDS or kind in ("gmN", "unif"):
+            raise self._line.error(f"'nuisance edit add' of type {kind!r} is not supported")
+        effect = read_effect(self._line, kind, value)
+        target = self._target(self._name(0), kind)
+        present = self._selected(target)
+        erased = effect is None and options - {"ifexists"} == {"overwrite"} and self._taken(target)
+        if effect == 1 or erased:
+            self._differs("Combine skips an added value of 0 or 1, even for a shape")
+        if effect is None:
+            return bool(self._columns)
+        for column in self._columns:
+            entry = Entry(kind, effect, self._edit.names[0], self._line)
+            if (old := present.get(column)) is not None:
+                entry = entry._replace(template=old.template)
+                if "addq" in options:
+                    entry = self._in_quadrature(old, entry, column)
+                elif "overwrite" not in options and old.effect != 1:
+                    raise self._line.error(
+                        f"{target.name!r} has an entry for {place(*column)} already; add "
+                        "'overwrite' to replace it, or 'addq' to add in quadrature"
+                    )
+            target.entries[column] = entry
+        return bool(self._columns)
+
+    def _in_quadrature(self, old: Entry, new: Entry, column: Column) -> Entry:
+        """The logarithms of the two factors add in quadrature, on each side."""
+        if not {old.kind, new.kind} <= set(LOGARITHMIC_KINDS):
+            raise self._line.error("only entries of lnN and lnU can be added in quadrature")
+        sides = []
+        for factors in zip(down_and_up(old.effect), down_and_up(new.effect), strict=True):
+            first, second = map(math.log, factors)
+            if first * second < 0:
+                raise self._line.error(
+                    f"the entries for {place(*column)} go in opposite directions, so they cannot "
+                    "be added in quadrature"
+                )
+            if first == 0 and second > 0:
+                self._differs("Combine inverts a factor that is added in quadrature to 1")
+            sides.append(self._exp(math.copysign(math.hypot(first, second), first + second)))
+        down, up = sides
+        symmetric = not (isinstance(old.effect, tuple) or isinstance(new.effect, tuple))
+        return new._replace(effect=up if symmetric else (down, up))
+
+    def _exp(self, exponent: float) -> float:
+        if not abs(exponent) < _LARGEST_EXPONENT:
+            raise self._line.error("it makes a factor that is too large or too small")
+        return math.exp(exponent)
+
+    def drop(self) -> bool:
+        found = self._matched(0)
+        for systematic in found:
+            self._taken(systematic)
+        return bool(found and self._columns)
+
+    def merge(self) -> bool:
+        name, found = self._name(0), self._matched(1, LOGARITHMIC_KINDS)
+        if matching(self._line, self._edit.names[1], [name]):
+            self._differs("Combine merges a parameter into itself, which removes it")
+        for source in (source for source in found if source.name != name):
+            for column, entry in self._taken(source).items():
+                entries = self._target(name, source.kind).entries
+                old = entries.get(column)
+                entries[column] = entry if old is None else self._in_quadrature(old, entry, column)
+        return bool(found and self._columns)
+
+    def split(self) -> bool:
+        found = self._matched(0, (*LOGARITHMIC_KINDS, "trG"))
+        taken = [(s.kind, *item) for s in found for item in self._taken(s).items()]
+        for position, value in enumerate(self._edit.values, 1):
+            name = self._name(position)
+            if any(source.name == name for source in found):
+                self._differs("Combine removes a part that keeps the name of what is split")
+            for kind, column, old in taken:
+                if (effect := read_effect(self._line, old.kind, value)) is not None:
+                    entry = Entry(old.kind, effect, name, self._line)
+                    self._target(name, kind).entries[column] = entry
+        return bool(found and self._columns)
+
+    def flip(self) -> bool:
+        if not self._edit.options & {"p2n", "n2p"}:
+            raise self._line.error("'nuisance edit flip' needs the option p2n, n2p or both")
+        found = self._matched(0, ("lnN",))
+        for systematic in found:
+            for column, entry in self._selected(systematic).items():
+                down, up = down_and_up(entry.effect)
+                if down != 1 and ("p2n" if down < 1 else "n2p") in self._edit.options:
+                    inverse = (1 / down, 1 / up) if isinstance(entry.effect, tuple) else down
+                    systematic.entries[column] = entry._replace(effect=inverse)
+        return bool(found and self._columns)
+
+    def changepdf(self) -> bool:
+        (kind,), found = self._edit.values, self._matched(0)
+        families = (SHAPE_KINDS, (*LOGARITHMIC_KINDS, *LINEAR_KINDS))
+        for systematic in (s for s in found if s.kind != kind):
+            if kind == "unif" or not any({kind, systematic.kind} <= set(f) for f in families):
+                raise self._line.error(
+                    f"{systematic.name!r} cannot be changed from {systematic.kind} to {kind}"
+                )
+            systematic.entries = {c: self._as_kind(e, kind) for c, e in systematic.entries.items()}
+            systematic.kind, systematic.arguments = kind, ()
+        return bool(found)
+
+    def _as_kind(self, entry: Entry, kind: str) -> Entry:
+        effect: Effect = entry.effect
+        if entry.kind == "lnN" and kind in SHAPE_KINDS:
+            if not kind.endswith("?"):
+                self._differs("Combine turns another card's lnN of that name into a shape too")
+            return entry
+        if (entry.kind in LINEAR_KINDS) != (kind in LINEAR_KINDS):
+            if isinstance(effect, tuple):
+                raise self._line.error(f"a {kind} cannot take the down/up of {entry.line}")
+            if effect == 1:
+                self._differs("Combine drops an entry of 1 when it changes the type")
+            effect = math.log(effect) if kind in LINEAR_KINDS else self._exp(effect)
+        return entry._replace(kind=kind, effect=effect)
+
+    def freeze(self) -> bool:
+        card, edit = self._card, self._edit
+        free = {*card.flat, *card.external, *(d.name for d in card.rate_parameters())}
+        constrained = {s.name for s in card.systematics} | {d.name for d in card.constraints}
+        found = edit.named(card, edit.names[0], free | constrained, self._notes)
+        if found & free and found - free:
+            self.note(
+                "partly-frozen",
+                "A pattern to freeze that matches both free and constrained parameters",
+                "Only the free ones are frozen",
+            )
+        card.frozen |= found & free or found
+        return bool(found)
+
+    def rename(self) -> bool:
+        card, old, new = self._card, self._name(0), self._name(1)
+        lines = [systematic for systematic in card.systematics if systematic.name == old]
+        is_param = any(definition.name == old for definition in card.constraints)
+        if not (lines or is_param):
+            if old in card.external or any(d.name == old for d in card.rate_parameters()):
+                raise self._line.error(
+                    f"renaming {old!r}, a rateParam or extArg without a 'param' line, is not "
+                    "supported, nor is it in Combine"
+                )
+            return False
+        entries = (entry for line in lines for entry in self._selected(line).values())
+        if any(e.kind in SHAPE_KINDS and old not in e.templates for e in entries):
+            self._differs("after a second renaming, Combine seeks templates by the first new name")
+        if any(not line.listed and self._selected(line) for line in lines):
+            self._differs("Combine does not rename what an edit has added")
+        if not self._edit.place:
+            shapes = [s for s in card.systematics if s.kind in SHAPE_KINDS]
+            moved = {column for s in lines for column in s.entries}
+            if any(s.name == new != old and moved & s.entries.keys() for s in shapes):
+                self._differs("Combine takes the same templates for two lines of one name")
+            card.rename(old, new, factors=is_param)
+            return True
+        if is_param:
+            self.note("unused-line", "Renaming a param in some columns", "The param keeps its name")
+        for source in lines:
+            if old != new and (source.listed or source.entries):
+                self._move(source, new)
+        if old == new:
+            self._differs("Combine may lose an entry that is renamed to its own name")
+        return bool(self._columns)
+
+    def _move(self, source: Systematic, name: str) -> None:
+        """Give the selected entries to a line of another name."""
+        lines = self._card.systematics
+        targets = [s for s in lines if (s.name, s.kind) == (name, source.kind) and s.listed]
+        if not targets:
+            targets.append(replace(source, name=name, entries={}, listed=True))
+            lines += targets
+        if self._taken(targets[-1]):
+            self.note(
+                "overwritten-entries",
+                "A renaming onto a parameter that has entries in those columns",
+                "They are overwritten, also where the renamed line has '-'",
+            )
+        targets[-1].entries |= self._taken(source)
+        source.listed = source.listed and bool(source.entries)
+
+
+_COMMANDS: dict[str, Callable[[_Editor], bool]] = {
+    "add": _Editor.add,
+    "changepdf": _Editor.changepdf,
+    "drop": _Editor.drop,
+    "flip": _Editor.flip,
+    "freeze": _Editor.freeze,
+    "merge": _Editor.merge,
+    "rename": _Editor.rename,
+    "split": _Editor.split,
 }
-_SIMPLE_PATTERN = re.compile(r"(?:[\w-]|\.[*+]?)+")
-
-
-def edit(card: Card, name: str, line: Line) -> None:
-    command = line.words[2] if len(line.words) > 2 else ""
-    if command not in _USAGE:
-        raise line.error(f"'nuisance edit {command}' is not supported, only {', '.join(_USAGE)}")
-    option = line.words[-1] == ("overwrite" if command == "add" else "ifexists")
-    match command, line.words[3 : len(line.words) - option]:
-        case "add", (process, channel, name, kind, value):
-            found = _add(card, line, _columns(card, line, process, channel), name, kind, value)
-        case "drop", (process, channel, pattern):
-            found = _drop(card, _columns(card, line, process, channel), _matcher(line, pattern))
-        case "freeze", (pattern,):
-            names = [s.name for s in card.systematics] + [name for name, _, _ in card.definitions]
-            frozen = set(filter(_matcher(line, pattern), names))
-            card.frozen |= frozen
-            found = bool(frozen)
-        case "rename", (old, new):
-            found = _rename(card, line, set(card.rates), old, new)
-        case "rename", (process, channel, old, new):
-            found = _rename(card, line, _columns(card, line, process, channel), old, new)
-        case _:
-            raise line.error(f"only 'nuisance edit {command} {_USAGE[command]}' is supported")
-    if not found and line.words[-1] != "ifexists":
-        raise line.error(f"'nuisance edit {command}' matches nothing above it")
-
-
-def _matcher(line: Line, pattern: str) -> Callable[[str], bool]:
-    """Combine takes any regular expression. One from a file could run for ever, so these are
-    limited to what a glob can say."""
-    text = pattern.removeprefix("^").removesuffix("$")
-    if text.startswith("(") and text.endswith(")"):
-        text = text[1:-1]
-    options = [".*"] if text == "*" else text.split("|")
-    if not all(_SIMPLE_PATTERN.fullmatch(option) for option in options):
-        raise line.error(
-            f"the pattern {pattern!r} is not supported; use names with '.', '.*' and '|'"
-        )
-    globs = [option.replace(".*", "*").replace(".+", "?*").replace(".", "?") for option in options]
-    return lambda name: any(fnmatch.fnmatchcase(name, glob) for glob in globs)
-
-
-def _columns(card: Card, line: Line, process: str, channel: str) -> set[Column]:
-    is_process, is_channel = _matcher(line, process), _matcher(line, channel)
-    return {c for c in card.rates if is_process(c.process) and is_channel(c.channel)}
-
-
-def _add(card: Card, line: Line, columns: set[Column], name: str, kind: str, value: str) -> bool:
-    if kind not in KINDS or kind.startswith("gm"):
-        raise line.error(f"'nuisance edit add' of type {kind!r} is not supported")
-    effect = read_effect(line, KINDS[kind], value)
-    if effect is not None:
-        taken = any(s.name == name and columns & s.effects.keys() for s in card.systematics)
-        if taken and line.words[-1] != "overwrite":
-            raise line.error(f"{name!r} has an entry there already; add 'overwrite' to replace it")
-        _drop(card, columns, lambda other: other == name)
-        effects = {column: effect for column in card.rates if column in columns}
-        card.systematics.append(Systematic(name, KINDS[kind], effects, line, name))
-    return bool(columns)
-
-
-def _drop(card: Card, columns: set[Column], is_named: Callable[[str], bool]) -> bool:
-    named = [systematic for systematic in card.systematics if is_named(systematic.name)]
-    for systematic in named:
-        systematic.effects = {c: e for c, e in systematic.effects.items() if c not in columns}
-    return bool(named and columns)
-
-
-def _rename(card: Card, line: Line, columns: set[Column], old: str, new: str) -> bool:
-    if any(name == old for name, _, _ in card.definitions):
-        raise line.error(f"renaming {old!r}, a param, rateParam or extArg, is not supported")
-    moved = [
-        replace(s, name=new, effects={c: e for c, e in s.effects.items() if c in columns})
-        for s in card.systematics
-        if s.name == old
-    ]
-    found = _drop(card, columns, lambda name: name == old)
-    # Without the emptied lines, renaming to and fro cannot multiply the lines.
-    card.systematics = [s for s in card.systematics if s.effects or s.name != old]
-    card.systematics += [s for s in moved if s.effects] or moved[:1]
-    return found

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from heprefprior._checks import closest
 from heprefprior._files import InputFile
-from heprefprior.readers.datacard.card import Card, Column, Line, is_number
+from heprefprior.readers.datacard.card import Column, Header, Line, is_number
 
 KEYWORDS = ("imax", "jmax", "kmax", "shapes", "bin", "observation", "process", "rate")
 
@@ -14,8 +14,8 @@ def keyword(line: Line) -> str:
     return "observation" if line.words[0] == "Observation" else line.words[0]
 
 
-def read_header(lines: Sequence[Line], record: InputFile, *, blind: bool) -> Card:
-    """The card without its systematics. The last of `lines` is `rate`."""
+def read_header(lines: Sequence[Line], record: InputFile, *, blind: bool) -> Header:
+    """The last of `lines` is `rate`."""
     rate = lines[-1]
     bins = named_bins = observation = None
     processes: list[Line] = []
@@ -42,7 +42,7 @@ def read_header(lines: Sequence[Line], record: InputFile, *, blind: bool) -> Car
         observed = dict(zip(channels, counts, strict=True))
     check_count(lines, "imax", len(channels), "channels")
     check_count(lines, "jmax", len({c.process for c in columns}) - 1, "processes, less one")
-    return Card(record, channels, observed, observation, rates, rate, signals, _shapes(lines))
+    return Header(record, channels, observed, observation, rates, rate, signals, _shapes(lines))
 
 
 def check_count(lines: Sequence[Line], name: str, found: int, what: str) -> None:
@@ -95,7 +95,7 @@ def _channels(columns: list[Column], bins: Line, named: Line | None) -> tuple[st
 def _numbers(line: Line, wanted: int, what: str) -> list[float]:
     """The numbers after the keyword. Words after the last of them are a comment."""
     extra = itertools.takewhile(is_number, line.words[wanted + 1 :])
-    numbers = [line.real(word) for word in (*line.words[1 : wanted + 1], *extra)]
+    numbers = [line.events(word) for word in (*line.words[1 : wanted + 1], *extra)]
     if len(numbers) != wanted:
         raise line.error(f"it has {len(numbers)} numbers for {wanted} {what}")
     return numbers

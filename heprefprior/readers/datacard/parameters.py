@@ -1,28 +1,29 @@
 """The parameters of one or more datacards, which share them by name."""
 
 import math
-import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from heprefprior._checks import closest
 from heprefprior._notes import Notes
-from heprefprior._types import Array
 from heprefprior.model.modifiers import Factor, Formula, Nuisance
 from heprefprior.model.priors import MIN_SHAPE, Gamma, Normal
 from heprefprior.readers.datacard.card import (
+    Bounds,
     Card,
-    Constraint,
     FormulaText,
     FreeParameter,
     Line,
     Systematic,
+    is_number,
 )
-from heprefprior.readers.ntuples.expression import Expression
+from heprefprior.readers.datacard.formulas import CardFunction, formula_steps
+from heprefprior.readers.io.located import located
+from heprefprior.readers.ntuples.expression.parser import Step
 
 POI = "r"
+MASS = "MH"
 NORMAL_BOUNDS = (-7.0, 7.0)
 MAX_FORMULA_DEPTH = 50
 """Formulas of formulas."""
@@ -30,58 +31,47 @@ MAX_FORMULA_DEPTH = 50
 _SHAPE_BOUNDS = (-4.0, 4.0)
 _GMM_WIDTHS = 5
 _GMM_LEAST = 0.01
-_POSITIONAL = re.compile(r"\bx\[(\d+)\]")
-
-
-@dataclass(frozen=True)
-class _Step:
-    name: str
-    expression: Expression
-    symbols: tuple[tuple[str, str], ...]
-    """Each symbol of the expression, with the parameter or the earlier step that it stands for."""
-
-
-@dataclass(frozen=True)
-class CardFunction:
-    """A `rateParam` formula as a function of plain parameters. The last step is its value."""
-
-    parameters: tuple[str, ...]
-    steps: tuple[_Step, ...]
-
-    def __call__(self, *arguments: Array) -> Array:
-        values = dict(zip(self.parameters, map(np.ravel, arguments), strict=True))
-        for step in self.steps:
-            columns = {symbol: values[name] for symbol, name in step.symbols}
-            values[step.name] = step.expression.evaluate(columns, np.size(arguments[0])).values
-        return values[self.steps[-1].name].reshape(np.shape(arguments[0]))
+_POSITIVE = (0.0, math.inf)
+_UNBOUNDED = (-math.inf, math.inf)
 
 
 class Parameters:
     """`nuisances` holds every parameter that the cards define, used or not."""
 
-    def __init__(self, cards: Sequence[Card], notes: Notes) -> None:
+    def __init__(self, card: Card, notes: Notes, mass: str | None = None) -> None:
         self.nuisances: dict[str, Nuisance] = {}
         self._notes = notes
         self._lines: dict[str, Line] = {}
         self._texts: dict[str, FormulaText] = {}
         self._formulas: dict[str, Formula] = {}
-        for systematic in (s for card in cards for s in card.systematics):
-            self._constrain(_nuisance(systematic), systematic.line)
-        definitions = [definition for card in cards for definition in card.definitions]
-        for name, definition, line in definitions:
-            if isinstance(definition, Constraint):
-                nuisance = Nuisance(name, definition.prior, definition.prior.loc, definition.bounds)
-                self._constrain(nuisance, line)
-        for name, definition, line in definitions:
-            if isinstance(definition, FreeParameter):
-                self._free(name, definition, line)
-        for name, definition, line in definitions:
-            if isinstance(definition, FormulaText):
-                self._formula(name, definition, line)
+        # In Combine's order: a name that exists is not defined again.
+        for systematic in card.systematics:
+            if systematic.entries:
+                self._constrain(_nuisance(systematic), systematic.line)
+        for systematic in card.systematics:
+            if systematic.kind == "trG" and systematic.entries:
+                self._narrow(systematic.name, _positive_range(systematic))
+        for param in card.constraints:
+            prior, bounds = param.value.prior, param.value.bounds
+            self._constrain(Nuisance(param.name, prior, prior.loc, bounds), param.line)
+            self.nuisances[param.name] = replace(
+                self.nuisances[param.name], bounds=bounds, fixed=bounds[0] == bounds[1]
+            )
+        for external in card.external.values():
+            self._free(external.name, external.value, external.line, _UNBOUNDED)
+        factors = dict.fromkeys(card.rate_parameters())
+        for factor in factors:
+            if isinstance(factor.value, FreeParameter):
+                usual = _POSITIVE if factor.value.start >= 0 else _UNBOUNDED
+                self._free(factor.name, factor.value, factor.line, usual)
+        for factor in factors:
+            if isinstance(factor.value, FormulaText):
+                self._formula(factor.name, factor.value, factor.line)
+        if mass is not None and is_number(mass) and MASS not in self._lines:
+            self.nuisances[MASS] = Nuisance(MASS, None, float(mass), fixed=True)
         if POI in self._lines:
             raise self._lines[POI].error(f"{POI!r} is the signal strength; it cannot be redefined")
-        for card in cards:
-            self._mark(card)
+        self._mark(card)
         for name, nuisance in self.nuisances.items():
             low, high = nuisance.bounds
             if not (nuisance.fixed or low <= nuisance.centre <= high):
@@ -96,17 +86,23 @@ class Parameters:
     def _constrain(self, nuisance: Nuisance, line: Line) -> None:
         name = nuisance.name
         first = self.nuisances.get(name, nuisance)
-        if repr(first.prior) != repr(nuisance.prior):  # a Gamma has no ==
+        flat_elsewhere = first.prior is None and first.bounds != nuisance.bounds
+        if repr(first.prior) != repr(nuisance.prior) or flat_elsewhere:  # a Gamma has no ==
             raise line.error(f"{name!r} has another constraint in {self._lines[name]}")
         self._lines.setdefault(name, line)
         low, high = (
             min(first.bounds[0], nuisance.bounds[0]),
             max(first.bounds[1], nuisance.bounds[1]),
         )
-        self.nuisances[name] = replace(first, bounds=(low, high), fixed=low == high)
+        self.nuisances[name] = replace(first, bounds=(low, high))
 
-    def _free(self, name: str, parameter: FreeParameter, line: Line) -> None:
-        low, high = bounds = parameter.bounds or (0.0, math.inf)
+    def _narrow(self, name: str, bounds: Bounds) -> None:
+        low, high = self.nuisances[name].bounds
+        bounds = max(low, bounds[0]), min(high, bounds[1])
+        self.nuisances[name] = replace(self.nuisances[name], bounds=bounds)
+
+    def _free(self, name: str, parameter: FreeParameter, line: Line, usual: Bounds) -> None:
+        low, high = bounds = parameter.bounds or usual
         fixed = parameter.fixed or low == high
         start = parameter.start
         nuisance = Nuisance(name, None, start, bounds, fixed=fixed, free=True, start=start)
@@ -114,13 +110,13 @@ class Parameters:
         if first.start is None:  # a constraint has given the centre
             self.nuisances[name] = replace(first, start=start)
         self._lines.setdefault(name, line)
-        other_range = parameter.bounds not in (None, first.bounds)
+        other_range = parameter.bounds not in (None, first.bounds) or fixed > first.fixed
         if first.free and (other_range or first.start != start):
             self._notes.add(
                 "redefined-parameter",
                 "A parameter that is given another value or range",
                 f"{name!r} in {line}",
-                "Its first definition stands, as in Combine",
+                "Its extArg stands, or else its first definition, as in Combine",
             )
         elif other_range:
             self._notes.add(
@@ -137,10 +133,11 @@ class Parameters:
 
     def _mark(self, card: Card) -> None:
         """Apply the card's `group` and `freeze` lines."""
+        known = {*self._lines, *card.flat, *(systematic.name for systematic in card.systematics)}
         for group, members in card.groups.items():
             for name, line in members.items():
-                if name not in self._lines:
-                    offer = closest(name, self._lines)
+                if name not in known:
+                    offer = closest(name, known)
                     raise line.error(
                         f"group {group!r} lists {name!r}, which is not defined. {offer}"
                     )
@@ -148,6 +145,10 @@ class Parameters:
                     self.nuisances[name] = replace(nuisance, groups=(*nuisance.groups, group))
         for name in card.frozen & self.nuisances.keys():
             self.nuisances[name] = replace(self.nuisances[name], fixed=True)
+        for systematic in card.systematics:
+            if systematic.kind == "gmN" and systematic.entries and systematic.name in card.frozen:
+                held = self.nuisances[systematic.name]  # at Combine's starting value, N + 1
+                self.nuisances[held.name] = replace(held, centre=systematic.arguments[0] + 1)
 
     def _compiled(self, name: str, callers: tuple[str, ...]) -> Formula:
         if name in self._formulas:
@@ -158,7 +159,7 @@ class Parameters:
                 f"{name!r} depends on itself, or on formulas more than {MAX_FORMULA_DEPTH} deep"
             )
         parameters: dict[str, None] = {}
-        steps: dict[str, _Step] = {}
+        steps: dict[str, tuple[Step, ...]] = {}
         for argument in text.arguments:
             if argument in self.nuisances:
                 parameters[argument] = None
@@ -166,38 +167,49 @@ class Parameters:
                 inner = self._compiled(argument, (*callers, name)).function
                 assert isinstance(inner, CardFunction)
                 parameters |= dict.fromkeys(inner.parameters)
-                steps |= {step.name: step for step in inner.steps}
-            elif argument in (POI, "MH"):
+                steps |= dict(inner.formulas)
+            elif argument == MASS:
+                raise line.error(f"{name!r} depends on {MASS}; give it as mass (--mass)")
+            elif argument == POI:
                 raise line.error(f"a formula that depends on {argument!r} is not supported")
             else:
                 offer = closest(argument, self._lines)
                 raise line.error(f"{name!r} depends on {argument!r}, which is not defined. {offer}")
-        function = CardFunction(tuple(parameters), (*steps.values(), _step(name, text, line)))
-        if not np.isfinite(function(*(np.array([self.nuisances[n].centre]) for n in parameters))):
+        steps[name] = formula_steps(name, text, line, self._notes)
+        function = CardFunction(tuple(parameters), tuple(steps.items()))
+        with located(f"{line}: formula {name!r}"):
+            value = function(*(np.array([self.nuisances[n].centre]) for n in parameters))
+        if not np.isfinite(value):
             raise line.error(f"{name!r} is not finite at the starting values of its parameters")
         self._formulas[name] = Formula(name, function.parameters, function)
         return self._formulas[name]
 
 
-def _step(name: str, text: FormulaText, line: Line) -> _Step:
-    """RooFit lets a formula call its first argument @0, x[0], or by its name."""
-    expression = Expression(_POSITIONAL.sub(r"@\1", text.text), f"{line}: formula {name!r}")
-    meanings = {argument: argument for argument in text.arguments}
-    meanings |= {f"@{position}": argument for position, argument in enumerate(text.arguments)}
-    for symbol in expression.branches:
-        if symbol not in meanings:
-            raise line.error(f"{symbol!r} is not among the arguments {','.join(text.arguments)}")
-    return _Step(name, expression, tuple((s, meanings[s]) for s in expression.branches))
+def _positive_range(systematic: Systematic) -> Bounds:
+    """Where every factor 1 + slope·t of a `trG` is positive."""
+    zeros = [
+        -1 / e.effect
+        for e in systematic.entries.values()
+        if isinstance(e.effect, float) and e.effect
+    ]
+    low = max((zero for zero in zeros if zero < 0), default=-math.inf)
+    return low, min((zero for zero in zeros if zero > 0), default=math.inf)
 
 
 def _nuisance(systematic: Systematic) -> Nuisance:
     name, kind = systematic.name, systematic.kind
-    if kind == "lnU":
+    if kind in ("lnU", "shapeU"):
         return Nuisance(name, None, 0.0, (-1.0, 1.0))
+    if kind == "unif":
+        low, high = systematic.arguments
+        return Nuisance(name, None, low / 2 + high / 2, (low, high))
     if kind == "gmN":
-        return Nuisance(name, Gamma(systematic.count + 1.0, 1), systematic.count, (0.0, math.inf))
+        (count,) = systematic.arguments
+        return Nuisance(name, Gamma(count + 1, 1), count, _POSITIVE, start=count + 1)
     if kind == "gmM":
-        width = next(iter(systematic.effects.values()), 1.0)
+        width, *others = {entry.effect for entry in systematic.entries.values()}
+        if others:
+            raise systematic.line.error(f"gmM {name!r} must have the same width in all columns")
         assert isinstance(width, float)
         if not 1e-100 < width <= math.sqrt(2):
             raise systematic.line.error(f"the width of gmM {name!r} must be above 0 and at most √2")

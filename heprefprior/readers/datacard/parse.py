@@ -1,6 +1,7 @@
 """From the text of a datacard to a `Card`: the lines below `rate`, and the whole."""
 
 import fnmatch
+import itertools
 import re
 from collections.abc import Callable
 
@@ -12,22 +13,28 @@ from heprefprior.model.priors import Normal
 from heprefprior.readers.datacard.card import (
     Bounds,
     Card,
+    Column,
     Constraint,
+    Definition,
     FormulaText,
     FreeParameter,
+    Header,
     Line,
     McStats,
+    Origin,
+    combine_name,
     is_number,
 )
-from heprefprior.readers.datacard.edits import edit
+from heprefprior.readers.datacard.edits import apply_edit
 from heprefprior.readers.datacard.header import KEYWORDS, check_count, keyword, read_header
+from heprefprior.readers.datacard.selection import read_edit
 from heprefprior.readers.datacard.systematics import KINDS, read_systematic
 
 _PARAM_WIDTHS = 4
 """How far a `param` without a range reaches on each side."""
 
-_UNSUPPORTED = ("constr", "dFD", "dFD2", "discrete", "shapeL", "shapeU", "trG", "unif")
-_COMMENT = re.compile(r"(?:^|(?<=[\s\d]))#")  # elsewhere it is part of a name: t#bar{t}
+_UNSUPPORTED = ("constr", "dFD", "dFD2", "discrete", "shapeL")
+_COMMENT = re.compile(r"(?:^|(?<=[\s\d\]])|(?<=\s-))#")  # elsewhere it is part of a name: t#bar{t}
 
 
 def _split(text: str, record: InputFile) -> tuple[list[Line], list[Line]]:
@@ -43,14 +50,17 @@ def _split(text: str, record: InputFile) -> tuple[list[Line], list[Line]]:
     return lines[:end], lines[end:]
 
 
-def parse_header(text: str, record: InputFile, *, blind: bool = False) -> Card:
+def parse_header(text: str, record: InputFile, *, blind: bool = False) -> Header:
     """The card without the lines below `rate`."""
     return read_header(_split(text, record)[0], record, blind=blind)
 
 
-def parse_card(text: str, record: InputFile, notes: Notes, *, blind: bool = False) -> Card:
+def parse_card(text: str, record: InputFile, notes: Notes, *, blind: bool, alone: bool) -> Card:
+    """In a card that is `alone`, an edit changes the lines above it. Otherwise it is kept."""
     header, body = _split(text, record)
-    card = read_header(header, record, blind=blind)
+    top = read_header(header, record, blind=blind)
+    origins = {channel: Origin(top, channel) for channel in top.channels}
+    card = Card(origins, list(top.rates), combined=not alone)
     kinds = {*KINDS, *_READERS}
     ignored = [
         line for line in header if keyword(line) not in KEYWORDS and kinds & set(line.words[1:2])
@@ -77,14 +87,17 @@ def parse_card(text: str, record: InputFile, notes: Notes, *, blind: bool = Fals
 def _read(card: Card, line: Line, notes: Notes) -> None:
     # The suffix only tells Combine how to throw frequentist toys.
     name, kind = line.words[0].removesuffix("[nofloat]"), line.words[1]
+    written = name
+    if kind not in ("autoMCStats", "edit", "group") and combine_name(name) != name:
+        card.respelled[written] = name = combine_name(name)
     if kind in KINDS:
-        card.systematics.append(read_systematic(card, name, line, notes))
+        card.systematics.append(read_systematic(card.columns, written, line, notes))
     elif kind in _READERS:
-        _READERS[kind](card, name, line)
+        _READERS[kind](card, name, line, notes)
     elif kind in _UNSUPPORTED:
         raise line.error(f"{name!r}: lines of type {kind!r} are not supported")
     elif keyword(line) in KEYWORDS:
-        raise line.error(f"{name!r} belongs above the 'rate' line, line {card.rate_line.number}")
+        raise line.error(f"{name!r} belongs above the 'rate' line")
     else:
         raise line.error(f"{name!r}: unknown type {kind!r}. {closest(kind, [*KINDS, *_READERS])}")
 
@@ -113,38 +126,48 @@ def _free_parameter(name: str, line: Line, words: tuple[str, ...]) -> FreeParame
     return FreeParameter(start, _range(line, words[1:]))
 
 
-def _rate_param(card: Card, name: str, line: Line) -> None:
+def _rate_param(card: Card, name: str, line: Line, notes: Notes) -> None:
     if len(line.words) < 5:
         raise line.error("write 'NAME rateParam CHANNEL PROCESS START [low,high]'")
     channel, process, *_ = line.words[2:]
-    channels = _matching(line, "channel", channel, card.channels)
-    processes = _matching(line, "process", process, tuple(c.process for c in card.rates))
+    channels = _matching(line, "channel", channel, tuple(card.origins))
+    processes = _matching(line, "process", process, tuple(c.process for c in card.columns))
     words = line.words[4:]
     definition: FormulaText | FreeParameter
     if len(words) == 2 and not words[1].startswith("[") and not is_number(words[0]):
-        definition = FormulaText(words[0], tuple(words[1].split(",")))
+        symbols = tuple(words[1].split(","))
+        definition = FormulaText(words[0], tuple(map(combine_name, symbols)), symbols)
     else:
         definition = _free_parameter(name, line, words)
-    card.definitions.append((name, definition, line))
-    for column in card.rates:
-        if column.channel in channels and column.process in processes:
-            card.factors.setdefault(column, []).append(name)
+    for process, channel in itertools.product(processes, channels):
+        own = card.factors.setdefault(Column(channel, process), [])
+        own.append(Definition(name, definition, line))
 
 
-def _matching(line: Line, what: str, pattern: str, names: tuple[str, ...]) -> set[str]:
-    found = {pattern} if pattern in names else {n for n in names if fnmatch.fnmatchcase(n, pattern)}
+def _matching(line: Line, what: str, pattern: str, names: tuple[str, ...]) -> list[str]:
+    unique = dict.fromkeys(names)
+    found = (
+        [pattern] if pattern in unique else [n for n in unique if fnmatch.fnmatchcase(n, pattern)]
+    )
     if not found:
         raise line.error(f"no {what} matches {pattern!r}. {closest(pattern, names)}")
     return found
 
 
-def _ext_arg(card: Card, name: str, line: Line) -> None:
+def _edit(card: Card, name: str, line: Line, notes: Notes) -> None:
+    if card.combined:
+        card.edits.append(line)
+    else:
+        apply_edit(card, read_edit(line), notes)
+
+
+def _ext_arg(card: Card, name: str, line: Line, notes: Notes) -> None:
     if len(line.words) < 3:
         raise line.error("write 'NAME extArg VALUE [low,high]'")
-    card.definitions.append((name, _free_parameter(name, line, line.words[2:]), line))
+    card.add_external(Definition(name, _free_parameter(name, line, line.words[2:]), line), notes)
 
 
-def _param(card: Card, name: str, line: Line) -> None:
+def _param(card: Card, name: str, line: Line, notes: Notes) -> None:
     if len(line.words) < 4:
         raise line.error("write 'NAME param MEAN SIGMA [low,high]'")
     mean, width = line.real(line.words[2]), line.words[3]
@@ -159,22 +182,23 @@ def _param(card: Card, name: str, line: Line) -> None:
         raise line.error(f"the width of {name!r} must be positive; got {width!r}")
     usual = (mean - _PARAM_WIDTHS * below, mean + _PARAM_WIDTHS * above)
     prior = Normal(mean, above, None if below == above else below)
-    card.definitions.append((name, Constraint(prior, _range(line, line.words[4:]) or usual), line))
+    constraint = Constraint(prior, _range(line, line.words[4:]) or usual)
+    card.constraints.append(Definition(name, constraint, line))
 
 
-def _flat_param(card: Card, name: str, line: Line) -> None:
+def _flat_param(card: Card, name: str, line: Line, notes: Notes) -> None:
     card.flat[name] = line
 
 
-def _group(card: Card, name: str, line: Line) -> None:
+def _group(card: Card, name: str, line: Line, notes: Notes) -> None:
     wanted = "+=" if name in card.groups else "="
     if line.words[2:3] != (wanted,):
         state = "is defined already" if name in card.groups else "is new"
         raise line.error(f"group {name!r} {state}: write '{name} group {wanted} NAME ...'")
-    card.groups.setdefault(name, {}).update(dict.fromkeys(line.words[3:], line))
+    card.groups.setdefault(name, {}).update(dict.fromkeys(map(combine_name, line.words[3:]), line))
 
 
-def _auto_mc_stats(card: Card, name: str, line: Line) -> None:
+def _auto_mc_stats(card: Card, name: str, line: Line, notes: Notes) -> None:
     if not 3 <= len(line.words) <= 5:
         raise line.error("write 'CHANNEL autoMCStats THRESHOLD [INCLUDE-SIGNAL] [MODE]'")
     given = [line.whole(word) for word in line.words[3:]]
@@ -182,12 +206,18 @@ def _auto_mc_stats(card: Card, name: str, line: Line) -> None:
     if mode not in (1, 2):
         raise line.error(f"autoMCStats with histogram mode {mode} is not supported; use 1 or 2")
     settings = McStats(line.real(line.words[2]), bool(include_signal), mode == 1)
-    card.mc_stats.update(dict.fromkeys(_matching(line, "channel", name, card.channels), settings))
+    if "*" in name and not any(fnmatch.fnmatchcase(channel, name) for channel in card.origins):
+        treatment = "It has no effect, as in Combine"
+        notes.add("unused-line", "A line that matches nothing", str(line), treatment)
+    else:
+        card.mc_stats |= dict.fromkeys(
+            _matching(line, "channel", name, tuple(card.origins)), settings
+        )
 
 
-_READERS: dict[str, Callable[[Card, str, Line], None]] = {
+_READERS: dict[str, Callable[[Card, str, Line, Notes], None]] = {
     "autoMCStats": _auto_mc_stats,
-    "edit": edit,
+    "edit": _edit,
     "extArg": _ext_arg,
     "flatParam": _flat_param,
     "group": _group,

@@ -3,17 +3,28 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from heprefprior._notes import Notes, place
 from heprefprior._types import Array
 from heprefprior.model.channel import Morphing, Role, Sample
-from heprefprior.model.modifiers import Factor, Modifier, Morph, Norm
-from heprefprior.readers.datacard.card import FROM_TEMPLATE, Card, Column, Effect, Line, Systematic
+from heprefprior.model.modifiers import Factor, Formula, Modifier, Morph, Norm
+from heprefprior.readers.datacard.card import (
+    FROM_TEMPLATE,
+    Card,
+    Column,
+    Effect,
+    Entry,
+    Line,
+    Systematic,
+    down_and_up,
+)
+from heprefprior.readers.datacard.formulas import Linear
 from heprefprior.readers.datacard.parameters import Parameters
-from heprefprior.readers.datacard.systematics import SHAPE_KINDS
-from heprefprior.readers.datacard.templates import Template, Templates
+from heprefprior.readers.datacard.systematics import LINEAR_KINDS, SHAPE_KINDS
+from heprefprior.readers.datacard.templates import Template, Templates, aligned
 
 # Combine's own tolerances.
 _RATE_TOLERANCE = 0.01
@@ -41,26 +52,23 @@ def check_integral(stated: float, integral: float, line: Line, what: str) -> Non
 
 
 class SampleReader:
-    """Converts one column. `channel` is the name of its channel in the model."""
+    """Converts one column, with the systematics that act on it."""
 
     def __init__(
-        self,
-        context: Context,
-        card: Card,
-        column: Column,
-        channel: str,
-        systematics: Sequence[Systematic],
+        self, context: Context, card: Card, column: Column, systematics: Sequence[Systematic]
     ) -> None:
-        self._context, self._card, self._column, self._channel = context, card, column, channel
+        self._context, self._card, self._column = context, card, column
+        self._header, channel = card.origins[column.channel]
+        self._source = Column(channel, column.process)  # as its own file calls it
         self._systematics = systematics
-        self._where = place(channel, column.process)
+        self._where = place(*column)
         self._gamma = self._find_gamma()
         self._shapes: Line | None = None
         self.template: Template | None = None
         """None if the process is dropped."""
-        self._rate = card.rates[column]
+        self._rate = card.rate(column)
         if self._rate != 0 or self._gamma is not None:
-            self._shapes = context.templates.line(card, column)
+            self._shapes = context.templates.line(self._header, self._source)
             self.template = self._nominal()
         # With autoMCStats, Combine takes templates as yields; without, as shapes times a rate.
         self._mc_stats = card.mc_stats.get(column.channel) if self._shapes else None
@@ -72,34 +80,60 @@ class SampleReader:
         modifiers: list[Modifier] = []
         kinds: dict[bool, Systematic] = {}
         for systematic in self._systematics:
-            if self._is_shape(systematic):
-                kinds[systematic.kind.startswith("shapeN")] = systematic
+            name, entry = systematic.name, self._entry(systematic)
+            if entry in self._templates:
+                kinds[entry.kind.startswith("shapeN")] = systematic
                 modifiers += self._shape(systematic, scale)
-            elif systematic.kind in ("gmN", "gmM"):
-                modifiers.append(Factor(systematic.name))
-            elif systematic.kind in ("shape", "shapeN"):
-                self._note(
-                    "shape-without-template",
-                    "A shape uncertainty of a plain count",
-                    systematic.name,
-                    "It has no effect",
-                )
+            elif entry.kind in ("gmN", "gmM"):
+                modifiers.append(Factor(name))
+            elif entry.kind in LINEAR_KINDS:
+                slope = self._strength(entry)
+                modifiers.append(Formula(f"1 + {slope!r} {name}", (name,), Linear(slope)))
+            elif entry.kind in SHAPE_KINDS and not entry.kind.endswith("?"):
+                self._note_no_template(systematic, entry)
             else:
-                modifiers.append(self._norm(systematic, systematic.effects[self._column]))
+                self._note_norm(systematic, entry)
+                modifiers.append(self._norm(systematic, entry.effect))
         if len(kinds) > 1:
             raise kinds[True].line.error(
                 f"{self._where} has both shape ({kinds[False].name!r}) and shapeN "
                 f"({kinds[True].name!r}); Combine allows one kind for a process"
             )
-        factors = self._card.factors.get(self._column, [])
+        factors = [factor.name for factor in self._card.factors.get(self._column, [])]
         modifiers += map(self._context.parameters.factor, factors)
         self._note_repeats([s.name for s in self._systematics if s.kind == "lnN"] + factors)
         if self._shapes is not None:
             yields = self._without_negatives(yields, morphed=False in kinds)
-        role: Role = "signal" if self._column.process in self._card.signals else "background"
-        variances = scale**2 * self._variances(self.template)
+        role: Role = "signal" if self._column.process in self._header.signals else "background"
+        variances = scale * scale * self._variances(self.template)
         morphing = self._morphing(logarithmic=True in kinds) if kinds else "additive"
         return Sample(self._column.process, role, yields, variances, tuple(modifiers), morphing)
+
+    def _entry(self, systematic: Systematic) -> Entry:
+        return systematic.entries[self._column]
+
+    def _note_no_template(self, systematic: Systematic, entry: Entry) -> None:
+        treatment = "It has no effect, as in Combine"
+        if systematic.kind.endswith("?") and entry.effect != 1:
+            treatment = "It has no effect, as in its card alone; combineCards.py makes it a lnN"
+        problem, where = (
+            "A shape uncertainty of a plain count",
+            f"{systematic.name!r} in {self._where}",
+        )
+        self._context.notes.add("shape-without-template", problem, where, treatment)
+
+    def _note_norm(self, systematic: Systematic, entry: Entry) -> None:
+        """Warn of a factor that the author, or Combine, may take for a shape."""
+        if entry.kind.endswith("?") and entry.effect == 1 and self._shapes is not None:
+            problem = "A 'shape?' of 1 whose Up template is not found"
+            self._note("shape-without-template", problem, systematic.name, "It has no effect")
+        elif entry.kind == "lnN" and systematic.kind.endswith("?") and self._found(entry):
+            self._context.notes.add(
+                "norm-with-template",
+                "A lnN that has templates, and is a shape in another card",
+                f"{systematic.name!r} in {self._where}",
+                "It stays a lnN; after combineCards.py, its factor is the strength of a shape",
+            )
 
     def _note(self, kind: str, problem: str, name: str, treatment: str) -> None:
         self._context.notes.add(
@@ -125,7 +159,7 @@ class SampleReader:
         return found[0] if found else None
 
     def _nominal(self) -> Template | None:
-        line = self._card.rate_line
+        line = self._header.rate_line
         if self._shapes is None:
             if self._rate == FROM_TEMPLATE:
                 raise line.error(f"{self._where} has the rate -1 but no histogram to take it from")
@@ -134,7 +168,7 @@ class SampleReader:
                     "negative-rate", "A negative rate", self._column.process, "It is subtracted"
                 )
             return Template(np.ones(1), np.zeros(1))
-        template = self._context.templates.read(self._shapes, self._column)
+        template = self._context.templates.read(self._shapes, self._source)
         integral = float(template.values.sum())
         if self._rate != 0:
             check_integral(self._rate, integral, line, f"the rate of {self._where}")
@@ -153,63 +187,93 @@ class SampleReader:
         """What the template is multiplied by, apart from the parameters."""
         if self._gamma is None:
             return 1.0 if self._mc_stats else self._rate / integral
-        count, weight = self._gamma.count, self._gamma.effects[self._column]
+        count, weight = self._gamma.arguments[0], self._entry(self._gamma).effect
         assert isinstance(weight, float)
         if abs(weight * count - self._rate) > max(_GMN_TOLERANCE * max(self._rate, 1), weight):
-            raise self._gamma.line.error(
-                f"gmN gives {self._where} {count} × {weight:g} events, but its rate is "
+            raise self._entry(self._gamma).line.error(
+                f"gmN gives {self._where} {count:.0f} × {weight:g} events, but its rate is "
                 f"{self._rate:g}"
             )
         return 1 / max(count, 1) if self._mc_stats else weight / integral
 
-    def _is_shape(self, systematic: Systematic) -> bool:
-        if systematic.kind not in SHAPE_KINDS or self._shapes is None:
-            return False
-        return not systematic.kind.endswith("?") or self._context.templates.exists(
-            self._shapes, self._column, f"{systematic.template}Up"
+    def _found(self, entry: Entry) -> str | None:
+        """The name under which the entry's Up template exists."""
+        if self._shapes is None:
+            return None
+        exists = self._context.templates.exists
+        return next(
+            (n for n in entry.templates if exists(self._shapes, self._source, f"{n}Up")), None
         )
 
-    def _strength(self, systematic: Systematic) -> float:
-        strength = systematic.effects[self._column]
-        if isinstance(strength, tuple):
-            raise systematic.line.error(f"{self._where} has templates, so down/up does not apply")
-        return strength
+    @cached_property
+    def _templates(self) -> dict[Entry, str]:
+        """What `$SYSTEMATIC` stands for in each entry that is a shape."""
+        names = {}
+        for entry in map(self._entry, self._systematics):
+            if entry.kind in SHAPE_KINDS and self._shapes is not None:
+                found, wanted = self._found(entry), entry.templates[0]
+                if found is not None or not entry.kind.endswith("?"):
+                    names[entry] = found or wanted
+                if found not in (None, wanted):
+                    self._context.notes.add(
+                        "template-name",
+                        "Templates of a systematic that starts with a digit",
+                        str(entry.line),
+                        "They are used; Combine puts 'theta' before such a name, and misses them",
+                    )
+        return names
+
+    @cached_property
+    def _smooth(self) -> float:
+        return min(1.0, *map(self._strength, self._templates))
+
+    def _strength(self, entry: Entry) -> float:
+        if isinstance(entry.effect, tuple):
+            raise entry.line.error(f"{self._where} has templates, so down/up does not apply")
+        return entry.effect
 
     def _shape(self, systematic: Systematic, scale: float) -> list[Modifier]:
         """The morph between templates of equal integrals, and the factor that those make up."""
         assert self.template is not None
-        strength = self._strength(systematic)
-        smooth = min(1.0, *(self._strength(s) for s in self._systematics if self._is_shape(s)))
-        down, up = (self._variation(systematic, side) for side in ("Down", "Up"))
-        if self._mc_stats and not self._mc_stats.normalise_variations:
-            return [Morph(systematic.name, scale * down, scale * up, strength, smooth)]
+        entry = self._entry(systematic)
+        strength, smooth = self._strength(entry), self._smooth
+        down, up = (self._variation(entry, side) for side in ("Down", "Up"))
         ratios = np.array([down.sum(), up.sum()]) / self.template.values.sum()
+        changes_rate = (abs(ratios - 1) >= _LEAST_NORM_EFFECT).any()
+        if self._mc_stats and not self._mc_stats.normalise_variations:
+            if changes_rate and entry.kind.startswith("shapeN"):
+                problem = "A shapeN that changes the rate, under autoMCStats in mode 2"
+                self._note("lost-rate-effect", problem, systematic.name, "Only the shape changes")
+            return [Morph(systematic.name, scale * down, scale * up, strength, smooth)]
         if not (ratios > 0).all():
-            raise systematic.line.error(
+            raise entry.line.error(
                 f"a variation {systematic.name!r} of {self._where} has no positive integral"
             )
         down, up = scale * down / ratios[0], scale * up / ratios[1]
         modifiers: list[Modifier] = [Morph(systematic.name, down, up, strength, smooth)]
-        if (abs(ratios - 1) >= _LEAST_NORM_EFFECT).any():
+        if changes_rate:
             modifiers.append(self._norm(systematic, tuple((ratios**strength).tolist())))
         return modifiers
 
-    def _variation(self, systematic: Systematic, side: str) -> Array:
+    def _variation(self, entry: Entry, side: str) -> Array:
         assert self._shapes is not None
         assert self.template is not None
-        name = systematic.template + side
-        values = self._context.templates.read(self._shapes, self._column, name).values
-        if values.size != self.template.values.size:
-            raise systematic.line.error(
-                f"{name!r} of {self._where} has {values.size} bins, and the nominal template "
-                f"{self.template.values.size}"
+        name = self._templates[entry] + side
+        variation = self._context.templates.read(self._shapes, self._source, name)
+        if variation.values.size != self.template.values.size:
+            raise entry.line.error(
+                f"{name!r} of {self._where} has {variation.values.size} bins, and the nominal "
+                f"template {self.template.values.size}"
             )
-        return values
+        where = f"{name!r} of {self._where}"
+        return aligned(variation, self.template, where, self._context.notes).values
 
     def _norm(self, systematic: Systematic, effect: Effect) -> Norm:
-        down, up = effect if isinstance(effect, tuple) else (1 / effect, effect)
+        down, up = down_and_up(effect)
         if not (0 < down < math.inf and 0 < up < math.inf):
-            raise systematic.line.error(f"the factor of {self._where} is too large or too small")
+            raise self._entry(systematic).line.error(
+                f"the factor of {self._where} is too large or too small"
+            )
         return Norm(systematic.name, down, up)
 
     def _without_negatives(self, yields: Array, *, morphed: bool) -> Array:
@@ -219,7 +283,7 @@ class SampleReader:
         self._context.notes.add(
             "negative-template",
             "Negative bins in a template",
-            place(self._channel, self._column.process, yields < 0),
+            place(*self._column, yields < 0),
             "They count as empty, as in Combine",
         )
         if morphed:
@@ -245,6 +309,6 @@ class SampleReader:
         return abs(template.values) * (not weighted or self._mc_stats is not None)
 
     def _morphing(self, *, logarithmic: bool) -> Morphing:
-        if self._mc_stats:
-            return "exponential" if logarithmic else "clipped"
-        return "logarithmic" if logarithmic else "normalised"
+        if logarithmic:  # scaled back even under autoMCStats, as CMSHistFunc does
+            return "logarithmic"
+        return "clipped" if self._mc_stats else "normalised"

@@ -2,8 +2,9 @@
 
 import os
 import re
+from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from heprefprior._files import InputFile
 from heprefprior._notes import Notes
 from heprefprior._types import Array
 from heprefprior.errors import InputError
-from heprefprior.readers.datacard.card import Card, Column, Line, is_number
+from heprefprior.readers.datacard.card import Column, Header, Line, is_number
 from heprefprior.readers.io.histograms import read_histogram
 from heprefprior.readers.io.located import located
 from heprefprior.readers.io.root_file import RootFile, identity, is_url
@@ -22,7 +23,8 @@ from heprefprior.readers.io.text import read_text
 
 DATA = "data_obs"
 
-_PLACEHOLDER = re.compile(r"\$(PROCESS|CHANNEL|SYSTEMATIC|MASS)")
+_OWN_KEYWORDS = ("PROCESS", "CHANNEL", "SYSTEMATIC", "MASS")
+_KEYWORD = re.compile(r"\$[A-Za-z]\w*")
 _INDEX_HEADINGS = ("channel", "process", "systematic", "bin")
 _OTHER_TABLES = (".json", ".html", ".pkl", ".xlsx", ".h5", ".parquet")
 
@@ -33,10 +35,41 @@ class Template:
     """(bins,)."""
     variances: Array | None
     """None without Sumw2."""
-    axis: tuple[float | str, ...] = ()
-    """The edges, or the names of a table's rows: what templates should have in common."""
+    bins: tuple[float | str, ...] = ()
+    """The labels of the bins, or the names of a table's rows; empty unless each has its own."""
     edges: Array | None = None
     title: str = ""
+
+    @property
+    def is_count(self) -> bool:
+        return self.edges is None and not self.bins
+
+
+def aligned(template: Template, model: Template, where: str, notes: Notes) -> Template:
+    """The template with its bins in the order of `model`, which has as many."""
+    if template.bins != model.bins and set(template.bins) == set(model.bins):
+        notes.add(
+            "reordered-bins",
+            "Bins in another order than in the channel's first template",
+            where,
+            "They are matched by their labels; Combine matches them by position",
+        )
+        positions = {label: position for position, label in enumerate(template.bins)}
+        order = [positions[label] for label in model.bins]
+        variances = None if template.variances is None else template.variances[order]
+        return replace(model, values=template.values[order], variances=variances)
+    # Edges that went through float32 still agree.
+    edges = [
+        None if t.edges is None else t.edges.astype(np.float32).tolist() for t in (template, model)
+    ]
+    if template.bins != model.bins or edges[0] != edges[1]:
+        notes.add(
+            "different-bins",
+            "Bins that differ from those of the channel's first template",
+            where,
+            "Bins are matched by their position, as in Combine",
+        )
+    return template
 
 
 class _Table:
@@ -110,25 +143,52 @@ def _label(word: str) -> float | str:
 class Templates:
     """Finds templates as Combine does. Files stay open until `stack` closes."""
 
-    def __init__(self, mass: str | None, notes: Notes, stack: ExitStack) -> None:
-        self._mass = mass
+    def __init__(
+        self,
+        mass: str | None,
+        keywords: Mapping[str, str],
+        notes: Notes,
+        stack: ExitStack,
+        *,
+        combined: bool,
+    ) -> None:
+        for name in keywords.keys() & set(_OWN_KEYWORDS):
+            hint = "; give it as mass (--mass)" if name == "MASS" else ""
+            raise InputError(f"${name} has its own meaning and cannot be a keyword{hint}")
+        self._keywords = {**keywords, **({} if mass is None else {"MASS": mass})}
+        names = sorted([*keywords, *_OWN_KEYWORDS], key=len, reverse=True)
+        self._placeholder = re.compile(rf"\$({'|'.join(map(re.escape, names))})")
+        self._combined = combined
+        self.mass_used = False
         self._notes = notes
         self._stack = stack
         self._files: dict[tuple[str, str], RootFile | _Table] = {}
-        self.mass_used = False
 
     @property
     def inputs(self) -> list[InputFile]:
         return [file.record for file in self._files.values()]
 
-    def line(self, card: Card, column: Column) -> Line | None:
+    def line(self, card: Header, column: Column) -> Line | None:
         """The `shapes` line of a column; None if it is a plain count."""
         if not card.shapes:
             return None
-        for channel in (column.channel, "*"):
-            for process in (column.process, "*"):
-                if (line := card.shapes.get(Column(channel, process))) is not None:
-                    return None if line.words[3] == "FAKE" else line
+        exact, of_channel, of_process, default = (
+            card.shapes.get(Column(channel, process))
+            for channel in (column.channel, "*")
+            for process in (column.process, "*")
+        )
+        if self._combined and of_channel and of_process and not exact:
+            exact = of_process
+            if of_process.words[3:] != of_channel.words[3:]:
+                self._notes.add(
+                    "ambiguous-shapes",
+                    "A column with one 'shapes' line for its process and another for its channel",
+                    f"{column.process!r} in {of_channel}",
+                    "That of the process is used, as after combineCards.py; the card alone takes "
+                    "that of the channel",
+                )
+        if line := exact or of_channel or of_process or default:
+            return None if line.words[3] == "FAKE" else line
         raise InputError(
             f"{card.record.name}: no 'shapes' line covers process {column.process!r} in channel "
             f"{column.channel!r}. For a plain count, add 'shapes * {column.channel} FAKE'"
@@ -162,42 +222,75 @@ class Templates:
             if not np.isfinite(histogram.values).all():
                 raise InputError(f"{key!r} in {file.name} has NaN or infinite bins")
         axis = histogram.axes[0]
-        # Edges that went through float32 still agree.
-        edges = tuple(axis.edges.astype(np.float32).tolist())
-        return Template(histogram.values, histogram.variances, edges, axis.edges, axis.title)
+        if axis.zoomed:
+            self._notes.add(
+                "zoomed-axis",
+                "A template that was saved with a range set on its axis",
+                f"{key!r} in {file.name}",
+                "All of its bins count; Combine takes its integral from that range alone",
+            )
+        labels = axis.labels or ()
+        bins = labels if all(labels) and len(set(labels)) == axis.size else ()
+        return Template(histogram.values, histogram.variances, bins, axis.edges, axis.title)
 
     def _locate(self, line: Line, column: Column, variation: str) -> tuple[RootFile | _Table, str]:
-        values = {"PROCESS": column.process, "CHANNEL": column.channel, "SYSTEMATIC": variation}
+        own = {"PROCESS": column.process, "CHANNEL": column.channel, "SYSTEMATIC": variation}
+        values = self._keywords | own
 
         def value(found: re.Match[str]) -> str:
-            if found[1] != "MASS":
-                return values[found[1]]
-            if self._mass is None:
+            if found[1] not in values:
                 raise InputError("the shapes depend on $MASS; give it as mass (--mass)")
-            self.mass_used = True
-            return self._mass
+            self.mass_used |= found[1] == "MASS"
+            return values[found[1]]
 
-        name = _PLACEHOLDER.sub(value, line.words[3])
+        name = self._placeholder.sub(value, line.words[3])
         if (line.file, name) not in self._files:
             self._files[line.file, name] = self._open(os.path.expandvars(name), line)
-        key = _PLACEHOLDER.sub(value, line.words[5 if variation else 4])
-        return self._files[line.file, name], key
+        file, pattern = self._files[line.file, name], line.words[5 if variation else 4]
+        key = self._placeholder.sub(value, pattern)
+        if isinstance(file, RootFile):
+            key = re.sub("/+", "/", key)  # as ROOT reads a path
+        if key not in file:
+            _refuse_keywords(self._placeholder.sub(" ", pattern))
+        return file, key
 
     def _open(self, name: str, line: Line) -> RootFile | _Table:
         if name.endswith(_OTHER_TABLES):
             raise InputError(f"{name}: tables of shapes are supported as CSV only")
         if not is_url(name):
-            beside = str(Path(line.file).parent / name)
-            # Unlike pathlib's, this test takes any text for a name.
-            here, there = map(os.path.isfile, (name, beside))
-            if here and there and identity(name) != identity(beside):
-                self._notes.add(
-                    "ambiguous-file",
-                    "A shapes file that is both in the working directory and beside its card",
-                    name,
-                    "The one in the working directory is used, as in Combine",
-                )
-            if not (here or there):
-                raise InputError(f"{name} is neither in the working directory nor beside the card")
-            name = name if here else beside
-        return _Table(name) if name.endswith(".csv") else self._stack.enter_context(RootFile(name))
+            name = self._path(name, line)
+        is_table = name.lower().removesuffix(".gz").endswith(".csv")
+        return _Table(name) if is_table else self._stack.enter_context(RootFile(name))
+
+    def _path(self, name: str, line: Line) -> str:
+        """combineCards.py puts each card's folder before its files. For a card alone, Combine
+        looks in the working directory first."""
+        beside = str(Path(line.file).parent / name)
+        # Unlike pathlib's, this test takes any text for a name.
+        here, there = map(os.path.isfile, (name, beside))
+        if not (here or there):
+            _refuse_keywords(name)
+            raise InputError(f"{name} is neither in the working directory nor beside the card")
+        if self._combined and there:
+            return beside
+        if self._combined:
+            self._notes.add(
+                "ambiguous-file",
+                "A shapes file that is not beside its card",
+                f"{name} in {line}",
+                "The one in the working directory is used; combineCards.py would not find it",
+            )
+        elif here and there and identity(name) != identity(beside):
+            self._notes.add(
+                "ambiguous-file",
+                "A shapes file that is both in the working directory and beside its card",
+                name,
+                "The one in the working directory is used, as in Combine",
+            )
+        return name if here else beside
+
+
+def _refuse_keywords(text: str) -> None:
+    """Raise an error if a name that was not found still holds a `$KEY`."""
+    if found := _KEYWORD.search(text):
+        raise InputError(f"{found[0]} has no value; give it among the keywords (--keyword)")

@@ -37,6 +37,8 @@ class Axis:
     """Its "x", "y" or "z", where that is no longer told by its place among the axes."""
     holds_bins: bool = False
     """The user has said that its categories are bins, and not samples or variations."""
+    zoomed: bool = False
+    """Whether ROOT's `SetRange` has narrowed it, which changes ROOT's `Integral`."""
 
     @property
     def handle(self) -> str:
@@ -197,7 +199,9 @@ def _root_axis(axis: Any) -> Axis:
             numbers = list(range(1, len(stored) + 1))
         by_number = dict(zip(numbers, map(str, stored), strict=True))
         labels = tuple(by_number.get(number, "") for number in range(1, size + 1))
-    return Axis(edges, labels, str(axis.member("fTitle")), _own_name(axis.member("fName")))
+    zoomed = (axis.member("fFirst"), axis.member("fLast")) not in ((0, 0), (1, size))
+    title, name = str(axis.member("fTitle")), _own_name(axis.member("fName"))
+    return Axis(edges, labels, title, name, zoomed=zoomed)
 
 
 def check_size(bins: Iterable[int], where: str) -> None:

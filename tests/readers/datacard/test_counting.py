@@ -114,17 +114,18 @@ def test_several_cards_are_channels_that_share_parameters_by_name(tmp_path):
 def test_the_mass_may_choose_the_card(tmp_path):
     (tmp_path / "card_125.txt").write_text(COUNTING)
     assert hrp.load(tmp_path / "card_$MASS.txt", mass=125.0).observed.tolist() == [7]
-    with pytest.raises(hrp.InputError, match="mass does not apply"):
-        hrp.load(tmp_path / "card_125.txt", mass=125)
 
 
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("x trG 0.1 - -", "'trG' are not supported"),
+        ("x dFD 1 0.1 - -", "'dFD' are not supported"),
         ("x discrete", "'discrete' are not supported"),
-        ("nuisance edit merge * * a b", "'nuisance edit merge' is not supported"),
-        ("nuisance edit drop * * absent", "matches nothing"),
+        ("nuisance edit join * * a b", "'nuisance edit join' is not known"),
+        ("nuisance edit drop (top sr a", "not a regular expression"),
+        ("nuisance edit drop (((.*)*)*)*x sr a", "could take too long"),
+        ("nuisance edit add top sr a lnN 1.1 overwrit", "write 'nuisance edit add PROCESS"),
+        ("nuisance edit drop * sr absent", "matches nothing"),
         ("x lnn 1.1 - -", "unknown type 'lnn'. Did you mean .*'lnN'"),
         ("x lnN 1.1 -", "2 entries for 3 columns"),
         ("x lnN 1,1 - -", "write a decimal point"),
@@ -136,6 +137,7 @@ def test_the_mass_may_choose_the_card(tmp_path):
         ("x rateParam sr top file.root:w", "RooFit workspace"),
         ("x rateParam sr top (@0*2) x", "depends on itself"),
         ("x rateParam sr top (@0*2) r", "depends on 'r' is not supported"),
+        ("x rateParam sr top pt(@0) k\nk extArg 1", "is for four-vectors"),
         ("r rateParam sr top 1", "signal strength"),
         ("g group = absent", "not defined"),
     ],
@@ -151,6 +153,7 @@ def test_a_line_that_cannot_be_used_is_refused_by_its_number(tmp_path, line, mes
         ("kmax *", "kmax 2", "line 3: kmax is 2"),
         ("imax 1", "imax 2", "line 1: imax is 2"),
         ("4    1.5", "4", "line 9: it has 2 numbers for 3 columns"),
+        ("4    1.5", "4 1e155", "line 9: 1e155 events are more than the limit"),
         ("observation  7", "observation -1", "line 5: .* read it blind"),
         ("process  0 ", "process  3 ", "there is no signal"),
     ],

@@ -160,7 +160,8 @@ WORDS = (
 WORDS += (
     "[0,0] [1,0] [const] -1/+1 @0 @9 (@0/0) $MASS $PROCESS $ / .. : ; é r FAKE lnN lnU gmN gmM "
 )
-WORDS += "shape shapeN shape? param rateParam extArg group edit flatParam autoMCStats bin rate"
+WORDS += "shape shapeN shape? param rateParam extArg group edit flatParam autoMCStats bin rate "
+WORDS += "trG unif shapeU addq overwrite ifexists p2n (a|b) [a-z]+ (.*)* (?#) a{9999999999} 2x 1/2"
 BODY = """\
 lumi lnN 1.1 0.9/1.2 -
 flat lnU - - 2
@@ -169,10 +170,18 @@ factor gmM 0.2 - -
 k rateParam * top 1 [0,5]
 c param 1 -0.1/+0.2 [0,3]
 e extArg 2 [const]
-f rateParam sr qcd (@0*@1/@2) k,c,e
+f rateParam sr qcd (@0*@1/@2+3/2*pi) k,c,e
 g group = lumi jes
 nuisance edit rename top sr lumi other
 nuisance edit add sig * new lnN 1.3
+lin trG -0.2 0.1 -
+nuisance edit add s.g sr new lnN 0.9/1.2 addq
+nuisance edit split (top|qcd) * other one two 1.1 1.2
+nuisance edit merge * * one tw[a-z]
+nuisance edit flip * * one p2n
+nuisance edit changepdf flat trG
+nuisance edit rename c 2c
+nuisance edit freeze k|e
 sr autoMCStats 10 0 1
 """
 
@@ -180,18 +189,21 @@ sr autoMCStats 10 0 1
 @pytest.mark.filterwarnings("ignore::heprefprior.HepRefPriorWarning")
 @pytest.mark.parametrize(
     ("card", "rounds"),
-    [(COUNTING + BODY + "side gmN 5 - - 0.3", 300), (CSV_CARD + BODY, 250), (SHAPES + BODY, 60)],
+    [(COUNTING + BODY + "side gmN 5 - - 0.3", 600), (CSV_CARD + BODY, 250), (SHAPES + BODY, 60)],
     ids=["counting", "csv", "root"],
 )
 def test_mangled_cards_give_a_model_or_our_own_error(folder, card, rounds):
     rng, read = random.Random(5), 0
+    (folder / "other.txt").write_text(COUNTING + BODY)
     for _ in range(rounds):
         table, text = csv_text(), mangled(card, WORDS.split(), rng)
         if "csv" in card and rng.random() < 0.5:
             table, text = mangled(table.replace(",", " , "), WORDS.split(), rng), card
         (folder / "shapes.csv").write_text(table, encoding="utf-8")
         try:
-            model = loaded(folder, text)
+            (folder / "card.txt").write_text(text, encoding="utf-8")
+            cards = [folder / "card.txt", folder / "other.txt"]
+            model = hrp.load(cards if rng.random() < 0.4 else cards[0])
         except hrp.InputError:
             continue
         assert not np.isnan(model.expected(1)).any(), text

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
+from heprefprior._types import Array
 from heprefprior.readers.ntuples.expression import kinematics, objects, operators, ordering
 from heprefprior.readers.ntuples.expression.columns import Column, truth
 from heprefprior.readers.ntuples.expression.operators import (
@@ -38,6 +39,13 @@ CONSTANTS: dict[str, bool | float] = {
 
 def _constant(value: float) -> Operation:
     return lambda: Column(np.array(value))
+
+
+def _gaus(
+    x: Array, mean: Array | float = 0.0, width: Array | float = 1.0, unit: Array | float = 0.0
+) -> Array:
+    """TMath::Gaus, which has a peak of 1 unless a `unit` area is asked for."""
+    return np.exp(-0.5 * ((x - mean) / width) ** 2) / np.where(unit, math.sqrt(math.tau) * width, 1)
 
 
 _and, _or = operators.logical(False), operators.logical(True)
@@ -159,7 +167,7 @@ FUNCTIONS: dict[tuple[str, int], Operation] = {
     for operands, table in enumerate(_BY_OPERAND_COUNT)
     for names, operation in table.items()
     for name in names.split()
-}
+} | {("gaus", operands): in_double(_gaus) for operands in (1, 2, 3, 4)}
 
 ATTRIBUTES: dict[str, Operation] = {
     **{name: kinematics.coordinate(name) for name in kinematics.POLAR + kinematics.CARTESIAN},
