@@ -14,9 +14,11 @@ import numpy as np
 import pyhf
 import pytest
 import yaml
+from pyhf.writexml import writexml
 
 import heprefprior as hrp
 from heprefprior.readers.io import archives
+from tests.readers.test_text import SHAPES, SHAPES_CARD
 
 EXACT = {"mc_stats": "gamma", "systematics": False}
 
@@ -112,7 +114,7 @@ def test_of_several_patch_sets_one_must_be_named(likelihood, save):
 
 @pytest.mark.parametrize(
     ("name", "options"),
-    [("single_top.yaml", {}), ("ntuple.yaml", {})],
+    [("datacard_shapes.txt", {"mass": 300}), ("single_top.yaml", {}), ("ntuple.yaml", {})],
 )
 def test_the_files_that_an_input_names_are_found_beside_it(project, save, name, options):
     loose = hrp.load(project / "examples" / name, **options)
@@ -121,6 +123,30 @@ def test_the_files_that_an_input_names_are_found_beside_it(project, save, name, 
     packed = hrp.load(save("all.tar.gz", tar_gz(files)), **options)
     assert packed.expected(1).tolist() == loose.expected(1).tolist()
     assert [f.checksum for f in packed.inputs] == [f.checksum for f in loose.inputs]
+
+
+def test_a_card_in_an_archive_takes_its_own_shapes_and_not_the_working_directorys(save):
+    save("shapes.CSV", SHAPES.replace("102.5", "7").encode())
+    path = save("a.zip", zipped({"card.txt": SHAPES_CARD.encode(), "shapes.CSV": SHAPES.encode()}))
+    assert hrp.load(path).expected(1) == pytest.approx([104])
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_an_xml_configuration_is_read_with_its_channels_and_histograms(likelihood, save, tmp_path):
+    patches = pyhf.PatchSet(json.loads(likelihood["patchset.json"]))
+    document = patches["stop_600"].apply(json.loads(likelihood["BkgOnly.json"]))
+    for folder in ("config", "data"):
+        (tmp_path / folder).mkdir()
+    save("config/top.xml", writexml(document, "config", "data", "top"))
+    loose = hrp.load("config/top.xml")
+    files = {f.relative_to(tmp_path).as_posix(): f for f in tmp_path.glob("*/*")}
+    contents = {name: file.read_bytes() for name, file in files.items()}
+    for name in filter(lambda name: name.endswith(".xml"), files):  # pyhf writes absolute paths
+        contents[name] = contents[name].replace(f"{tmp_path}/".encode(), b"")
+    path = save("a.tar.gz", tar_gz(contents))
+    for file in files.values():
+        file.unlink()
+    assert hrp.load(path).expected(1).tolist() == loose.expected(1).tolist()
 
 
 def test_an_archive_is_never_overwritten_by_a_result(likelihood, save):

@@ -30,7 +30,7 @@ sr,data_obs,nominal,0,100,0
 sr,sig,nominal,0,1.5,0
 sr,bkg,nominal,0,102.5,0
 """
-SHAPES_CARD = """shapes * * shapes.csv $CHANNEL:$PROCESS:nominal,sum_w:sum_ww
+SHAPES_CARD = """shapes * * shapes.CSV $CHANNEL:$PROCESS:nominal,sum_w:sum_ww
 bin sr
 observation -1
 bin sr sr
@@ -47,6 +47,6 @@ rate -1 -1
     ids=["decimal commas", "sep", "title", "header after #", "comment"],
 )
 def test_a_cards_table_is_read_as_spreadsheets_save_it(tmp_path, text):
-    (tmp_path / "shapes.csv").write_text(text)
+    (tmp_path / "shapes.CSV").write_text(text)
     (tmp_path / "card.txt").write_text(SHAPES_CARD)
     assert hrp.load(tmp_path / "card.txt").expected(1) == pytest.approx([104])

@@ -15,6 +15,7 @@ from heprefprior._notes import Notes
 from heprefprior._types import Array
 from heprefprior.errors import InputError
 from heprefprior.readers.datacard.card import Column, Header, Line, is_number
+from heprefprior.readers.io.archives import archive_of, is_file
 from heprefprior.readers.io.histograms import read_histogram
 from heprefprior.readers.io.located import located
 from heprefprior.readers.io.root_file import RootFile, identity, is_url
@@ -264,14 +265,13 @@ class Templates:
 
     def _path(self, name: str, line: Line) -> str:
         """combineCards.py puts each card's folder before its files. For a card alone, Combine
-        looks in the working directory first."""
+        looks in the working directory first, which can have no bearing on one in an archive."""
         beside = str(Path(line.file).parent / name)
-        # Unlike pathlib's, this test takes any text for a name.
-        here, there = map(os.path.isfile, (name, beside))
+        here, there = map(is_file, (name, beside))
         if not (here or there):
             _refuse_keywords(name)
             raise InputError(f"{name} is neither in the working directory nor beside the card")
-        if self._combined and there:
+        if there and (self._combined or archive_of(Path(line.file).parent)):
             return beside
         if self._combined:
             self._notes.add(
