@@ -178,6 +178,25 @@ def test_the_rule_for_empty_bins_reaches_files_and_results(read):
     assert hrp.read_result("result.json").empty_bins == "zero"
 
 
+@pytest.mark.parametrize(("rule", "total"), [(None, 6), ("paper", 53), ("zero", 4)])
+def test_the_rule_for_empty_bins_holds_for_an_imported_model_with_gamma_priors(rule, total):
+    counts = [2.0, 2.0] + [0.0] * 98
+    error = {"name": "stat", "type": "staterror", "data": np.sqrt(counts).tolist()}
+    strength = {"name": "mu", "type": "normfactor", "data": None}
+    samples = [
+        {"name": "s", "data": [1.0] * 100, "modifiers": [strength]},
+        {"name": "b", "data": counts, "modifiers": [error]},
+    ]
+    workspace = {
+        "channels": [{"name": "c", "samples": samples}],
+        "observations": [{"name": "c", "data": counts}],
+        "measurements": [{"name": "m", "config": {"poi": "mu", "parameters": []}}],
+        "version": "1.0.0",
+    }
+    model = quietly(hrp.load, workspace, mc_stats="gamma", empty_bins=rule)
+    assert model.expected(0).sum() == pytest.approx(total)
+
+
 def test_other_contents_without_sumw2_are_exact_and_the_warning_says_what_to_do(read):
     model = read(b=plain([4.5, 3, 2]))
     assert not background(model).uncertain.any()
