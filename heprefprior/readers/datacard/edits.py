@@ -150,8 +150,8 @@ class _Editor:
         for source in (source for source in found if source.name != name):
             for column, entry in self._taken(source).items():
                 entries = self._target(name, source.kind).entries
-                old = entries.get(column)
-                entries[column] = entry if old is None else self._in_quadrature(old, entry, column)
+                old, new = entries.get(column), entry._replace(template=name)
+                entries[column] = new if old is None else self._in_quadrature(old, new, column)
         return bool(found and self._columns)
 
     def split(self) -> bool:

@@ -139,8 +139,8 @@ def _add_parameters(merged: Card, card: Card, channels: Mapping[str, str], notes
                 f"{definition.name!r} in {definition.line}",
                 "Its first definition stands, as in Combine",
             )
-    for definition in card.external.values():
-        merged.add_external(definition, notes)
+    for external in card.external.values():
+        merged.add_external(external, notes)
     # The order decides which of a rateParam's definitions is the first.
     for channel, process in sorted(card.factors, key="AND".join):
         merged.factors[Column(channels[channel], process)] = card.factors[Column(channel, process)]
