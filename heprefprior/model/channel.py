@@ -13,7 +13,7 @@ from heprefprior.model.priors import PositivePrior
 Role: TypeAlias = Literal["signal", "background"]
 ROLES: tuple[Role, ...] = ("signal", "background")
 
-Morphing: TypeAlias = Literal["additive", "clipped", "normalised", "logarithmic", "exponential"]
+Morphing: TypeAlias = Literal["additive", "clipped", "normalised", "logarithmic"]
 
 MORPHING_FLOOR = 1e-9
 """Combine's floor on a morphed template, as a fraction of the nominal integral."""
@@ -53,7 +53,6 @@ class Sample(_ReadOnlyArrays):
     clipped: the same, then floored at `morphing_floor`.
     normalised: floored likewise, then scaled back to the nominal integral: Combine's `shape`.
     logarithmic: on the logarithms of the yields, then scaled back likewise: Combine's `shapeN`.
-    exponential: the same without scaling back, which is `shapeN` under `autoMCStats`.
     """
     label: str | None = None
     """What plots typeset in place of the name."""

@@ -38,7 +38,7 @@ def norm_factor(norm, t):
 
 def sample_yields(sample, point):
     """The sample's overall factor, and its yields without that."""
-    on_logarithms = sample.morphing in ("logarithmic", "exponential")
+    on_logarithms = sample.morphing == "logarithmic"
     scale = np.log if on_logarithms else np.asarray
     yields, factor = scale(sample.yields).copy(), 1.0
     morphs = [m for m in sample.modifiers if isinstance(m, Morph)]
@@ -125,7 +125,7 @@ def everything(match=None):
             sample(
                 "c", "background", [25, 22], "additive", Formula("f", ("free", "trigger"), ratio)
             ),
-            sample("e", "background", [0.3, 0.6], "exponential"),
+            sample("e", "background", [0.3, 0.6], "logarithmic"),
             Sample("d", "background", np.array([4.0, 5]), np.zeros(2), (Norm("idle", 1, 1),)),
         ),
     )

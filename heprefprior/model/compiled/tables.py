@@ -30,7 +30,6 @@ LEAST_NORMSYS = 1e-30
 """Extreme variations can bend pyhf's polynomial below zero. A yield cannot follow it there."""
 
 _LOG_OF_EMPTY = -300.0
-_ON_LOGARITHMS = ("logarithmic", "exponential")
 _LNN_SHARPNESS = 2.0  # Combine joins the two sides of a lnN between −½ and ½
 
 
@@ -166,7 +165,7 @@ def tabulate(
 
     least = np.array([sample.morphing_floor for sample in samples])
     morphing = [s.morphing if _morphs(s) or not s.morphing_floor else "additive" for s in samples]
-    logarithmic = np.isin(morphing, _ON_LOGARITHMS)
+    logarithmic = np.isin(morphing, ("logarithmic",))
     integrals = np.array([sample.yields.sum() for sample in samples])
     clipped = np.isin(morphing, ("clipped", "normalised"))
     templates = [
@@ -217,7 +216,7 @@ def _morph_terms(
 ) -> Array:
     """Rows of (cell, input, sharpness, d₋, d₊), for the cells that each morph moves."""
     nominal, sides = sample.yields, np.array([(m.down, m.up) for m in morphs]).swapaxes(0, 1)
-    if sample.morphing in _ON_LOGARITHMS:  # as in Combine, a bin that is empty on one side stays
+    if sample.morphing == "logarithmic":  # as in Combine, a bin that is empty on one side stays
         changes = np.where((sides > 0) & (nominal > 0), _log(sides) - _log(nominal), 0.0)
     else:
         changes = sides - nominal

@@ -91,8 +91,8 @@ class _Draft:
 
     def channel(self):
         samples = tuple(self.samples.values())
-        if "floor" in self.settings:  # under autoMCStats, templates are not scaled back
-            names = {"normalised": "clipped", "logarithmic": "exponential"}
+        if "floor" in self.settings:  # under autoMCStats, only a shapeN is scaled back
+            names = {"normalised": "clipped"}
             samples = tuple(replace(s, morphing=names.get(s.morphing, s.morphing)) for s in samples)
         channel = Channel("main", None, samples, **self.settings)
         priors = {}

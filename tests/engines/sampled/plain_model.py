@@ -90,7 +90,7 @@ def _per_bin(names, point, default, size):
 
 def _sample_yields(sample, point, size):
     """The sample's overall factor, (points,), and its yields without that, (bins, points)."""
-    on_logarithms = sample.morphing in ("logarithmic", "exponential")
+    on_logarithms = sample.morphing == "logarithmic"
     scale = np.log if on_logarithms else np.asarray
     nominal = scale(sample.yields)[:, None]
     yields, factor = np.repeat(nominal, size, axis=1), np.ones(size)
