@@ -138,6 +138,16 @@ def _used(
     used = {name for sample in samples for m in sample.modifiers for name in nuisances_of(m)}
     definitions = (*card.constraints, *card.external.values(), *card.rate_parameters())
     lines = {d.name: d.line for d in definitions if d.name in parameters.nuisances}
+    for name, line in lines.items():
+        nuisance = parameters.nuisances[name]
+        if name in used and not nuisance.fixed and nuisance.bounds[0] == -np.inf:
+            notes.add(
+                "unbounded-parameter",
+                "A free parameter that is unbounded on both sides, as in Combine",
+                f"{name!r} in {line}",
+                "Unless the data bound it on both, no posterior exists; give it a range, [const] "
+                "or a 'param' line",
+            )
     for name, line in (lines | card.flat).items():
         if name not in used:
             notes.add(
