@@ -38,7 +38,7 @@ class LinearisedInformation:
         """Below this σ, the information is about constant."""
 
     def __call__(self, value: Array) -> Array:
-        return self._basis(np.log(np.maximum(value, 1e-300))) @ self._table
+        return np.asarray(self._basis(np.log(np.maximum(value, 1e-300))) @ self._table)
 
 
 class Information:
