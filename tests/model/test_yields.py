@@ -8,7 +8,7 @@ from heprefprior.errors import InputError
 from heprefprior.model.build import build_model
 from heprefprior.model.channel import Channel, Sample
 from heprefprior.model.compiled.yields import Yields
-from heprefprior.model.modifiers import Morph, Norm, Nuisance
+from heprefprior.model.modifiers import Formula, Morph, Norm, Nuisance
 from tests.model import slow_model
 
 
@@ -64,6 +64,15 @@ def test_each_signal_component_has_its_own_totals_and_keeps_its_negative_bins():
         yields.totals(np.ones((1, 1)))[0][..., 0], [[10, 4], [-6, 2], [2, 2]]
     )
     assert not yields.negative.any()
+
+
+def test_two_formulas_of_one_name_stay_apart():
+    samples = [
+        plain(name, "signal", [1.0], Formula("f", ("k",), function))
+        for name, function in (("square", np.square), ("root", np.sqrt))
+    ]
+    yields = Yields([Channel("c", None, tuple(samples))], [Nuisance("k")])
+    assert yields.rates(np.array([[4.0]])).signal.item() == 18
 
 
 def test_only_a_bin_that_is_negative_from_the_start_is_floored_at_zero():

@@ -115,9 +115,9 @@ def components(channels: Sequence[Channel]) -> tuple[tuple[str, ...], ...]:
 
 
 def formulas(channels: Sequence[Channel]) -> tuple[Formula, ...]:
-    """In the order of their inputs."""
+    """In the order of their inputs. Two of one name can differ, as in combined models."""
     modifiers = (m for channel in channels for sample in channel.samples for m in sample.modifiers)
-    return tuple({m.name: m for m in modifiers if isinstance(m, Formula)}.values())
+    return tuple(dict.fromkeys(m for m in modifiers if isinstance(m, Formula)))
 
 
 def tabulate(
@@ -128,7 +128,7 @@ def tabulate(
     first_cells = np.cumsum([0, *(sample.yields.size for sample in samples)])
     inputs, cells = layout.inputs, int(first_cells[-1])
     zero = layout.one + 1
-    of_formula = {formula.name: zero + 1 + k for k, formula in enumerate(formulas(channels))}
+    of_formula = {formula: zero + 1 + k for k, formula in enumerate(formulas(channels))}
 
     morphs, lnn, normsys, factors = [np.zeros((0, 5))], [], [], []
     bin_factors: list[tuple[int, int]] = []
@@ -145,7 +145,7 @@ def tabulate(
             elif isinstance(m, Factor):
                 factors.append((number, inputs[m.nuisance]))
             elif isinstance(m, Formula):
-                factors.append((number, of_formula[m.name]))
+                factors.append((number, of_formula[m]))
             elif isinstance(m, BinFactor | BinShift):
                 used = [(k, inputs[name]) for k, name in enumerate(m.nuisances) if name is not None]
                 if isinstance(m, BinFactor):
