@@ -30,9 +30,6 @@ from .readers.load import load as load
 from .results.coverage import Coverage as Coverage
 from .results.description import Description as Description
 from .results.expected import Expected as Expected
-from .results.files import read_result as read_result
-from .results.files import write as write
-from .results.hepdata import write_hepdata as write_hepdata
 from .results.posterior import Posterior as Posterior
 from .results.prior import Prior as Prior
 from .results.robustness import Robustness as Robustness
@@ -41,5 +38,8 @@ from .studies.coverage import coverage as coverage
 from .studies.expected import expected as expected
 from .studies.robustness.run import robustness as robustness
 from .studies.scan.run import scan as scan
+from .writers.files import read_result as read_result
+from .writers.files import write as write
+from .writers.hepdata import write_hepdata as write_hepdata
 
 __version__: str

@@ -14,9 +14,10 @@ MAY_IMPORT = {
     "results": {"model"},
     "readers": {"model", "results"},
     "engines": {"model", "results", "samplers"},
+    "writers": {"model", "results"},
     "plot": {"model", "results"},
-    "studies": {"model", "results", "samplers", "engines", "readers"},
-    "cli": {"model", "results", "samplers", "engines", "readers", "studies", "plot"},
+    "studies": {"model", "results", "samplers", "engines", "readers", "writers"},
+    "cli": {"model", "results", "samplers", "engines", "readers", "studies", "plot", "writers"},
 }
 
 

@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from heprefprior._types import Method
-from heprefprior.results import schema
-from heprefprior.results.files import plain_json
 from heprefprior.results.posterior import Posterior
 from heprefprior.results.reports import converged
 from heprefprior.results.summary import Summary
+from heprefprior.writers import schema
+from heprefprior.writers.files import plain_json
 
 _SHARED = ("parameter", "match", "family", "empty_bins", "inputs")
 

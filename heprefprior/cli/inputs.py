@@ -133,7 +133,7 @@ class Source:
 def inspect(source: Source, as_json: Json = False, strict: Strict = False) -> None:
     """Say what is in an input, and what is wrong with it."""
     from heprefprior.readers import inspection
-    from heprefprior.results.files import json_text, plain_json
+    from heprefprior.writers.files import json_text, plain_json
 
     if source.has_keys:
         found = inspection.describe(source.templates(need_data=False, need_signal=False))

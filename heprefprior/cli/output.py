@@ -76,7 +76,7 @@ class Destination:
 
             Look(**self._look)
         if options.hepdata:
-            from heprefprior.results.hepdata import hepdata_library
+            from heprefprior.writers.hepdata import hepdata_library
 
             hepdata_library()
         check_writable(self.folder)
@@ -109,7 +109,7 @@ class Destination:
     def show(self, reports: Iterable["Report"], document: Callable[[], dict[str, Any]]) -> None:
         """Print the tables, without their warnings, or else the JSON."""
         if self.options.as_json:
-            from heprefprior.results.files import json_text
+            from heprefprior.writers.files import json_text
 
             terminal.out(json_text(document()))
             for alert in (alert for report in reports for alert in report.alerts):
@@ -120,8 +120,8 @@ class Destination:
     def write(self, results: Mapping[Any, Any], cl: float, **interval: Any) -> None:
         if self.folder is None:
             return
-        from heprefprior.results.files import write
-        from heprefprior.results.hepdata import write_hepdata
+        from heprefprior.writers.files import write
+        from heprefprior.writers.hepdata import write_hepdata
 
         for path in self._result_paths():
             write(path, results, cl=cl, **interval)

@@ -191,7 +191,7 @@ class _Job:
         self.destination.close()
 
     def _draw(self, model: "Model", posteriors: dict["Method", "Posterior"]) -> None:
-        from heprefprior.results.files import safe_names
+        from heprefprior.writers.files import safe_names
 
         request, draw = self.request, self.destination.draw
         upper = self.kind == "central" and request.interval_cl == Request.interval_cl

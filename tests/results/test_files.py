@@ -16,7 +16,7 @@ from scipy import stats
 import heprefprior as hrp
 from heprefprior._files import InputFile
 from heprefprior._notes import Note
-from heprefprior.results import _codecs, schema
+from heprefprior.writers import _codecs, schema
 from tests.results import made
 
 both_formats = pytest.mark.parametrize("suffix", [".json", ".root"])

@@ -13,8 +13,8 @@ import pytest
 from scipy import integrate, interpolate
 
 import heprefprior as hrp
-from heprefprior.results import schema
 from heprefprior.results.summary import summarise
+from heprefprior.writers import schema
 
 FOLDER = Path(__file__).parent / "version1"
 NAMES = ["exact", "sampled", "expected", "coverage", "scan", "robustness"]

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import heprefprior as hrp
-from heprefprior.results import schema
+from heprefprior.writers import schema
 from tests.results.test_version1 import assert_holds, both_formats
 
 FOLDER = Path(__file__).parent / "version2"

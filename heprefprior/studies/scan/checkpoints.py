@@ -7,8 +7,8 @@ from pathlib import Path
 
 from heprefprior._version import __version__
 from heprefprior.errors import InputError
-from heprefprior.results.files import read_result, safe_names
 from heprefprior.results.scan import Scan
+from heprefprior.writers.files import read_result, safe_names
 
 _PICKLE_PROTOCOL = 4
 _DIGEST_CHARACTERS = 32

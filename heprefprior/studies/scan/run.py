@@ -31,7 +31,6 @@ from heprefprior.readers.options import (
     ReadOptions,
     lists_read_options,
 )
-from heprefprior.results.files import write
 from heprefprior.results.scan import Scan, ScanPoint
 from heprefprior.samplers.protocol import Sampler
 from heprefprior.studies._labelled import merged_warnings
@@ -39,6 +38,7 @@ from heprefprior.studies.expected import check_ensemble, find_expected
 from heprefprior.studies.scan.checkpoints import checkpoint_path, restored
 from heprefprior.studies.scan.hypotheses import Point, at_point, axis_of, hypotheses
 from heprefprior.studies.scan.theory import Theory, TheoryLike, crossings, theory_for
+from heprefprior.writers.files import write
 
 
 @lists_read_options

@@ -12,9 +12,9 @@ from heprefprior.results.posterior import Posterior
 from heprefprior.results.reports import ensemble, equals, variant_name
 from heprefprior.results.robustness import Robustness
 from heprefprior.results.scan import Scan
-from heprefprior.results.schema import Result
 from heprefprior.results.summary import INTERVAL_CL
 from heprefprior.results.tables import percent
+from heprefprior.writers.schema import Result
 
 _BAND_KEYS = ("minus2", "minus1", "median", "plus1", "plus2")
 _BAND_TITLES = ("-2 sigma", "-1 sigma", "median", "+1 sigma", "+2 sigma")

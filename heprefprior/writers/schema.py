@@ -17,7 +17,15 @@ from heprefprior._version import __version__
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Parameter
 from heprefprior.model.gamma_bins import GammaBins
-from heprefprior.results._codecs import (
+from heprefprior.results.coverage import Coverage
+from heprefprior.results.density import Density
+from heprefprior.results.expected import Expected
+from heprefprior.results.posterior import Posterior
+from heprefprior.results.robustness import Robustness, Variant
+from heprefprior.results.sampling import Diagnostics, Draws, Pull
+from heprefprior.results.scan import Crossing, Scan, ScanPoint
+from heprefprior.results.summary import Summary, summarise
+from heprefprior.writers._codecs import (
     Codec,
     FormatError,
     NamedNumbers,
@@ -30,15 +38,7 @@ from heprefprior.results._codecs import (
     Tuple,
     require,
 )
-from heprefprior.results.coverage import Coverage
-from heprefprior.results.density import Density
-from heprefprior.results.expected import Expected
-from heprefprior.results.migrations import migrated
-from heprefprior.results.posterior import Posterior
-from heprefprior.results.robustness import Robustness, Variant
-from heprefprior.results.sampling import Diagnostics, Draws, Pull
-from heprefprior.results.scan import Crossing, Scan, ScanPoint
-from heprefprior.results.summary import Summary, summarise
+from heprefprior.writers.migrations import migrated
 
 FORMAT = "heprefprior-result"
 FORMAT_VERSION = 2

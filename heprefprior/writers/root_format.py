@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import uproot
 
-from heprefprior.results import schema
-from heprefprior.results._codecs import FormatError
-from heprefprior.results.columns import sheet
-from heprefprior.results.files import json_text, result_names, safe_names
 from heprefprior.results.histogram import axis_label
 from heprefprior.results.posterior import Posterior
 from heprefprior.results.tables import METHOD_NAMES
+from heprefprior.writers import schema
+from heprefprior.writers._codecs import FormatError
+from heprefprior.writers.columns import sheet
+from heprefprior.writers.files import json_text, result_names, safe_names
 
 DOCUMENT_KEY = "heprefprior.json"
 """No directory can have this name, since theirs have no dot."""

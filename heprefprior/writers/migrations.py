@@ -3,7 +3,7 @@
 from typing import Any
 
 from heprefprior._notes import NOT_CONVERGED, OTHER
-from heprefprior.results._codecs import Plain, Tuple
+from heprefprior.writers._codecs import Plain, Tuple
 
 
 def migrated(entry: dict[str, Any], version: int, where: str) -> dict[str, Any]:

@@ -9,11 +9,11 @@ from typing import Any
 
 from heprefprior._files import InputFile, atomic_path
 from heprefprior.errors import InputError
-from heprefprior.results import schema
-from heprefprior.results._codecs import FormatError, Number
 from heprefprior.results.posterior import IntervalKind
-from heprefprior.results.schema import Results
 from heprefprior.results.summary import INTERVAL_CL
+from heprefprior.writers import schema
+from heprefprior.writers._codecs import FormatError, Number
+from heprefprior.writers.schema import Results
 
 MAX_RESULT_BYTES = 2**30
 """A larger JSON file is no result, and would exhaust the memory when parsed."""
@@ -44,7 +44,7 @@ def write(
         if suffix == ".json":
             temporary.write_text(json_text(document) + "\n", encoding="ascii")
         else:
-            from heprefprior.results.root_format import write_root
+            from heprefprior.writers.root_format import write_root
 
             write_root(temporary, document, results)
 
@@ -73,7 +73,7 @@ def _read_document(source: Path) -> Any:
     try:
         with source.open("rb") as stream:
             if stream.peek(4).startswith(b"root"):
-                from heprefprior.results.root_format import read_root
+                from heprefprior.writers.root_format import read_root
 
                 return read_root(source)
             too_large = os.fstat(stream.fileno()).st_size > MAX_RESULT_BYTES

@@ -12,12 +12,12 @@ from heprefprior._checks import number, optional_module, probability
 from heprefprior._files import atomic_path
 from heprefprior._version import __version__
 from heprefprior.errors import HepRefPriorError, InputError
-from heprefprior.results import schema
-from heprefprior.results.columns import Column, Sheet, sheet
-from heprefprior.results.files import checked_path, inputs_of, result_names, safe_names
 from heprefprior.results.posterior import Posterior
 from heprefprior.results.reports import NOT_CONVERGED, conventions, converged
 from heprefprior.results.tables import METHOD_NAMES
+from heprefprior.writers import schema
+from heprefprior.writers.columns import Column, Sheet, sheet
+from heprefprior.writers.files import checked_path, inputs_of, result_names, safe_names
 
 _DIGITS = 8
 _LONGEST_NAME = 45
