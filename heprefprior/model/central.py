@@ -15,7 +15,7 @@ def central_yields(model: Model) -> list[Array]:
     """The yields that the likelihood has, (samples, bins) for each channel."""
     with np.errstate(all="ignore"):  # a model that is refused for its overflows is still described
         yields = model._yields
-        found = yields.by_sample(yields.centre[:, None])
+        found = yields.by_sample(yields.centre[:, None])[0]
         scales = {"signal": model.parameter.reference, "background": 1.0}
         return [
             values[:, :, 0] * [[scales[sample.role]] for sample in channel.samples]

@@ -92,6 +92,19 @@ class BinPrior(_ReadOnlyArrays):
 
 
 @dataclass(frozen=True, eq=False)
+class Axis(_ReadOnlyArrays):
+    """One of the axes of a histogram of several dimensions. It has `edges` or `categories`."""
+
+    label: str
+    edges: Array | None = None
+    categories: tuple[str, ...] | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.categories or ()) if self.edges is None else self.edges.size - 1
+
+
+@dataclass(frozen=True, eq=False)
 class Channel(_ReadOnlyArrays):
     """Bins with their counts and the samples that are expected in them."""
 
@@ -113,6 +126,8 @@ class Channel(_ReadOnlyArrays):
     """For plots, (bins + 1,); None if the bins are not along one numerical axis."""
     axis_label: str = ""
     bin_labels: tuple[str, ...] | None = None
+    axes: tuple[Axis, ...] = ()
+    """If the bins are a whole grid of two or more axes: those axes, with the last the fastest."""
 
     @property
     def size(self) -> int:

@@ -43,7 +43,7 @@ def test_the_slope_agrees_with_finite_differences(match):
 def test_the_samples_add_up_to_the_totals(match):
     model = slow_model.everything(match)
     points = random_points(model._yields, 20)
-    samples = np.concatenate([part.sum(axis=0) for part in model._yields.by_sample(points)])
+    samples = np.concatenate([part.sum(axis=0) for part in model._yields.by_sample(points)[0]])
     np.testing.assert_allclose(samples, model._yields.totals(points)[0].sum(axis=0), rtol=1e-12)
 
 

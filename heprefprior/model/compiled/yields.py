@@ -63,8 +63,11 @@ class Yields:
     def totals(self, points: Array) -> tuple[Array, Array]:
         """The background and each signal component, (1 + components, bins, draws), and the
         variances of their templates."""
-        tables, inputs = self.tables, self.inputs(points)
-        cells, factors = self._cells(inputs)
+        inputs = self.inputs(points)
+        return self._totals(inputs, *self._cells(inputs))
+
+    def _totals(self, inputs: Array, cells: Array, factors: Array) -> tuple[Array, Array]:
+        tables = self.tables
         totals = np.maximum(self._added(cells, tables.totals), tables.least_totals[:, None])
         totals *= inputs[tables.total_factors]
         variances = self._added(factors**2 * tables.variances[:, None], tables.totals)
@@ -82,18 +85,21 @@ class Yields:
         totals, variances = np.concatenate(parts, axis=-1)
         return Rates.of(tables, totals, variances, self.inputs(points)[tables.pulls])
 
-    def by_sample(self, points: Array) -> list[Array]:
-        """For each channel, (samples, bins, draws). Signal is per unit of its scaling.
+    def by_sample(self, points: Array) -> tuple[list[Array], Rates]:
+        """For each channel, (samples, bins, draws), with signal per unit of its scaling; and
+        the `rates`.
 
         The samples add up to the `totals`. Shifts and floors of a bin's mean belong to none.
         """
         tables, inputs = self.tables, self.inputs(points)
-        cells = self._cells(inputs)[0]
+        cells, factors = self._cells(inputs)
+        totals, variances = self._totals(inputs, cells, factors)
+        rates = Rates.of(tables, totals[:2], variances, inputs[tables.pulls])
         kept = self._added(cells, tables.totals) >= tables.least_totals[:, None]
         cells *= (kept * inputs[tables.total_factors])[tables.totals]
         ends = np.cumsum([len(channel.samples) * channel.size for channel in self.channels])
         parts = zip(self.channels, np.split(cells, ends[:-1]), strict=True)
-        return [part.reshape(len(channel.samples), channel.size, -1) for channel, part in parts]
+        return [part.reshape(len(c.samples), c.size, -1) for c, part in parts], rates
 
     def _added(self, cells: Array, totals: Indices) -> Array:
         sums = np.zeros((self.tables.least_totals.size, cells.shape[1]))

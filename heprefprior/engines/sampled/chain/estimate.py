@@ -4,12 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
+from heprefprior._moments import moments
 from heprefprior._types import Array
 from heprefprior.engines.options import Options
 from heprefprior.engines.sampled.chain.accumulation import Accumulator, deviations
 from heprefprior.engines.sampled.chain.mixing import LEAST_POPULATIONS, MAX_R_HAT
 from heprefprior.engines.sampled.chain.problem import Prescription, SimulatedPrior
-from heprefprior.engines.sampled.chain.pulls import moments
 from heprefprior.engines.sampled.chain.smoothing import smooth_density
 from heprefprior.results.density import Density
 

@@ -1,28 +1,13 @@
 """The posterior means and standard deviations of the nuisance parameters, with their errors."""
 
 import numpy as np
-from scipy import sparse
 
+from heprefprior._moments import by_unit, moments
 from heprefprior._types import Array, Indices
 from heprefprior.engines.sampled.chain.accumulation import UNITS
 from heprefprior.engines.sampled.chain.mixing import TRACKED
 from heprefprior.engines.sampled.chain.problem import Joint
 from heprefprior.results.sampling import Pull
-
-
-def moments(weights: Array, sums: Array, squares: Array) -> tuple[Array, Array, Array, Array]:
-    """Means, standard deviations and the errors of each, from Σw, Σw·x and Σw·x² by unit.
-
-    The arrays have the shape (units, quantities).
-    """
-    total = weights.sum(axis=0)
-    mean = sums.sum(axis=0) / total
-    centred = squares - 2 * mean * sums + mean**2 * weights
-    variance = np.maximum(centred.sum(axis=0) / total, 1e-300)
-    independent = np.sqrt(np.maximum(total**2 - (weights**2).sum(axis=0), 1e-300))
-    of_mean = np.linalg.norm(sums - mean * weights, axis=0) / independent
-    of_variance = np.linalg.norm(centred - variance * weights, axis=0) / independent
-    return mean, np.sqrt(variance), of_mean, of_variance / (2 * np.sqrt(variance))
 
 
 class PullSums:
@@ -37,10 +22,10 @@ class PullSums:
             self._origin = np.median(nuisances[: TRACKED - 1, :UNITS], axis=1)
         values = np.ascontiguousarray(nuisances[: TRACKED - 1].T) - self._origin
         values[weights == 0] = 0
-        by_unit = sparse.csc_array((weights, units, np.arange(units.size + 1)), (UNITS, units.size))
+        adding = by_unit(weights, units, UNITS)
         self._weights[:, 0] += np.bincount(units, weights, UNITS)
-        self._sums[0] += by_unit @ values
-        self._sums[1] += by_unit @ values**2
+        self._sums[0] += adding @ values
+        self._sums[1] += adding @ values**2
 
     def pulls(self) -> tuple[Pull, ...]:
         joint, (mean, *others) = self._joint, moments(self._weights, *self._sums)

@@ -1,0 +1,162 @@
+"""The expected yields by sample and bin, averaged over draws of the parameters."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import sparse
+
+from heprefprior._moments import by_unit, moments
+from heprefprior._types import Array, Indices
+from heprefprior.model.binned import Model
+from heprefprior.model.channel import Channel
+from heprefprior.model.compiled.coordinates import JointPrior
+
+_UNITS = 64
+_ENTRIES = 2**17  # cells times draws that are evaluated together
+_PRIOR_ENTRIES, _PRIOR_DRAWS = 2**21, (256, 4096)
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """The mean and the standard deviation of a yield, and the Monte Carlo error of each."""
+
+    mean: Array
+    std: Array
+    mean_error: Array
+    std_error: Array
+
+    def __getitem__(self, bins: slice) -> "Moments":
+        return Moments(*(values[bins] for values in vars(self).values()))
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Yields in events, as arrays over the bins of all the channels in order."""
+
+    total: Moments
+    background: Moments
+    signal: Moments
+    samples: Mapping[str, Moments]
+    """A sample is zero in a channel that lacks it."""
+    sums: "Prediction | None" = None
+    """The same as arrays over the channels, each summed over its bins with their correlations."""
+    projections: "Mapping[str, tuple[Prediction, ...]]" = field(default_factory=dict)
+    """For each channel with several axes, the same projected on each of them."""
+
+
+class PredictionSums:
+    """Running sums of the yields, whose memory does not grow with the number of draws."""
+
+    def __init__(self, model: Model) -> None:
+        self._yields, self._channels = model._yields, model.channels
+        self._adding = [_adding(channel) for channel in self._channels]
+        ends = np.cumsum([(3 + len(c.samples)) * a.shape[0] for c, a in self._pairs()])
+        self._ends, self._origin = ends[:-1], np.zeros((ends[-1], 1))
+        self._weights, self._sums = np.zeros((_UNITS, 1)), np.zeros((2, _UNITS, ends[-1]))
+        tables = self._yields.tables
+        self.work = int(ends[-1] + tables.interpolations.sources.size + tables.normsys.sources.size)
+        """The numbers that are computed for one draw."""
+
+    def _pairs(self) -> list[tuple[Channel, sparse.csr_array]]:
+        return list(zip(self._channels, self._adding, strict=True))
+
+    def add(self, values: Array, nuisances: Array, weights: Array, units: Indices) -> Array:
+        """Take in draws of σ and of the others. Returns the mean counts, (bins, draws)."""
+        step = max(_ENTRIES // self.work, 16)
+        parts = (slice(start, start + step) for start in range(0, values.size, step))
+        return np.hstack(
+            [self._add(values[p], nuisances[:, p], weights[p], units[p] % _UNITS) for p in parts]
+        )
+
+    def _add(self, values: Array, nuisances: Array, weights: Array, units: Indices) -> Array:
+        by_sample, rates = self._yields.by_sample(nuisances)
+        total, signal = np.maximum(rates.expected(values), 0), values * rates.signal
+        shared = np.array([total, np.maximum(rates.expected(0.0), 0), signal])
+        rows, start = [], 0
+        for (channel, adding), samples in zip(self._pairs(), by_sample, strict=True):
+            samples[[sample.role == "signal" for sample in channel.samples]] *= values
+            cells = np.concatenate([shared[:, start : start + channel.size], samples])
+            added = adding @ cells.swapaxes(0, 1).reshape(channel.size, -1)
+            rows.append(added.reshape(-1, values.size))
+            start += channel.size
+        found = np.vstack(rows)
+        if not self._weights.any():  # sums about a typical value keep their digits
+            self._origin = found[:, [np.argmax(weights)]]
+        found = np.ascontiguousarray((found - self._origin).T)
+        adding_units = by_unit(weights, units, _UNITS)
+        self._weights[:, 0] += np.bincount(units, weights, _UNITS)
+        self._sums[0] += adding_units @ found
+        self._sums[1] += adding_units @ found**2
+        return np.asarray(total)
+
+    def prediction(self) -> Prediction:
+        found = np.array(moments(self._weights, *self._sums))
+        found[0] += self._origin[:, 0]
+        names = list(dict.fromkeys(s.name for c in self._channels for s in c.samples))
+        bins, sums, projections = [], [], {}
+        for channel, part in zip(self._channels, np.split(found, self._ends, axis=1), strict=True):
+            part = part.reshape(4, -1, 3 + len(channel.samples))
+            table = np.zeros((4, part.shape[1], 3 + len(names)))
+            table[..., [0, 1, 2, *(3 + names.index(s.name) for s in channel.samples)]] = part
+            sizes = np.cumsum([channel.size, 1, *(axis.size for axis in channel.axes)])
+            own, summed, *projected = np.split(table, sizes[:-1], axis=1)
+            bins.append(own)
+            sums.append(summed)
+            if projected:
+                projections[channel.name] = tuple(_prediction(p, names) for p in projected)
+        whole = _prediction(np.hstack(bins), names)
+        parts = whole.total, whole.background, whole.signal, whole.samples
+        return Prediction(*parts, _prediction(np.hstack(sums), names), projections)
+
+
+def _prediction(table: Array, names: list[str]) -> Prediction:
+    total, background, signal, *samples = (Moments(*t) for t in table.transpose(2, 0, 1).copy())
+    return Prediction(total, background, signal, dict(zip(names, samples, strict=True)))
+
+
+def _adding(channel: Channel) -> sparse.csr_array:
+    """What turns a channel's bins into those bins, their sum, and their projections."""
+    bins = np.arange(channel.size)
+    places = np.unravel_index(bins, [a.size for a in channel.axes]) if channel.axes else ()
+    ones = np.ones(bins.size)
+    blocks = [sparse.csr_array((ones, (rows, bins))) for rows in (bins, 0 * bins, *places)]
+    return sparse.csr_array(sparse.vstack(blocks))
+
+
+def prefit(model: Model, seed: int = 0) -> Prediction:
+    """The yields before the fit, with the signal at its reference value. No data are read.
+
+    Their `mean` is the nominal yield, and their `std` the spread under the nuisance parameters'
+    priors. Free factors have no prior, and stay at their centres.
+    """
+    yields, sums, rng = model._yields, PredictionSums(model), np.random.default_rng([seed, 2])
+    prior, reference = JointPrior.of(yields), float(model.parameter.reference)
+    count = int(np.clip(_PRIOR_ENTRIES // sums.work, *_PRIOR_DRAWS))
+    for start in range(0, count, _PRIOR_DRAWS[0]):
+        units = np.arange(start, start + _PRIOR_DRAWS[0])
+        points = prior.draw(units.size, rng)
+        points[prior.free] = yields.centre[prior.free, None]
+        sums.add(np.full(units.size, reference), points, np.ones(units.size), units)
+    nominal = PredictionSums(model)
+    nominal.add(np.array([reference]), yields.centre[:, None], np.ones(1), np.zeros(1, np.intp))
+    return _centred(sums.prediction(), nominal.prediction())
+
+
+def _centred(spread: Prediction, nominal: Prediction) -> Prediction:
+    """One prediction's standard deviations about the other's means."""
+
+    def joined(wide: Moments, narrow: Moments) -> Moments:
+        return Moments(narrow.mean, wide.std, np.zeros_like(wide.std), wide.std_error)
+
+    return Prediction(
+        joined(spread.total, nominal.total),
+        joined(spread.background, nominal.background),
+        joined(spread.signal, nominal.signal),
+        {name: joined(wide, nominal.samples[name]) for name, wide in spread.samples.items()},
+        spread.sums and nominal.sums and _centred(spread.sums, nominal.sums),
+        {
+            name: tuple(map(_centred, wide, nominal.projections[name]))
+            for name, wide in spread.projections.items()
+        },
+    )
