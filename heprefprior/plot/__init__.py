@@ -6,6 +6,7 @@ style: "CMS", "ATLAS", "LHCb", "ALICE", or "none" for matplotlib's current setti
 status: what follows the experiment's name, such as "Preliminary".
 luminosity: in fb⁻¹.
 energy: of the collisions, in TeV.
+text: a mapping from texts of the plot, as it shows them, to their replacements.
 """
 
 from heprefprior.plot._densities import posterior, prior

@@ -20,6 +20,7 @@ from heprefprior._types import Array
 from heprefprior.errors import InputError
 from heprefprior.plot import _ticks
 from heprefprior.plot._style import Look, apply_to_frame
+from heprefprior.plot._text import Wording, plain
 
 # From Okabe and Ito's palette for the colour-blind. Each colour goes with its own dashes and
 # marker, which tell the curves apart in grey.
@@ -36,6 +37,7 @@ _LOWEST_LEGEND = 0.55
 _CLEARANCE = 0.03
 _RATIO_HEIGHT = 0.3
 _SKYLINE_POINTS = 40
+_LONGEST_NAME = 28
 
 
 @dataclass
@@ -49,6 +51,9 @@ class Frame:
     label: list[Text]
     owned: bool
     """Whether the figure was made for this plot."""
+    say: Wording
+    """Gives the user's replacement for a text. The frame applies it to the legend, to names on an
+    axis, and to the axis labels and the `texts` of every panel, so a plot seldom needs to."""
     _entries: list[tuple[Any, str]] = field(default_factory=list)
     _skyline: list[tuple[Array, Array]] = field(default_factory=list)
     runaways: list[Line2D] = field(default_factory=list)
@@ -79,7 +84,8 @@ class Frame:
 
     def entry(self, handle: Any, text: str) -> None:
         """Add to the legend. Unlike an artist's label, the text may start with an underscore."""
-        self._entries.append((handle, text))
+        if said := self.say(text):
+            self._entries.append((handle, said))
 
     def keep_clear(self, x: ArrayLike, y: ArrayLike) -> None:
         """Keep the legend and the label above this curve."""
@@ -95,7 +101,8 @@ class Frame:
         self.ax.set_xticks(places)
         self.lay_out()
         # The labels of the y axis are still to come, and take some of the width.
-        _ticks.set_names(lowest.xaxis, places, names, 0.88 * lowest.bbox.width)
+        said = [self.say(plain(name, most=_LONGEST_NAME)) for name in names]
+        _ticks.set_names(lowest.xaxis, places, said, 0.88 * lowest.bbox.width)
 
     def finish(
         self, xlabel: str, ylabel: str, *, title: str | None = None, named: str = ""
@@ -107,6 +114,11 @@ class Frame:
         lowest = self.ratio or self.ax
         lowest.set_xlabel(xlabel)
         self.ax.set_ylabel(ylabel)
+        for ax in filter(None, (self.ax, self.ratio, *self.side_panels)):
+            for text in (ax.xaxis.label, ax.yaxis.label, *ax.texts):
+                if text not in self.label:
+                    text.set_text(self.say(text.get_text()))
+        title = self.say(title or "") or None
         axes = {"x": lowest.xaxis, "y": self.ax.yaxis}
         numeric = [axis for name, axis in axes.items() if name != named]
         for axis in numeric:
@@ -234,6 +246,7 @@ def frame(
     """
     if not isinstance(ax, Axes | None):
         raise InputError(f"ax must be matplotlib axes; got {ax!r}")
+    say = Wording(look.text)
     with mpl.rc_context(look.settings(ax)):
         size = FontProperties(size=mpl.rcParams["legend.fontsize"]).get_size_in_points()
         owned = ax is None
@@ -244,11 +257,12 @@ def frame(
             if look.style != "none":
                 for panel in filter(None, (ax, lower)):
                     apply_to_frame(panel)
-            label = look.draw_label(ax, size)
+            label = look.draw_label(ax, size, say)
             if owned:
                 figure: Any = ax.figure
                 figure.set_layout_engine("constrained", h_pad=size / 200, w_pad=size / 200)
-            yield Frame(ax, lower, size, label, owned)
+            yield Frame(ax, lower, size, label, owned, say)
+            say.check()
         except BaseException:
             if owned:
                 plt.close(ax.figure.figure)

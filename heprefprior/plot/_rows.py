@@ -33,7 +33,7 @@ def name_rows(plot: Frame, names: Sequence[str]) -> None:
     """Put names at y = 0, −1, −2 and so on, with the legend above. Set the x range first."""
     ax = plot.ax
     ax.set_ylim(0.4 - len(names), 0.6)
-    ax.set_yticks(-np.arange(len(names)), names)
+    ax.set_yticks(-np.arange(len(names)), [plot.say(name) for name in names])
     ax.yaxis.set_minor_locator(ticker.NullLocator())
     widest = max(label.get_window_extent().width for label in ax.get_yticklabels())
     size = float(ax.get_yticklabels()[0].get_fontsize())

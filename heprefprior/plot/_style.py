@@ -1,5 +1,6 @@
 """Experiment styles and labels, applied to one plot and to nothing else."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias, TypedDict
 
@@ -12,7 +13,7 @@ from matplotlib.transforms import ScaledTranslation
 
 from heprefprior._checks import choice, number
 from heprefprior.errors import InputError
-from heprefprior.plot._text import plain
+from heprefprior.plot._text import Wording, plain
 
 Style: TypeAlias = Literal["CMS", "ATLAS", "LHCb", "ALICE", "none"]
 STYLES: tuple[Style, ...] = ("CMS", "ATLAS", "LHCb", "ALICE", "none")
@@ -37,6 +38,7 @@ class LookOptions(TypedDict, total=False):
     status: str
     luminosity: float | None
     energy: float | None
+    text: Mapping[str, str] | None
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ class Look:
     status: str = ""
     luminosity: float | None = None
     energy: float | None = None
+    text: Mapping[str, str] | None = None
 
     def __post_init__(self) -> None:
         choice(self.style, STYLES, "style")
@@ -80,7 +83,7 @@ class Look:
             settings[key] = scale * settings.get(key, current[key])
         return settings
 
-    def draw_label(self, ax: Axes, size: float) -> list[Text]:
+    def draw_label(self, ax: Axes, size: float, say: Wording) -> list[Text]:
         """Write the experiment, the status, the luminosity and the energy."""
         status = plain(self.status)
         luminosity = rf"{self.luminosity:g} fb$^{{-1}}$" if self.luminosity else ""
@@ -89,6 +92,7 @@ class Look:
             beam = f"{luminosity} ({self.energy:g} TeV)".strip()
         else:
             beam = ", ".join(part for part in (energy, luminosity) if part)
+        beam = say(beam)
         if self.style == "none":
             titles: tuple[tuple[str, Any], ...] = ((status, "left"), (beam, "right"))
             return [ax.set_title(text, loc=side, fontsize=size) for text, side in titles if text]

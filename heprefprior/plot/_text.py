@@ -1,6 +1,7 @@
 """Texts for matplotlib. A name stays text whatever is in it; only a label is typeset."""
 
 import re
+from collections.abc import Mapping
 
 from matplotlib import cbook
 from matplotlib.mathtext import MathTextParser
@@ -37,6 +38,38 @@ def typeset(label: str | None, name: str) -> str:
         reason = str(error).strip().splitlines()[-1]
         raise InputError(f"the label {label!r} of {name!r} cannot be typeset: {reason}") from None
     return label
+
+
+class Wording:
+    """The user's replacements for the texts of one plot, and the texts that were met."""
+
+    def __init__(self, replacements: Mapping[str, str] | None) -> None:
+        if not isinstance(replacements, Mapping | None) or not all(
+            isinstance(part, str) for pair in (replacements or {}).items() for part in pair
+        ):
+            raise InputError(
+                f"text must map texts of the plot to their replacements; got {replacements!r}"
+            )
+        self._new = {_as_seen(old): typeset(new, old) for old, new in (replacements or {}).items()}
+        self._met: list[str] = []
+
+    def __call__(self, text: str) -> str:
+        """What to write for a text. Each of its lines is replaced by itself."""
+        lines = []
+        for line in filter(None, text.split("\n")):
+            self._met.append(_as_seen(line))
+            lines.append(self._new.get(_as_seen(line), line))
+        return "\n".join(filter(None, lines))
+
+    def check(self) -> None:
+        """Refuse a replacement for a text that the finished plot does not have."""
+        if unknown := [old for old in self._new if old not in self._met]:
+            known = ", ".join(map(repr, dict.fromkeys(self._met)))
+            raise InputError(f"text: this plot has no text {unknown[0]!r}. Its texts are {known}")
+
+
+def _as_seen(text: str) -> str:
+    return text.replace(r"\$", "$")
 
 
 def axis_title(label: str) -> str:

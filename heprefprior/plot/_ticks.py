@@ -9,11 +9,9 @@ from matplotlib import ticker
 from matplotlib.axis import Axis
 
 from heprefprior._types import Array
-from heprefprior.plot._text import plain
 
 _PLAIN_EXPONENTS = range(-3, 6)
 _STEPS = (1, 2, 5, 10)
-_LONGEST_NAME = 28
 # The least font sizes of names, relative to the style's, when they lie level and when upright.
 _SMALLEST_LEVEL, _SMALLEST_UPRIGHT = 0.7, 0.4
 _TALLEST_NAME = 0.3
@@ -82,7 +80,7 @@ def thin_out(axis: Axis) -> None:
 
 def set_names(axis: Axis, places: Array, names: Sequence[str], length: float) -> None:
     """Put names along an x axis of `length` pixels: upright if need be, and as many as fit."""
-    axis.set_ticks(places, [plain(name, most=_LONGEST_NAME) for name in names])
+    axis.set_ticks(places, names)
     axis.set_minor_locator(ticker.NullLocator())
     labels = axis.get_majorticklabels()
     size = float(labels[0].get_fontsize())
