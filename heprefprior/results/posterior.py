@@ -16,7 +16,7 @@ from heprefprior.model.binned import Parameter
 from heprefprior.model.gamma_bins import GammaBins
 from heprefprior.results import histogram
 from heprefprior.results.density import Density
-from heprefprior.results.sampling import Diagnostics, Draws, Pull
+from heprefprior.results.sampling import Diagnostics, Draws, Pull, Pulls
 from heprefprior.results.tables import Tabulated
 
 if TYPE_CHECKING:
@@ -50,6 +50,9 @@ class Posterior(Tabulated):
     """The model on the exact route, which the intrinsic summaries need."""
     _moment_errors: tuple[float, float] | None = None
     """The Monte Carlo errors of the mean and the standard deviation, on the sampled route."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "pulls", Pulls(self.pulls))
 
     @property
     def route(self) -> Literal["exact", "sampled"]:

@@ -2,15 +2,20 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeAlias
 
 from heprefprior._types import Method
 from heprefprior.model.binned import Parameter
 from heprefprior.results.coverage import Coverage
+from heprefprior.results.evidence import Evidence
 from heprefprior.results.expected import Expected
 from heprefprior.results.histogram import axis_label
 from heprefprior.results.posterior import Posterior
+from heprefprior.results.postfit import PostFit
+from heprefprior.results.postfit_tables import postfit_tables
 from heprefprior.results.robustness import Robustness, Variant
+from heprefprior.results.sampling import Pulls
 from heprefprior.results.scan import Scan, ScanPoint
 from heprefprior.results.study import StudyResult
 from heprefprior.results.summary import INTERVAL_CL, Summary, summarise
@@ -19,20 +24,43 @@ from heprefprior.results.tables import (
     Report,
     Row,
     Table,
+    measured,
     percent,
     rounded,
     with_error,
 )
 
+Result: TypeAlias = Posterior | Expected | Coverage | Scan | Robustness | PostFit | Evidence
+
 BAND_NAMES = ("-2σ", "-1σ", "Median", "+1σ", "+2σ")
 NOT_CONVERGED = "NOT CONVERGED"
 
 _INTERVAL = f"{percent(INTERVAL_CL)} interval"
+_ROUTE_NOTES = {
+    "exact": "Exact route: numerical errors are below the last digit unless shown.",
+    "sampled": "Sampled route: ± is the Monte Carlo error.",
+}
 
 
-def report(result: Posterior | Expected | Coverage | Scan | Robustness) -> Report:
+def report(result: Result, *, whole: bool = False, **levels: Any) -> Report:
+    """What is printed; or, if `whole`, all the tables uncut. `levels` are those of `summarise`."""
     if isinstance(result, Posterior):
-        return posteriors_report({result.method: result}, {result.method: summarise(result)})
+        summary = summarise(result, **levels)
+        found = posteriors_report({result.method: result}, {result.method: summary})
+        pulls = (Pulls(result.pulls)._table(),) if whole and result.pulls else ()
+        return replace(found, tables=(*found.tables, *pulls))
+    alert = f"Part of this study is {NOT_CONVERGED}: do not quote it. A warning says which part."
+    alerts = () if converged(result) else (alert,)
+    if isinstance(result, PostFit):
+        found = report(result.posterior, **levels)
+        return Report(
+            (*found.tables, *postfit_tables(result, whole=whole)),
+            ("± is the Monte Carlo error, except in the yields.", *conventions(result)),
+            found.alerts or alerts,
+            tuple(dict.fromkeys((*result.warnings, *found.warnings))),
+        )
+    if isinstance(result, Evidence):
+        return replace(_evidence(result, whole), alerts=alerts, warnings=result.warnings)
     if isinstance(result, Expected):
         tables, notes = _expected(result)
     elif isinstance(result, Coverage):
@@ -41,8 +69,7 @@ def report(result: Posterior | Expected | Coverage | Scan | Robustness) -> Repor
         tables, notes = _scan(result)
     else:
         tables, notes = _robustness(result)
-    alert = f"Part of this study is {NOT_CONVERGED}: do not quote it. A warning says which part."
-    alerts = () if converged(result) else (alert,)
+    tables = replace(tables, key=type(result).__name__.lower())
     return Report((tables,), (*notes, *conventions(result)), alerts, result.warnings)
 
 
@@ -50,6 +77,8 @@ def converged(result: object) -> bool:
     """Whether every sampled run behind a result converged."""
     if isinstance(result, Posterior):
         return result.diagnostics is None or bool(result.diagnostics.converged)
+    if isinstance(result, PostFit) and not converged(result.posterior):
+        return False
     return not isinstance(result, StudyResult) or result.converged
 
 
@@ -77,13 +106,14 @@ def posteriors_report(
     first = summaries[found[0].method]
     interval = f"{percent(first.interval_cl)} {first.interval_kind} interval"
     header = ("", f"{percent(first.cl)} upper limit", "Median", interval, "Mean", "Std. dev.")
-    tables = [Table(f"Posterior of {axis_label(found[0].parameter)}", header, tuple(rows))]
+    title = f"Posterior of {axis_label(found[0].parameter)}"
+    tables = [Table(title, header, tuple(rows), key="summary")]
     notes = []
     if any(posterior.route == "exact" for posterior in found):
-        notes.append("Exact route: numerical errors are below the last digit unless shown.")
+        notes.append(_ROUTE_NOTES["exact"])
     if any(posterior.route == "sampled" for posterior in found):
         tables.append(_diagnostics(found))
-        notes.append("Sampled route: ± is the Monte Carlo error.")
+        notes.append(_ROUTE_NOTES["sampled"])
     warnings = dict.fromkeys(text for posterior in found for text in posterior.warnings)
     return Report(tuple(tables), (*notes, *conventions(found[0])), tuple(alerts), tuple(warnings))
 
@@ -95,7 +125,9 @@ def intrinsic_table(found: Mapping[Method, tuple[float, float]]) -> Table:
 
 
 def conventions(result: Any) -> tuple[str, ...]:
-    if result.match is None:
+    if isinstance(result, PostFit):
+        result = result.posterior
+    if getattr(result, "match", None) is None:
         return ()
     return (f"Priors per bin: family {result.family}, match {result.match}.",)
 
@@ -137,11 +169,36 @@ def _diagnostics(posteriors: Sequence[Posterior]) -> Table:
         for posterior in posteriors
         if (run := posterior.diagnostics) is not None
     )
-    return Table("", ("", "Sampler", "Draws", "Effective", "R-hat", "Divergences"), rows, names=2)
+    header = ("", "Sampler", "Draws", "Effective", "R-hat", "Divergences")
+    return Table("", header, rows, names=2, key="diagnostics")
 
 
 def equals(parameter: Parameter, value: float) -> str:
     return f"{parameter.name} = {value:g} {parameter.unit}".rstrip()
+
+
+def _evidence(result: Evidence, whole: bool) -> Report:
+    name, label = result.parameter.name, axis_label(result.parameter)
+    rows = (
+        (
+            f"ln B at {equals(result.parameter, result.value)}",
+            measured(result.log_bayes_factor, result.log_bayes_factor_error),
+        ),
+        ("Significance", measured(result.significance, result.significance_error)),
+        (f"{label} of the largest B", f"{result.best_value:.3g}"),
+    )
+    note = (
+        f"B is the Bayes factor p(data | {name}) / p(data | 0), with the nuisance parameters "
+        "integrated out. The significance is √(2 max ln B), in standard deviations."
+    )
+    tables = [Table("Evidence for a signal", ("", "Value"), rows, key="evidence", note=note)]
+    if whole:
+        points = zip(
+            result.values, result.log_bayes_factors, result.log_bayes_factor_errors, strict=True
+        )
+        curve = tuple((rounded(x), measured(y, error)) for x, y, error in points)
+        tables.append(Table("The Bayes factor", (label, "ln B"), curve, names=0, key="curve"))
+    return Report(tuple(tables), (_ROUTE_NOTES[result.route],))
 
 
 def ensemble(result: Expected) -> str:

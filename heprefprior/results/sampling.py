@@ -3,6 +3,14 @@
 from dataclasses import dataclass
 
 from heprefprior._types import Array
+from heprefprior.results.tables import Report, Row, Table, Tabulated, measured
+
+PULL_HEADER = ("Mean", "Std. dev.", "Pull", "Constraint")
+PULL_NOTE = (
+    "The pull is the shift of the mean from the prior's, and the constraint is the standard "
+    "deviation, both in units of the prior's standard deviation."
+)
+_PULLS_SHOWN = 60
 
 
 @dataclass(frozen=True)
@@ -41,6 +49,31 @@ class Pull:
     """The Monte Carlo standard error of `mean`. None in a result read from format version 1."""
     std_error: float | None = None
     """The same for `std`."""
+
+
+def pull_cells(pull: Pull) -> Row:
+    """The cells under `PULL_HEADER`. A free factor has no prior to be pulled from."""
+    mean_error, std_error = pull.mean_error or 0.0, pull.std_error or 0.0
+    cells = measured(pull.mean, mean_error), measured(pull.std, std_error)
+    if pull.prior_mean is None or not (width := pull.prior_std):
+        return (*cells, "", "")
+    shift = measured((pull.mean - pull.prior_mean) / width, mean_error / width)
+    return (*cells, shift, measured(pull.std / width, std_error / width))
+
+
+class Pulls(Tabulated, tuple[Pull, ...]):
+    """A tuple that prints as a table."""
+
+    def _table(self) -> Table:
+        ordered = sorted(self, key=lambda pull: pull.per_bin)
+        rows = tuple((pull.name, *pull_cells(pull)) for pull in ordered)
+        header = ("Parameter", *PULL_HEADER)
+        return Table("Nuisance parameters", header, rows, key="pulls", note=PULL_NOTE)
+
+    def _report(self) -> Report:
+        if not self:
+            return Report((), ("No pulls: only sampled nuisance parameters have them.",))
+        return Report((self._table().cut(_PULLS_SHOWN),), ("± is the Monte Carlo error.",))
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 import html
 import math
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 MAX_DIGITS = 5
@@ -40,6 +40,17 @@ def with_error(value: float, error: float, *, spread: float = math.inf) -> str:
     return f"{text} ± {_down_to(error, last)}" if round(error, -last) else text
 
 
+def measured(value: float, error: float) -> str:
+    """The value ± its error, both down to the error's last digit, even if that leaves 0.00."""
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return with_error(value, error) if math.isfinite(value) else rounded(value)
+    last = _last_supported(error)
+    if value and _exponent(value) - last > MAX_DIGITS + 1:
+        return rounded(value)
+    zero = f"{0:.{-last}f}" if -5 <= last < 0 else "0"
+    return f"{_down_to(value, last) if round(value, -last) else zero} ± {_down_to(error, last)}"
+
+
 def percent(probability: float) -> str:
     return f"{100 * probability:.10g}%"
 
@@ -59,10 +70,13 @@ def _last_digit(value: float, error: float, spread: float) -> int:
     if 0 < spread < math.inf:
         last = max(min(last, _exponent(spread) - 2), _exponent(value) - 14)
     if 0 < error < math.inf:
-        # An error keeps two digits if they are at most 35, and else one.
-        supported = _exponent(error) - (error < 3.55 * 10.0 ** _exponent(error))
-        last = max(last, min(supported, _exponent(value) - 1))
+        last = max(last, min(_last_supported(error), _exponent(value) - 1))
     return last
+
+
+def _last_supported(error: float) -> int:
+    """An error keeps two digits if they are at most 35, and else one."""
+    return _exponent(error) - int(error < 3.55 * 10.0 ** _exponent(error))
 
 
 def _down_to(value: float, last: int) -> str:
@@ -83,6 +97,16 @@ class Table:
     rows: tuple[Row, ...]
     names: int = 1
     """How many columns, from the left, hold names rather than numbers."""
+    key: str = ""
+    """What `write` selects it by."""
+    note: str = ""
+
+    def cut(self, most: int, rest: str = "heprefprior.write exports them all") -> "Table":
+        """The first rows, with a note that says where the `rest` is."""
+        if len(self.rows) <= most:
+            return self
+        note = f"Shown are {most} of {len(self.rows):,} rows; {rest}. {self.note}"
+        return replace(self, rows=self.rows[:most], note=note.strip())
 
     def text(self) -> str:
         rows = [tuple(map(printable, row)) for row in (self.header, *self.rows)]
@@ -99,6 +123,7 @@ class Table:
                 line = _wrapped(row[-1], line + _GAP)
             lines.append(line.rstrip())
         lines.insert(1, _GAP.join("-" * width for width in widths))
+        lines += [_wrapped(self.note)] if self.note else []
         return "\n".join([printable(self.title), *lines] if self.title else lines)
 
     def html(self) -> str:
@@ -115,7 +140,7 @@ class Table:
             f"<table><caption>{_escaped(self.title)}</caption>"
             f"<thead>{line(self.header, 'th')}</thead>"
             f"<tbody>{''.join(line(row, 'td') for row in self.rows)}</tbody></table>"
-        )
+        ) + (f"<p>{_escaped(self.note)}</p>" if self.note else "")
 
 
 @dataclass(frozen=True)

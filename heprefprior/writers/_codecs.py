@@ -126,6 +126,20 @@ class Tuple:
 
 
 @dataclass(frozen=True)
+class Named:
+    """A mapping from users' names, as an object in the same order."""
+
+    item: Codec
+
+    def encode(self, value: Any) -> dict[str, Any]:
+        return {name: self.item.encode(item) for name, item in value.items()}
+
+    def decode(self, data: Any, where: str) -> dict[str, Any]:
+        require(isinstance(data, dict), where, "an object")
+        return {name: self.item.decode(item, f"{where}[{name!r}]") for name, item in data.items()}
+
+
+@dataclass(frozen=True)
 class Record:
     """A dataclass, as an object with these keys. A reader ignores any others."""
 

@@ -1,18 +1,23 @@
-"""Each result as columns of numbers, for the formats that are tables: ROOT trees and HEPData."""
+"""Each result as columns of numbers, for the formats that are tables: ROOT, CSV and HEPData."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from heprefprior.results import postfit_tables
 from heprefprior.results.coverage import Coverage
+from heprefprior.results.evidence import Evidence
 from heprefprior.results.expected import BAND_SIGMAS, Expected
 from heprefprior.results.histogram import axis_label
 from heprefprior.results.posterior import Posterior
+from heprefprior.results.postfit import Alone, Estimate, PostFit
 from heprefprior.results.reports import ensemble, equals, variant_name
 from heprefprior.results.robustness import Robustness
+from heprefprior.results.sampling import Pull
 from heprefprior.results.scan import Scan
-from heprefprior.results.summary import INTERVAL_CL
+from heprefprior.results.summary import INTERVAL_CL, summarise
 from heprefprior.results.tables import percent
 from heprefprior.writers.schema import Result
 
@@ -29,6 +34,8 @@ class Column:
     unit: str = ""
     errors: Sequence[float | None] | None = None
     """Numerical or Monte Carlo standard errors."""
+    stds: Sequence[float] | None = None
+    """The physical uncertainties, where HEPData is to have them beside the values."""
 
 
 @dataclass(frozen=True)
@@ -37,16 +44,75 @@ class Sheet:
     independent: tuple[Column, ...]
     dependent: tuple[Column, ...]
 
+    def flat(self) -> list[tuple[str, Sequence[float | str | None]]]:
+        """Each column by its key, and after it its errors, as a column of their own."""
+        pairs: list[tuple[str, Sequence[float | str | None]]] = []
+        for column in (*self.independent, *self.dependent):
+            pairs.append((column.key, column.values))
+            if column.errors is not None:
+                pairs.append((f"{column.key}_error", column.errors))
+        return pairs
 
-def sheet(result: Result, cl: float = 0.95) -> Sheet:
-    """The table of a study, or the quantiles of a posterior, `cl` among them."""
+
+def sheets(result: Result, cl: float = 0.95, **interval: Any) -> dict[str, Sheet]:
+    """The tables of a result by key, without empty ones. The levels are those of `summarise`."""
     if isinstance(result, Posterior):
-        return _quantiles(result, cl)
-    if isinstance(result, Expected):
-        return _expected(result)
-    if isinstance(result, Coverage):
-        return _coverage(result)
-    return _scan(result) if isinstance(result, Scan) else _robustness(result)
+        found = {
+            "summary": _summary(result, cl, **interval),
+            "quantiles": _quantiles(result, cl),
+            "pulls": _pulls(result.pulls),
+        }
+    elif isinstance(result, PostFit):
+        found = sheets(result.posterior, cl, **interval) | _postfit(result)
+    elif isinstance(result, Evidence):
+        found = _evidence(result)
+    elif isinstance(result, Expected):
+        found = {"expected": _expected(result)}
+    elif isinstance(result, Coverage):
+        found = {"coverage": _coverage(result)}
+    elif isinstance(result, Scan):
+        found = {"scan": _scan(result)}
+    else:
+        found = {"robustness": _robustness(result)}
+    return {key: sheet for key, sheet in found.items() if sheet.dependent[0].values}
+
+
+def _summary(result: Posterior, cl: float, **interval: Any) -> Sheet:
+    own, unit = summarise(result, cl, **interval), result.parameter.unit
+    end = f"end of the {own.interval_kind} {percent(own.interval_cl)} interval"
+    numbers = (
+        ("upper_limit", f"{percent(cl)} upper limit", own.upper_limit, own.upper_limit_error),
+        ("median", "Median", own.median, own.median_error),
+        ("interval_low", f"Lower {end}", own.interval[0], own.interval_errors[0]),
+        ("interval_high", f"Upper {end}", own.interval[1], own.interval_errors[1]),
+        ("mean", "Mean", own.mean, own.mean_error),
+        ("std", "Standard deviation", own.std, own.std_error),
+    )
+    return Sheet(
+        f"Summary of the posterior of {result.parameter.name}.",
+        (
+            Column("cl", "Credibility of the limit", [cl]),
+            Column("interval_cl", "Credibility of the interval", [own.interval_cl]),
+            Column("interval_kind", "Kind of interval", [own.interval_kind]),
+        ),
+        tuple(Column(key, title, [value], unit, [error]) for key, title, value, error in numbers),
+    )
+
+
+def _pulls(pulls: Sequence[Pull]) -> Sheet:
+    def each(field: str) -> list[Any]:
+        return [getattr(pull, field) for pull in pulls]
+
+    return Sheet(
+        "The posterior and the prior of each nuisance parameter. A free factor has no prior.",
+        (Column("name", "Parameter", each("name")),),
+        (
+            Column("mean", "Posterior mean", each("mean"), errors=each("mean_error")),
+            Column("std", "Posterior standard deviation", each("std"), errors=each("std_error")),
+            Column("prior_mean", "Prior mean", each("prior_mean")),
+            Column("prior_std", "Prior standard deviation", each("prior_std")),
+        ),
+    )
 
 
 def _quantiles(result: Posterior, cl: float) -> Sheet:
@@ -58,6 +124,134 @@ def _quantiles(result: Posterior, cl: float) -> Sheet:
         (Column("probability", "Cumulative probability", levels.tolist()),),
         (Column("quantile", name, values, unit, errors),),
     )
+
+
+def _estimates(key: str, title: str, found: Iterable[Estimate], unit: str = "") -> Column:
+    listed = list(found)
+    return Column(key, title, [own.value for own in listed], unit, [own.error for own in listed])
+
+
+def _postfit(fit: PostFit) -> dict[str, Sheet]:
+    name, unit = fit.parameter.name, fit.parameter.unit
+    channels = [postfit_tables.ALL_CHANNELS, *(channel.name for channel in fit.channels)]
+    p_values = [Estimate(fit.p_value, fit.p_value_error), *(c.p_value for c in fit.channels)]
+    pairs = postfit_tables.ranked_pairs(fit)
+    correlations = (Estimate(fit.correlation[at], fit.correlation_error[at]) for at in pairs)
+    return {
+        "yields": _yields(fit, by_bin=False),
+        "bins": _yields(fit, by_bin=True),
+        "p_values": Sheet(
+            postfit_tables.P_VALUE_NOTE,
+            (Column("channel", "Channel", channels),),
+            (_estimates("p_value", "p-value", p_values),),
+        ),
+        "impacts": Sheet(
+            f"The impact of each nuisance parameter θ, Cov({name}, θ)/sd(θ).",
+            (Column("name", "Parameter", list(fit.impacts)),),
+            (_estimates("impact", f"Impact on {name}", fit.impacts.values(), unit),),
+        ),
+        "breakdown": Sheet(
+            f"The sources of the uncertainty of {name}. {postfit_tables.BREAKDOWN_NOTE}",
+            (Column("source", "Source", list(fit.breakdown)),),
+            (
+                _estimates("share", "Share of the variance", fit.breakdown.values()),
+                _estimates(
+                    "std", "Standard deviation", postfit_tables.spread_of(fit).values(), unit
+                ),
+            ),
+        ),
+        "correlations": Sheet(
+            "The posterior correlation of each pair of parameters, the strongest first.",
+            (
+                Column("name", "Parameter", [fit.names[i] for i, _ in pairs]),
+                Column("other", "Other parameter", [fit.names[j] for _, j in pairs]),
+            ),
+            (_estimates("correlation", "Correlation", correlations),),
+        ),
+        "alone": _alone({c.name: c.alone for c in fit.channels if c.alone}, name, unit),
+    }
+
+
+def _yields(fit: PostFit, *, by_bin: bool) -> Sheet:
+    """A row for each sample, each total and the data, in each channel or in each bin."""
+    stages = [y if by_bin else postfit_tables.channel_sums(y) for y in (fit.prefit, fit.yields)]
+    roles = {process.name: process.role for process in fit.processes}
+    places: list[tuple[Any, ...]] = []
+    numbers: list[list[float | None]] = []
+    for number, channel in enumerate(fit.channels):
+        bins = fit._bins(channel.name)
+        samples = postfit_tables.samples_in(fit, bins)
+        before, after = (postfit_tables.yield_lines(stage, samples) for stage in stages)
+        kinds = [*(roles[sample] for sample in samples), "total", "total"]
+        cells: list[tuple[tuple[Any, ...], int, float]]
+        cells = [((channel.name,), number, channel.observed.sum())]
+        if by_bin:
+            names = enumerate(postfit_tables.bin_names(channel))
+            cells = [
+                ((channel.name, i + 1, n), bins.start + i, channel.observed[i]) for i, n in names
+            ]
+        for place, at, data in cells:
+            for kind, (sample, old), (_, new) in zip(kinds, before, after, strict=True):
+                places.append((*place, sample, kind))
+                found = (old.mean, old.std, old.std_error, *vars(new).values())
+                numbers.append([values[at] for values in found])
+            places.append((*place, "Data", "data"))
+            numbers.append([data, None, None, data, None, None, None])
+    keys = ("channel", *(("bin", "bin_label") if by_bin else ()), "sample", "role")
+    nominal, prior_std, prior_std_error, mean, std, mean_error, std_error = zip(
+        *numbers, strict=True
+    )
+    return Sheet(
+        "Yields before and after the fit.",
+        tuple(map(Column, keys, keys, zip(*places, strict=True))),
+        (
+            Column("prefit", "Pre-fit yield", nominal),
+            Column("prefit_std", "Its standard deviation", prior_std, errors=prior_std_error),
+            Column("postfit", "Post-fit yield", mean, errors=mean_error),
+            Column("postfit_std", "Its standard deviation", std, errors=std_error),
+        ),
+    )
+
+
+def _alone(found: dict[str, Alone], name: str, unit: str) -> Sheet:
+    each = found.values()
+    low, high = ([own.interval[end] if own.interval else None for own in each] for end in (0, 1))
+    interval = f"end of the central {percent(INTERVAL_CL)} interval"
+    return Sheet(
+        f"The result for {name} from each channel alone.",
+        (Column("channel", "Channel", list(found)),),
+        (
+            Column(
+                "median", "Median", [a.median for a in each], unit, [a.median_error for a in each]
+            ),
+            Column("interval_low", f"Lower {interval}", low, unit),
+            Column("interval_high", f"Upper {interval}", high, unit),
+        ),
+    )
+
+
+def _evidence(result: Evidence) -> dict[str, Sheet]:
+    name, unit = result.parameter.name, result.parameter.unit
+    meaning = f"B = p(data | {name}) / p(data | 0), with the nuisance parameters integrated out"
+    at_value = Estimate(result.log_bayes_factor, result.log_bayes_factor_error)
+    significance = Estimate(result.significance, result.significance_error)
+    curve = map(Estimate, result.log_bayes_factors, result.log_bayes_factor_errors)
+    return {
+        "evidence": Sheet(
+            f"The Bayes factor {meaning}, and the significance √(2 max ln B).",
+            (Column("value", name, [result.value], unit),),
+            (
+                _estimates("log_bayes_factor", "ln B", [at_value]),
+                _estimates("significance", "Significance", [significance]),
+                Column("best_value", f"{name} of the largest B", [result.best_value], unit),
+            ),
+        ),
+        "curve": Sheet(
+            f"The Bayes factor {meaning}.",
+            (Column("value", name, result.values.tolist(), unit),),
+            (_estimates("log_bayes_factor", "ln B", curve),),
+        ),
+    }
 
 
 def _expected(result: Expected) -> Sheet:

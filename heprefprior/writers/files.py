@@ -132,5 +132,8 @@ def safe_names(names: Iterable[str]) -> list[str]:
 
 
 def result_names(results: Results) -> list[str]:
-    """For each result, a safe name: its key, or else its method."""
-    return safe_names(key or result.method for key, result in schema.members(results))
+    """For each result, a safe name: its key, or else its method, or else its kind."""
+    return safe_names(
+        key or getattr(result, "method", schema.kind_of(result))
+        for key, result in schema.members(results)
+    )

@@ -2,26 +2,37 @@
 
 import math
 import os
+import re
 import tarfile
 import tempfile
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from heprefprior._checks import number, optional_module, probability
 from heprefprior._files import atomic_path
 from heprefprior._version import __version__
 from heprefprior.errors import HepRefPriorError, InputError
+from heprefprior.model.channel import Axis
+from heprefprior.results.evidence import Evidence
 from heprefprior.results.posterior import Posterior
-from heprefprior.results.reports import NOT_CONVERGED, conventions, converged
+from heprefprior.results.postfit import FitChannel, PostFit
+from heprefprior.results.postfit_tables import bin_names, samples_in, yield_lines
+from heprefprior.results.reports import NOT_CONVERGED, conventions, converged, equals
 from heprefprior.results.tables import METHOD_NAMES
 from heprefprior.writers import schema
-from heprefprior.writers.columns import Column, Sheet, sheet
+from heprefprior.writers.columns import Column, Sheet, sheets
 from heprefprior.writers.files import checked_path, inputs_of, result_names, safe_names
 
 _DIGITS = 8
 _LONGEST_NAME = 45
 """Leaves room for the kind of table within HEPData's 64 characters."""
+_LONGEST_TABLE_NAME = 60
+"""Leaves room for a number that tells two cut names apart."""
+_UNIT = re.compile(r"(?P<name>.*\S)\s*\[(?P<unit>[^][]+)\]\s*")
 _COMMENT = (
     f"Bayesian results from heprefprior {__version__}. Method 1 and Method 2 are the reference "
     "priors of Demortier, Jain and Prosper, Phys. Rev. D 82, 034002 (2010)."
@@ -44,8 +55,22 @@ def write_hepdata(
 ) -> None:
     """Write results as a .tar.gz archive to upload to HEPData, once its validator accepts it.
 
-    A posterior gives a table of quantiles, `cl` among them, and one of its density; a study gives
-    one table. `luminosity` is in fb⁻¹ and `energy` in TeV.
+    A posterior gives tables of its quantiles, its density and its pulls. A post-fit result adds
+    each channel's data and yields, and its other tables. Any other study gives its numbers.
+
+    Args:
+        path: where to write.
+        results: a result, or a list or a mapping of results.
+        cl: a probability to include among the quantiles.
+        luminosity: in fb⁻¹.
+        energy: the centre-of-mass energy, in TeV.
+
+    Example:
+        >>> import tempfile
+        >>> import heprefprior as hrp
+        >>> post = hrp.posterior(hrp.counting(observed=3, signal=1.0, background=1.0))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     hrp.write_hepdata(f"{folder}/submission.tar.gz", post, energy=13.6)
     """
     target = checked_path(path)
     if not target.name.endswith(".tar.gz"):
@@ -60,11 +85,16 @@ def write_hepdata(
     tables = []
     names = safe_names(name[:_LONGEST_NAME] for name in result_names(results))
     for name, (_, result) in zip(names, schema.members(results), strict=True):
-        shared = [("METHOD", METHOD_NAMES[result.method], ""), *qualifiers]
-        kind = "quantiles" if isinstance(result, Posterior) else schema.kind_of(result)
-        tables.append(_table(library, f"{name} {kind}", sheet(result, cl), result, shared))
-        if isinstance(result, Posterior):
-            tables.append(_table(library, f"{name} density", _density(result), result, shared))
+        shared = list(qualifiers)
+        if not isinstance(result, Evidence):
+            shared.insert(0, ("METHOD", METHOD_NAMES[result.method], ""))
+        for key, sheet, own in _contents(result, cl):
+            title = stem = f"{name} {key}"[:_LONGEST_TABLE_NAME]
+            copies = 1
+            while any(_file_name(table.name) == _file_name(title) for table in tables):
+                copies += 1
+                title = f"{stem} {copies}"
+            tables.append(_table(library, title, sheet, result, [*own, *shared]))
     for table in tables:
         if energy is not None:
             table.keywords["cmenergies"] = [qualifiers[0][1]]
@@ -77,6 +107,66 @@ def write_hepdata(
         with tarfile.open(temporary, "w:gz") as archive:
             for file in sorted(Path(folder).iterdir()):
                 archive.add(file, arcname=file.name)
+
+
+def _file_name(table: str) -> str:
+    """hepdata_lib names a table's file like this, and would write one over another."""
+    return table.lower().replace(" ", "_")
+
+
+def _contents(
+    result: schema.Result, cl: float
+) -> Iterator[tuple[str, Sheet, list[tuple[str, float | str, str]]]]:
+    """Each table's key, its content and its own qualifiers."""
+    for key, sheet in sheets(result, cl).items():
+        if key not in ("summary", "yields", "bins"):
+            yield key, sheet, []
+    if isinstance(posterior := getattr(result, "posterior", result), Posterior):
+        yield "density", _density(posterior), []
+    if isinstance(result, PostFit):
+        names = safe_names(channel.name for channel in result.channels)
+        for name, channel in zip(names, result.channels, strict=True):
+            for stage in ("prefit", "postfit"):
+                sheet = _yields(result, channel, prefit=stage == "prefit")
+                yield f"{stage} {name}", sheet, [("CHANNEL", channel.name, "")]
+
+
+def _yields(fit: PostFit, channel: FitChannel, *, prefit: bool) -> Sheet:
+    bins = fit._bins(channel.name)
+    samples = samples_in(fit, bins)
+    lines = yield_lines(fit.prefit if prefit else fit.yields, samples)
+    labels = {process.name: process.label for process in fit.processes}
+    columns = [Column("data", "Data", channel.observed.tolist(), "Events")]
+    for i, (name, everywhere) in enumerate(lines):
+        own, title = everywhere[bins], (labels[name] if i < len(samples) else None) or name
+        errors = None if prefit else own.mean_error.tolist()
+        columns.append(Column(name, title, own.mean.tolist(), "Events", errors, own.std.tolist()))
+    when = "after the fit"
+    if prefit:
+        when = (
+            f"before the fit, with the signal at {equals(fit.parameter, fit.parameter.reference)}"
+        )
+    description = f"The data and the yields in {channel.name}, {when}."
+    return Sheet(description, _axes(channel), tuple(columns))
+
+
+def _axes(channel: FitChannel) -> tuple[Column, ...]:
+    """Each bin's range or category on each axis. A label's last brackets hold its unit."""
+    names = tuple(bin_names(channel))
+    axes = channel.axes or (Axis(channel.axis_label, channel.edges, names),)
+    places = np.unravel_index(np.arange(channel.observed.size), [axis.size for axis in axes])
+    columns = []
+    for axis, place in zip(axes, places, strict=True):
+        parts = _UNIT.fullmatch(axis.label)
+        title, unit = parts.groups() if parts else (axis.label or "Bin", "")
+        if axis.edges is None:
+            values: list[Any] = [(axis.categories or ())[i] for i in place]
+        elif np.isfinite(axis.edges).all():
+            values = [(axis.edges[i], axis.edges[i + 1]) for i in place]
+        else:  # the format has no open bins
+            values = [f"{axis.edges[i]:.8g} to {axis.edges[i + 1]:.8g}" for i in place]
+        columns.append(Column(title, title, values, unit))
+    return tuple(columns)
 
 
 def _write_submission(library: Any, tables: list[Any], folder: Path) -> None:
@@ -122,15 +212,20 @@ def _table(
     table.description, table.location = " ".join(remarks), "Computed with heprefprior"
     for column in (*content.independent, *content.dependent):
         independent = any(column is other for other in content.independent)
+        binned = isinstance(column.values[0], tuple)
         variable = library.Variable(
             column.title,
             is_independent=independent,
-            is_binned=False,
+            is_binned=binned,
             units=column.unit,
-            values=[_cell(value) for value in column.values],
+            values=[value if binned else _cell(value) for value in column.values],
             zero_uncertainties_warning=False,
         )
         variable.digits = _DIGITS
+        if column.stds is not None:
+            uncertainty = library.Uncertainty("standard deviation")
+            uncertainty.values = column.stds
+            variable.add_uncertainty(uncertainty)
         if column.errors is not None:
             uncertainty = library.Uncertainty("numerical")
             errors = (error if error and math.isfinite(error) else 0.0 for error in column.errors)

@@ -9,10 +9,12 @@ import uproot
 
 from heprefprior.results.histogram import axis_label
 from heprefprior.results.posterior import Posterior
+from heprefprior.results.postfit import PostFit
+from heprefprior.results.postfit_tables import samples_in
 from heprefprior.results.tables import METHOD_NAMES
 from heprefprior.writers import schema
 from heprefprior.writers._codecs import FormatError
-from heprefprior.writers.columns import sheet
+from heprefprior.writers.columns import Sheet, sheets
 from heprefprior.writers.files import json_text, result_names, safe_names
 
 DOCUMENT_KEY = "heprefprior.json"
@@ -27,12 +29,48 @@ def write_root(path: Path, document: dict[str, Any], results: schema.Results) ->
     with path.open("wb+") as stream, uproot.recreate(stream) as file:
         for folder, (_, result), entry in entries:
             if isinstance(result, Posterior):
-                file[f"{folder}/posterior"] = _histogram(result)
-                if result.draws is not None:
-                    entry["draws"] = _write_draws(file, f"{folder}/draws", result)
-            else:
-                _write_tree(file, f"{folder}/{entry['kind']}", _branches(result))
+                _write_posterior(file, folder, result, entry)
+                continue
+            if isinstance(result, PostFit):
+                _write_posterior(file, folder, result.posterior, entry["posterior"])
+                _write_yields(file, folder, result)
+            for key, sheet in sheets(result).items():
+                if key not in ("summary", "quantiles", "bins"):  # the histograms hold these
+                    _write_tree(file, f"{folder}/{key}", _branches(sheet))
         file[DOCUMENT_KEY] = json_text(document)
+
+
+def _write_posterior(file: Any, folder: str, posterior: Posterior, entry: dict[str, Any]) -> None:
+    file[f"{folder}/posterior"] = _histogram(posterior)
+    if posterior.draws is not None:
+        entry["draws"] = _write_draws(file, f"{folder}/draws", posterior)
+
+
+def _write_yields(file: Any, folder: str, fit: PostFit) -> None:
+    """A histogram for each sample and total, whose errors are the standard deviations."""
+    import hist
+
+    totals = ("total", "total_background", "total_signal")
+    keys = safe_names([*totals, *fit.samples])
+    histograms = {}
+    for place, channel in zip(safe_names(c.name for c in fit.channels), fit.channels, strict=True):
+        bins = fit._bins(channel.name)
+        axes = list(fit.to_hist(channel.name).axes)
+        if len(axes) > 3:  # ROOT's TH3 is the last that uproot writes
+            axes = [hist.axis.Integer(0, channel.observed.size, label="Bin")]
+        cells = {"data": ("Data", channel.observed, channel.observed)}
+        present = samples_in(fit, bins)
+        for stage, yields in (("prefit", fit.prefit), ("postfit", fit.yields)):
+            parts = [yields.total, yields.background, yields.signal]
+            parts += [yields.samples[name] for name in fit.samples]
+            for key, title, own in zip(keys, (*totals, *fit.samples), parts, strict=True):
+                if key in totals or title in present:
+                    cells[f"{stage}/{key}"] = title, own.mean[bins], own.std[bins] ** 2
+        for key, (title, values, variances) in cells.items():
+            histogram = hist.Hist(*axes, storage=hist.storage.Weight(), label=title)
+            histogram[...] = np.stack([values, variances], -1).reshape(*histogram.shape, 2)
+            histograms[f"{folder}/channels/{place}/{key}"] = histogram
+    file.update(histograms)
 
 
 def _histogram(posterior: Posterior) -> Any:
@@ -52,15 +90,12 @@ def _histogram(posterior: Posterior) -> Any:
     return weighted
 
 
-def _branches(result: schema.Result) -> dict[str, Any]:
-    table = sheet(result)
+def _branches(sheet: Sheet) -> dict[str, Any]:
     pairs: list[tuple[str, Any]] = []
-    for column in (*table.independent, *table.dependent):
-        values = [np.nan if value is None else value for value in column.values]
+    for key, column in sheet.flat():
+        values = [np.nan if value is None else value for value in column]
         textual = any(isinstance(value, str) for value in values)
-        pairs.append((column.key, np.array(values, dtype=str if textual else np.float64)))
-        if column.errors is not None:
-            pairs.append((f"{column.key}_error", np.array(column.errors, dtype=np.float64)))
+        pairs.append((key, np.array(values, dtype=str if textual else np.float64)))
     names = safe_names(name for name, _ in pairs)
     return {name: values for name, (_, values) in zip(names, pairs, strict=True)}
 
@@ -98,7 +133,7 @@ def read_root(path: Path) -> Any:
             document = json.loads(str(file[DOCUMENT_KEY]))
             if document["format_version"] <= schema.FORMAT_VERSION:
                 for entry in document["results"]:
-                    if draws := entry.get("draws"):
+                    if draws := entry.get("posterior", entry).get("draws"):
                         tree = file[draws["tree"]]
                         weights, *values = (tree[b].array(library="np") for b in draws["branches"])
                         draws["weights"], draws["values"] = weights, np.transpose(values)

@@ -6,6 +6,7 @@ through `migrations` first.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from math import prod
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,11 +17,16 @@ from heprefprior._types import EMPTY_BINS, FAMILIES, MATCHES, METHODS
 from heprefprior._version import __version__
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Parameter
+from heprefprior.model.channel import ROLES, Axis
 from heprefprior.model.gamma_bins import GammaBins
 from heprefprior.results.coverage import Coverage
 from heprefprior.results.density import Density
+from heprefprior.results.evidence import Evidence
 from heprefprior.results.expected import Expected
 from heprefprior.results.posterior import Posterior
+from heprefprior.results.postfit import Alone, Estimate, FitChannel, PostFit, Process
+from heprefprior.results.prediction import Moments, Prediction
+from heprefprior.results.reports import Result as Result
 from heprefprior.results.robustness import Robustness, Variant
 from heprefprior.results.sampling import Diagnostics, Draws, Pull
 from heprefprior.results.scan import Crossing, Scan, ScanPoint
@@ -28,6 +34,7 @@ from heprefprior.results.summary import Summary, summarise
 from heprefprior.writers._codecs import (
     Codec,
     FormatError,
+    Named,
     NamedNumbers,
     Nullable,
     Number,
@@ -43,7 +50,6 @@ from heprefprior.writers.migrations import migrated
 FORMAT = "heprefprior-result"
 FORMAT_VERSION = 2
 
-Result: TypeAlias = Posterior | Expected | Coverage | Scan | Robustness
 Results: TypeAlias = Result | Sequence[Result] | Mapping[Any, Result]
 
 _TEXT, _WHOLE, _TRUTH, _NUMBER, _ARRAY = Plain(str), Plain(int), Plain(bool), Number(), Numbers()
@@ -77,6 +83,32 @@ def _check_scan(scan: Scan) -> str | None:
         *range(len(scan.coordinate_names)),
     ):
         return "a scan with points that have one coordinate per name, and its axis among them"
+    return None
+
+
+def _check_channel(channel: FitChannel) -> str | None:
+    sizes = {channel.observed.size}
+    sizes |= set() if channel.edges is None else {channel.edges.size - 1}
+    sizes |= set() if channel.bin_labels is None else {len(channel.bin_labels)}
+    sizes |= {prod(axis.size for axis in channel.axes)} if channel.axes else set()
+    return None if len(sizes) == 1 else "a channel whose counts, edges, labels and axes agree"
+
+
+def _check_postfit(fit: PostFit) -> str | None:
+    names = {process.name for process in fit.processes}
+
+    def holds(yields: Prediction | None, size: int) -> bool:
+        if yields is None or set(yields.samples) != names:
+            return False
+        parts = (yields.total, yields.background, yields.signal, *yields.samples.values())
+        return all(part.mean.size == size for part in parts)
+
+    bins = sum(channel.observed.size for channel in fit.channels)
+    for yields in (fit.prefit, fit.yields):
+        if not (holds(yields, bins) and holds(yields.sums, len(fit.channels))):
+            return "a fit with yields for each process, in each bin and each channel"
+    if {fit.correlation.shape, fit.correlation_error.shape} != {(len(fit.names),) * 2}:
+        return "a fit whose correlations have a row and a column for each name"
     return None
 
 
@@ -272,12 +304,79 @@ _ROBUSTNESS = Record(
     check=lambda robustness: _one_length(robustness.variants),
 )
 
+_ESTIMATE = Record(Estimate, _all(_NUMBER, "value", "error"))
+_MOMENTS = Record(
+    Moments,
+    _all(_ARRAY, "mean", "std", "mean_error", "std_error"),
+    check=lambda moments: _one_length(*vars(moments).values()),
+)
+_YIELDS = {**_all(_MOMENTS, "total", "background", "signal"), "samples": Named(_MOMENTS)}
+_SUMMED = Record(Prediction, _YIELDS)
+_PREDICTION = Record(Prediction, {**_YIELDS, "sums": _SUMMED, "projections": Named(Tuple(_SUMMED))})
+_AXIS = Record(
+    Axis, {"label": _TEXT, "edges": Nullable(_ARRAY), "categories": Nullable(Tuple(_TEXT))}
+)
+_ALONE = Record(
+    Alone,
+    {
+        **_all(Nullable(_NUMBER), "median", "median_error"),
+        "interval": Nullable(_PAIR),
+        "reason": Nullable(_TEXT),
+    },
+)
+_FIT_CHANNEL = Record(
+    FitChannel,
+    {
+        **_all(_TEXT, "name", "axis_label"),
+        "observed": _ARRAY,
+        "edges": Nullable(_ARRAY),
+        "bin_labels": Nullable(Tuple(_TEXT)),
+        "axes": Tuple(_AXIS),
+        "p_value": _ESTIMATE,
+        "alone": Nullable(_ALONE),
+    },
+    check=_check_channel,
+)
+_PROCESS = Record(Process, {"name": _TEXT, "role": Plain(str, ROLES), "label": Nullable(_TEXT)})
+_PROVENANCE = {key: COMMON[key] for key in ("warnings", "warning_details", "inputs")}
+_POSTFIT = Record(
+    PostFit,
+    {
+        **_PROVENANCE,
+        **_all(_NUMBER, "p_value", "p_value_error"),
+        **_all(Named(_ESTIMATE), "impacts", "breakdown"),
+        "names": Tuple(_TEXT),
+        **_all(Numbers(2), "correlation", "correlation_error"),
+        "channels": Tuple(_FIT_CHANNEL),
+        "processes": Tuple(_PROCESS),
+        **_all(_PREDICTION, "prefit", "yields"),
+        "posterior": _POSTERIOR,
+    },
+    fields=_COMMON_FIELDS,
+    check=_check_postfit,
+)
+_EVIDENCE = Record(
+    Evidence,
+    {
+        "parameter": PARAMETER,
+        **_PROVENANCE,
+        "route": _ROUTE,
+        **_all(_NUMBER, "value", "log_bayes_factor", "log_bayes_factor_error"),
+        **_all(_NUMBER, "significance", "significance_error", "best_value"),
+        **_all(_ARRAY, "values", "log_bayes_factors", "log_bayes_factor_errors"),
+    },
+    fields=_COMMON_FIELDS,
+    check=lambda e: _one_length(e.values, e.log_bayes_factors, e.log_bayes_factor_errors),
+)
+
 RECORDS = {
     "posterior": _POSTERIOR,
     "expected": _EXPECTED,
     "coverage": _COVERAGE,
     "scan": _SCAN,
     "robustness": _ROBUSTNESS,
+    "postfit": _POSTFIT,
+    "evidence": _EVIDENCE,
 }
 
 
@@ -311,8 +410,8 @@ def encode_result(result: Result, **levels: Any) -> dict[str, Any]:
     """A result as JSON. A posterior's summary, at the `levels` of `summarise`, is for others."""
     kind = kind_of(result)
     entry: dict[str, Any] = {"kind": kind}
-    if isinstance(result, Posterior):
-        entry["summary"] = SUMMARY.encode(summarise(result, **levels))
+    if isinstance(posterior := getattr(result, "posterior", result), Posterior):
+        entry["summary"] = SUMMARY.encode(summarise(posterior, **levels))
     return entry | RECORDS[kind].encode(result)
 
 

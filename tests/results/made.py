@@ -10,12 +10,15 @@ from heprefprior._files import InputFile
 from heprefprior._notes import Note, Notes
 from heprefprior.model.binned import Parameter
 from heprefprior.model.build import build_model
-from heprefprior.model.channel import Channel, Sample
+from heprefprior.model.channel import Axis, Channel, Sample
 from heprefprior.model.gamma_bins import GammaBins
 from heprefprior.results.coverage import Coverage
 from heprefprior.results.density import Density
+from heprefprior.results.evidence import Evidence
 from heprefprior.results.expected import Expected
 from heprefprior.results.posterior import Posterior
+from heprefprior.results.postfit import Alone, Estimate, FitChannel, PostFit, Process
+from heprefprior.results.prediction import Moments, Prediction
 from heprefprior.results.prior import Prior
 from heprefprior.results.robustness import Robustness, Variant
 from heprefprior.results.sampling import Diagnostics, Draws, Pull
@@ -162,6 +165,68 @@ def robustness():
     ]
     variants.insert(2, Variant("method", "flat", reason="the posterior is improper"))
     return Robustness(method="method1", cl=0.95, variants=tuple(variants), **COMMON)
+
+
+def _prediction(means, spread):
+    """From the means by sample, the last of which is the signal."""
+
+    def moments(mean):
+        return Moments(mean, spread * mean, 0.01 * spread * mean, 0.007 * spread * mean)
+
+    rows = np.array(list(means.values()))
+    totals = map(moments, (rows.sum(axis=0), rows[:-1].sum(axis=0), rows[-1]))
+    return Prediction(*totals, {name: moments(mean) for name, mean in means.items()})
+
+
+def postfit(names=AWKWARD_NAMES, pulls=6):
+    """Channels of 3, 2 × 2 and 1 bins. Sample k has k·i events in bin i, and 10% more once fit."""
+    post, p_value, edges = sampled(pulls), Estimate(0.31, 0.004), np.array([100.0, 120, 150, 200])
+    grid = (Axis("$p_T$ [GeV]", np.array([0.0, 50, 100])), Axis("flavour", None, ("e", "μ")))
+    alone, none = Alone(4.4, 0.02, (2.1, 7.3)), Alone(reason="it has no signal")
+    channels = (
+        FitChannel("SR $1", np.array([12.0, 25, 31]), edges, "m_T [GeV]", None, (), p_value, alone),
+        FitChannel("<i>/CR", np.array([40.0, 55, 70, 77]), None, "", None, grid, p_value, none),
+        FitChannel("count", np.array([52.0]), None, "", None, (), Estimate(0.0012, 0.0003)),
+    )
+
+    def yields(scale, spread):
+        means = {name: scale * k * np.arange(1.0, 9) for k, name in enumerate(names, 1)}
+        means[names[-1]][-1] = 0
+        sums = {name: np.add.reduceat(mean, [0, 3, 7]) for name, mean in means.items()}
+        projections = tuple(
+            _prediction({n: m[3:7].reshape(2, 2).sum(axis) for n, m in means.items()}, spread)
+            for axis in (1, 0)
+        )
+        return replace(
+            _prediction(means, spread),
+            sums=_prediction(sums, spread),
+            projections={"<i>/CR": projections},
+        )
+
+    processes = [Process(name, "background") for name in names[:-1]]
+    processes.append(Process(names[-1], "signal", "$t$ channel"))
+    correlation = np.corrcoef(post.draws.values.T)
+    shares = {"data statistics": 0.64, "MC statistics": -0.001, names[0]: 0.25}
+    return PostFit(
+        post, channels, tuple(processes), yields(1.0, 0.2), yields(1.1, 0.05), 0.42, 0.003,
+        {pull.name: Estimate((-0.7) ** k, 0.012) for k, pull in enumerate(post.pulls)},
+        {name: Estimate(share, 0.004) for name, share in shares.items()},
+        post.draws.names, correlation, 0.01 * (1 - correlation**2), post.warnings, post.inputs,
+    )  # fmt: skip
+
+
+def evidence():
+    """Nine events over a background of two."""
+    values = np.linspace(0, 20, 21)
+    curve = 9 * np.log1p(values / 2) - values
+    return Evidence(
+        PARAMETER, "sampled", 3.0, curve[3], 0.012, math.sqrt(2 * curve[7]), 0.005, 7.0,
+        values, curve, 0.004 * values, COMMON["warnings"], COMMON["inputs"],
+    )  # fmt: skip
+
+
+def after_the_fit():
+    return {"postfit": postfit(), "evidence": evidence()}
 
 
 def one_of_each():

@@ -50,10 +50,12 @@ def strict_json(text):
     [
         made.heavy_tailed(),
         made.one_of_each(),
+        made.after_the_fit(),
+        [made.evidence(), made.postfit(["total", "data", "a/b"]), made.evidence()],
         [made.posterior(), made.posterior(), made.patch_scan(), made.patch_scan(labels=())],
         dict.fromkeys([*made.AWKWARD_NAMES, "", "a/b", "A;b", "../σ"], made.sampled(2)),
     ],
-    ids=["one", "every kind", "list", "awkward keys"],
+    ids=["one", "every kind", "after the fit", "clashing names", "list", "awkward keys"],
 )
 def test_results_read_back_whole(results, suffix, tmp_path):
     path = tmp_path / "new folder" / f"a:b{suffix}"
@@ -76,6 +78,8 @@ def test_the_format_has_a_key_for_every_field():
     records = [value for value in vars(schema).values() if isinstance(value, _codecs.Record)]
     assert len(records) > len(schema.RECORDS)
     for record in records:
+        if record is schema._SUMMED:  # sums and projections have none of their own
+            continue
         stored = {record.fields.get(key, key) for key in record.keys}
         assert stored == {field.name for field in dataclasses.fields(record.kind)}
 
@@ -203,7 +207,7 @@ def test_a_file_cut_short_is_refused(suffix, tmp_path):
 
 def test_any_value_in_any_place_gives_a_result_or_our_own_error(tmp_path):
     rng = random.Random(0)
-    text = json.dumps(schema.encode(made.one_of_each()))
+    text = json.dumps(schema.encode(made.one_of_each() | made.after_the_fit()))
     refused = 0
     for _ in range(150):
         node = document = json.loads(text)

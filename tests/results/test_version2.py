@@ -13,17 +13,28 @@ from heprefprior.writers import schema
 from tests.results.test_version1 import assert_holds, both_formats
 
 FOLDER = Path(__file__).parent / "version2"
+NAMES = ["results", "postfit"]
+
+
+def stored(name):
+    return json.loads((FOLDER / f"{name}.json").read_text())
+
+
+def test_there_is_a_result_of_every_kind():
+    kinds = {entry["kind"] for name in NAMES for entry in stored(name)["results"]}
+    assert kinds == set(schema.RECORDS)
 
 
 @both_formats
-def test_a_file_opens_whole_and_prints(suffix):
-    document = json.loads((FOLDER / "results.json").read_text())
+@pytest.mark.parametrize("name", NAMES)
+def test_a_file_opens_whole_and_prints(name, suffix):
+    document = stored(name)
     assert document["format_version"] == 2
-    assert {entry["kind"] for entry in document["results"]} == set(schema.RECORDS)
-    found = hrp.read_result(FOLDER / f"results{suffix}")
+    found = hrp.read_result(FOLDER / f"{name}{suffix}")
     for (key, result), entry in zip(found.items(), document["results"], strict=True):
         assert (key, schema.kind_of(result)) == (entry.pop("key"), entry.pop("kind"))
         entry.pop("summary", None)
+        entry.get("posterior", {}).pop("warning_details", None)
         for warning, details in zip(result.warnings, entry.pop("warning_details"), strict=True):
             assert warning.numbers == details.pop("numbers")
             assert_holds(warning, details)
