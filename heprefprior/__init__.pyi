@@ -29,13 +29,17 @@ from .readers.inspection import inspect as inspect
 from .readers.load import load as load
 from .results.coverage import Coverage as Coverage
 from .results.description import Description as Description
+from .results.evidence import Evidence as Evidence
 from .results.expected import Expected as Expected
 from .results.posterior import Posterior as Posterior
+from .results.postfit import PostFit as PostFit
 from .results.prior import Prior as Prior
 from .results.robustness import Robustness as Robustness
 from .results.scan import Scan as Scan
 from .studies.coverage import coverage as coverage
+from .studies.evidence import evidence as evidence
 from .studies.expected import expected as expected
+from .studies.postfit.run import postfit as postfit
 from .studies.robustness.run import robustness as robustness
 from .studies.scan.run import scan as scan
 from .writers.files import read_result as read_result

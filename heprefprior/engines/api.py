@@ -168,6 +168,18 @@ def exact_bins(model: Model | Likelihood, options: Options) -> GammaBins | None:
     return gamma_bins(model) if isinstance(model, Model) and options.sampler is None else None
 
 
+def observed_model(model: object, who: str) -> Model:
+    """`model`, if it is binned and has data."""
+    if not isinstance(model, Model):
+        raise InputError(
+            f"{who} takes a Model, not a {type(model).__name__}; a reader such as "
+            "heprefprior.load makes one"
+        )
+    if model.blind:
+        raise InputError(f"the model is blind, and {who} needs the observed data")
+    return model
+
+
 def solve(
     model: Model | Likelihood, methods: Sequence[Method], options: Options
 ) -> dict[Method, Posterior | HepRefPriorError]:

@@ -59,9 +59,14 @@ def without_channels(model: Model, masked: str | Iterable[str]) -> Model:
     """The model without the channels that are named or matched, and what only they depend on."""
     names = [channel.name for channel in model.channels]
     gone = {n for p in _patterns(masked, "mask") for n in _matching(p, names, "mask", "channel")}
-    kept = tuple(channel for channel in model.channels if channel.name not in gone)
-    if not kept:
+    if gone.issuperset(names):
         raise InputError("mask leaves no channel")
+    return with_channels(model, set(names) - gone)
+
+
+def with_channels(model: Model, names: Collection[str]) -> Model:
+    """The model with these channels only, and the parameters that they depend on."""
+    kept = tuple(channel for channel in model.channels if channel.name in names)
     unused = _parameters_of(model.channels) - _parameters_of(kept)
     nuisances = tuple(nuisance for nuisance in model.nuisances if nuisance.name not in unused)
     return replace(model, channels=kept, nuisances=nuisances)

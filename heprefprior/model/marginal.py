@@ -186,7 +186,7 @@ def _centred(p: Array, complement: Array, offset: Array) -> Array:
     return np.asarray(result)
 
 
-def _around(split: Split, offset: Array) -> tuple[Array, Array, Array]:
+def around(split: Split, offset: Array) -> tuple[Array, Array, Array]:
     """At δ from the maximum in logit u: the log density n·K(w, δ) − N·K(u, δ), ln u and ln w.
 
     Each is relative to its value at the maximum.
@@ -199,7 +199,7 @@ def _around(split: Split, offset: Array) -> tuple[Array, Array, Array]:
     return log_density, complement * offset - of_u, split.rest * offset - of_share
 
 
-def _reach(split: Split, power: Array, depth: Array) -> Array:
+def farthest_offsets(split: Split, power: Array, depth: Array) -> Array:
     """The offsets, (2, cells), at which the density times w^power has fallen by e^(−depth).
 
     Newton's method on logarithms, which is exact for normal and for exponential tails.
@@ -208,7 +208,7 @@ def _reach(split: Split, power: Array, depth: Array) -> Array:
     cells = np.arange(depth.size)
     for _ in range(_REACH_STEPS):
         offset = reach[:, cells]
-        log_density, _, log_share = _around(split, np.stack([offset, offset * 1.05]))
+        log_density, _, log_share = around(split, np.stack([offset, offset * 1.05]))
         fall = np.maximum(-log_density - power * np.maximum(log_share, 0), 0.1)
         exponent = np.maximum(np.log(fall[1] / fall[0]) / np.log(1.05), 0.8)
         missing = np.log(depth / fall[0])
@@ -257,7 +257,7 @@ def rules(split: Split, power: Array, tolerance: Array) -> Iterator[Rule]:
     ends = np.empty((2, cells.size))
     for start in range(0, cells.size, BLOCK // 4):
         part = slice(start, start + BLOCK // 4)
-        reach = _reach(split[part], power[part], 4 - np.log(tolerance[part]))
+        reach = farthest_offsets(split[part], power[part], 4 - np.log(tolerance[part]))
         ends[:, part] = np.arcsinh(reach / scale[part])
 
     waiting = np.arange(cells.size)
@@ -267,7 +267,7 @@ def rules(split: Split, power: Array, tolerance: Array) -> Iterator[Rule]:
             some = waiting[start : start + BLOCK // size]
             low, step = ends[0, some], (ends[1, some] - ends[0, some]) / (size - 1)
             nodes = low + step * np.arange(size)[:, None]
-            log_density, log_u, log_share = _around(split[some], scale[some] * np.sinh(nodes))
+            log_density, log_u, log_share = around(split[some], scale[some] * np.sinh(nodes))
             stretch = np.cosh(nodes)
             terms = np.exp(log_density) * stretch
             tilted = np.exp(log_density + power[some] * log_share) * stretch

@@ -8,7 +8,7 @@ from heprefprior.engines.options import Options
 from heprefprior.engines.provenance import posterior_of
 from heprefprior.engines.sampled.binned import methods as binned
 from heprefprior.engines.sampled.binned.compiled import Compiled
-from heprefprior.engines.sampled.chain.problem import Prescription, SimulatedPrior
+from heprefprior.engines.sampled.chain.problem import Observer, Prescription, SimulatedPrior
 from heprefprior.engines.sampled.chain.run import Run
 from heprefprior.engines.sampled.general import methods as general
 from heprefprior.engines.sampled.general.probe import Probe
@@ -24,11 +24,13 @@ def posteriors(
     methods: Sequence[Method],
     options: Options,
     information: SimulatedPrior | None = None,
+    observer: Observer | None = None,
 ) -> dict[Method, Posterior | HepRefPriorError]:
-    """`information` is Method 2's prior of a binned model, if that is known already."""
+    """`information` is Method 2's prior of a binned model, if that is known already. An
+    `observer` gets the draws, and needs a run of one method."""
     found: dict[Method, Posterior | HepRefPriorError] = {}
     prescriptions: dict[Method, Prescription] = {}
-    run = Run(options)
+    run = Run(options, observer)
     with one_blas_thread():
         if isinstance(model, Model):
             make = binned.prescriber(Compiled(model), model.observed, run, information)

@@ -15,7 +15,7 @@ from heprefprior.model.edits import with_bin_priors, with_fixed
 from heprefprior.model.mc_statistics import without_events
 from heprefprior.model.priors import FAMILY_CLASSES
 from heprefprior.results.robustness import Choice
-from heprefprior.studies.robustness.groups import acting, chosen_groups, own_groups
+from heprefprior.studies.groups import acting, chosen_groups, own_groups
 
 
 @dataclass(frozen=True)

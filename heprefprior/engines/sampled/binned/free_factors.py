@@ -6,15 +6,24 @@ import numpy as np
 
 from heprefprior._checks import listed
 from heprefprior._types import Array
+from heprefprior.engines.formulas import log_likelihood
 from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.binned.propriety import factor_decay
 from heprefprior.errors import ImproperPosteriorError
 from heprefprior.model.channel import Sample
 from heprefprior.model.modifiers import Factor, Formula
 
+_FAR = np.array([1e4, 1e6])
+_VALUES = np.geomspace(1e-3, 1e4, 100)  # of σ, in units of the sensitivity
+# No bound that floats can hold would give a plateau this far below the centre any probability.
+_OUT_OF_REACH = 750.0
 
-def check_free_factors(compiled: Compiled, counts: Array) -> None:
-    """Raise an error if unbounded free factors can grow without the data noticing."""
+
+def check_free_factors(compiled: Compiled, counts: Array, *, cross_section: bool = True) -> None:
+    """Raise an error if unbounded free factors can grow without the data noticing.
+
+    `cross_section` says whether σ varies too.
+    """
     yields = compiled.yields
     names = [name for name, free in zip(yields.names, compiled.prior.improper, strict=True) if free]
     if not names:
@@ -26,7 +35,7 @@ def check_free_factors(compiled: Compiled, counts: Array) -> None:
             if sample.yields.any():
                 powers[number, position] = _powers(sample) | {"": sample.role == "signal"}
     matrix = np.array([[row.get(name, 0.0) for name in ("", *names)] for row in powers.values()])
-    ridge = _null_space(matrix)
+    ridge = _null_space(matrix if cross_section else np.vstack([matrix, np.eye(1, 1 + len(names))]))
     local = {n.name for n in yields.layout.named[yields.layout.shared :]}
     involved = [
         name
@@ -45,6 +54,29 @@ def check_free_factors(compiled: Compiled, counts: Array) -> None:
             raise ImproperPosteriorError(
                 f"the posterior is improper: the unbounded free factor {name!r} can grow without "
                 f"limit while {listed(decay.causes)} vanish. Give it bounds or a prior"
+            )
+    read = {name for formula in yields.formulas for name in formula.nuisances}
+    for name in (name for name in names if name in read):
+        _check_far_out(compiled, counts, yields.names.index(name))
+
+
+def _check_far_out(compiled: Compiled, counts: Array, row: int) -> None:
+    """A formula such as exp(x) or x/(1 + x) can level off, and the likelihood with it."""
+    yields, values = compiled.yields, _VALUES[:, None, None] * compiled.sensitivity
+    ends = [end for end in yields.layout.named[row].bounds if np.isinf(end)]
+    for end in ends:
+        points = np.repeat(yields.centre[:, None], 1 + _FAR.size, axis=1)
+        points[row, 1:] += np.sign(end) * _FAR * max(abs(yields.centre[row]), 1)
+        with np.errstate(all="ignore"):
+            means = yields.rates(points).expected(values)
+            possible = ((means > 0) | (counts[:, None] == 0) & (means == 0)).all(axis=1)
+            heights = np.where(possible, log_likelihood(counts[:, None], means), -np.inf)
+            central, *far = np.nan_to_num(heights, nan=-np.inf, neginf=-np.inf).max(axis=0)
+            level = far[1] - far[0] >= -np.log(_FAR[1] / _FAR[0])
+        if level and far[1] > central - _OUT_OF_REACH:
+            raise ImproperPosteriorError(
+                f"the posterior is improper: the likelihood levels off as the unbounded parameter "
+                f"{yields.names[row]!r} goes to {end:g}. Give it bounds or a prior"
             )
 
 

@@ -59,6 +59,8 @@ class Settings(NamedTuple):
     knee: float
     reach: float
     power: float
+    held: float = -1.0
+    """If it is not negative, σ has this value, and t is idle: it keeps the base's density."""
 
 
 class Point(NamedTuple):
@@ -249,6 +251,8 @@ def _evaluate(
         slope = _far_slope(tables, work, at)
         square += settings.bin_weights[at] * slope * slope
     value = t if settings.conditional else u / sqrt(square)
+    if settings.held >= 0:
+        value = spread(settings.held)
     if with_gradient:
         for row in range(
             priors.unit.size + tables.constants.size + settings.formulas.starts.size - 1
@@ -266,6 +270,8 @@ def _evaluate(
     log_joint = log_likelihood + log_prior + t - soft + damping + (settings.power - 1) * log_size
     height, base_slope = _student(settings, 0, t)
     log_base += height
+    if settings.held >= 0:
+        log_joint = log_likelihood + log_prior + height
     flattening, on_log_value = spread(0.0), beta * value * score
     for k in range(settings.flattening.shape[1]):
         rise, centre, width = (
@@ -282,9 +288,9 @@ def _evaluate(
     point.heights[2] = log_u - log_size
     point.heights[3] = 0.5 * log_u - settings.power * log_size - damping
 
-    if with_gradient and settings.conditional:
+    if with_gradient and (settings.conditional or settings.held >= 0):
         _through_nuisances(tables, settings, work, point)
-        point.gradient[0] = score
+        point.gradient[0] = score if settings.conditional else base_slope
     elif with_gradient:
         _through_size(tables, settings, work, (beta * (settings.power - 1) - on_log_value) / square)
         on_u = _through_nuisances(tables, settings, work, point) - 4 * beta * u / (

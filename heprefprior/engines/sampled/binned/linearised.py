@@ -73,7 +73,7 @@ class Linearised:
 
         self.statistic = self._solve(self.slope)
         """M⁻¹s: the score is about this times the counts' excess over their prior mean."""
-        self.drift = -self._transposed(self.statistic)
+        self.drift = -self.transposed(self.statistic)
         """How the posterior mode of z moves with σ, in the priors' widths."""
         self.information: Array = (self.statistic * self.slope).sum(axis=0)
 
@@ -92,7 +92,8 @@ class Linearised:
         local = self._around.to_bins @ self._each(self._local, z[shared:])
         return np.asarray(self._product(self._shared, z[:shared]) + local)
 
-    def _transposed(self, bins: Array) -> Array:
+    def transposed(self, bins: Array) -> Array:
+        """Aᵀ applied to each column."""
         local = self._each(self._local, bins[self._around.bins])
         return np.concatenate([self._product(self._shared.mT, bins), local])
 
@@ -107,16 +108,16 @@ class Linearised:
 
     def covariance(self, bins: Array) -> Array:
         """M applied to each column."""
-        return self._each(self.mean, bins) + self._apply(self._transposed(bins))
+        return self._each(self.mean, bins) + self._apply(self.transposed(bins))
 
     def velocity(self, momentum: Array) -> Array:
         """The posterior covariance of z, which is 1 − AᵀM⁻¹A, applied to each column."""
-        return momentum - self._transposed(self._solve(self._apply(momentum)))
+        return momentum - self.transposed(self._solve(self._apply(momentum)))
 
     def momentum(self, columns: int, rng: np.random.Generator) -> Array:
         """Normal draws whose covariance is the inverse of that: 1 + Aᵀ·diag(1/ν)·A."""
         noise = rng.standard_normal((len(self.mean), columns))
-        data = self._transposed(self._each(np.maximum(self.mean, _LEAST_VARIANCE) ** -0.5, noise))
+        data = self.transposed(self._each(np.maximum(self.mean, _LEAST_VARIANCE) ** -0.5, noise))
         return data + rng.standard_normal(data.shape)
 
     def conditional_widths(self) -> Array:

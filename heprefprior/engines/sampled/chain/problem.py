@@ -151,6 +151,14 @@ class SimulatedPrior(Protocol):
         ...
 
 
+class Observer(Protocol):
+    """Takes in all of one method's draws, as they come."""
+
+    def add(self, values: Array, nuisances: Array, weights: Array, units: Indices) -> None:
+        """Arrays end in (draws,). Draws of different units are independent."""
+        ...
+
+
 Quantiles: TypeAlias = Callable[[Array, Callable[[Array], Array] | None], Array]
 """Rough quantiles of a posterior so far, from probabilities and ln of a factor in σ."""
 

@@ -1,6 +1,8 @@
 """One method's way to its precision. It sees the same draws whichever others run beside it."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,9 +12,12 @@ from heprefprior._types import Array
 from heprefprior.engines.options import Options
 from heprefprior.engines.sampled.chain.accumulation import UNITS, Accumulator
 from heprefprior.engines.sampled.chain.estimate import Estimate
+from heprefprior.engines.sampled.chain.handover import Handover
 from heprefprior.engines.sampled.chain.problem import (
     Clock,
     LatestDraws,
+    Observer,
+    OutOfTime,
     Prescription,
     SimulatedPrior,
 )
@@ -43,11 +48,17 @@ class Sampled:
 
 class Progress:
     def __init__(
-        self, prescription: Prescription, sums: Accumulator, sampler: str, options: Options
+        self,
+        prescription: Prescription,
+        sums: Accumulator,
+        sampler: str,
+        options: Options,
+        observer: Observer | None,
     ) -> None:
         self._prescription, self._sums = prescription, sums
         self._sampler, self._options = sampler, options
         self._pulls = PullSums(prescription.joint)
+        self._handover = observer and Handover(observer, options)
         self._prior: SimulatedPrior | None = None
         self._refining = False
         self._next_check = 0.0
@@ -60,6 +71,8 @@ class Progress:
         sums, goal = self._sums, self._goal()
         self._refine(latest, clock)
         weights = weights[self._prescription.weighting]
+        if self._handover:
+            self._handover.add(replace(latest, weights=weights), self._prior)
         if self._prior is not None:
             weights = weights * np.exp(self._prior.log_factor(latest.value) - self._log_scale)
         self._pulls.add(latest.nuisances, weights, latest.units)
@@ -136,6 +149,8 @@ class Progress:
             requested_precision=asked,
             converged=not problems,
         )
+        if self._handover:
+            self._handover.flush(self._prior)
         draws, pulls = self._draws()
         warnings = (*self._prescription.warnings, *self._prescription.joint.warnings(draws))
         warnings += self._prescription.if_several_modes(self._prior) if sums.restarts else ()
@@ -160,3 +175,16 @@ class Progress:
 
 def no_estimate(end: str) -> HepRefPriorError:
     return HepRefPriorError(f"NOT CONVERGED: there is no estimate at all yet. {end}.")
+
+
+@contextmanager
+def budget(options: Options) -> Iterator[Clock]:
+    """A clock for work that has no result unless it is finished."""
+    try:
+        yield Clock(options.max_seconds)
+    except OutOfTime:
+        raise no_estimate(out_of_time(options)) from None
+
+
+def out_of_time(options: Options) -> str:
+    return f"The run reached max_seconds = {options.max_seconds:g}; raise it"

@@ -21,10 +21,11 @@ from heprefprior.engines.sampled.chain.problem import (
     Clock,
     Joint,
     LatestDraws,
+    Observer,
     OutOfTime,
     Prescription,
 )
-from heprefprior.engines.sampled.chain.progress import Progress, Sampled, no_estimate
+from heprefprior.engines.sampled.chain.progress import Progress, Sampled, no_estimate, out_of_time
 from heprefprior.engines.sampled.chain.tempering import Start, temper
 from heprefprior.errors import HepRefPriorError
 from heprefprior.samplers.protocol import Sampler
@@ -46,11 +47,12 @@ _SHORTER = 4  # are the chains of later populations
 class Run:
     """What the methods of one call share: the budget, and the start of each joint density."""
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: Options, observer: Observer | None = None) -> None:
+        self._observer = observer
         self._options, self._clock = options, Clock(options.max_seconds)
         self.precision = options.precision
         self._starts: dict[Joint, Start] = {}
-        self._out_of_time = f"The run reached max_seconds = {options.max_seconds:g}; raise it"
+        self._out_of_time = out_of_time(options)
 
     def start(self, joint: Joint) -> Start:
         if joint not in self._starts:
@@ -90,7 +92,10 @@ class Run:
                 raise
             return dict.fromkeys(prescriptions, error)
         sums = Accumulator(start, name)
-        running = {m: Progress(given, sums, name, options) for m, given in prescriptions.items()}
+        running = {
+            m: Progress(given, sums, name, options, self._observer)
+            for m, given in prescriptions.items()
+        }
         results: dict[Method, Sampled | HepRefPriorError] = {}
         end = f"The sampler {name!r} stopped of its own accord"
         try:

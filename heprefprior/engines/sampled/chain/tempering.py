@@ -105,7 +105,7 @@ def temper(joint: Joint, rng: np.random.Generator, clock: Clock) -> Start:
             # Stop when the flattening stays as it is, and the particles no longer climb.
             climb = heights.log_density.mean() - population.log_density.mean()
             doubt = 3 * heights.log_density.std() * np.sqrt(2 / weights.size)
-            settled = _effective(weights) > _SETTLED * weights.size and climb < doubt
+            settled = effective_size(weights) > _SETTLED * weights.size and climb < doubt
             if settled or sum(rung.stage.beta == 1 for rung in ladder) > _MOST_SETTLING_STAGES:
                 return Start(joint, tuple(ladder), population.points, _families(population.parents))
         if stage.beta > 0:
@@ -137,7 +137,7 @@ class _Population:
 
     def resample(self, stage: Stage, weights: Array) -> None:
         """Go on to a stage. The log density and its gradient are then those before the moves."""
-        self.parents.append(_resampled(weights, self._rng))
+        self.parents.append(resampled(weights, self._rng))
         self.points = points = self.points.take(self.parents[-1], axis=1)
         if stage.shear.any():
             points[1:] += np.outer(self.stage.shear - stage.shear, self._joint.ridge(points[0])[0])
@@ -176,19 +176,19 @@ def _first_points(joint: Joint, stage: Stage, rng: np.random.Generator) -> Array
     )
 
 
-def _normalised(log_weights: Array) -> Array:
+def normalised(log_weights: Array) -> Array:
     usable = np.where(log_weights < np.inf, log_weights, -np.inf)
     return np.asarray(np.exp(usable - usable.max()))
 
 
-def _effective(weights: Array) -> float:
+def effective_size(weights: Array) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
 def _weights(stage: Stage, following: Stage, heights: Heights) -> Array:
     change = following.flattening(heights.log_value) - stage.flattening(heights.log_value)
     with np.errstate(invalid="ignore"):
-        return _normalised((following.beta - stage.beta) * heights.log_ratio + change)
+        return normalised((following.beta - stage.beta) * heights.log_ratio + change)
 
 
 def _next_stage(joint: Joint, stage: Stage, heights: Heights) -> tuple[Stage, Array]:
@@ -197,7 +197,7 @@ def _next_stage(joint: Joint, stage: Stage, heights: Heights) -> tuple[Stage, Ar
     ratios = heights.log_ratio[allowed] - heights.log_ratio[allowed].max()
 
     def bearable(rise: float) -> bool:
-        return bool(_effective(np.exp(rise * ratios)) >= _KEPT * ratios.size)
+        return bool(effective_size(np.exp(rise * ratios)) >= _KEPT * ratios.size)
 
     beta = 1.0
     if not bearable(1 - stage.beta):
@@ -208,7 +208,7 @@ def _next_stage(joint: Joint, stage: Stage, heights: Heights) -> tuple[Stage, Ar
         beta = stage.beta + low
     plain = Stage(beta, Flattening.none(), stage.shear)
     sampled = _weights(stage, plain, heights)[allowed]
-    posterior = sampled * _normalised(beta * heights.log_weights[joint.weighting, allowed])
+    posterior = sampled * normalised(beta * heights.log_weights[joint.weighting, allowed])
     deep = beta == 1 and joint.tail_index > 2
     raised = flattening(heights.log_value[allowed], sampled, posterior + 1e-300, deep=deep)
     following = plain._replace(flattening=raised)
@@ -229,7 +229,7 @@ def _shear(joint: Joint, stage: Stage, points: Array, scale: Scale) -> Array:
     return np.asarray(stage.shear + covariances[1:] / covariances[0] / slope)
 
 
-def _resampled(weights: Array, rng: np.random.Generator) -> Indices:
+def resampled(weights: Array, rng: np.random.Generator) -> Indices:
     """Systematic resampling: each particle gets its expected number of copies, rounded."""
     levels = (np.arange(weights.size) + rng.uniform(1e-9, 1 - 1e-9)) / weights.size
     return np.asarray(np.searchsorted(np.cumsum(weights), levels * weights.sum()))
@@ -239,7 +239,7 @@ def _families(parents: list[Indices]) -> Indices:
     """Each particle's earliest ancestor, but not so early that too few families are left."""
     ancestors = np.arange(parents[0].size)
     for chosen in reversed(parents):
-        if _effective(np.bincount(chosen[ancestors]).astype(np.float64)) < _LEAST_FAMILIES:
+        if effective_size(np.bincount(chosen[ancestors]).astype(np.float64)) < _LEAST_FAMILIES:
             break
         ancestors = chosen[ancestors]
     return np.unique(ancestors, return_inverse=True)[1]

@@ -1,4 +1,4 @@
-"""Which systematics a robustness study removes together."""
+"""Groups of systematics, which a study removes or accounts for together."""
 
 import fnmatch
 import re

@@ -1,0 +1,1 @@
+"""Post-fit results, from the draws of one posterior."""

@@ -1,0 +1,197 @@
+"""One posterior, with sums over its draws that become the post-fit results."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from heprefprior._checks import choice
+from heprefprior._notes import NOT_CONVERGED, Note, report
+from heprefprior._types import METHODS, Array, Indices, Method
+from heprefprior.engines.api import exact_bins, observed_model, solve
+from heprefprior.engines.exact.draws import joint_draws
+from heprefprior.engines.options import (
+    DEFAULT_MAX_DRAWS,
+    DEFAULT_MAX_SECONDS,
+    DEFAULT_PRECISION,
+    DEFAULT_SEED,
+    Options,
+)
+from heprefprior.errors import HepRefPriorError
+from heprefprior.model.binned import Model
+from heprefprior.results.posterior import Posterior
+from heprefprior.results.postfit import (
+    DATA_STATISTICS,
+    MC_STATISTICS,
+    Alone,
+    Estimate,
+    FitChannel,
+    PostFit,
+    Process,
+)
+from heprefprior.results.prediction import PredictionSums, prefit
+from heprefprior.samplers.protocol import Sampler
+from heprefprior.studies.groups import acting, chosen_groups, own_groups
+from heprefprior.studies.postfit.channels import alone
+from heprefprior.studies.postfit.covariances import Covariances
+from heprefprior.studies.postfit.goodness import Goodness
+
+# Yields cost more than a draw does. They take the draws that this work allows, or at least these.
+_YIELD_WORK, _YIELD_DRAWS = 2**22, 2048
+_MEANS_AT_ONCE = 2**20
+_UNKNOWN = Estimate(math.nan, math.nan)
+
+
+def postfit(
+    model: Model,
+    method: Method = "method1",
+    *,
+    groups: Mapping[str, str | Iterable[str]] | None = None,
+    channels_alone: bool = False,
+    sampler: str | Sampler | None = None,
+    precision: float = DEFAULT_PRECISION,
+    seed: int = DEFAULT_SEED,
+    max_draws: int = DEFAULT_MAX_DRAWS,
+    max_seconds: float = DEFAULT_MAX_SECONDS,
+    progress: bool = True,
+) -> PostFit:
+    """The posterior with its yields, p-values, impacts, breakdown and correlations.
+
+    Args:
+        model: a binned model with data.
+        method: "method1", "method2" or "flat".
+        groups: names for the systematics that the breakdown takes together, each with names or
+            globs. By default, the model's own groups and then the systematics that are in none.
+        channels_alone: whether to add σ from each channel alone, which takes a rough run for each.
+        sampler: a sampler's name, or a sampler. Giving one forces the sampled route.
+        precision: the relative Monte Carlo error to reach on the 95% limit. All the other errors
+            fall in proportion to it.
+        seed: of all random numbers.
+        max_draws: the budget of a run in draws.
+        max_seconds: the budget of a run in time.
+        progress: whether to show a progress bar on a terminal.
+
+    Raises:
+        ImproperPosteriorError: if this method has no posterior for this model.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> fit = hrp.postfit(hrp.counting(observed=9, signal=1.0, background=0.0), "flat")
+        >>> fit.total.mean.round(3), (fit.total.std**2).round(3)
+        (array([10.]), array([10.]))
+    """
+    model, method = observed_model(model, "postfit"), choice(method, METHODS, "method")
+    options = Options(sampler, precision, seed, max_draws, max_seconds, progress)
+    sums = _Sums(model, _groups(model, groups), options)
+    posterior = _posterior(model, method, options, sums)
+    singles: list[Alone | None] = [None] * len(model.channels)
+    warnings = posterior.warnings
+    if channels_alone:
+        singles[:], further = alone(model, posterior, options)
+        warnings += further
+
+    overall, *p_values = sums.goodness.p_values()
+    channels = (
+        FitChannel(c.name, np.array(c.observed), c.edges, c.axis_label, c.bin_labels, c.axes, *own)
+        for c, *own in zip(model.channels, p_values, singles, strict=True)
+    )
+    samples = [sample for channel in model.channels for sample in channel.samples]
+    impacts, (rest, shares) = sums.covariances.impacts(), sums.covariances.shares()
+    names, correlation, correlation_error = sums.covariances.correlation(impacts)
+    fit = PostFit(
+        posterior,
+        tuple(channels),
+        tuple({s.name: Process(s.name, s.role, s.label) for s in samples}.values()),
+        prefit(model, options.seed),
+        sums.yields.prediction(),
+        overall.value,
+        overall.error,
+        impacts,
+        {DATA_STATISTICS: rest, **dict(sorted(shares.items(), key=lambda s: -s[1].value))},
+        (model.parameter.name, *names),
+        correlation,
+        correlation_error,
+        warnings,
+        model.inputs,
+    )
+    fit = _within_reason(fit)
+    report(fit.warnings[len(model.warnings) :])
+    return fit
+
+
+class _Sums:
+    """An `Observer`."""
+
+    def __init__(self, model: Model, groups: Mapping[str, set[str]], options: Options) -> None:
+        self.rng, self._bins = np.random.default_rng([options.seed, 6]), model.size
+        self.yields, self.goodness = PredictionSums(model), Goodness(model, self.rng)
+        self.covariances = Covariances(model, groups)
+        self.effort = (DEFAULT_PRECISION / options.precision) ** 2
+        self.share = 0.0
+        """Of the draws, that the yields take."""
+
+    def add(self, values: Array, nuisances: Array, weights: Array, units: Indices) -> None:
+        self.covariances.add(values, nuisances, weights, units)
+        wanted = max(
+            self.effort * _YIELD_WORK / self.yields.work, max(self.effort, 1) * _YIELD_DRAWS
+        )
+        self.share = self.share or wanted / values.size
+        kept = np.flatnonzero(self.rng.random(values.size) < self.share)
+        for part in np.array_split(kept, 1 + kept.size * self._bins // _MEANS_AT_ONCE):
+            if part.size:
+                given = weights[part], units[part]
+                self.goodness.add(self.yields.add(values[part], nuisances[:, part], *given), *given)
+
+
+def _posterior(model: Model, method: Method, options: Options, sums: _Sums) -> Posterior:
+    bins = exact_bins(model, options)
+    if bins is None:
+        from heprefprior.engines.sampled import route  # its imports would slow the exact route
+
+        found = route.posteriors(model, [method], options, observer=sums)[method]
+    else:
+        found = solve(model, [method], options)[method]
+    if isinstance(found, HepRefPriorError):
+        raise found
+    if bins is not None:
+        sums.share = 1.0
+        for batch in joint_draws(model, bins, found, sums.rng, sums.effort):
+            sums.add(*batch)
+    return found
+
+
+def _groups(model: Model, given: object) -> dict[str, set[str]]:
+    nuisances, yields = acting(model), model._yields
+    groups = own_groups(nuisances) if given is None else chosen_groups(given, nuisances)
+    taken = (DATA_STATISTICS, MC_STATISTICS)
+    groups = {f"{name} (group)" if name in taken else name: own for name, own in groups.items()}
+    per_bin = {n.name for n in nuisances if n.mc_stat} | set(yields.names[yields.named :])
+    return ({MC_STATISTICS: per_bin} if per_bin else {}) | groups
+
+
+def _within_reason(fit: PostFit) -> PostFit:
+    """Without the numbers that do not exist, and with a warning that says so."""
+    if not fit.impacts:
+        return fit
+    if math.isfinite(fit.posterior.std()):
+        if lacking := [repr(name) for name, s in fit.breakdown.items() if math.isnan(s.value)]:
+            problem = "NOT CONVERGED: there are too few draws for these shares of the variance"
+            note = Note(NOT_CONVERGED, problem, lacking, "Ask for a smaller precision")
+            return replace(fit, warnings=(*fit.warnings, note))
+        return fit
+    correlation, error = fit.correlation.copy(), fit.correlation_error.copy()
+    correlation[0, 1:] = correlation[1:, 0] = error[0, 1:] = error[1:, 0] = np.nan
+    note = Note(
+        "no-variance",
+        f"The tail of the posterior is so heavy that {fit.parameter.name} has no variance",
+        treatment="Its impacts, breakdown and correlations are left out. The yields hold",
+    )
+    return replace(
+        fit,
+        impacts=dict.fromkeys(fit.impacts, _UNKNOWN),
+        breakdown=dict.fromkeys(fit.breakdown, _UNKNOWN),
+        correlation=correlation,
+        correlation_error=error,
+        warnings=(*fit.warnings, note),
+    )
