@@ -1,18 +1,19 @@
 """Plots of posteriors and priors."""
 
 from collections.abc import Iterable, Mapping
-from typing import Literal, Unpack
+from typing import Any, Literal, Unpack
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from heprefprior._checks import floats, probability
+from heprefprior._checks import floats, number, probability
 from heprefprior._types import Array
 from heprefprior.errors import InputError
 from heprefprior.plot._frame import Frame, frame
 from heprefprior.plot._series import common_parameter, series
 from heprefprior.plot._style import Look, LookOptions
-from heprefprior.plot._text import equals, plain, symbol, with_unit
+from heprefprior.plot._text import equals, estimate_text, limit_text, plain, symbol, with_unit
+from heprefprior.plot._theory import THEORY, THEORY_BAND, Uncertainty, band_factors
 from heprefprior.results.histogram import bulk
 from heprefprior.results.posterior import IntervalKind, Posterior
 from heprefprior.results.prior import Prior
@@ -30,6 +31,12 @@ _LOG_OUTSIDE = 2e-3
 _WIDEST_LINEAR, _WIDEST = 50.0, 1e15
 # A curve that diverges at zero leaves the plot at this fraction of the range.
 _DIVERGENCE_CUT = 0.01
+# The estimate that goes with each kind of interval.
+_ESTIMATES = {
+    "central": ("Median", Posterior.median),
+    "shortest": ("Mode", Posterior.mode),
+    "intrinsic": ("Intrinsic estimate", Posterior.intrinsic_estimate),
+}
 
 
 def posterior(
@@ -41,22 +48,45 @@ def posterior(
     x_range: tuple[float, float] | None = None,
     log_x: bool | None = None,
     log_y: bool = False,
+    numbers: bool = False,
+    theory: float | None = None,
+    theory_band: Uncertainty | None = None,
     **look: Unpack[LookOptions],
 ) -> Axes:
     """Draw posterior densities. The keys of a mapping name them in the legend.
 
-    The ends of each one's region of probability `cl` are marked, and the first one's is shaded.
-    `kind` is "upper" for an upper limit, or a kind of interval. `cl=None` marks nothing.
-    Unless `log_x` says otherwise, the x axis is logarithmic if a heavy tail would hide the peaks.
+    Args:
+        posteriors: one posterior, a list or a mapping.
+        ax: the axes to draw on; by default those of a new figure.
+        cl: the probability of the region whose ends are marked. The first posterior's is shaded.
+            None marks nothing.
+        kind: "upper" for an upper limit, or a kind of interval.
+        x_range: the ends of the x axis.
+        log_x: by default, the x axis is logarithmic if a heavy tail would hide the peaks.
+        log_y: whether the y axis is logarithmic.
+        numbers: whether the legend gives each limit, or each estimate with its interval.
+        theory: the predicted value, which is drawn as a vertical line.
+        theory_band: its relative uncertainty, or a pair (down, up).
+        look: the style, labels and texts, as described in `heprefprior.plot`.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> result = hrp.posterior(hrp.counting(observed=9, signal=1, background=3))
+        >>> ax = hrp.plot.posterior(result, numbers=True, theory=5, theory_band=0.1)
     """
     curves = series(posteriors, Posterior)
     results = [curve.result for curve in curves]
     parameter = common_parameter(results)
     regions = [] if cl is None else [_region(result, cl, kind) for result in results]
+    if numbers and cl is None:
+        raise InputError("numbers needs a cl: they are the limit or the interval of that level")
+    predicted = _predicted(theory, theory_band)
     if x_range is not None:
         start, stop = _checked_range(x_range, bool(log_x))
+        if predicted and not start <= predicted[0] <= stop:
+            raise InputError(f"theory = {theory!r} lies outside x_range = {x_range!r}")
     else:
-        start, stop, log_x = _own_range(results, [high for _, high in regions], log_x)
+        start, stop, log_x = _own_range(results, [high for _, high in regions], predicted, log_x)
     grid = np.geomspace(start, stop, _POINTS) if log_x else np.linspace(start, stop, _POINTS)
 
     with frame(ax, Look(**look)) as plot:
@@ -69,7 +99,8 @@ def posterior(
             x = np.maximum(x, 1e-9 * x[1])
             y = result.pdf(x)
             line = plot.line(look_index)
-            plot.entry(plot.ax.plot(x, y, **line)[0], name)
+            quoted = f"\n{_quoted(result, regions[index], kind)}" if numbers else ""
+            plot.entry(plot.ax.plot(x, y, **line)[0], name + quoted)
             plot.runaways.append(plot.ax.lines[-1])
             drawn.append((x, y, bool(np.isinf(result.pdf(0.0))) and start == 0))
             if regions:
@@ -82,8 +113,12 @@ def posterior(
             inside = (x >= low) & (x <= high)
             shade = plot.ax.fill_between(x, y, where=inside, color=colour, alpha=0.2, linewidth=0)
             what = "upper limit" if kind == "upper" else f"{kind} interval"
-            plot.entry(shade, f"{percent(cl)} {what}")
+            estimate = f"{_ESTIMATES[kind][0]}, " if numbers and kind != "upper" else ""
+            plot.entry(shade, f"{estimate}{percent(cl)} {what}")
         _set_heights(plot, drawn, log_y=log_y)
+        if predicted:
+            value = f"\n{equals(parameter, predicted[0])}" if numbers else ""
+            _draw_theory(plot, predicted, f"Theory{value}")
         per_unit = f" [1/{_bracketed(plain(parameter.unit))}]" if parameter.unit else ""
         return plot.finish(with_unit(symbol(parameter), parameter), f"Posterior density{per_unit}")
 
@@ -131,19 +166,58 @@ def prior(
 
 
 def _own_range(
-    results: list[Posterior], marks: list[float], log_x: bool | None
+    results: list[Posterior], marks: list[float], predicted: list[float], log_x: bool | None
 ) -> tuple[float, float, bool]:
     """A range that shows the peaks and the marks, and whether it is logarithmic."""
     densities = [result._density for result in results]
     peak = max(float(np.exp(d.log_x[np.argmax(d.log_density)])) for d in densities)
     start, stop = bulk(densities)
+    marks = marks + predicted
     stop = max([stop, *(start + 1.1 * (mark - start) for mark in marks)])
     if log_x is None:
         log_x = stop > _WIDEST_LINEAR * peak
     if log_x:
         ends = np.array([result.ppf([_LOG_OUTSIDE, 1 - _LOG_OUTSIDE]) for result in results])
         start, stop = ends.min(), max([min(ends.max(), 10 * stop), *(1.1 * mark for mark in marks)])
+    if predicted:
+        lowest = min(predicted)
+        start = min(start, lowest / 1.5 if log_x else max(lowest - 0.08 * (stop - lowest), 0))
     return start, min(stop, _WIDEST * peak), log_x
+
+
+def _predicted(theory: float | None, band: Uncertainty | None) -> list[float]:
+    """The predicted value and the edges of its band, as far as they are given."""
+    if theory is None:
+        if band is not None:
+            raise InputError("theory_band needs a theory")
+        return []
+    value = number(theory, "theory", above=0)
+    return [value, *([] if band is None else value * band_factors(band))]
+
+
+def _draw_theory(plot: Frame, predicted: list[float], name: str) -> None:
+    """As high as the curves, so that the legend has room above."""
+    (value, *edges), heights = predicted, plot.ax.get_ylim()
+    heights = (heights[0], heights[1] / 1.04)
+    look: dict[str, Any] = {"color": THEORY, "linestyle": "-.", "linewidth": plot.width}
+    (line,) = plot.ax.plot([value, value], heights, **look)
+    if edges:
+        plot.entry((line, plot.ax.fill_betweenx(heights, edges[0], edges[1], **THEORY_BAND)), name)
+    else:
+        plot.entry(line, name)
+    plot.keep_clear(predicted, heights[1])
+
+
+def _quoted(result: Posterior, region: tuple[float, float], kind: str) -> str:
+    """The limit, or the estimate and its interval, with no digit that is only sampling noise."""
+    low, high = region
+    noise = float(result.ppf_error(result.cdf([end for end in region if end > 0])).max())
+    if kind == "upper":
+        width = float(np.ptp(result.interval()))
+        text = f"< {limit_text(high, width, noise)}"
+    else:
+        text = f"= {estimate_text(_ESTIMATES[kind][1](result), low, high, noise)}"
+    return f"{symbol(result.parameter)} {text} {plain(result.parameter.unit)}".rstrip()
 
 
 def _region(

@@ -9,6 +9,7 @@ import matplotlib as mpl
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
@@ -19,11 +20,12 @@ from numpy.typing import ArrayLike
 from heprefprior._types import Array
 from heprefprior.errors import InputError
 from heprefprior.plot import _ticks
+from heprefprior.plot._additions import KeptLegend, keep_fonts
 from heprefprior.plot._style import Look, apply_to_frame
 from heprefprior.plot._text import Wording, plain
 
-# From Okabe and Ito's palette for the colour-blind. Each colour goes with its own dashes and
-# marker, which tell the curves apart in grey.
+# From Okabe and Ito's palette for the colour-blind, for styles without a colour cycle. Each colour
+# goes with its own dashes and marker, which tell the curves apart in grey.
 COLOURS = ("#0072b2", "#d55e00", "#000000", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 DASHES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
 MARKERS = ("o", "s", "^", "D", "v", "P")
@@ -32,6 +34,15 @@ GREEN, YELLOW = "#2ca25f", "#ffdf4f"
 
 # Columns and relative font size, in the order of preference.
 _LEGEND_SHAPES = ((1, 1.0), (1, 0.85), (2, 0.85), (1, 0.7), (2, 0.7), (3, 0.6), (2, 0.55))
+_LEGEND_SPACING: dict[str, Any] = {
+    "alignment": "left",
+    "frameon": False,
+    "borderpad": 0.1,
+    "labelspacing": 0.3,
+    "columnspacing": 1.0,
+    "handlelength": 1.8,
+    "handletextpad": 0.5,
+}
 _LOWEST_LEGEND = 0.55
 """The fraction of the height that the legend leaves to the data, at least."""
 _CLEARANCE = 0.03
@@ -54,10 +65,15 @@ class Frame:
     say: Wording
     """Gives the user's replacement for a text. The frame applies it to the legend, to names on an
     axis, and to the axis labels and the `texts` of every panel, so a plot seldom needs to."""
+    colours: Sequence[str] = COLOURS
+    """The style's colour cycle."""
+    _legend_keywords: dict[str, Any] = field(default_factory=dict)
     _entries: list[tuple[Any, str]] = field(default_factory=list)
     _skyline: list[tuple[Array, Array]] = field(default_factory=list)
     runaways: list[Line2D] = field(default_factory=list)
     """Curves that may leave the plot at the top. They end below any text that is in their way."""
+    runaway_bands: list[tuple[Any, Array, Array, Array]] = field(default_factory=list)
+    """The same for bands: what `fill_between` returned, with its x and its two edges."""
     side_panels: list[Axes] = field(default_factory=list)
 
     @property
@@ -67,13 +83,13 @@ class Frame:
 
     def line(self, index: int) -> dict[str, Any]:
         """The look of the index-th curve."""
-        colour, dashes = COLOURS[index % len(COLOURS)], DASHES[index % len(DASHES)]
+        colour, dashes = self.colours[index % len(self.colours)], DASHES[index % len(DASHES)]
         return {"color": colour, "linestyle": dashes, "linewidth": self.width}
 
     def points(self, index: int = 0, *, colour: str | None = None) -> dict[str, Any]:
         """The look of the index-th set of points with error bars."""
         return {
-            "color": colour or COLOURS[index % len(COLOURS)],
+            "color": colour or self.colours[index % len(self.colours)],
             "marker": MARKERS[index % len(MARKERS)],
             "markersize": 0.42 * self.size,
             "markeredgewidth": 0,
@@ -134,9 +150,14 @@ class Frame:
         boxes = [box for box in boxes if box.y0 < 1 - _CLEARANCE]
         if self._entries or title:
             boxes += self._place_legend(title, boxes)
+        KeptLegend(self.ax, self._entries, self._legend_keywords)
         self._make_room(boxes)
         for line in self.runaways:
-            self._stop_short(line, boxes)
+            x, y = np.asarray(line.get_xydata()).T
+            line.set_ydata(np.where(y < self._ceiling(x, y, boxes), y, np.nan))
+        for band, x, lower, upper in self.runaway_bands:
+            ceiling = min(self._ceiling(x, edge, boxes) for edge in (lower, upper))
+            band.set_data(x, np.minimum(lower, ceiling), np.minimum(upper, ceiling))
         if named != "y":
             _ticks.format_numbers(self.ax.yaxis)
             _ticks.thin_out(self.ax.yaxis)
@@ -169,27 +190,16 @@ class Frame:
         margin = max(0.9, 0.4 + inward * mpl.rcParams["ytick.major.size"] / self.size)
 
         def legend(columns: int, scale: float, corner: Any, anchor: tuple[float, float]) -> Legend:
-            made = self.ax.legend(
-                handles,
-                ["entry"] * len(texts),  # matplotlib 3.9 drops those that start with an underscore
-                title=title,
-                ncols=columns,
-                loc=corner,
-                bbox_to_anchor=anchor,
-                fontsize=scale * self.size,
-                title_fontsize=scale * self.size,
-                alignment="left",
-                frameon=False,
-                borderpad=0.1,
-                borderaxespad=margin / scale,
-                labelspacing=0.3,
-                columnspacing=1.0,
-                handlelength=1.8,
-                handletextpad=0.5,
-            )
-            for artist, text in zip(made.get_texts(), texts, strict=True):
-                artist.set_text(text)
-            return made
+            self._legend_keywords = _LEGEND_SPACING | {
+                "title": title,
+                "ncols": columns,
+                "loc": corner,
+                "bbox_to_anchor": anchor,
+                "fontsize": scale * self.size,
+                "title_fontsize": scale * self.size,
+                "borderaxespad": margin / scale,
+            }
+            return Axes.legend(self.ax, handles, texts, **self._legend_keywords)
 
         for top in dict.fromkeys([1.0, min((box.y0 for box in taken), default=1.0)]):
             for columns, scale in _LEGEND_SHAPES:
@@ -207,12 +217,12 @@ class Frame:
             )
         return []
 
-    def _stop_short(self, line: Line2D, boxes: Sequence[Bbox]) -> None:
-        points = np.asarray(line.get_xydata())
-        places = (self.ax.transScale + self.ax.transLimits).transform(points)
+    def _ceiling(self, x: Array, y: Array, boxes: Sequence[Bbox]) -> float:
+        """The height at which a curve must end so that it meets none of the boxes."""
+        to_axes = self.ax.transScale + self.ax.transLimits
+        places = to_axes.transform(np.column_stack([x, y]))
         met = [box.y0 for box in boxes if box.padded(_CLEARANCE / 3).count_contains(places)]
-        if met:
-            line.set_ydata(np.where(places[:, 1] < min(met) - _CLEARANCE / 3, points[:, 1], np.nan))
+        return to_axes.inverted().transform((0.5, min(met) - _CLEARANCE / 3))[1] if met else np.inf
 
     def _make_room(self, boxes: Sequence[Bbox]) -> None:
         """Raise the top of the axes until all that is to be kept clear is under the boxes."""
@@ -247,37 +257,37 @@ def frame(
     if not isinstance(ax, Axes | None):
         raise InputError(f"ax must be matplotlib axes; got {ax!r}")
     say = Wording(look.text)
-    with mpl.rc_context(look.settings(ax)):
-        size = FontProperties(size=mpl.rcParams["legend.fontsize"]).get_size_in_points()
-        owned = ax is None
-        lower = ratio if isinstance(ratio, Axes) else None
-        if ax is None:
-            ax, lower = _new_axes(ratio=bool(ratio), inches=(rows + 9) * size / 72 if rows else 0)
-        try:
-            if look.style != "none":
-                for panel in filter(None, (ax, lower)):
+    settings = look.settings(ax)
+    owned = ax is None
+    # The first figure starts the backend, which in a notebook changes the settings that make
+    # figures show. That must happen outside the context, or they would be undone with the style.
+    figure: Any = plt.figure(layout="none") if ax is None else ax.figure
+    try:
+        with mpl.rc_context(settings):
+            size = FontProperties(size=mpl.rcParams["legend.fontsize"]).get_size_in_points()
+            lower = ratio if isinstance(ratio, Axes) else None
+            if ax is None:
+                inches = (rows + 9) * size / 72 if rows else 0
+                ax, lower = _new_axes(figure, ratio=bool(ratio), inches=inches)
+            for panel in filter(None, (ax, lower)):
+                if look.style != "none":
                     apply_to_frame(panel)
+                keep_fonts(panel, settings)
             label = look.draw_label(ax, size, say)
             if owned:
-                figure: Any = ax.figure
                 figure.set_layout_engine("constrained", h_pad=size / 200, w_pad=size / 200)
-            yield Frame(ax, lower, size, label, owned, say)
+            yield Frame(ax, lower, size, label, owned, say, look.colours() or COLOURS)
             say.check()
-        except BaseException:
-            if owned:
-                plt.close(ax.figure.figure)
-            raise
+    except BaseException:
+        if owned:
+            plt.close(figure)
+        raise
 
 
-def _new_axes(*, ratio: bool, inches: float) -> tuple[Axes, Axes | None]:
+def _new_axes(figure: Figure, *, ratio: bool, inches: float) -> tuple[Axes, Axes | None]:
     width, height = mpl.rcParams["figure.figsize"]
+    figure.set_size_inches(width, max(height, 0.92 * width if ratio else inches))
     if not ratio:
-        return plt.subplots(figsize=(width, max(height, inches)), layout="none")[1], None
-    _, (upper, lower) = plt.subplots(
-        2,
-        sharex=True,
-        figsize=(width, max(height, 0.92 * width)),
-        height_ratios=(1, _RATIO_HEIGHT),
-        layout="none",
-    )
+        return figure.subplots(), None
+    upper, lower = figure.subplots(2, sharex=True, height_ratios=(1, _RATIO_HEIGHT))
     return upper, lower

@@ -1,22 +1,25 @@
 """Limits over signal hypotheses, with the green and yellow bands of the expected ones."""
 
+from collections.abc import Mapping
 from typing import Any, Literal, Unpack
 
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
-from heprefprior._checks import choice
+from heprefprior._checks import choice, floats, listed
 from heprefprior._types import Array
 from heprefprior.errors import InputError
 from heprefprior.plot._frame import GREEN, YELLOW, Frame, frame
 from heprefprior.plot._plane import draw_plane
-from heprefprior.plot._series import marked
+from heprefprior.plot._series import LEGEND_NAMES, marked
 from heprefprior.plot._style import Look, LookOptions
 from heprefprior.plot._text import plain, symbol, typeset, with_unit
+from heprefprior.plot._theory import THEORY, THEORY_BAND, Uncertainty, band_factors
 from heprefprior.results.scan import Scan
-from heprefprior.results.tables import METHOD_NAMES, percent
+from heprefprior.results.tables import percent
 
-_THEORY = "#b2182b"
+_CURVE_POINTS = 400
 _HALF_COLUMN = 0.42
 _WIDE_RANGE = 30.0
 """Limits that span more than this factor get a logarithmic axis."""
@@ -31,20 +34,40 @@ def scan(
     y_label: str | None = None,
     log_x: bool = False,
     log_y: bool | None = None,
+    theory_band: Uncertainty | Mapping[Any, Uncertainty] | None = None,
     **look: Unpack[LookOptions],
 ) -> Axes:
     """Draw observed and expected limits, the theory curve, and where they cross it.
 
-    Points that do not lie along one numerical axis stand side by side. Unless `log_y` says
-    otherwise, the axis of the limits is logarithmic if they span a wide range.
+    Between the points, the logarithm of each curve is a straight line, as it is for the crossings.
+    Points that do not lie along one numerical axis stand side by side.
 
-    `kind="plane"` shows the limits over two coordinates as colours and, if the scan has a theory,
-    the contours on which they equal it. `x_label` and `y_label` are typeset, and replace the
-    labels of the axes.
+    Args:
+        result: the scan.
+        ax: the axes to draw on; by default those of a new figure.
+        kind: "plane" shows the limits over two coordinates as colours and, if the scan has a
+            theory, the contours on which they equal it.
+        x_label: replaces the label of the x axis, and is typeset.
+        y_label: the same for the y axis.
+        log_x: whether the x axis is logarithmic.
+        log_y: by default, the axis of the limits is logarithmic if they span a wide range.
+        theory_band: the relative uncertainty of the theory, or a pair (down, up), or a mapping to
+            either from the coordinate. If the points stand side by side, its keys are their names.
+        look: the style, labels and texts, as described in `heprefprior.plot`.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> models = {m: hrp.counting(observed=3, signal=m / 100, background=3) for m in (100, 900)}
+        >>> result = hrp.scan(models, theory={100: 20, 900: 0.1})
+        >>> ax = hrp.plot.scan(result, x_label="Mass [GeV]", theory_band=0.15)
     """
     if not isinstance(result, Scan):
         raise InputError(f"this plot takes a Scan; got {type(result).__name__}")
     plane = choice(kind, ("bands", "plane"), "kind") == "plane"
+    if theory_band is not None and plane:
+        raise InputError("theory_band needs kind='bands'")
+    if theory_band is not None and not (result.theory or any(p.theory for p in result.points)):
+        raise InputError("theory_band needs a scan with a theory")
     own = [typeset(x_label, "x_label"), typeset(y_label, "y_label")]
     style = Look(**look)
     with frame(ax, style) as plot:
@@ -52,11 +75,11 @@ def scan(
             styled = style.style != "none"
             labels = draw_plane(plot, result, log_x=log_x, log_y=bool(log_y), styled=styled)
         else:
-            labels = _draw_bands(plot, result, log_x=log_x, log_y=log_y)
+            labels = _draw_bands(plot, result, theory_band, log_x=log_x, log_y=log_y)
         return plot.finish(
             labels[0] if x_label is None else own[0],
             labels[1] if y_label is None else own[1],
-            title=marked(METHOD_NAMES[result.method], result),
+            title=marked(LEGEND_NAMES[result.method], result),
             named="" if plane or _along_an_axis(result) else "x",
         )
 
@@ -65,7 +88,9 @@ def _along_an_axis(result: Scan) -> bool:
     return result.axis is not None and len(result.points) > 1
 
 
-def _draw_bands(plot: Frame, result: Scan, *, log_x: bool, log_y: bool | None) -> tuple[str, str]:
+def _draw_bands(
+    plot: Frame, result: Scan, theory_band: object, *, log_x: bool, log_y: bool | None
+) -> tuple[str, str]:
     """Returns the labels of the two axes."""
     points = result.points
     bands = np.array([point.expected for point in points])
@@ -86,8 +111,9 @@ def _draw_bands(plot: Frame, result: Scan, *, log_x: bool, log_y: bool | None) -
         x = np.arange(len(points), dtype=float)
         plot.ax.set_xlim(-0.6, x.size - 0.4)
         xlabel, names = _point_names(result)
-    _draw_limits(plot, x, bands, observed, joined=along)
-    theory_x, theory = _draw_theory(plot, result, x, joined=along)
+    grid = _grid(result, x, log_x) if along else None
+    _draw_limits(plot, x, bands, observed, grid)
+    theory_x, theory = _draw_theory(plot, result, x, grid, theory_band)
     if theory.size:  # at least a part of it is in view
         low, high = min(low, theory.max()), max(high, theory.min())
         plot.keep_clear(theory_x, theory if theory.max() < 3 * high else np.minimum(theory, high))
@@ -102,16 +128,39 @@ def _draw_bands(plot: Frame, result: Scan, *, log_x: bool, log_y: bool | None) -
     return xlabel, ylabel
 
 
-def _draw_limits(plot: Frame, x: Array, bands: Array, observed: Array, *, joined: bool) -> None:
+def _grid(result: Scan, x: Array, log_x: bool) -> Array:
+    """Where the curves are drawn: finely, and through each of their nodes and crossings."""
+    fine = (np.geomspace if log_x else np.linspace)(x.min(), x.max(), _CURVE_POINTS)
+    nodes = [node for node, _ in result.theory] + [c.coordinate for c in result.crossings]
+    return np.unique(np.clip(np.concatenate([fine, x, nodes]), x.min(), x.max()))
+
+
+def _between(places: ArrayLike, nodes: Array, values: Array) -> Array:
+    """Interpolated as for the crossings: the logarithm is straight from node to node."""
+    return np.asarray(np.exp(np.interp(np.asarray(places), nodes, np.log(values))))
+
+
+def _columns(x: Array) -> Array:
+    """Each point as a flat piece, with a gap after it."""
+    return np.asarray(x[:, None] + [-_HALF_COLUMN, _HALF_COLUMN, np.nan]).ravel()
+
+
+def _draw_limits(plot: Frame, x: Array, bands: Array, observed: Array, grid: Array | None) -> None:
+    """As curves over `grid`, or side by side if there is none."""
     line: dict[str, Any] = {"color": "black", "linewidth": plot.width}
     if np.isfinite(observed).any():
-        size = 0.42 * plot.size * min(1.0, (30 / x.size) ** 0.5)
-        dots = plot.ax.plot(x, observed, "o-" if joined else "o", ms=size, zorder=4, **line)
-        plot.entry(dots[0], "Observed")
-        plot.keep_clear(x, observed)
-    if not joined:  # each point becomes a flat piece, with a gap after it
-        x = (x[:, None] + [-_HALF_COLUMN, _HALF_COLUMN, np.nan]).ravel()
-        bands = np.repeat(bands, 3, axis=0)
+        dots = {**line, "ms": 0.42 * plot.size * min(1.0, (30 / x.size) ** 0.5), "zorder": 4}
+        if grid is None:
+            (curve,) = plot.ax.plot(x, observed, "o", **dots)
+        else:
+            dots["markevery"] = np.searchsorted(grid, x).tolist()
+            (curve,) = plot.ax.plot(grid, _between(grid, x, observed), "o-", **dots)
+        plot.entry(curve, "Observed")
+        plot.keep_clear(*curve.get_data())
+    if grid is None:
+        x, bands = _columns(x), np.repeat(bands, 3, axis=0)
+    else:
+        x, bands = grid, np.column_stack([_between(grid, x, band) for band in bands.T])
     wide = plot.ax.fill_between(x, bands[:, 0], bands[:, 4], color=YELLOW, linewidth=0)
     narrow = plot.ax.fill_between(x, bands[:, 1], bands[:, 3], color=GREEN, linewidth=0)
     plot.entry(plot.ax.plot(x, bands[:, 2], "--", **line)[0], "Median expected")
@@ -120,31 +169,62 @@ def _draw_limits(plot: Frame, x: Array, bands: Array, observed: Array, *, joined
     plot.keep_clear(x, bands[:, 4])
 
 
-def _draw_theory(plot: Frame, result: Scan, x: Array, *, joined: bool) -> tuple[Array, Array]:
-    """Draw the theory and the crossings, and return the part of the theory within the x range."""
-    look: dict[str, Any] = {"color": _THEORY, "linewidth": plot.width, "zorder": 3}
-    if joined and result.theory:
+def _draw_theory(
+    plot: Frame, result: Scan, x: Array, grid: Array | None, uncertainty: object
+) -> tuple[Array, Array]:
+    """Draw the theory, its band and the crossings. Returns the theory's upper edge in the range."""
+    look: dict[str, Any] = {"color": THEORY, "linewidth": plot.width, "zorder": 3}
+    keys: Array | list[str]
+    if grid is not None and result.theory:
         nodes, values = np.array(result.theory).T
-        start, stop = max(nodes[0], x.min()), min(nodes[-1], x.max())
-        x = np.linspace(start, stop, 500) if start < stop else np.array([])
-        theory = np.exp(np.interp(x, nodes, np.log(values)))
+        keys = x = grid[(grid >= nodes[0]) & (grid <= nodes[-1])]
+        theory = _between(x, nodes, values)
         look["linestyle"] = "-."
     else:
-        theory = np.array([point.theory for point in result.points], dtype=float)
-        x, theory = x[np.isfinite(theory)], theory[np.isfinite(theory)]
-        look |= {"linestyle": "none", "marker": "x", "ms": 0.5 * plot.size, "mew": 0.8 * plot.width}
-    if theory.size:
-        (curve,) = plot.ax.plot(x, theory, **look)
+        known = [point for point in result.points if point.theory is not None]
+        keys = [point.name for point in known for _ in range(3)]
+        x = _columns(x[[point.theory is not None for point in result.points]])
+        theory = np.repeat(np.array([point.theory for point in known], dtype=float), 3)
+    if not theory.size:
+        return x, theory
+    (curve,) = plot.ax.plot(x, theory, **look)
+    plot.runaways.append(curve)
+    upper = theory
+    if uncertainty is None:
         plot.entry(curve, "Theory")
-        plot.runaways.append(curve)
-    for limit, face in (("observed", _THEORY), ("expected", "white")):
-        places = [crossing.coordinate for crossing in result.crossings if crossing.limit == limit]
-        if places and joined and theory.size:
+    else:
+        lower, upper = theory * _band_factors(uncertainty, keys).T
+        band = plot.ax.fill_between(x, lower, upper, zorder=2.5, **THEORY_BAND)
+        plot.runaway_bands.append((band, x, lower, upper))
+        plot.entry((curve, band), "Theory")
+    for limit, face in (("observed", THEORY), ("expected", "white")):
+        if places := [c.coordinate for c in result.crossings if c.limit == limit]:
             star: dict[str, Any] = {"mfc": face, "mec": "k", "mew": plot.width / 3, "ms": plot.size}
-            marks = plot.ax.plot(places, np.interp(places, x, theory), "*", zorder=5, **star)
+            (marks,) = plot.ax.plot(places, _between(places, x, theory), "*", zorder=5, **star)
             where = f": {places[0]:.4g}" if len(places) == 1 else "s"
-            plot.entry(marks[0], f"{limit.capitalize()} crossing{where}")
-    return x, theory
+            plot.entry(marks, f"{limit.capitalize()} crossing{where}")
+    return x, upper
+
+
+def _band_factors(uncertainty: object, keys: Array | list[str]) -> Array:
+    """Those of the band's two edges, (places, 2), at coordinates or at the names of points."""
+    if not isinstance(uncertainty, Mapping):
+        return np.tile(band_factors(uncertainty), (len(keys), 1))
+    table = {key: band_factors(size, f"theory_band[{key!r}]") for key, size in uncertainty.items()}
+    if isinstance(keys, list):
+        table = {key if isinstance(key, str) else f"{key:g}": row for key, row in table.items()}
+        if missing := [name for name in dict.fromkeys(keys) if name not in table]:
+            raise InputError(f"theory_band has no entry for {listed(missing)}")
+        return np.array([table[name] for name in keys])
+    nodes = floats(list(table), "the keys of theory_band")
+    if not (nodes.size and nodes.min() <= keys[0] and keys[-1] <= nodes.max()):
+        raise InputError(
+            f"the keys of theory_band must cover the theory curve, from {keys[0]:g} to "
+            f"{keys[-1]:g}; got {list(table)}"
+        )
+    order = np.argsort(nodes)
+    edges = np.array(list(table.values()))[order].T
+    return np.column_stack([_between(keys, nodes[order], edge) for edge in edges])
 
 
 def _point_names(result: Scan) -> tuple[str, list[str]]:

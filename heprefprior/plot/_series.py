@@ -10,6 +10,10 @@ from heprefprior.plot._text import plain
 from heprefprior.results.reports import NOT_CONVERGED, converged
 from heprefprior.results.tables import METHOD_NAMES
 
+LEGEND_NAMES = METHOD_NAMES | {
+    method: f"Reference prior ({METHOD_NAMES[method]})" for method in ("method1", "method2")
+}
+
 _Result = TypeVar("_Result")
 
 
@@ -39,11 +43,11 @@ def series(
     distinct = len(set(methods)) == len(methods)
     made = []
     for index, (key, result) in enumerate(items):
-        name = METHOD_NAMES[result.method]
+        name = LEGEND_NAMES[result.method]
         if key is not None and key != result.method:
             name = plain(str(key))
         elif not distinct:
-            name = f"{name} ({index + 1})"
+            name = f"{name}, no. {index + 1}"
         look = METHODS.index(result.method) if distinct else index
         made.append(Series(result, marked(name, result), look))
     return made

@@ -7,6 +7,7 @@ from typing import Any, Literal, TypeAlias, TypedDict
 import matplotlib as mpl
 import mplhep
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
 from matplotlib.font_manager import font_scalings
 from matplotlib.text import Text
 from matplotlib.transforms import ScaledTranslation
@@ -69,6 +70,8 @@ class Look:
         serif = settings["font.family"] == "serif"
         settings["font.family"] = ["TeX Gyre Termes" if serif else "TeX Gyre Heros", "DejaVu Sans"]
         settings["mathtext.fontset"] = "stix" if serif else "stixsans"
+        for key in ("mathtext.default", "axes.unicode_minus"):  # also read only then
+            settings.pop(key, None)
         scale = 1.0
         if ax is not None:
             width, height = settings["figure.figsize"]
@@ -78,10 +81,20 @@ class Look:
             size = settings[key]
             points = font_scalings[size] * settings["font.size"] if isinstance(size, str) else size
             settings[key] = scale * points
+        settings["font.size"] = settings["legend.title_fontsize"] = settings["legend.fontsize"]
+        settings["axes.titlesize"] = settings["axes.labelsize"]
         current: Any = mpl.rcParams
         for key in _LENGTHS:
             settings[key] = scale * settings.get(key, current[key])
         return settings
+
+    def colours(self) -> tuple[str, ...]:
+        """The experiment's colour cycle, or the user's; none if that is matplotlib's default."""
+        style = mpl.rcParams if self.style == "none" else getattr(mplhep.style, self.style)
+        cycle = style.get("axes.prop_cycle")
+        if cycle is None or cycle == mpl.rcParamsDefault["axes.prop_cycle"]:
+            return ()
+        return tuple(to_hex(colour) for colour in cycle.by_key().get("color", ()))
 
     def draw_label(self, ax: Axes, size: float, say: Wording) -> list[Text]:
         """Write the experiment, the status, the luminosity and the energy."""

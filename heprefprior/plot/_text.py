@@ -1,5 +1,6 @@
 """Texts for matplotlib. A name stays text whatever is in it; only a label is typeset."""
 
+import math
 import re
 from collections.abc import Mapping
 
@@ -13,6 +14,7 @@ from heprefprior.results.tables import printable
 MAX_NAME_LENGTH = 44
 """Longer names lose their middle, since what tells names apart is mostly at their ends."""
 
+_PLAIN_EXPONENTS = range(-3, 6)
 _ROOT_LATEX = re.compile(r"\S*(#[A-Za-z]|[_^]\{)\S*")
 
 
@@ -98,3 +100,34 @@ def with_unit(text: str, parameter: Parameter) -> str:
 def equals(parameter: Parameter, value: float) -> str:
     """As in "σ = 3.46 pb"."""
     return f"{symbol(parameter)} = {value:.4g} {plain(parameter.unit)}".rstrip()
+
+
+def limit_text(limit: float, width: float, noise: float) -> str:
+    """Three digits, or enough to resolve the posterior's `width`, but none below the `noise`."""
+    last = min(_exponent(limit) - 2, _exponent(width) - 1)
+    last = min(max(last, _exponent(noise)), _exponent(limit) - 1)
+    (digits,), factor = _down_to(last, limit)
+    return rf"$\mathdefault{{{digits}{factor}}}$" if factor else digits
+
+
+def estimate_text(value: float, low: float, high: float, noise: float) -> str:
+    """A value with the distances to the ends of its interval, the shorter of them to two digits."""
+    shorter = min(abs(distance) for distance in (high - value, value - low) if distance)
+    # An interval that starts at zero can have its estimate next to that end.
+    first = _exponent(max(shorter, (high - low) / 100))
+    last = min(max(first - 1, _exponent(noise)), first)
+    (centre, up, down), factor = _down_to(last, value, high - value, value - low)
+    signed = f"^{{+{up}}}_{{-{down}}}".replace("+-", "-").replace("--", "+")
+    return rf"$\mathdefault{{{centre}{signed}{factor}}}$"
+
+
+def _exponent(value: float) -> int:
+    return math.floor(math.log10(max(value, 1e-300)))
+
+
+def _down_to(last: int, *values: float) -> tuple[list[str], str]:
+    """Numbers that end in the place 10^last, and the power of ten that multiplies them all."""
+    exponent = _exponent(max(values))
+    power = 0 if exponent in _PLAIN_EXPONENTS else exponent
+    digits = [f"{round(v, -last) / 10.0**power:.{max(power - last, 0)}f}" for v in values]
+    return digits, rf"\times 10^{{{power}}}" if power else ""

@@ -35,6 +35,9 @@ GALLERY = {
     "posterior-narrow": lambda **k: plot.posterior(made.posterior(1e7, parameter=Parameter()), **k),
     "posterior-pole": lambda **k: plot.posterior(made.posterior(0.5), **k),
     "posterior-log": lambda **k: plot.posterior(made.heavy_tailed(), log_y=True, **k),
+    "posterior-numbers": lambda **k: plot.posterior(
+        posteriors(), kind="central", cl=0.68, numbers=True, theory=9, theory_band=0.1, **k
+    ),
     "prior": lambda **k: plot.prior(three(made.prior, 0.0, 1.0, 1e9), **k),
     "templates": lambda **k: plot.templates(made.model(), **k),
     "templates-log": lambda **k: plot.templates(made.model(3, 8, scale=1e5), log_y=True, **k),
@@ -51,7 +54,7 @@ GALLERY = {
         three(made.expected, 3, 2.9, 3.6), observed=[4, 3.8, 5], **k
     ),
     "coverage": lambda **k: plot.coverage([made.coverage(m) for m in METHODS], log_x=True, **k),
-    "scan": lambda **k: plot.scan(made.mass_scan(), log_y=True, **k),
+    "scan": lambda **k: plot.scan(made.mass_scan(), log_y=True, theory_band=0.2, **k),
     "scan-blind": lambda **k: plot.scan(blind_scan(), **k),
     "scan-patches": lambda **k: plot.scan(made.patch_scan(60), **k),
     "scan-plane": lambda **k: plot.scan(

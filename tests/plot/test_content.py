@@ -102,10 +102,13 @@ def test_of_too_many_pulls_those_that_change_most_are_shown():
 def test_a_scan_has_its_limits_its_bands_and_its_own_labels():
     scan = made.mass_scan()
     ax = plot.scan(scan, x_label="$m_H$ [GeV]")
-    assert ax.lines[0].get_xydata().tolist() == [[*p.coordinates, p.observed] for p in scan.points]
+    dots = ax.lines[0].get_xydata()[ax.lines[0].get_markevery()]
+    np.testing.assert_allclose(dots, [[*p.coordinates, p.observed] for p in scan.points])
     for band, ends in zip(ax.collections, ((0, 4), (1, 3)), strict=True):
-        corners = {(*p.coordinates, p.expected[end]) for p in scan.points for end in ends}
-        assert set(map(tuple, band.get_paths()[0].vertices)) == corners
+        for point in scan.points:
+            x, y = band.get_paths()[0].vertices.T
+            edges = np.unique(y[x == point.coordinates[0]])
+            assert edges == pytest.approx([point.expected[end] for end in ends])
     assert ax.get_xlabel() == "$m_H$ [GeV]"
     assert "Observed crossing: 365.1" in legend(ax)
 
