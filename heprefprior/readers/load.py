@@ -42,6 +42,8 @@ def load(path: Paths, *, strict: bool = False, **options: Unpack[ReadKeywords]) 
         rebin: For an analysis file, a factor or the new edges.
         bin_range: For an analysis file, the part of the axis to keep.
         blind: Do not read the observed data.
+        control_regions: The channels of a blind input whose data are read all the same, by name
+            or glob. `expected` can constrain the nuisance parameters with them.
         strict: Make every warning an error.
         executor: Where to fill ntuples; or give `workers` or `scheduler`.
         workers: The number of processes on this machine.

@@ -14,6 +14,7 @@ from heprefprior._checks import choice
 from heprefprior._types import BinRange, EmptyBins, Family, Match, Rebinning
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Parameter
+from heprefprior.model.control_regions import is_region, region_patterns
 from heprefprior.model.priors import PositivePrior
 from heprefprior.readers.datacard.card import is_number
 
@@ -51,6 +52,7 @@ class ReadKeywords(ModelKeywords, total=False):
 
     patch_name: str | None
     mass: str | float | None
+    control_regions: str | Sequence[str] | None
     executor: Executor | None
     workers: int | None
     scheduler: str | None
@@ -80,6 +82,7 @@ class ReadOptions:
     rebin: Rebinning | None = None
     bin_range: BinRange | None = None
     blind: bool = False
+    control_regions: str | Sequence[str] | None = None
     executor: Executor | None = None
     workers: int | None = None
     scheduler: str | None = None
@@ -101,6 +104,11 @@ class ReadOptions:
                 raise InputError(f"{name} must be {wanted}; got {getattr(self, name)!r}")
         if self.priors and not self.systematics:
             raise InputError("priors would have no effect: without systematics, factors are fixed")
+        region_patterns(self.control_regions)
+
+    def hides(self, channel: str) -> bool:
+        """Whether the counts of a channel must not be read."""
+        return self.blind and not is_region(channel, region_patterns(self.control_regions))
 
     def given(self) -> list[str]:
         """The options that are not at their defaults."""

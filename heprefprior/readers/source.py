@@ -13,6 +13,7 @@ from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
 from heprefprior.model.build import build_model, check_expectations
 from heprefprior.model.central import negative_bin_warnings
+from heprefprior.model.control_regions import region_patterns, with_counts_of
 from heprefprior.model.edits import (
     with_bin_priors,
     with_factor_priors,
@@ -28,7 +29,7 @@ from heprefprior.readers.members import chosen_input, chosen_patch, patch_sets_b
 from heprefprior.readers.options import PathLike, Paths, ReadOptions, mass_text, several
 from heprefprior.readers.reader import Reader
 
-_FOR_ANY_MODEL = ("mc_stats", "systematics", "priors", "mask", "freeze", "blind", "progress")
+_FOR_ANY_MODEL = ("mc_stats", "systematics", "priors", "mask", "freeze", "blind", "control_regions", "progress")
 _FOR_BIN_PRIORS = ("match", "family", "empty_bins")
 _LABELLED = re.compile(r"(\w+)=(.+)", re.DOTALL)
 
@@ -134,6 +135,8 @@ class Source:
         options = self.options
         reader = self._read(mass) if self._mass_in_path and mass else self.reader
         model = reader.model(mass=mass, patch_name=patch_name)
+        if options.blind and (regions := region_patterns(options.control_regions)):
+            model = with_counts_of(model, regions)
         if options.parameter is not None:
             model = _with_parameter(model, options.parameter)
         if options.priors:

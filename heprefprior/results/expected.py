@@ -11,6 +11,11 @@ from heprefprior.results.study import StudyResult
 Band: TypeAlias = tuple[float, float, float, float, float]
 """The quantiles of a result over repeated experiments: −2σ, −1σ, the median, +1σ, +2σ."""
 
+Nuisances: TypeAlias = Literal["prior", "data"]
+"""What the toys draw their nuisance parameters from: the priors, or the posterior given data."""
+
+NUISANCES: tuple[Nuisances, ...] = ("prior", "data")
+
 BAND_SIGMAS: Band = (-2.0, -1.0, 0.0, 1.0, 2.0)
 
 
@@ -46,6 +51,10 @@ class Expected(StudyResult):
     warnings: tuple[str, ...] = ()
     inputs: tuple[InputFile, ...] = ()
     empty_bins: EmptyBins | None = field(default=None, kw_only=True)
+    nuisances: Nuisances = field(default="prior", kw_only=True)
+    """It is "data" if the toys' nuisance parameters are as the observed counts constrain them."""
+    control_regions: tuple[str, ...] = field(default=(), kw_only=True)
+    """The channels whose counts did that. Empty if all did, or none."""
 
     @property
     def upper_limit(self) -> float:

@@ -6,6 +6,7 @@ from typing import Literal
 from heprefprior._files import InputFile
 from heprefprior._types import EmptyBins, Family, Match, Method
 from heprefprior.model.binned import Parameter
+from heprefprior.results.expected import Nuisances
 from heprefprior.results.study import StudyResult
 
 
@@ -61,3 +62,6 @@ class Scan(StudyResult):
     warnings: tuple[str, ...] = ()
     inputs: tuple[InputFile, ...] = ()
     empty_bins: EmptyBins | None = field(default=None, kw_only=True)
+    nuisances: Nuisances = field(default="prior", kw_only=True)
+    """Of the expected limits, as in `Expected`."""
+    control_regions: tuple[str, ...] = field(default=(), kw_only=True)

@@ -5,7 +5,7 @@ approximate posteriors. The sampler runs on a toy at each level of the bands. Th
 the approximation, and the bands are the quantiles of the calibrated results of all toys.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -16,7 +16,8 @@ from heprefprior._parallel import Runner
 from heprefprior._types import Array, Indices
 from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.threads import one_blas_thread
-from heprefprior.engines.toys import draw_nuisances, simulate, toy_solver
+from heprefprior.engines.toys import draw_nuisances, simulate
+from heprefprior.model.binned import Model
 from heprefprior.studies._bands import (
     LEVELS,
     Bands,
@@ -27,9 +28,10 @@ from heprefprior.studies._bands import (
     results,
 )
 from heprefprior.studies._calibration import calibrated
+from heprefprior.studies._constrained import free_factors, simulate_constrained, with_measurements
 from heprefprior.studies._ensemble import Solved, Study, generator, run_warnings, solved
-from heprefprior.studies._laplace import approximate_quantiles
-from heprefprior.studies._reduced import reductions
+from heprefprior.studies._laplace import Toys, approximate_quantiles
+from heprefprior.studies._reduced import Moments, Reduced, reductions, relative_yields
 
 _TOYS = (512, 4096)  # the most leave an error of about 1.5% at ±2σ, and the least of 4%
 _COUNTS = 2**19  # toys times bins
@@ -57,7 +59,7 @@ class _Ranked:
     """The distinct data sets among equally probable toys."""
 
     counts: Array
-    """(data sets, bins)."""
+    """(data sets, bins). Toys that the data constrain have their measurements after the bins."""
     of_toys: Indices
     """The data set of each toy."""
     simulated: int
@@ -66,6 +68,7 @@ class _Ranked:
     """ln of the approximate limit, median and half width, (3, data sets). Zero for one bin."""
     keys: Array
     """What ranks the data sets for each of those results, (3, data sets)."""
+    warnings: tuple[str, ...] = ()
 
     @property
     def one_bin(self) -> bool:
@@ -93,6 +96,8 @@ class _Ranked:
 
 
 def _ranked_toys(study: Study, rng: np.random.Generator) -> _Ranked:
+    if study.data is not None:
+        return _ranked_constrained_toys(study, study.data, rng)
     compiled = Compiled(study.model)
     yields = compiled.yields
     if yields.size == 1:
@@ -110,17 +115,40 @@ def _ranked_toys(study: Study, rng: np.random.Generator) -> _Ranked:
     every = simulate(compiled, study.value, toys, rng)
     rows = np.ascontiguousarray(every).view(f"V{every[0].nbytes}").ravel()
     _, first, of_toys = np.unique(rows, return_index=True, return_inverse=True)
+    logs = _approximate_logs(study, linear, candidates, Toys(every), rng)[:, first]
+    return _Ranked(every[first], of_toys, toys, logs, logs)
+
+
+def _ranked_constrained_toys(study: Study, data: Model, rng: np.random.Generator) -> _Ranked:
+    """The approximation has the priors of the mean toy, and each toy's own scale its yields."""
+    toys = int(np.clip(_COUNTS // data.size, _TOYS[0], _TOYS[1] // 2))
+    rows, warnings = simulate_constrained(data, study.value, toys, study.options, rng)
+    counts, measured = np.split(rows, [data.size], axis=1)
+    middle, free = measured.mean(axis=0), free_factors(data)
+    compiled = Compiled(with_measurements(study.model, middle))
+
+    def draw(count: int) -> Array:
+        return np.where(free[:, None], middle[:, None], compiled.prior.draw(count, rng))
+
+    linear, candidates = reductions(compiled.yields, compiled.rates, draw, study.value)
+    factors = relative_yields(compiled.yields, compiled.rates, measured.T)
+    logs = _approximate_logs(study, linear, candidates, Toys(counts, factors), rng)
+    return _Ranked(rows, np.arange(toys), toys, logs, logs, warnings)
+
+
+def _approximate_logs(
+    study: Study, linear: Moments, candidates: list[Reduced], toys: Toys, rng: np.random.Generator
+) -> Array:
     quantiles = approximate_quantiles(
         linear,
         candidates,
-        every,
+        toys,
         method=study.method,
         value=study.value,
         probabilities=study.probabilities,
         rng=rng,
     )
-    logs = np.log(results(quantiles[first]))
-    return _Ranked(every[first], of_toys, toys, logs, logs)
+    return np.log(results(quantiles))
 
 
 def _calibrated_bands(
@@ -154,11 +182,10 @@ def _calibrated_bands(
 
 def representative_bands(study: Study, runner: Runner) -> tuple[Bands, tuple[str, ...]]:
     """The bands, and the warnings about them."""
-    solver = toy_solver(study.model, study.method, study.options, study.value)
     each = study.options.precision
-    if study.model.size > 1:
+    if study.model.size > 1 or study.data is not None:
         each = max(min(_ROUGHER * each, _ROUGHEST), each)
-    solver = replace(solver, options=replace(solver.options, precision=each))
+    solver = study.solver(each)
     rng = generator(study, 0, 0)
     with one_blas_thread():
         toys = _ranked_toys(study, rng)
@@ -184,7 +211,7 @@ def representative_bands(study: Study, runner: Runner) -> tuple[Bands, tuple[str
         worst = np.argsort(-excess, axis=None)[:_MORE_RUNS]
         targets = [divmod(int(place), LEVELS.size) for place in worst]
 
-    warnings = run_warnings(study.method, found, "representative data sets")
+    warnings = toys.warnings + run_warnings(study.method, found, "representative data sets")
     if len(run) >= _MOST_RUNS and misfit.max() > _LARGE_ERROR:
         note = Note(
             "rough-bands",

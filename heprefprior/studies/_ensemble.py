@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -20,17 +20,24 @@ from heprefprior.model.binned import Model
 from heprefprior.model.build import MAX_COUNT
 from heprefprior.model.edits import with_observed
 from heprefprior.model.gamma_bins import GammaBins
+from heprefprior.studies._constrained import ConstrainedSolver, simulate_constrained
 from heprefprior.studies._replicas import repeated, scaled
 
 if TYPE_CHECKING:
     from heprefprior.engines.toys import ToySolver
 
+Solver: TypeAlias = "ToySolver | ConstrainedSolver"
+
 EXACT_TOYS = 10_000
+CONSTRAINED_EXACT_TOYS = 1000
+"""Each has priors of its own, so they share no table."""
 SAMPLED_TOYS = 200
 MAX_TOYS = 1_000_000
 MAX_SAMPLED_TOYS = 100_000
 MAX_COUNTS = 1e9
 """Toys times replications times bins."""
+MAX_CONSTRAINED_VALUES = 20_000_000
+"""Toys times bins and parameters, which are all kept at once if the data constrain the toys."""
 MAX_REPLICATED_BINS = 100_000
 """Replications times bins, for Method 2."""
 MAX_SAMPLED_REPLICATED_BINS = 2_000
@@ -38,6 +45,7 @@ MAX_SAMPLED_REPLICATED_BINS = 2_000
 # Noise on each toy widens a band in quadrature: this much adds under 1% to a typical width.
 _LOOSEST_PRECISION = 0.03
 _SAMPLED_TOYS_IN_A_TASK = 4
+_EXACT_TOYS_IN_A_TASK = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +122,18 @@ class Study:
     options: Options
     value: float
     probabilities: Array
+    data: Model | None = None
+    """The model with the counts that constrain the toys' nuisance parameters, if any do."""
+
+    def solver(self, precision: float) -> Solver:
+        """What finds the posterior of each toy, to this `precision`."""
+        options = replace(self.options, precision=precision)
+        if self.data is not None:
+            return ConstrainedSolver(self.model, self.method, options)
+        from heprefprior.engines.toys import toy_solver
+
+        solver = toy_solver(self.model, self.method, self.options, self.value)
+        return replace(solver, options=options)
 
     def ensemble(self, runner: Runner, toys: int | None, replications: int = 1) -> Ensemble:
         """A sum over all counts where there is only one, and toys otherwise.
@@ -124,6 +144,8 @@ class Study:
         if self.method != "method2" and replications > 1:
             return replace(self, model=scaled(self.model, replications)).ensemble(runner, toys)
         bins = exact_bins(self.model, self.options)
+        if self.data is not None:
+            return self._constrained_toys(self.data, runner, toys, sampled=bins is None)
         toys = _toys(toys, bins is None)
         if bins is None:
             study = replace(self, model=repeated(self.model, replications))
@@ -138,20 +160,39 @@ class Study:
         values, errors = np.hstack(runner.map(work, tasks, title="Toys"))
         return Ensemble("toys", "exact", values, errors, np.full(toys, 1 / toys))
 
-    def _sampled_toys(self, runner: Runner, toys: int) -> Ensemble:
-        from heprefprior.engines.toys import toy_solver
-
-        # The toys' Monte Carlo errors average out, so each may be rougher than their median.
+    def _rough_solver(self, toys: int) -> Solver:
+        """The toys' Monte Carlo errors average out, so each may be rougher than their median."""
         wanted = self.options.precision
-        each = max(min(wanted * math.sqrt(toys) / 2, _LOOSEST_PRECISION), wanted)
-        solver = toy_solver(self.model, self.method, self.options, self.value)
-        solver = replace(solver, options=replace(solver.options, precision=each))
-        work = partial(_simulated_and_solved, solver, self)
+        return self.solver(max(min(wanted * math.sqrt(toys) / 2, _LOOSEST_PRECISION), wanted))
+
+    def _sampled_toys(self, runner: Runner, toys: int) -> Ensemble:
+        work = partial(_simulated_and_solved, self._rough_solver(toys), self)
         parts = runner.map(work, _batches(toys, _SAMPLED_TOYS_IN_A_TASK), title="Toys")
+        return self._gathered(parts, "sampled")
+
+    def _constrained_toys(
+        self, data: Model, runner: Runner, toys: int | None, *, sampled: bool
+    ) -> Ensemble:
+        toys = toys or (SAMPLED_TOYS if sampled else CONSTRAINED_EXACT_TOYS)
+        if toys * (each := data.size + len(data._yields.names)) > MAX_CONSTRAINED_VALUES:
+            raise InputError(
+                f"{toys:,} toys of {each:,} bins and nuisance parameters are more than the limit "
+                f"of {MAX_CONSTRAINED_VALUES:.0e} values. Ask for fewer toys"
+            )
+        rng = generator(self, 0, 0)
+        rows, warnings = simulate_constrained(data, self.value, toys, self.options, rng)
+        size = _SAMPLED_TOYS_IN_A_TASK if sampled else _EXACT_TOYS_IN_A_TASK
+        tasks = list(enumerate(np.split(rows, range(size, toys, size))))
+        parts = runner.map(partial(solved, self._rough_solver(toys), self), tasks, title="Toys")
+        found = self._gathered(parts, "sampled" if sampled else "exact")
+        return replace(found, warnings=(*warnings, *found.warnings))
+
+    def _gathered(self, parts: list[list["Solved"]], route: Literal["exact", "sampled"]) -> Ensemble:
         found = [one for part in parts for one in part]
         values, errors = np.array([one[:2] for one in found]).swapaxes(0, 1)
+        weights = np.full(len(found), 1 / len(found))
         warnings = run_warnings(self.method, found, "toys")
-        return Ensemble("toys", "sampled", values, errors, np.full(toys, 1 / toys), warnings)
+        return Ensemble("toys", route, values, errors, weights, warnings)
 
 
 def _batches(toys: int, size: int) -> list[tuple[int, int]]:
@@ -182,7 +223,7 @@ class Solved(NamedTuple):
     warnings: tuple[str, ...]
 
 
-def _simulated_and_solved(solver: "ToySolver", study: Study, task: tuple[int, int]) -> list[Solved]:
+def _simulated_and_solved(solver: Solver, study: Study, task: tuple[int, int]) -> list[Solved]:
     from heprefprior.engines.sampled.binned.compiled import Compiled
     from heprefprior.engines.toys import simulate
 
@@ -191,8 +232,8 @@ def _simulated_and_solved(solver: "ToySolver", study: Study, task: tuple[int, in
     return solved(solver, study, (index, counts))
 
 
-def solved(solver: "ToySolver", study: Study, task: tuple[int, Array]) -> list[Solved]:
-    """A run on each row of the task's counts. Its number fixes their seeds."""
+def solved(solver: Solver, study: Study, task: tuple[int, Array]) -> list[Solved]:
+    """A run on each of the task's toys. Its number fixes their seeds."""
     index, counts = task
     seeds = generator(study, index, 1).integers(2**62, size=len(counts))
     return [

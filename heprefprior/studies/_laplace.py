@@ -5,12 +5,13 @@ fitted to each toy, and the logarithm of the posterior density is interpolated b
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from heprefprior._types import Array, Method
+from heprefprior._types import Array, Indices, Method
 from heprefprior.studies._reduced import TINY, Moments, Reduced
 
 # Standard deviations on each side of the true value: 3 for the toys, and 3 for their posteriors.
@@ -32,6 +33,20 @@ _STARTS = 256
 _TRIAL_SHARE = 16  # one toy in this many serves to choose among the reduced models
 _LEAST_VARIANCE = 1e-12  # relative, of a bin's own factor
 _ENTRIES_AT_ONCE = 2**17  # toys times bins times directions
+
+
+@dataclass(frozen=True, eq=False)
+class Toys:
+    counts: Array
+    """(toys, bins)."""
+    factors: Array | None = None
+    """(2, toys, bins): how a toy's own priors scale the signal and the background, if it has any."""
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    def __getitem__(self, chosen: slice | Indices) -> "Toys":
+        return Toys(self.counts[chosen], None if self.factors is None else self.factors[:, chosen])
 
 
 class _Fit(NamedTuple):
@@ -60,9 +75,11 @@ class _Node:
         self.shape = (shares * sizes).sum(axis=0) ** 2 / variance
         self.shares, self.units = shares[:, None], np.array([value, 1.0])[:, None, None]
 
-    def newton(self, counts: Array, z: Array) -> _Fit:
-        """For `counts`, (toys, bins), at `z`, (toys, directions)."""
-        yields, slopes = self.model.at(z)
+    def newton(self, toys: Toys, z: Array) -> _Fit:
+        """At `z`, (toys, directions)."""
+        counts, (yields, slopes) = toys.counts, self.model.at(z)
+        if toys.factors is not None:
+            yields, slopes = yields * toys.factors, slopes * toys.factors[..., None]
         parts = yields * self.units
         varying = np.maximum((parts * self.shares).sum(axis=0), TINY)
         fixed = np.maximum(parts.sum(axis=0) - varying, 0)
@@ -92,12 +109,12 @@ class _Node:
             step=step,
         )
 
-    def fit(self, counts: Array, z: Array) -> Array:
+    def fit(self, toys: Toys, z: Array) -> Array:
         """ln of the marginal likelihood, and the information: (2, toys). `z` moves to the mode."""
         found, height = np.zeros((2, len(z))), np.full(len(z), -np.inf)
         active, step = np.arange(len(z)), np.zeros_like(z)
         for _ in range(_NEWTON_STEPS):
-            fit = self.newton(counts[active], z[active] + step[active])
+            fit = self.newton(toys[active], z[active] + step[active])
             better = fit.height > height[active]
             moved, settled = active[better], better & (fit.gain < _SETTLED)
             z[moved] += step[moved]
@@ -112,19 +129,19 @@ class _Node:
                 break
         return found
 
-    def fit_all(self, counts: Array, z: Array) -> Array:
+    def fit_all(self, toys: Toys, z: Array) -> Array:
         """`fit`, on as many toys at a time as stay in the cache."""
-        size = max(_ENTRIES_AT_ONCE // (counts.shape[1] * z.shape[1]), 1)
-        batches = [slice(start, start + size) for start in range(0, len(counts), size)]
-        return np.hstack([self.fit(counts[batch], z[batch]) for batch in batches])
+        size = max(_ENTRIES_AT_ONCE // (toys.counts.shape[1] * z.shape[1]), 1)
+        batches = [slice(start, start + size) for start in range(0, len(toys), size)]
+        return np.hstack([self.fit(toys[batch], z[batch]) for batch in batches])
 
-    def starts(self, counts: Array, rng: np.random.Generator) -> Array:
+    def starts(self, toys: Toys, rng: np.random.Generator) -> Array:
         """For each toy a z from which to fit. Where yields can fold, it is the best of many."""
         if isinstance(self.model, Moments):
-            return np.zeros((len(counts), self.model.directions))
+            return np.zeros((len(toys), self.model.directions))
         z = rng.standard_normal((_STARTS, self.model.directions))
         mean = np.maximum((self.model.at(z)[0] * self.units).sum(axis=0), TINY)
-        heights = counts @ np.log(mean).T - mean.sum(axis=1) - (z**2).sum(axis=1) / 2
+        heights = toys.counts @ np.log(mean).T - mean.sum(axis=1) - (z**2).sum(axis=1) / 2
         return np.asarray(z[heights.argmax(axis=1)])
 
 
@@ -141,20 +158,20 @@ def _span(linear: Moments, value: float, offset: float) -> tuple[float, float]:
 def approximate_quantiles(
     linear: Moments,
     candidates: Sequence[Reduced],
-    counts: Array,
+    toys: Toys,
     *,
     method: Method,
     value: float,
     probabilities: Array,
     rng: np.random.Generator,
 ) -> Array:
-    """For toys made at σ = `value`: from (toys, bins) to (toys, probabilities).
+    """For toys made at σ = `value`: their quantiles, (toys, probabilities).
 
     They are those of the candidate under which the toys are most likely.
     """
     offset = _OFFSET * linear.resolution()
     low, high = _span(linear, value, offset)
-    few = counts[: len(counts) // _TRIAL_SHARE + 1]
+    few = toys[: len(toys) // _TRIAL_SHARE + 1]
 
     def evidence(model: Reduced) -> float:
         node = _Node(linear, model, max(value, low))
@@ -165,13 +182,13 @@ def approximate_quantiles(
     count = int(np.clip(np.ceil((last - first) / _NODE_SPACING) + 1, *_NODES))
     nodes = first + (last - first) / (count - 1) * np.arange(count + _MORE_NODES)
     start = int(np.abs(nodes - np.log(max(value, low) + offset)).argmin())
-    z = _Node(linear, model, float(np.exp(nodes[start]) - offset)).starts(counts, rng)
+    z = _Node(linear, model, float(np.exp(nodes[start]) - offset)).starts(toys, rng)
     rows: dict[int, Array] = {}
 
     def fit(index: int, z: Array) -> bool:
         """Add a node, and say whether the posteriors reach beyond it."""
         node = _Node(linear, model, float(np.exp(nodes[index]) - offset))
-        log_density, information = node.fit_all(counts, z)
+        log_density, information = node.fit_all(toys, z)
         if method == "method1":
             log_density += np.log(information + TINY) / 2
         elif method == "method2":

@@ -178,6 +178,15 @@ def reductions(
     return normal, [normal, lognormal, NormalScores(parts, middle, quantiles)]
 
 
+def relative_yields(yields: Yields, rates: Callable[[Array], Rates], points: Array) -> Array:
+    """The signal and the background at `points` over those at their mean, (2, points, bins)."""
+    bounds = np.full((len(points), 2), (0.0, np.inf))
+    bounds[: yields.named] = np.reshape([n.bounds for n in yields.layout.named], (-1, 2))
+    found = rates(np.column_stack([points, points.mean(axis=1)]).clip(*np.hsplit(bounds, 2)))
+    parts = np.array([found.signal, found.expected(0.0)])
+    return np.maximum(_ratio(parts[..., :-1], parts[..., -1:]), _LEAST_RATIO).mT
+
+
 def _ratio(values: Array, reference: Array) -> Array:
     return np.divide(values, reference, out=np.ones_like(values), where=np.abs(reference) > TINY)
 

@@ -1,5 +1,6 @@
 """Expected limits, and the expected precision of a measurement."""
 
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import Literal
 
@@ -19,7 +20,8 @@ from heprefprior.engines.options import (
 )
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
-from heprefprior.results.expected import Band, Expected
+from heprefprior.model.control_regions import region_patterns, with_counts_of
+from heprefprior.results.expected import NUISANCES, Band, Expected, Nuisances
 from heprefprior.samplers.protocol import Sampler
 from heprefprior.studies._bands import LEVELS, bands_of, probabilities
 from heprefprior.studies._ensemble import Study, check_size, checked
@@ -37,6 +39,8 @@ def expected(
     cl: float = 0.95,
     toys: int | None = None,
     asimov: bool = False,
+    nuisances: Nuisances = "prior",
+    control_regions: str | Sequence[str] | None = None,
     sampler: str | Sampler | None = None,
     precision: float = DEFAULT_PRECISION,
     seed: int = DEFAULT_SEED,
@@ -57,18 +61,49 @@ def expected(
     thousands of toys by an approximation, and runs the sampler only on a few representative ones.
     On the exact route it takes fewer toys. The errors include what is approximate in either.
 
-    The observed data are never looked at, and the result does not depend on where the toys run.
-    `max_draws` and `max_seconds` are the budget of each toy.
+    The result does not depend on where the toys run.
+
+    Args:
+        model: a binned model, which may be blind.
+        method: "method1", "method2" or "flat".
+        true_value: the cross section at which the toys are made.
+        cl: the credibility of the upper limits.
+        toys: how many to make.
+        asimov: whether to use representative data in place of toys.
+        nuisances: with "prior", the observed data are never looked at. With "data" the result is
+            post-fit: each toy draws the nuisance parameters from their posterior given the data
+            and `true_value`, and repeats the auxiliary measurements as well as the counts. The
+            exact route then has 1,000 toys by default, also for one bin.
+        control_regions: with `nuisances="data"`, the only channels whose counts are used, by name
+            or glob. By default they are all channels whose counts were read.
+        sampler: a sampler's name, or a sampler. Giving one forces the sampled route.
+        precision: the relative Monte Carlo error to aim for.
+        seed: of all random numbers.
+        max_draws: the budget of each toy in draws.
+        max_seconds: the budget of each toy in time.
+        workers: the number of processes on this machine.
+        scheduler: the address of a Dask scheduler.
+        executor: where to run the toys, in place of those two.
+        progress: whether to show a progress bar on a terminal.
 
     Raises:
         ImproperPosteriorError: if this method has no posterior for this model.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> background = hrp.Gamma.from_estimate(100, 30)
+        >>> model = hrp.counting(observed=40, signal=1.0, background=background)
+        >>> after = hrp.expected(model, nuisances="data", toys=100)
+        >>> after.upper_limit < hrp.expected(model).upper_limit
+        True
     """
     options = Options(sampler, precision, seed, max_draws, max_seconds, progress)
     with Runner(
         workers=workers, scheduler=scheduler, executor=executor, progress=progress
     ) as runner:
         result = find_expected(
-            model, method, options, runner, true_value=true_value, cl=cl, toys=toys, asimov=asimov
+            model, method, options, runner, true_value=true_value, cl=cl, toys=toys, asimov=asimov,
+            nuisances=nuisances, control_regions=region_patterns(control_regions),
         )
     report(result.warnings[len(model.warnings) :])
     return result
@@ -77,6 +112,26 @@ def expected(
 def check_ensemble(toys: int | None, asimov: bool | None) -> None:
     if asimov and toys is not None:
         raise InputError("give only one of toys and asimov")
+
+
+def check_nuisances(nuisances: Nuisances, control_regions: Sequence[str]) -> None:
+    if choice(nuisances, NUISANCES, "nuisances") == "prior" and control_regions:
+        raise InputError(
+            "control_regions would have no effect without nuisances='data' (--nuisances data)"
+        )
+
+
+def _constraining(model: Model, control_regions: Sequence[str]) -> tuple[Model, tuple[str, ...]]:
+    """The model with only the counts that constrain the toys; and their channels, unless all."""
+    if control_regions:
+        model = with_counts_of(model, control_regions)
+    names = tuple(channel.name for channel in model.channels if channel.observed is not None)
+    if not names:
+        raise InputError(
+            "nuisances='data' needs observed counts, but the model is blind. Name the channels "
+            "that may be read as control_regions (--control-region) when the input is read"
+        )
+    return model, names if model.blind else ()
 
 
 def find_expected(
@@ -89,13 +144,19 @@ def find_expected(
     cl: float = 0.95,
     toys: int | None = None,
     asimov: bool = False,
+    nuisances: Nuisances = "prior",
+    control_regions: Sequence[str] = (),
 ) -> Expected:
     """`expected`, with its warnings kept in the result and not issued."""
-    model, value = checked(model, true_value)
+    observed, (model, value) = model, checked(model, true_value)
     method, cl = choice(method, METHODS, "method"), probability(cl, "cl")
     check_ensemble(toys, asimov)
     check_size(model, method, options, value, 2 if asimov else toys, 1)
-    study = Study(model, method, options, value, probabilities(cl))
+    check_nuisances(nuisances, control_regions)
+    data, regions = _constraining(observed, control_regions) if nuisances == "data" else (None, ())
+    if data is not None and not data._yields.names:  # there is nothing to constrain
+        data = None
+    study = Study(model, method, options, value, probabilities(cl), data)
     route: Literal["exact", "sampled"]
     ensemble: Literal["toys", "sum", "asimov"]
     if asimov and exact_bins(model, options) is None:
@@ -104,7 +165,9 @@ def find_expected(
         bands, warnings = representative_bands(study, runner)
         ensemble, route, toys = "asimov", "sampled", 0
     else:
-        if asimov:
+        if asimov and data is not None:
+            toys = _QUICK_TOYS[0]
+        elif asimov:
             toys = int(np.clip(_QUICK_COUNTS // model.size, *_QUICK_TOYS))
         found = study.ensemble(runner, toys)
         bands, warnings, route = bands_of(found), found.warnings, found.route
@@ -135,6 +198,8 @@ def find_expected(
         empty_bins=model.empty_bins,
         warnings=(*model.warnings, *warnings),
         inputs=model.inputs,
+        nuisances=nuisances,
+        control_regions=regions,
     )
 
 

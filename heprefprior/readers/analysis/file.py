@@ -1,6 +1,7 @@
 """The analysis file."""
 
 import os
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from pathlib import Path
@@ -12,6 +13,7 @@ from heprefprior._parallel import Runner
 from heprefprior._types import BinRange, EmptyBins, Family, Match, Rebinning
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
+from heprefprior.model.control_regions import region_patterns, with_counts_of
 from heprefprior.model.priors import FAMILY_CLASSES
 from heprefprior.readers.analysis import schema
 from heprefprior.readers.analysis.assemble import assemble
@@ -30,6 +32,7 @@ def read_analysis(
     *,
     mass: str | float | None = None,
     blind: bool = False,
+    control_regions: str | Sequence[str] | None = None,
     match: Match | None = None,
     family: Family | None = None,
     empty_bins: EmptyBins | None = None,
@@ -51,12 +54,14 @@ def read_analysis(
         "match": match,
         "family": family,
         "empty_bins": empty_bins,
-        "blind": blind or None,
+        **_blinding(blind, control_regions),
         **binning,
     }
     analysis, plan, parameter, record = _planned(path, mass, options)
     with located(str(path)):
         model = assemble(plan, analysis, parameter, runner, notes=Notes(), need_signal=False)
+        if analysis.blind:
+            model = with_counts_of(model, analysis.control_regions)
     return replace(model, inputs=(record, *model.inputs))
 
 
@@ -66,10 +71,10 @@ def analysis_entries(path: str | os.PathLike[str]) -> schema.Analysis:
 
 
 def analysis_inputs(
-    path: str | os.PathLike[str], *, mass: str | float | None = None, blind: bool = False
+    path: str | os.PathLike[str], *, mass: str | float | None = None, blind: bool = False, control_regions: str | Sequence[str] | None = None
 ) -> tuple[InputFile, ...]:
     """The records of the file and of all that it reads, without filling anything."""
-    _, plan, _, record = _planned(path, mass, {"blind": blind or None})
+    _, plan, _, record = _planned(path, mass, _blinding(blind, control_regions))
     records = [record]
     names = [file for _, origin in origins(plan) for file in files_of(origin)]
     # A skim without its tree need not have friends.
@@ -79,6 +84,11 @@ def analysis_inputs(
         with located(str(path)), RootFile(name) as file:
             records.append(file.record)
     return tuple(records)
+
+
+def _blinding(blind: bool, control_regions: str | Sequence[str] | None) -> dict[str, Any]:
+    regions = None if control_regions is None else list(region_patterns(control_regions))
+    return {"blind": blind or None, "control_regions": regions}
 
 
 def _read(path: str | os.PathLike[str]) -> tuple[schema.Analysis, Document, InputFile]:

@@ -26,6 +26,7 @@ _HANDED_ON = (
     "flow",
     "rebin",
     "bin_range",
+    "control_regions",
     "executor",
     "workers",
     "scheduler",

@@ -17,6 +17,7 @@ from heprefprior._checks import closest, listed
 from heprefprior._notes import place
 from heprefprior.errors import InputError
 from heprefprior.model.build import MAX_BINS
+from heprefprior.model.control_regions import is_region
 from heprefprior.readers.analysis import schema
 from heprefprior.readers.analysis.binning import Binning
 from heprefprior.readers.analysis.blinding import check_unseen
@@ -87,6 +88,7 @@ def make_plan(
     builder = _Builder(analysis, folder, mass, search)
     parts: list[tuple[Request, dict[str, Any]]] = []
     hidden: list[Request] = []
+    blind = {n for n in channels if analysis.blind and not is_region(n, analysis.control_regions)}
     common = analysis.given(schema.CommonKeys)
     roles: dict[str, str] = {}
     for index, sample in enumerate(analysis.samples):
@@ -96,13 +98,13 @@ def make_plan(
             )
         with located(where(("samples", index)) if where else f"sample {sample.name!r}"):
             for name, keys in _keys_by_channel(sample, channels, common).items():
-                if sample.role == "data" and analysis.blind:
+                if sample.role == "data" and name in blind:
                     with suppress(InputError):  # the data need not exist yet
                         hidden.append(builder.request(channels[name], sample, keys))
                 else:
                     parts.append((builder.request(channels[name], sample, keys), keys))
     check_unseen(hidden, [request for request, _ in parts])
-    _check_complete(channels, [request for request, _ in parts], blind=analysis.blind)
+    _check_complete(channels, [request for request, _ in parts], blind=blind)
 
     applied = _applied(systematics, [request for request, _ in parts], channels)
     variations = {cell: _variations(found) for cell, found in applied.items()}
@@ -251,13 +253,13 @@ def _derived(new: str, old: str) -> str:
 
 
 def _check_complete(
-    channels: Mapping[str, schema.ChannelEntry], parts: Sequence[Request], *, blind: bool
+    channels: Mapping[str, schema.ChannelEntry], parts: Sequence[Request], *, blind: Collection[str]
 ) -> None:
     with_data = {part.channel for part in parts if part.role == "data"}
     with_samples = {part.channel for part in parts if part.role != "data"}
     filled = {part.channel for part in parts if isinstance(part.origin, Filled)}
     for name, channel in channels.items():
-        if not blind and name not in with_data:
+        if name not in blind and name not in with_data:
             raise InputError(f"{place(name)} has no data. Give data, or set `blind`")
         if name not in with_samples:
             raise InputError(f"{place(name)} has neither signal nor background")

@@ -390,6 +390,7 @@ class Options(BinningKeys):
     interpolation: Literal["combine", "pyhf"] = "combine"
     luminosity: Quantity | None = None
     blind: bool = False
+    control_regions: Annotated[list[Text], BeforeValidator(as_list)] = Field(default_factory=list)
     strict: bool = False
 
 

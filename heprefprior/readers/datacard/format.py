@@ -55,6 +55,7 @@ class DatacardReader(Reader):
             keywords=_keyword_texts(options.keywords or {}),
             frozen=[glob for glob in globs if isinstance(glob, str)],
             blind=options.blind,
+            hides=options.hides,
             need_errors=options.mc_stats == "gamma",
             priors=options.priors,
         )

@@ -1,7 +1,7 @@
 """From one or more datacards to a `Model`."""
 
 import fnmatch
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import ExitStack
 
 import numpy as np
@@ -15,6 +15,7 @@ from heprefprior.model.edits import constrained
 from heprefprior.model.modifiers import Nuisance, nuisances_of
 from heprefprior.model.priors import PositivePrior
 from heprefprior.readers.datacard.card import FROM_TEMPLATE, Card, Column, Header, Systematic
+from heprefprior.readers.datacard.header import stated_count
 from heprefprior.readers.datacard.mc_stats import with_mc_stats
 from heprefprior.readers.datacard.merge import CardText, read_cards
 from heprefprior.readers.datacard.parameters import MASS, POI, Parameters
@@ -31,6 +32,7 @@ def datacard_model(
     keywords: Mapping[str, str] | None = None,
     frozen: Collection[str] = (),
     blind: bool = False,
+    hides: Callable[[str], bool],
     need_errors: bool = False,
     priors: Mapping[str, PositivePrior] | None = None,
 ) -> Model:
@@ -39,7 +41,8 @@ def datacard_model(
     `mass_used` says that the shapes need not use the mass. `frozen` are the globs that the caller
     will freeze, so that a `gmN` among them is held where a card's own `freeze` holds it.
     `priors` are those that the caller will give to free factors: `autoMCStats` chooses its terms
-    by the yields at their centres.
+    by the yields at their centres. `hides` tells the channels whose counts are not read, and
+    `blind` says that there may be some.
     """
     notes = Notes()
     card = read_cards(texts, notes, blind=blind)
@@ -54,7 +57,7 @@ def datacard_model(
         templates = Templates(mass, keywords or {}, notes, stack, combined=card.combined)
         context = Context(templates, parameters, notes, need_errors)
         for name, columns in _by_channel(card).items():
-            channel, has_shapes = _channel(context, card, columns, name, blind)
+            channel, has_shapes = _channel(context, card, columns, name, hides(name))
             if has_shapes and name in card.mc_stats:
                 channel, terms = with_mc_stats(channel, card.mc_stats[name], centred)
                 per_bin += terms
@@ -115,7 +118,7 @@ def _channel(
 
 def _data(context: Context, card: Header, channel: str) -> Template:
     column = Column(channel, DATA)
-    stated = card.observed.get(channel, FROM_TEMPLATE)
+    stated = stated_count(card, channel)
     line = card.observation_line or card.rate_line
     shapes = context.templates.line(card, column)
     if shapes is None:

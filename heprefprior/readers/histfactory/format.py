@@ -55,7 +55,7 @@ class WorkspaceReader(Reader):
             patch_name=patch_name or self.options.patch_name,
             measurement=self.options.measurement,
             poi=self.options.poi,
-            blind=self.options.blind,
+            hides=self.options.hides,
         )
 
     def missing_signal(self, model: Model) -> str:
@@ -78,7 +78,7 @@ class XmlReader(WorkspaceReader):
         from heprefprior.readers.histfactory.xml import read_xml
 
         assert self.content.record is not None
-        return read_xml(self.content.text, self.content.record, blind=self.options.blind)
+        return read_xml(self.content.text, self.content.record, self.options.hides)
 
 
 class Hs3Reader(Reader):
@@ -105,7 +105,7 @@ class Hs3Reader(Reader):
     def model(self, *, mass: str | None = None, patch_name: str | None = None) -> Model:
         options = self.options
         return hs3_model(
-            *self._document, measurement=options.measurement, poi=options.poi, blind=options.blind
+            *self._document, measurement=options.measurement, poi=options.poi, hides=options.hides
         )
 
 

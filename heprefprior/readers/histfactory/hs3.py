@@ -88,26 +88,28 @@ def hs3_model(
     *,
     measurement: str | None = None,
     poi: str | None = None,
-    blind: bool = False,
+    hides: Callable[[str], bool],
 ) -> Model:
     """The model of one of the document's analyses."""
     notes = Notes()
     with located(record.name), np.errstate(over="ignore", invalid="ignore"):
         check_object(document, "the document", ("distributions",), None)
         known = analyses(document)
+        only_asimov = False
         if measurement is None:
             observed = [name for name in known if not _is_asimov(document, name, known[name])]
             measurement = chosen_measurement(observed or list(known), None, notes)
-            if not (observed or blind):
-                treatment = "They stand for the observed data"
-                notes.add("asimov-data", "Only Asimov data", repr(measurement), treatment)
+            only_asimov = not observed
         analysis = known[chosen_measurement(list(known), measurement, notes)]
         declared = analysis.get("parameters_of_interest", analysis.get("pois", []))
         poi = chosen_poi(strings(declared, "parameters_of_interest"), poi, notes)
         try:
-            description = _description(document, analysis, poi, notes, blind=blind)
+            description = _description(document, analysis, poi, notes, hides)
         except OverflowError:
             raise InputError("a number is too large for a float") from None
+        if only_asimov and any(c.observed is not None for c in description.channels):
+            treatment = "They stand for the observed data"
+            notes.add("asimov-data", "Only Asimov data", repr(measurement), treatment)
         poi = poi or _only_factor(description, notes)
         return described_model(description, poi, (record,), notes, required=True)
 
@@ -134,7 +136,7 @@ def _only_factor(description: Description, notes: Notes) -> str:
 
 
 def _description(
-    document: Json, analysis: Json, poi: str, notes: Notes, *, blind: bool
+    document: Json, analysis: Json, poi: str, notes: Notes, hides: Callable[[str], bool]
 ) -> Description:
     if "prior" in analysis:
         raise InputError("the analysis has a 'prior', which is not supported")
@@ -156,7 +158,7 @@ def _description(
         with located(f"distribution {name!r}"):
             reader = _ChannelReader(distribution, parameters, notes, older=older)
             channel = reader.channel()
-        if not blind:
+        if not hides(channel.name):
             data_set = look_up(data_sets, data_name, "data set")
             with located(f"data set {data_name!r}"):
                 channel = replace(channel, observed=_counts(data_set, reader.axes))

@@ -3,7 +3,7 @@
 import copy
 import math
 import pickle
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -50,7 +50,7 @@ def workspace_model(
     patch_name: str | None = None,
     measurement: str | None = None,
     poi: str | None = None,
-    blind: bool = False,
+    hides: Callable[[str], bool],
 ) -> Model:
     """The model of one measurement, after the patches. It need not have a signal."""
     notes, rules = copy.deepcopy(workspace.notes), workspace.rules
@@ -65,7 +65,7 @@ def workspace_model(
         chosen = chosen_poi(declared, poi, notes)
         converter = _Converter(chosen, notes, as_root=rules is not None)
         try:
-            description = converter.description(document, entry["config"], blind=blind)
+            description = converter.description(document, entry["config"], hides)
         except OverflowError:
             raise InputError("a number is too large for a float") from None
         if rules:
@@ -148,10 +148,10 @@ class _Converter:
         self.poi, self.notes, self.as_root = poi, notes, as_root
         self.parameters: dict[str, ParameterSet] = {}
 
-    def description(self, document: Json, config: Json, *, blind: bool) -> Description:
+    def description(self, document: Json, config: Json, hides: Callable[[str], bool]) -> Description:
         observations = _by_name(document["observations"], "observation")
         channels = tuple(
-            self.channel(channel, None if blind else _observed(observations, name))
+            self.channel(channel, None if hides(name) else _observed(observations, name))
             for name, channel in sorted(_by_name(document["channels"], "channel").items())
         )
         settings = _by_name(config["parameters"], "the measurement's parameter")

@@ -49,7 +49,7 @@ _PREFIXES = {
 }
 
 
-def read_xml(text: str, record: InputFile, *, blind: bool = False) -> Workspace:
+def read_xml(text: str, record: InputFile, hides: Callable[[str], bool]) -> Workspace:
     """The workspace of a top-level configuration."""
     top = parse(text, record.name, "Combination")
     for tag in ("Input", "Measurement"):
@@ -61,7 +61,7 @@ def read_xml(text: str, record: InputFile, *, blind: bool = False) -> Workspace:
         files = _Files(Path(record.name), opened)
         elements = list(map(files.channel, top.all("Input")))
         reader = _Channels(files, rules, elements)
-        channels, counts = zip(*(reader.channel(e, blind=blind) for e in elements), strict=True)
+        channels, counts = zip(*(reader.channel(e, hides) for e in elements), strict=True)
     document: Json = {
         "channels": list(channels),
         "measurements": [_measurement(m, rules, reader.factors) for m in measurements],
@@ -142,14 +142,14 @@ class _Channels:
         self._names = _parameter_names(channels)
         rules.names["Lumi"] = _LUMI
 
-    def channel(self, channel: Element, *, blind: bool) -> tuple[Json, list[float]]:
+    def channel(self, channel: Element, hides: Callable[[str], bool]) -> tuple[Json, list[float]]:
         """The channel, and its counts."""
         name, self._first = channel.required("Name"), None
         if not channel.all("Sample"):
             raise channel.error("there is no <Sample>")
         samples = [self._sample(sample, channel) for sample in channel.all("Sample")]
         data = channel.all("Data")  # any after the first are alternatives, which ROOT does not fit
-        if blind:
+        if hides(name):
             return {"name": name, "samples": samples}, [0.0]
         if not data:
             raise channel.error("there is no <Data>. For expected results, read it blind (--blind)")

@@ -176,13 +176,14 @@ def _at_mass(source: Source, mass: str) -> Model | Unread:
     path = source.content.name
     if not isinstance(path, InMemory):
         path = str(Path(path).absolute())  # a worker may be in another folder
-    inputs = analysis_inputs(path, mass=mass, blind=source.options.blind)
+    blind, regions = source.options.blind, source.options.control_regions
+    inputs = analysis_inputs(path, mass=mass, blind=blind, control_regions=regions)
     return Unread(path, replace(source.options, mass=mass, progress=False), inputs)
 
 
 def _from_models(models: Mapping[Any, Any], given: list[str]) -> list[Point]:
     for option in given:
-        if option not in ("blind", "progress"):
+        if option not in ("blind", "control_regions", "progress"):
             raise InputError(f"{option} does not apply to models that are read already")
     points = []
     for name, model in zip(_masses(list(models)), models.values(), strict=True):

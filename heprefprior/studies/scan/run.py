@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -23,7 +23,7 @@ from heprefprior.engines.options import (
 )
 from heprefprior.errors import HepRefPriorError, InputError
 from heprefprior.model.binned import Model, Parameter
-from heprefprior.model.edits import with_observed
+from heprefprior.model.control_regions import region_patterns, with_counts_of
 from heprefprior.readers.options import (
     ModelKeywords,
     PathLike,
@@ -31,10 +31,11 @@ from heprefprior.readers.options import (
     ReadOptions,
     lists_read_options,
 )
+from heprefprior.results.expected import Nuisances
 from heprefprior.results.scan import Scan, ScanPoint
 from heprefprior.samplers.protocol import Sampler
 from heprefprior.studies._labelled import merged_warnings
-from heprefprior.studies.expected import check_ensemble, find_expected
+from heprefprior.studies.expected import check_ensemble, check_nuisances, find_expected
 from heprefprior.studies.scan.checkpoints import checkpoint_path, restored
 from heprefprior.studies.scan.hypotheses import Point, at_point, axis_of, hypotheses
 from heprefprior.studies.scan.theory import Theory, TheoryLike, crossings, theory_for
@@ -52,6 +53,8 @@ def scan(
     cl: float = 0.95,
     toys: int | None = None,
     asimov: bool | None = None,
+    nuisances: Nuisances = "prior",
+    control_regions: str | Sequence[str] | None = None,
     checkpoints: PathLike | None = None,
     strict: bool = False,
     sampler: str | Sampler | None = None,
@@ -80,15 +83,21 @@ def scan(
             patches, or a file with these two columns.
         asimov: Whether the expected limits come from representative data. Without `toys`, they
             do so by default on the sampled route, where each toy is a run of the sampler.
+        nuisances: "data" makes the expected limits post-fit, as for `expected`.
+        control_regions: The only channels whose counts then constrain the nuisance parameters,
+            by name or glob. A blind scan reads the counts of these and of no others.
         checkpoints: A folder that keeps each finished point. A later scan takes a point from
             there only if its inputs, its options and the version of heprefprior are the same.
         blind: Do not read the data, and give expected limits only.
     """
     method, cl = choice(method, METHODS, "method"), probability(cl, "cl")
     check_ensemble(toys, asimov)
+    regions = region_patterns(control_regions)
+    check_nuisances(nuisances, regions)
     options = Options(sampler, precision, seed, max_draws, max_seconds, progress=False)
     runner = Runner(workers=workers, scheduler=scheduler, executor=executor, progress=progress)
-    labels, points = hypotheses(path, mass, patch_name, ReadOptions(**reading, progress=progress))
+    read = ReadOptions(**reading, control_regions=regions or None, progress=progress)
+    labels, points = hypotheses(path, mass, patch_name, read)
     axis = axis_of(points)
     predicted = theory_for(theory, labels, points, axis)
     if strict:
@@ -97,7 +106,7 @@ def scan(
     blind = reading.get("blind", False) or any(
         isinstance(p.subject, Model) and p.subject.blind for p in points
     )
-    tasks = [_Task(p, labels, method, cl, toys, asimov, blind, strict, options) for p in points]
+    tasks = [_Task(p, labels, method, cl, toys, asimov, nuisances, regions, blind, strict, options) for p in points]
     with runner:
         parts = _finished(tasks, runner, None if checkpoints is None else _folder(checkpoints))
     result = _joined(parts, axis, predicted)
@@ -115,6 +124,8 @@ class _Task:
     cl: float
     toys: int | None
     asimov: bool | None
+    nuisances: Nuisances
+    control_regions: tuple[str, ...]
     blind: bool
     strict: bool
     options: Options
@@ -158,14 +169,14 @@ def _one_point(task: _Task) -> Scan:
             raise InputError("an input has changed since the scan began; start it again")
         if task.strict:
             report(model.warnings, strict=True)
-        if task.blind:
-            model = with_observed(model, None)
+        if task.blind and not model.blind:
+            model = with_counts_of(model, task.control_regions)
         asimov = task.asimov
         if asimov is None:
             asimov = task.toys is None and exact_bins(model, options) is None
         with Runner(progress=False) as here:
             expected = find_expected(
-                model, method, options, here, cl=task.cl, toys=task.toys, asimov=asimov
+                model, method, options, here, cl=task.cl, toys=task.toys, asimov=asimov, nuisances=task.nuisances, control_regions=task.control_regions,
             )
         limit, error, warnings = None, None, expected.warnings
         if not model.blind:
@@ -189,6 +200,8 @@ def _one_point(task: _Task) -> Scan:
         empty_bins=model.empty_bins,
         warnings=warnings,
         inputs=model.inputs,
+        nuisances=expected.nuisances,
+        control_regions=expected.control_regions,
     )
 
 
@@ -208,6 +221,7 @@ def _joined(parts: list[Scan], axis: int | None, theory: Theory) -> Scan:
         axis=axis,
         toys=usual.toys,
         ensemble=usual.ensemble,
+        control_regions=tuple(dict.fromkeys(n for part in parts for n in part.control_regions)),
         theory=theory.curve,
         crossings=crossings(points, axis, theory.curve),
         warnings=(*warnings, *theory.warnings),

@@ -1,0 +1,195 @@
+"""Toys whose nuisance parameters are as the data constrain them.
+
+A toy draws θ from its posterior given the observed counts and the true σ. It then repeats the
+whole experiment at that θ: the counts, and the auxiliary measurement behind each prior. It is
+analysed with the priors that its own measurements give. With the original priors, every toy would
+repeat the pulls of the data, and an excess that θ can partly absorb would look expected.
+
+A toy is one row of numbers: its counts, and then one measured value for each parameter.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from heprefprior._notes import Note
+from heprefprior._types import Array, Mask, Method
+from heprefprior.engines.api import solve
+from heprefprior.engines.options import Options
+from heprefprior.errors import HepRefPriorError
+from heprefprior.model.binned import Model
+from heprefprior.model.channel import ROLES, BinPrior, Channel
+from heprefprior.model.compiled.coordinates import JointPrior
+from heprefprior.model.edits import with_fixed, with_observed
+from heprefprior.model.modifiers import nuisances_of
+from heprefprior.model.priors import MIN_SHAPE, Gamma, LogNormal, Normal, PositivePrior
+from heprefprior.results.posterior import Posterior
+
+Prior: TypeAlias = Normal | PositivePrior
+
+# A gamma prior's shape less its auxiliary count. HistFactory and Combine add 1 to the count.
+_NAMED_OFFSET = 1.0
+_OFFSETS = {"mean": 0.0, "median": 1 / 3, "mode": 1.0, "count": 0.5, None: 0.5}
+
+
+class _Measurement(NamedTuple):
+    """The auxiliary measurement behind the prior of one or several parameters."""
+
+    rows: slice
+    prior: Prior
+    offset: float
+    signal_only: bool
+
+    def observed(self) -> Array:
+        """Where the prior stands, (rows, 1)."""
+        prior = self.prior
+        if isinstance(prior, Gamma):
+            return prior.mean().reshape(-1, 1)
+        return np.reshape(prior.median if isinstance(prior, LogNormal) else prior.loc, (-1, 1))
+
+    def repeated(self, truth: Array, rng: np.random.Generator) -> Array:
+        """Where it would stand after another measurement of `truth`, (rows, toys)."""
+        prior = self.prior
+        if isinstance(prior, Gamma):
+            rate = prior.rate.reshape(-1, 1)
+            return np.maximum(rng.poisson(rate * truth) + self.offset, MIN_SHAPE) / rate
+        noise = rng.standard_normal(truth.shape)
+        if isinstance(prior, LogNormal):
+            return truth * np.exp(prior.log_std.reshape(-1, 1) * noise)
+        if isinstance(prior, Normal) and (below := prior.scale_below) is not None:
+            above = rng.random(truth.shape) < prior.scale / (prior.scale + below)
+            return truth - np.abs(noise) * np.where(above, prior.scale, -below)
+        return truth - np.reshape(prior.scale, (-1, 1)) * noise
+
+
+def _moved(prior: PositivePrior, measured: Array) -> PositivePrior:
+    if isinstance(prior, Gamma):
+        return Gamma(np.maximum(measured * prior.rate, MIN_SHAPE), prior.rate)
+    if isinstance(prior, LogNormal):
+        return LogNormal(measured, prior.log_std)
+    return type(prior)(measured, prior.scale)
+
+
+def _signal_only(model: Model) -> set[str]:
+    """The named parameters on which no background depends."""
+    names = {nuisance.name for nuisance in model._yields.layout.named}
+    for channel in model._yields.channels:
+        names.difference_update(channel.total_shift or ())
+        for sample in channel.with_role("background"):
+            names.difference_update(*map(nuisances_of, sample.modifiers))
+    return names
+
+
+def _measurements(model: Model) -> Iterator[_Measurement]:
+    signal_only, named = _signal_only(model), model._yields.layout.named
+    for row, nuisance in enumerate(named):
+        if nuisance.prior is not None:
+            rows = slice(row, row + 1)
+            yield _Measurement(rows, nuisance.prior, _NAMED_OFFSET, nuisance.name in signal_only)
+    start = len(named)
+    for channel in model.channels:
+        for role in ROLES:
+            if (own := channel.bin_prior(role)) is not None and own.prior is not None:
+                rows = slice(start, start + int(own.uncertain.sum()))
+                yield _Measurement(rows, own.prior, _OFFSETS[model.match], role == "signal")
+                start = rows.stop
+
+
+def with_measurements(model: Model, measured: Array) -> Model:
+    """The model with each prior moved to a measured value, (parameters,). Its yields are the same
+    functions of the parameters as before."""
+    named = model._yields.layout.named
+    moved = {}
+    for nuisance, value in zip(named, measured, strict=False):
+        if isinstance(nuisance.prior, Normal):
+            moved[nuisance.name] = replace(nuisance, prior=replace(nuisance.prior, loc=value))
+        elif nuisance.prior is not None:
+            moved[nuisance.name] = replace(nuisance, prior=_moved(nuisance.prior, value))
+    rest = iter(measured[len(named) :])
+
+    def bin_prior(old: BinPrior | None) -> BinPrior | None:
+        if old is None or old.prior is None:
+            return old
+        prior = _moved(old.prior, np.fromiter(rest, np.float64, int(old.uncertain.sum())))
+        mean = old.mean.copy()
+        mean[old.uncertain] = prior.mean()
+        return replace(old, mean=mean, prior=prior)
+
+    def channel(old: Channel) -> Channel:
+        signal, background = (bin_prior(old.bin_prior(role)) for role in ROLES)
+        return replace(old, signal_prior=signal, background_prior=background)
+
+    nuisances = tuple(moved.get(nuisance.name, nuisance) for nuisance in model.nuisances)
+    return replace(model, channels=tuple(map(channel, model.channels)), nuisances=nuisances)
+
+
+def free_factors(model: Model) -> Mask:
+    """The parameters whose bounds are no belief, so that they cannot be drawn, (parameters,)."""
+    return ~np.isfinite(JointPrior.of(model._yields).mean)
+
+
+def _posterior_points(
+    model: Model, value: float, count: int, options: Options, rng: np.random.Generator
+) -> tuple[Array, tuple[str, ...]]:
+    """θ given σ and the channels that have counts, (parameters, count); and the warnings.
+
+    The priors are independent, so a parameter that those counts do not depend on keeps its own.
+    """
+    from heprefprior.engines.conditional import conditional_draws
+
+    yields, free = model._yields, free_factors(model)
+    points = JointPrior.of(yields).draw(count, rng)
+    points[free] = yields.centre[free, None]
+    seen = replace(model, channels=tuple(c for c in model.channels if c.observed is not None))
+    if value == 0:
+        seen = with_fixed(seen, _signal_only(seen))
+    row_of = {name: row for row, name in enumerate(yields.names)}
+    rows = [row_of[name] for name in seen._yields.names]
+    warnings: tuple[str, ...] = ()
+    if rows:
+        points[rows] = conditional_draws(seen, value, count, options)
+    free[rows] = False
+    idle = _signal_only(model) if value == 0 else set()
+    if loose := [yields.names[row] for row in np.flatnonzero(free) if yields.names[row] not in idle]:
+        problem = "Free factors that the control regions do not constrain"
+        treatment = "Toys hold them at their nominal values"
+        warnings += (Note("unconstrained-factors", problem, map(repr, loose), treatment),)
+    return points, warnings
+
+
+def simulate_constrained(
+    model: Model, value: float, toys: int, options: Options, rng: np.random.Generator
+) -> tuple[Array, tuple[str, ...]]:
+    """Toys at σ = `value`, (toys, bins + parameters), and the warnings about them.
+
+    `model` has the counts that constrain θ. A parameter without a prior has no measurement, and
+    its mean stands in for one.
+    """
+    points, warnings = _posterior_points(model, value, toys, options, rng)
+    counts = rng.poisson(np.maximum(model._yields.rates(points).expected(value), 0))
+    measured = np.repeat(points.mean(axis=1, keepdims=True), toys, axis=1)
+    for one in _measurements(model):
+        # Without signal the counts say nothing about its parameters, so their priors stay.
+        stays = one.signal_only and value == 0
+        measured[one.rows] = one.observed() if stays else one.repeated(points[one.rows], rng)
+    return np.vstack([counts, measured]).T, warnings
+
+
+@dataclass(frozen=True, eq=False)
+class ConstrainedSolver:
+    """A picklable function from a toy and a seed to the posterior, on either route."""
+
+    model: Model
+    method: Method
+    options: Options
+
+    def __call__(self, toy: Array, seed: int) -> Posterior:
+        counts, measured = np.split(toy, [self.model.size])
+        model = with_observed(with_measurements(self.model, measured), counts)
+        options = replace(self.options, seed=int(seed), progress=False, one_of_many=True)
+        result = solve(model, [self.method], options)[self.method]
+        if isinstance(result, HepRefPriorError):
+            raise result
+        return result
