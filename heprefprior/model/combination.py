@@ -82,7 +82,7 @@ def combine(
         raise InputError(f"the models have {combined.size:,} bins; the limit is {MAX_BINS:,}")
     # The models' own warnings were issued when they were read.
     report(combined.warnings if strict else notes.messages(), strict=strict)
-    return with_observed(combined, None) if blind else combined
+    return with_observed(combined, None) if 0 < len(blind) < len(parts) else combined
 
 
 def _labelled(models: object) -> dict[str, Model]:

@@ -29,7 +29,16 @@ from heprefprior.readers.members import chosen_input, chosen_patch, patch_sets_b
 from heprefprior.readers.options import PathLike, Paths, ReadOptions, mass_text, several
 from heprefprior.readers.reader import Reader
 
-_FOR_ANY_MODEL = ("mc_stats", "systematics", "priors", "mask", "freeze", "blind", "control_regions", "progress")
+_FOR_ANY_MODEL = (
+    "mc_stats",
+    "systematics",
+    "priors",
+    "mask",
+    "freeze",
+    "blind",
+    "control_regions",
+    "progress",
+)
 _FOR_BIN_PRIORS = ("match", "family", "empty_bins")
 _LABELLED = re.compile(r"(\w+)=(.+)", re.DOTALL)
 

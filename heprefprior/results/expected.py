@@ -19,6 +19,13 @@ NUISANCES: tuple[Nuisances, ...] = ("prior", "data")
 BAND_SIGMAS: Band = (-2.0, -1.0, 0.0, 1.0, 2.0)
 
 
+def constraint_notes(nuisances: Nuisances, control_regions: tuple[str, ...]) -> list[str]:
+    """What tables say of post-fit expectations. They say nothing of the others."""
+    where = f" in {', '.join(control_regions)}" if control_regions else ""
+    text = f"The expectations are post-fit: the data{where} constrain the nuisance parameters."
+    return [text] if nuisances == "data" else []
+
+
 @dataclass(frozen=True, repr=False)
 class Expected(StudyResult):
     """Upper limits and measurements expected if the parameter of interest is `true_value`.

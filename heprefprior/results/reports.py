@@ -9,7 +9,7 @@ from heprefprior._types import Method
 from heprefprior.model.binned import Parameter
 from heprefprior.results.coverage import Coverage
 from heprefprior.results.evidence import Evidence
-from heprefprior.results.expected import Expected
+from heprefprior.results.expected import Expected, constraint_notes
 from heprefprior.results.histogram import axis_label
 from heprefprior.results.posterior import Posterior
 from heprefprior.results.postfit import PostFit
@@ -230,7 +230,8 @@ def _expected(result: Expected) -> tuple[Table, list[str]]:
         f"{METHOD_NAMES[result.method]}: expected if "
         f"{equals(result.parameter, result.true_value)}, from {ensemble(result)}"
     )
-    return Table(title, (axis_label(result.parameter), *BAND_NAMES), rows), []
+    notes = constraint_notes(result.nuisances, result.control_regions)
+    return Table(title, (axis_label(result.parameter), *BAND_NAMES), rows), notes
 
 
 def _coverage(result: Coverage) -> tuple[Table, list[str]]:
@@ -275,7 +276,7 @@ def _scan(result: Scan) -> tuple[Table, list[str]]:
         f"{METHOD_NAMES[result.method]}: {percent(result.cl)} upper limits on "
         f"{axis_label(result.parameter)}, {'observed and ' * observed}expected without signal"
     )
-    notes = []
+    notes = constraint_notes(result.nuisances, result.control_regions)
     if result.ensemble != "sum":
         source = f"{result.toys:,} toys per point" if result.ensemble == "toys" else "Asimov data"
         notes.append(f"The expected limits are from {source}.")

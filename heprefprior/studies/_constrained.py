@@ -152,7 +152,9 @@ def _posterior_points(
         points[rows] = conditional_draws(seen, value, count, options)
     free[rows] = False
     idle = _signal_only(model) if value == 0 else set()
-    if loose := [yields.names[row] for row in np.flatnonzero(free) if yields.names[row] not in idle]:
+    if loose := [
+        yields.names[row] for row in np.flatnonzero(free) if yields.names[row] not in idle
+    ]:
         problem = "Free factors that the control regions do not constrain"
         treatment = "Toys hold them at their nominal values"
         warnings += (Note("unconstrained-factors", problem, map(repr, loose), treatment),)

@@ -187,7 +187,9 @@ class Study:
         found = self._gathered(parts, "sampled" if sampled else "exact")
         return replace(found, warnings=(*warnings, *found.warnings))
 
-    def _gathered(self, parts: list[list["Solved"]], route: Literal["exact", "sampled"]) -> Ensemble:
+    def _gathered(
+        self, parts: list[list["Solved"]], route: Literal["exact", "sampled"]
+    ) -> Ensemble:
         found = [one for part in parts for one in part]
         values, errors = np.array([one[:2] for one in found]).swapaxes(0, 1)
         weights = np.full(len(found), 1 / len(found))

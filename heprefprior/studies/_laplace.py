@@ -40,7 +40,7 @@ class Toys:
     counts: Array
     """(toys, bins)."""
     factors: Array | None = None
-    """(2, toys, bins): how a toy's own priors scale the signal and the background, if it has any."""
+    """(2, toys, bins): how a toy's own priors scale the signal and the background."""
 
     def __len__(self) -> int:
         return len(self.counts)

@@ -102,8 +102,16 @@ def expected(
         workers=workers, scheduler=scheduler, executor=executor, progress=progress
     ) as runner:
         result = find_expected(
-            model, method, options, runner, true_value=true_value, cl=cl, toys=toys, asimov=asimov,
-            nuisances=nuisances, control_regions=region_patterns(control_regions),
+            model,
+            method,
+            options,
+            runner,
+            true_value=true_value,
+            cl=cl,
+            toys=toys,
+            asimov=asimov,
+            nuisances=nuisances,
+            control_regions=region_patterns(control_regions),
         )
     report(result.warnings[len(model.warnings) :])
     return result

@@ -9,7 +9,7 @@ import numpy as np
 from heprefprior.results import postfit_tables
 from heprefprior.results.coverage import Coverage
 from heprefprior.results.evidence import Evidence
-from heprefprior.results.expected import BAND_SIGMAS, Expected
+from heprefprior.results.expected import BAND_SIGMAS, Expected, constraint_notes
 from heprefprior.results.histogram import axis_label
 from heprefprior.results.posterior import Posterior
 from heprefprior.results.postfit import Alone, Estimate, PostFit
@@ -271,8 +271,9 @@ def _expected(result: Expected) -> Sheet:
         ),
     )
     truth = equals(result.parameter, result.true_value)
+    title = f"Results for {result.parameter.name} expected if {truth}, from {ensemble(result)}."
     return Sheet(
-        f"Results for {result.parameter.name} expected if {truth}, from {ensemble(result)}.",
+        " ".join([title, *constraint_notes(result.nuisances, result.control_regions)]),
         (Column("sigmas", "Quantile over experiments, in standard deviations", BAND_SIGMAS),),
         tuple(Column(k, title, v, result.parameter.unit, e) for k, title, v, e in bands),
     )
@@ -322,7 +323,8 @@ def _scan(result: Scan) -> Sheet:
     if any(point.theory is not None for point in points):
         dependent.append(Column("theory", "Theory", [point.theory for point in points], unit))
     description = f"{percent(result.cl)} upper limits on {axis_label(result.parameter)}."
-    return Sheet(description, tuple(independent), tuple(dependent))
+    notes = constraint_notes(result.nuisances, result.control_regions)
+    return Sheet(" ".join([description, *notes]), tuple(independent), tuple(dependent))
 
 
 def _robustness(result: Robustness) -> Sheet:

@@ -11,7 +11,8 @@ def migrated(entry: dict[str, Any], version: int, where: str) -> dict[str, Any]:
     for step in _STEPS[version - 1 :]:
         entry = step(entry, where)
     # A result that does not name its rule for empty bins had the paper's.
-    return {"empty_bins": "paper" if entry.get("match") else None} | entry
+    entry = {"empty_bins": "paper" if entry.get("match") else None} | entry
+    return {"nuisances": "prior", "control_regions": []} | entry
 
 
 def _from_version_1(entry: dict[str, Any], where: str) -> dict[str, Any]:

@@ -22,7 +22,7 @@ from heprefprior.model.gamma_bins import GammaBins
 from heprefprior.results.coverage import Coverage
 from heprefprior.results.density import Density
 from heprefprior.results.evidence import Evidence
-from heprefprior.results.expected import Expected
+from heprefprior.results.expected import NUISANCES, Expected
 from heprefprior.results.posterior import Posterior
 from heprefprior.results.postfit import Alone, Estimate, FitChannel, PostFit, Process
 from heprefprior.results.prediction import Moments, Prediction
@@ -55,6 +55,10 @@ Results: TypeAlias = Result | Sequence[Result] | Mapping[Any, Result]
 _TEXT, _WHOLE, _TRUTH, _NUMBER, _ARRAY = Plain(str), Plain(int), Plain(bool), Number(), Numbers()
 _NUMBERS, _PAIR, _BAND = Tuple(_NUMBER), Tuple(_NUMBER, 2), Tuple(_NUMBER, 5)
 _ENSEMBLE = Plain(str, ("toys", "sum", "asimov"))
+_CONSTRAINT: dict[str, Codec] = {
+    "nuisances": Plain(str, NUISANCES),
+    "control_regions": Tuple(_TEXT),
+}
 _ROUTE = Plain(str, ("exact", "sampled"))
 
 
@@ -229,6 +233,7 @@ _EXPECTED = Record(
         **_all(_BAND, "upper_limits", "upper_limit_errors", "estimates", "estimate_errors"),
         **_all(_BAND, "uncertainties", "uncertainty_errors"),
         "ensemble": _ENSEMBLE,
+        **_CONSTRAINT,
         "route": _ROUTE,
         **_all(_WHOLE, "toys", "seed"),
     },
@@ -280,6 +285,7 @@ _SCAN = Record(
         "axis": Nullable(_WHOLE),
         "toys": _WHOLE,
         "ensemble": _ENSEMBLE,
+        **_CONSTRAINT,
         "theory": Tuple(_PAIR),
         "crossings": Tuple(_CROSSING),
     },

@@ -71,7 +71,11 @@ def analysis_entries(path: str | os.PathLike[str]) -> schema.Analysis:
 
 
 def analysis_inputs(
-    path: str | os.PathLike[str], *, mass: str | float | None = None, blind: bool = False, control_regions: str | Sequence[str] | None = None
+    path: str | os.PathLike[str],
+    *,
+    mass: str | float | None = None,
+    blind: bool = False,
+    control_regions: str | Sequence[str] | None = None,
 ) -> tuple[InputFile, ...]:
     """The records of the file and of all that it reads, without filling anything."""
     _, plan, _, record = _planned(path, mass, _blinding(blind, control_regions))

@@ -106,6 +106,7 @@ class _Writer:
                     scope.setdefault(sample.name, []).append(channel.name)
         systematics = [entry for scope in scopes.values() for entry in _scoped(*scope)]
         order = {name: index for index, name in enumerate(self._nuisances)}
+        seen = [channel.name for channel in model.channels if channel.observed is not None]
         self.analysis = {
             "parameter": {k: v for k, v in vars(model.parameter).items() if v}
             | {"reference": float(self._reference)},
@@ -114,6 +115,7 @@ class _Writer:
             "empty_bins": model.empty_bins,
             "interpolation": next(iter(interpolations), "combine"),
             "blind": model.blind,
+            **({"control_regions": seen} if model.blind and seen else {}),
             "channels": [
                 {"name": channel.name, "files": file_name}
                 | ({} if channel.bin_labels is None else {"axes": {"bins": "x"}})

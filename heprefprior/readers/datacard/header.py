@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from heprefprior._checks import closest
 from heprefprior._files import InputFile
-from heprefprior.readers.datacard.card import Column, Header, Line, is_number
+from heprefprior.readers.datacard.card import FROM_TEMPLATE, Column, Header, Line, is_number
 
 KEYWORDS = ("imax", "jmax", "kmax", "shapes", "bin", "observation", "process", "rate")
 
@@ -43,6 +43,16 @@ def read_header(lines: Sequence[Line], record: InputFile, *, blind: bool) -> Hea
     check_count(lines, "imax", len(channels), "channels")
     check_count(lines, "jmax", len({c.process for c in columns}) - 1, "processes, less one")
     return Header(record, channels, observed, observation, rates, rate, signals, _shapes(lines))
+
+
+def stated_count(header: Header, channel: str) -> float:
+    """A channel's observation. In a card that was read blind, no other one is looked at."""
+    line = header.observation_line
+    if line is None or channel in header.observed:
+        return header.observed.get(channel, FROM_TEMPLATE)
+    if (found := len(line.words) - 1) < len(header.channels):
+        raise line.error(f"it has {found} numbers for {len(header.channels)} channels")
+    return line.events(line.words[1 + header.channels.index(channel)])
 
 
 def check_count(lines: Sequence[Line], name: str, found: int, what: str) -> None:

@@ -14,7 +14,7 @@ from heprefprior.model.channel import Channel
 from heprefprior.model.edits import constrained
 from heprefprior.model.modifiers import Nuisance, nuisances_of
 from heprefprior.model.priors import PositivePrior
-from heprefprior.readers.datacard.card import FROM_TEMPLATE, Card, Column, Header, Systematic
+from heprefprior.readers.datacard.card import Card, Column, Header, Systematic
 from heprefprior.readers.datacard.header import stated_count
 from heprefprior.readers.datacard.mc_stats import with_mc_stats
 from heprefprior.readers.datacard.merge import CardText, read_cards

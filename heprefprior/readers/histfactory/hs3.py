@@ -1,6 +1,7 @@
 """HS3 documents whose channels are of the type `histfactory_dist`, in all of ROOT's dialects."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np

@@ -148,7 +148,9 @@ class _Converter:
         self.poi, self.notes, self.as_root = poi, notes, as_root
         self.parameters: dict[str, ParameterSet] = {}
 
-    def description(self, document: Json, config: Json, hides: Callable[[str], bool]) -> Description:
+    def description(
+        self, document: Json, config: Json, hides: Callable[[str], bool]
+    ) -> Description:
         observations = _by_name(document["observations"], "observation")
         channels = tuple(
             self.channel(channel, None if hides(name) else _observed(observations, name))

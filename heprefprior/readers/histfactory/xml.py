@@ -5,6 +5,7 @@ pyhf's names. What such a workspace cannot say goes into `XmlRules`.
 """
 
 import posixpath
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path

@@ -106,7 +106,10 @@ def scan(
     blind = reading.get("blind", False) or any(
         isinstance(p.subject, Model) and p.subject.blind for p in points
     )
-    tasks = [_Task(p, labels, method, cl, toys, asimov, nuisances, regions, blind, strict, options) for p in points]
+    tasks = [
+        _Task(p, labels, method, cl, toys, asimov, nuisances, regions, blind, strict, options)
+        for p in points
+    ]
     with runner:
         parts = _finished(tasks, runner, None if checkpoints is None else _folder(checkpoints))
     result = _joined(parts, axis, predicted)
@@ -176,7 +179,15 @@ def _one_point(task: _Task) -> Scan:
             asimov = task.toys is None and exact_bins(model, options) is None
         with Runner(progress=False) as here:
             expected = find_expected(
-                model, method, options, here, cl=task.cl, toys=task.toys, asimov=asimov, nuisances=task.nuisances, control_regions=task.control_regions,
+                model,
+                method,
+                options,
+                here,
+                cl=task.cl,
+                toys=task.toys,
+                asimov=asimov,
+                nuisances=task.nuisances,
+                control_regions=task.control_regions,
             )
         limit, error, warnings = None, None, expected.warnings
         if not model.blind:
