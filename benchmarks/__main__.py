@@ -15,6 +15,7 @@ NAMES = (
     "systematics",
     "workspaces",
     "patches",
+    "ranking",
     "calibration",
     "generated",
     "hard",

@@ -86,4 +86,4 @@ def test_a_blind_scan_reads_them(analysis):
 def test_a_combination_of_blind_models_keeps_them(analysis):
     model = hrp.load(analysis(blind=True, control_regions="CR"), mass=1)
     other = hrp.counting(observed=None, signal=1.0, background=2.0)
-    assert list(counts(hrp.combine({"a": model, "b": other})).values()) == [[30, 50]]
+    assert list(counts(hrp.combine({"a": model, "b": other}, poi="σ")).values()) == [[30, 50]]
