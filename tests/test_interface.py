@@ -13,7 +13,7 @@ from heprefprior.results.robustness import Variant
 from heprefprior.results.sampling import Diagnostics, Draws, Pull
 from heprefprior.results.scan import Crossing, ScanPoint
 
-SUMMARIES = ("Sample", "Channel", "Nuisance", "Histogram", "Tree")
+SUMMARIES = ("Sample", "Axis", "Channel", "Nuisance", "Histogram", "Tree")
 # Users read these, but only the package makes them.
 MADE_FOR_USERS = (
     *(hrp.Model, hrp.Posterior, hrp.Prior, hrp.Description, hrp.samplers.Target),

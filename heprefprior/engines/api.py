@@ -23,6 +23,7 @@ from heprefprior.model.gamma_bins import GammaBins, gamma_bins
 from heprefprior.model.likelihood import Likelihood
 from heprefprior.results.posterior import Posterior
 from heprefprior.results.prior import Prior, constant
+from heprefprior.results.reports import Posteriors
 from heprefprior.samplers.protocol import Sampler
 
 _EXACT_ACCURACY = 1e-4
@@ -102,7 +103,7 @@ def _reported(
     model: Model | Likelihood, methods: Sequence[Method], options: Options
 ) -> dict[Method, Posterior]:
     """The posteriors, after their own warnings were issued. The first refusal is raised."""
-    found = {}
+    found = Posteriors()
     for method, result in solve(model, methods, options).items():
         if isinstance(result, HepRefPriorError):
             raise result

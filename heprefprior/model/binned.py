@@ -101,6 +101,11 @@ class Model:
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_yields"}
 
+    def _repr_html_(self) -> str:
+        import heprefprior  # only a notebook needs the description, which is built on the model
+
+        return heprefprior.inspect(self)._brief().html()
+
     def __repr__(self) -> str:
         return (
             f"<Model of {self.parameter.name}: {len(self.channels)} channels, {self.size} bins, "

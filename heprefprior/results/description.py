@@ -1,12 +1,13 @@
 """What is in an input file, and what is wrong with it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from heprefprior._files import InputFile
 from heprefprior.model.binned import Parameter
 from heprefprior.results.tables import Report, Row, Table, Tabulated, rounded
 
 _BRANCHES_SHOWN = 40
+_ROWS_IN_BRIEF = 30
 _NONE = "-"
 
 
@@ -23,6 +24,14 @@ class SampleSummary:
 
 
 @dataclass(frozen=True)
+class AxisSummary:
+    label: str
+    bins: int
+    range: tuple[float, float] | None
+    """From the first edge to the last; None for categories."""
+
+
+@dataclass(frozen=True)
 class ChannelSummary:
     name: str
     bins: int | None
@@ -30,6 +39,8 @@ class ChannelSummary:
     samples: tuple[SampleSummary, ...]
     least_mc_events: float | None = None
     """The effective number of Monte Carlo events of the summed background in its poorest bin."""
+    axes: tuple[AxisSummary, ...] = ()
+    """Empty if the input does not say what the bins are."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +67,7 @@ class HistogramSummary:
     """Without under- and overflow; None if it is not finite, or hidden because of `blind`."""
     mc_events: float | None
     """None without Sumw2."""
+    axes: tuple[AxisSummary, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -97,10 +109,13 @@ class Description(Tabulated):
 
     def _report(self) -> Report:
         tables = (
-            Table(
-                "Channels",
-                ("channel", "bins", "observed", "background", "signal", "fewest MC events"),
-                tuple(map(_channel_row, self.channels)),
+            _with_axes(
+                Table(
+                    "Channels",
+                    ("channel", "bins", "observed", "background", "signal", "fewest MC events"),
+                    tuple(map(_channel_row, self.channels)),
+                ),
+                [channel.axes for channel in self.channels],
             ),
             Table(
                 "Samples",
@@ -118,14 +133,14 @@ class Description(Tabulated):
                 tuple(_nuisance_row(n) for n in self.nuisances if not n.mc_stat),
                 names=3,
             ),
-            Table(
-                "Histograms",
-                ("key", "class", "bins", "events", "MC events"),
-                tuple(
-                    (h.key, h.kind, "×".join(map(str, h.bins)), _text(h.events), _text(h.mc_events))
-                    for h in self.histograms
+            _with_axes(
+                Table(
+                    "Histograms",
+                    ("key", "class", "bins", "events", "MC events"),
+                    tuple(map(_histogram_row, self.histograms)),
+                    names=2,
                 ),
-                names=2,
+                [histogram.axes for histogram in self.histograms],
             ),
             Table(
                 "Trees",
@@ -147,6 +162,11 @@ class Description(Tabulated):
             warnings=self.problems,
         )
 
+    def _brief(self) -> Report:
+        """What a model shows of itself in a notebook."""
+        whole, rest = self._report(), "heprefprior.inspect shows them all"
+        return replace(whole, tables=tuple(own.cut(_ROWS_IN_BRIEF, rest) for own in whole.tables))
+
     def _notes(self) -> tuple[str, ...]:
         notes = [f"Format: {self.format}."]
         if self.parameter is not None:
@@ -167,6 +187,24 @@ def _text(value: float | str | None) -> str:
     if value is None or isinstance(value, str):
         return value or _NONE
     return f"{value:.0f}" if value % 1 == 0 and abs(value) < 1e15 else rounded(value)
+
+
+def _with_axes(table: Table, axes: list[tuple[AxisSummary, ...]]) -> Table:
+    """The table with a last column of ranges, if any row has axes."""
+    if not any(axes):
+        return table
+    cells = (" × ".join(map(_axis_text, own)) or _NONE for own in axes)
+    rows = tuple((*row, cell) for row, cell in zip(table.rows, cells, strict=True))
+    return replace(table, header=(*table.header, "range"), rows=rows)
+
+
+def _axis_text(axis: AxisSummary) -> str:
+    extent = "categories" if axis.range is None else "{:.8g} to {:.8g}".format(*axis.range)
+    return f"{axis.label}: {extent}" if axis.label else extent
+
+
+def _histogram_row(own: HistogramSummary) -> Row:
+    return own.key, own.kind, "×".join(map(str, own.bins)), _text(own.events), _text(own.mc_events)
 
 
 def _channel_row(channel: ChannelSummary) -> Row:

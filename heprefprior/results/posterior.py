@@ -14,7 +14,7 @@ from heprefprior._types import Array, EmptyBins, Family, Match, Method
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Parameter
 from heprefprior.model.gamma_bins import GammaBins
-from heprefprior.results import histogram
+from heprefprior.results import histogram, inference_data
 from heprefprior.results.density import Density
 from heprefprior.results.sampling import Diagnostics, Draws, Pull, Pulls
 from heprefprior.results.tables import Tabulated
@@ -161,6 +161,25 @@ class Posterior(Tabulated):
         The tails are in the flow bins, so the sum with flow is 1.
         """
         return histogram.to_hist(self._density, self.parameter, bins)
+
+    def to_arviz(self, *, seed: int = 0) -> Any:
+        """The draws as an `arviz.InferenceData`. It needs the extra `arviz`.
+
+        ArviZ knows no weights, so the group `posterior` has the draws resampled to equal weights,
+        and the group `weighted_draws` has them as they are. They form one chain, whose R-hat and
+        effective size mean nothing: those of the run are among the attributes. The exact route
+        has no draws, and gives 4,000 independent ones of the parameter of interest alone.
+
+        Args:
+            seed: of the resampling, or of the independent draws.
+
+        Example:
+            >>> import heprefprior as hrp
+            >>> post = hrp.posterior(hrp.counting(observed=3, signal=1.0, background=0.0), "flat")
+            >>> round(float(post.to_arviz().posterior["μ"].mean()))
+            4
+        """
+        return inference_data.to_arviz(self, seed)
 
     @cached_property
     def _intrinsic_loss(self) -> "IntrinsicLoss":

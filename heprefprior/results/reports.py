@@ -118,6 +118,22 @@ def posteriors_report(
     return Report(tuple(tables), (*notes, *conventions(found[0])), tuple(alerts), tuple(warnings))
 
 
+class Posteriors(dict[Method, Posterior]):
+    """A dict that prints as one table, for as long as it holds one model's posteriors by method."""
+
+    def _report(self) -> Report | None:
+        by_method = all(isinstance(p, Posterior) and p.method == m for m, p in self.items())
+        if by_method and len({(p.parameter, conventions(p)) for p in self.values()}) == 1:
+            return posteriors_report(self, {m: summarise(p) for m, p in self.items()})
+        return None
+
+    def __repr__(self) -> str:
+        return found.text() if (found := self._report()) else super().__repr__()
+
+    def _repr_html_(self) -> str | None:
+        return found.html() if (found := self._report()) else None
+
+
 def intrinsic_table(found: Mapping[Method, tuple[float, float]]) -> Table:
     """From each method's intrinsic estimate and its reference criterion against no signal."""
     rows = tuple((METHOD_NAMES[m], *(f"{x:.4g}" for x in numbers)) for m, numbers in found.items())

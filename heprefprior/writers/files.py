@@ -4,15 +4,21 @@ import json
 import os
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from heprefprior._checks import choice
 from heprefprior._files import InputFile, atomic_path
 from heprefprior.errors import InputError
 from heprefprior.results.posterior import IntervalKind
+from heprefprior.results.reports import report
 from heprefprior.results.summary import INTERVAL_CL
 from heprefprior.writers import schema
 from heprefprior.writers._codecs import FormatError, Number
+from heprefprior.writers.columns import sheets
+from heprefprior.writers.csv_format import csv_text
+from heprefprior.writers.latex_format import latex_text
 from heprefprior.writers.schema import Results
 
 MAX_RESULT_BYTES = 2**30
@@ -28,18 +34,47 @@ def write(
     cl: float = 0.95,
     interval_cl: float = INTERVAL_CL,
     kind: IntervalKind = "central",
+    table: str | None = None,
 ) -> None:
-    """Write a result, or a list or a mapping of results, to a .root or a .json file.
+    """Write a result, or a list or a mapping of results, to a file.
 
-    The file appears whole or not at all, and never replaces an input of a result. `cl`,
-    `interval_cl` and `kind` are for the upper limit and the interval in the summary that a
-    posterior carries for other programs.
+    The file appears whole or not at all, and never replaces an input of a result.
+
+    Args:
+        path: a .root or a .json file, which `read_result` reads back; or a .tex or a .csv file,
+            which gets the results' tables.
+        results: what to write.
+        cl: the credibility of the upper limit in a posterior's summary.
+        interval_cl: that of its interval.
+        kind: the kind of that interval.
+        table: the one table to write to a .tex or a .csv file, such as "yields". By default, all.
+
+    Example:
+        >>> import tempfile
+        >>> import heprefprior as hrp
+        >>> post = hrp.posterior(hrp.counting(observed=0, signal=1.0, background=0.0), "flat")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     hrp.write(f"{folder}/limit.tex", post)
+        ...     hrp.write(f"{folder}/limit.json", post)
+        ...     print(round(hrp.read_result(f"{folder}/limit.json").upper_limit(), 2))
+        3.0
     """
     target = checked_path(path)
     suffix = target.suffix.lower()
+    levels = {"cl": cl, "interval_cl": interval_cl, "kind": kind}
+    if suffix in (".tex", ".csv"):
+        content = (_latex if suffix == ".tex" else _csv)(results, table, levels)
+        with atomic_path(target, inputs=inputs_of(results)) as temporary:
+            temporary.write_bytes(content)
+        return
     if suffix not in (".root", ".json"):
-        raise InputError(f"the name of a result file must end in .root or .json; got {target}")
-    document = schema.encode(results, cl=cl, interval_cl=interval_cl, kind=kind)
+        raise InputError(
+            "the name of a result file must end in .root or .json, and that of a file of tables "
+            f"in .tex or .csv; got {target}"
+        )
+    if table is not None:
+        raise InputError(f"table is for .tex and .csv files; {target} holds whole results")
+    document = schema.encode(results, **levels)
     with atomic_path(target, inputs=inputs_of(results)) as temporary:
         if suffix == ".json":
             temporary.write_text(json_text(document) + "\n", encoding="ascii")
@@ -47,6 +82,33 @@ def write(
             from heprefprior.writers.root_format import write_root
 
             write_root(temporary, document, results)
+
+
+def _latex(results: Results, table: str | None, levels: dict[str, Any]) -> bytes:
+    found = [(key, report(own, whole=True, **levels)) for key, own in schema.members(results)]
+    keys = _chosen(table, (own.key for _, each in found for own in each.tables))
+    return latex_text(
+        (key, replace(each, tables=tuple(own for own in each.tables if own.key in keys)))
+        for key, each in found
+    ).encode("ascii")
+
+
+def _csv(results: Results, table: str | None, levels: dict[str, Any]) -> bytes:
+    found = [
+        (name if key is None else key, own, sheets(own, **levels))
+        for name, (key, own) in zip(result_names(results), schema.members(results), strict=True)
+    ]
+    keys = _chosen(table, (key for *_, each in found for key in each))
+    text = csv_text(
+        (name, own, {key: each[key] for key in each if key in keys}) for name, own, each in found
+    )
+    # Without the byte order mark, spreadsheets misread Greek letters.
+    return text.encode("utf-8-sig", "backslashreplace")
+
+
+def _chosen(table: str | None, keys: Iterable[str]) -> tuple[str, ...]:
+    known = tuple(dict.fromkeys(keys))
+    return known if table is None else (choice(table, known, "table"),)
 
 
 def read_result(path: str | os.PathLike[str]) -> Any:

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import uproot
 
@@ -78,3 +79,19 @@ def test_a_blind_description_shows_no_data(project):
         assert {channel.observed for channel in found.channels} == {None}
     found = hrp.inspect(project / "data/single_top.root", blind=True)
     assert {histogram.events for histogram in found.histograms} == {None}
+
+
+def test_a_model_is_described_like_its_file(project):
+    path = project / "examples/single_top.yaml"
+    model = hrp.load(path)
+    assert hrp.inspect(model).channels == hrp.inspect(path).channels
+    with pytest.raises(hrp.InputError, match="blind does not apply to a model"):
+        hrp.inspect(model, blind=True)
+
+
+def test_the_ranges_of_a_histogram_are_shown(tmp_path):
+    with uproot.recreate(tmp_path / "h.root") as file:
+        file["h"] = np.ones((2, 1)), np.array([-2.5, 0, 2.5]), np.array([20.0, 300])
+    found = hrp.inspect(tmp_path / "h.root", blind=True)
+    assert [axis.range for axis in found.histograms[0].axes] == [(-2.5, 2.5), (20, 300)]
+    assert "-2.5 to 2.5 × 20 to 300" in str(found)

@@ -1,4 +1,5 @@
 import math
+import pickle
 from dataclasses import replace
 from html.parser import HTMLParser
 
@@ -7,9 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+import heprefprior as hrp
 from heprefprior._notes import Note
 from heprefprior.model.binned import Parameter
-from heprefprior.results.tables import rounded, with_error
+from heprefprior.results.tables import measured, rounded, with_error
 from tests import manual
 from tests.results import made
 
@@ -124,3 +126,72 @@ def test_studies_print_their_numbers(result, shown):
 
 def test_the_moments_of_a_sampled_run_are_shown_with_their_errors():
     assert "4.500 ± 0.015  2.121 ± 0.012" in str(made.sampled())
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (0.0003, 0.012, "0.000 ± 0.012"),
+        (-0.0003, 0.05, "0.00 ± 0.05"),
+        (-1234.5, 47, "-1230 ± 50"),
+        (2.0, 1e-12, "2.0000"),
+        (2.0, 0.0, "2.0000"),
+        (math.inf, math.nan, "∞"),
+    ],
+)
+def test_a_measurement_has_no_digit_below_those_of_its_error(value, error, text):
+    assert measured(value, error) == text
+
+
+@pytest.mark.parametrize(
+    "shown",
+    [
+        "SR $1 $PROCESS 12.0 ± 2.4 13.2 ± 0.7 0.0066",
+        "SR $1 Total 60 ± 12 66.0 ± 3.3 0.033 SR $1 Data 68 68",
+        "All channels 0.4200 ± 0.0030",
+        "uses the data twice, so it is conservative",
+        "background[SR][3] 0.118 ± 0.012 2.1000 0.20000 0.40000 0.80000",
+        "data statistics 64.0 ± 0.4 1.697 ± 0.011",
+        "need not add up",
+        "the 10 strongest of 28 pairs",
+        "SR $1 4.400 ± 0.020 [2.100, 7.300] <i>/CR none: it has no signal",
+    ],
+)
+def test_a_fit_prints_its_numbers(shown):
+    assert shown in " ".join(str(made.postfit()).split())
+
+
+def test_evidence_prints_its_numbers():
+    shown = " ".join(str(made.evidence()).split())
+    assert "ln B at σ = 3 pb 5.247 ± 0.012 Significance 3.616 ± 0.005" in shown
+
+
+def test_a_fit_shows_the_same_in_a_notebook_with_names_as_text():
+    fit = made.postfit(["<script>", "$x"])
+    page = Page(fit._repr_html_())
+    assert not {"script", "i"} & page.tags
+    assert [w for w in str(fit).lower().split() if w.strip("-")] == page.text.lower().split()
+
+
+def test_models_pulls_and_dicts_of_posteriors_are_tables_in_ipython():
+    formatter = pytest.importorskip("IPython.core.formatters").DisplayFormatter()
+    found = hrp.posteriors(
+        hrp.counting(observed=0, signal=1.0, background=0.0), ["method1", "flat"]
+    )
+    pulls = made.sampled().pulls
+    for value, kind, shown in (
+        (found, dict, "Flat prior 2.9957"),
+        (pulls, tuple, "mu_ttbar 1.0234 ± 0.0007"),
+    ):
+        again = pickle.loads(pickle.dumps(value))
+        assert isinstance(again, kind)
+        formats, _ = formatter.format(again)
+        assert shown in " ".join(formats["text/plain"].split())
+        assert shown in " ".join(Page(formats["text/html"]).text.split())
+    assert pulls == tuple(pulls)
+    found["mine"] = found["flat"]
+    assert formatter.format(found)[0].keys() == {"text/plain"}
+    page = Page(formatter.format(made.model(channels=7))[0]["text/html"])
+    assert "b" not in page.tags
+    assert "m_{T} [GeV]: 100 to 200" in page.text
+    assert "Shown are 30 of 35 rows" in page.text

@@ -6,6 +6,7 @@ from typing import Unpack
 
 from heprefprior._notes import Note
 from heprefprior.errors import InputError
+from heprefprior.model.binned import Model
 from heprefprior.readers.datacard.card import FROM_TEMPLATE
 from heprefprior.readers.datacard.format import DatacardReader
 from heprefprior.readers.datacard.parse import parse_header
@@ -27,13 +28,26 @@ from heprefprior.results.description import ChannelSummary, Description, Hypothe
 
 
 @lists_read_options
-def inspect(path: Paths, **options: Unpack[ReadKeywords]) -> Description:
+def inspect(path: Paths | Model, **options: Unpack[ReadKeywords]) -> Description:
     """Say what is in an input, and what is wrong with it.
 
     It takes what `load` takes, with the same options, and also a ROOT file or a patch set on its
     own. If `load` would refuse the content, `refusal` says why, and the rest is described as far
     as it can be. Warnings are not issued but listed in `problems`.
+
+    Args:
+        path: an input, or a `Model`.
+        options: those of `load`. A model has been read already, and takes none.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> hrp.inspect(hrp.counting(observed=3, signal=1.0, background=2.0)).channels[0].observed
+        3.0
     """
+    if isinstance(path, Model):
+        if given := [name for name in ReadOptions(**options).given() if name != "progress"]:
+            raise InputError(f"{given[0]} does not apply to a model; give it when that is read")
+        return describe(path)
     source = Source(path, ReadOptions(**options))
     if source.reader.refusal():
         return _without_model(source)

@@ -25,6 +25,7 @@ from heprefprior.model.modifiers import (
 )
 from heprefprior.model.priors import Normal
 from heprefprior.results.description import (
+    AxisSummary,
     ChannelSummary,
     Description,
     NuisanceSummary,
@@ -83,6 +84,10 @@ def mc_events(yields: Array, variances: Array | None) -> float | None:
     return finite(total * total / float(variances.sum()))
 
 
+def axis_summary(label: str, bins: int, edges: Array | None) -> AxisSummary:
+    return AxisSummary(label, bins, None if edges is None else (float(edges[0]), float(edges[-1])))
+
+
 def _channel(channel: Channel, by_name: Mapping[str, Nuisance], central: Array) -> ChannelSummary:
     def summary(sample: Sample, expected: Array) -> SampleSummary:
         acting = {name for m in sample.modifiers for name in nuisances_of(m)}
@@ -101,7 +106,10 @@ def _channel(channel: Channel, by_name: Mapping[str, Nuisance], central: Array) 
     fewest = np.min(counts, initial=np.inf)
     observed = None if channel.observed is None else float(channel.observed.sum())
     samples = tuple(map(summary, channel.samples, central))
-    return ChannelSummary(channel.name, channel.size, observed, samples, finite(fewest))
+    axes = tuple(axis_summary(axis.label, axis.size, axis.edges) for axis in channel.axes)
+    if not axes and channel.edges is not None:
+        axes = (axis_summary(channel.axis_label, channel.size, channel.edges),)
+    return ChannelSummary(channel.name, channel.size, observed, samples, finite(fewest), axes)
 
 
 def _nuisance(nuisance: Nuisance, effects: set[str]) -> NuisanceSummary:

@@ -4,7 +4,7 @@ import numpy as np
 
 from heprefprior._notes import Notes
 from heprefprior.errors import InputError
-from heprefprior.readers.inspection.models import finite, mc_events
+from heprefprior.readers.inspection.models import axis_summary, finite, mc_events
 from heprefprior.readers.io.histograms import Histogram, histogram_keys, read_histogram
 from heprefprior.readers.io.root_file import FIT_OUTPUT, RootFile, reading
 from heprefprior.results.description import Description, HistogramSummary, TreeSummary
@@ -63,8 +63,12 @@ def describe_root_file(path: str, *, blind: bool = False) -> Description:
 
 def _histogram(key: str, kind: str, histogram: Histogram, notes: Notes | None) -> HistogramSummary:
     bins = tuple(axis.size for axis in histogram.axes)
+    axes = tuple(
+        axis_summary(axis.handle, axis.size, axis.edges if axis.labels is None else None)
+        for axis in histogram.axes
+    )
     if notes is None:
-        return HistogramSummary(key, kind, bins, None, None)
+        return HistogramSummary(key, kind, bins, None, None, axes)
     values, variances = histogram.values, histogram.variances
     if variances is None and not (values % 1).any():
         variances = abs(values)
@@ -81,7 +85,8 @@ def _histogram(key: str, kind: str, histogram: Histogram, notes: Notes | None) -
     for fault, (problem, consequence) in _FAULTS.items():
         if found[fault]:
             notes.add(fault, problem, repr(key), consequence)
-    return HistogramSummary(key, kind, bins, finite(values.sum()), mc_events(values, variances))
+    events = finite(values.sum()), mc_events(values, variances)
+    return HistogramSummary(key, kind, bins, *events, axes)
 
 
 def _tree(file: RootFile, key: str, kind: str) -> TreeSummary:

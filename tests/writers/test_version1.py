@@ -16,7 +16,7 @@ import heprefprior as hrp
 from heprefprior.results.summary import summarise
 from heprefprior.writers import schema
 
-FOLDER = Path(__file__).parent / "version1"
+FOLDER = Path(__file__).parents[1] / "results/version1"
 NAMES = ["exact", "sampled", "expected", "coverage", "scan", "robustness"]
 ROOSTATS_LIMIT = 9.35974
 """For the flat prior, 4 events, and an efficiency and a background of 1 ± 0.2."""

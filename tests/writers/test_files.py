@@ -265,3 +265,33 @@ def test_a_write_that_runs_out_of_space_keeps_the_old_file(suffix, tmp_path):
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert path.read_bytes() == before
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_root_file_has_the_yields_as_histograms(tmp_path):
+    hrp.write(tmp_path / "r.root", {"fit": made.postfit(["total", "W jets", "top"])})
+    with uproot.open(tmp_path / "r.root") as file:
+        region = file["fit/channels/SR_1"]
+        assert region["data"].values().tolist() == [12, 25, 31]
+        assert region["data"].axis().edges().tolist() == [100, 120, 150, 200]
+        assert region["prefit/total"].values().tolist() == [6, 12, 18]
+        assert region["prefit/total_2"].values().tolist() == [1, 2, 3]
+        assert region["postfit/W_jets"].errors() == pytest.approx([0.11, 0.22, 0.33])
+        assert file["fit/channels/i_CR/prefit/top"].values().tolist() == [[12, 15], [18, 21]]
+        assert file["fit/impacts"]["impact"].array()[1] == -0.7
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (lambda fit: fit["channels"].pop(), "in each bin and each channel"),
+        (lambda fit: fit["yields"]["samples"].popitem(), "for each process"),
+        (lambda fit: fit["channels"][0]["edges"].pop(), "edges, labels and axes agree"),
+        (lambda fit: fit["names"].pop(), "a row and a column for each name"),
+    ],
+)
+def test_a_fit_whose_parts_do_not_agree_is_refused(edit, message, tmp_path):
+    document = schema.encode(made.postfit())
+    edit(document["results"][0])
+    (tmp_path / "r.json").write_text(json.dumps(document))
+    with pytest.raises(hrp.InputError, match=message):
+        hrp.read_result(tmp_path / "r.json")

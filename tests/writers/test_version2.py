@@ -10,9 +10,9 @@ import pytest
 
 import heprefprior as hrp
 from heprefprior.writers import schema
-from tests.results.test_version1 import assert_holds, both_formats
+from tests.writers.test_version1 import assert_holds, both_formats
 
-FOLDER = Path(__file__).parent / "version2"
+FOLDER = Path(__file__).parents[1] / "results/version2"
 NAMES = ["results", "postfit"]
 
 

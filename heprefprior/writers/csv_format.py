@@ -1,0 +1,50 @@
+"""Results as one rectangular table of comma-separated values, with all their digits."""
+
+import csv
+import io
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from heprefprior.results.reports import Result, converged
+from heprefprior.writers.columns import Sheet
+
+# A spreadsheet would compute a cell that starts with one of these, or drop the apostrophe.
+_UNSAFE_STARTS = ("=", "+", "-", "@", "'", "\t", "\r", "\n")
+_SETTINGS = ("cl", "interval_cl", "true_value")
+
+
+def csv_text(results: Iterable[tuple[str, Result, Mapping[str, Sheet]]]) -> str:
+    """From each result's name and sheets. A row is empty in the columns of the other sheets."""
+    rows: list[dict[str, Any]] = []
+    for name, result, sheets in results:
+        for key, sheet in sheets.items():
+            shared = {
+                "result": name,
+                "table": key,
+                "method": getattr(result, "method", None),
+                "parameter": result.parameter.name,
+                "unit": result.parameter.unit,
+                "converged": converged(result),
+                **{field: getattr(result, field) for field in _SETTINGS if hasattr(result, field)},
+            }
+            columns: dict[str, Any] = {}
+            for heading, values in sheet.flat():
+                while heading in shared or heading in columns:  # a user names a scan's coordinates
+                    heading += "_"
+                columns[heading] = values
+            lines = zip(*columns.values(), strict=True)
+            rows += (shared | dict(zip(columns, line, strict=True)) for line in lines)
+    header = list(dict.fromkeys(heading for row in rows for heading in row))
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(map(_cell, header))
+    writer.writerows([_cell(row.get(heading)) for heading in header] for row in rows)
+    return text.getvalue()
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        return f"'{value}" if value.startswith(_UNSAFE_STARTS) else value
+    if value is None:
+        return ""
+    return str(value) if isinstance(value, int) else repr(float(value))
