@@ -10,18 +10,28 @@ text: a mapping from texts of the plot, as it shows them, to their replacements.
 """
 
 from heprefprior.plot._densities import posterior, prior
+from heprefprior.plot._evidence import evidence
+from heprefprior.plot._postfit import breakdown, channels, correlation, impacts
 from heprefprior.plot._rows import pulls, robustness
 from heprefprior.plot._scan import scan
 from heprefprior.plot._studies import coverage, expected
-from heprefprior.plot._templates import templates
+from heprefprior.plot._templates import templates, yields
+from heprefprior.plot._variations import variations
 
 __all__ = [
+    "breakdown",
+    "channels",
+    "correlation",
     "coverage",
+    "evidence",
     "expected",
+    "impacts",
     "posterior",
     "prior",
     "pulls",
     "robustness",
     "scan",
     "templates",
+    "variations",
+    "yields",
 ]

@@ -62,7 +62,7 @@ def draw_plane(
     plot.keep_clear(plot.ax.get_xlim(), plot.ax.get_ylim()[1])
     what = f"{'Expected' if blind else 'Observed'} {percent(result.cl)} limit"
     label = with_unit(f"{what} on {symbol(result.parameter)}", result.parameter)
-    _colour_bar(plot, dots, label, styled=styled)
+    colour_bar(plot, dots, label, styled=styled)
 
     theory = np.array([point.theory for point in points], dtype=float)
     mesh = _triangles(plot.ax, x, y)
@@ -74,7 +74,7 @@ def draw_plane(
     return plain(result.coordinate_names[axes[0]]), plain(result.coordinate_names[axes[1]])
 
 
-def _colour_bar(plot: Frame, dots: Any, label: str, *, styled: bool) -> None:
+def colour_bar(plot: Frame, dots: Any, label: str, *, styled: bool) -> None:
     bar = plot.ax.figure.colorbar(dots, ax=plot.ax, pad=0.02)
     if styled:
         apply_to_frame(bar.ax)

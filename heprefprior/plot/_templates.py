@@ -1,249 +1,379 @@
-"""The stacked templates of a model, with the data, the Monte Carlo error and their ratio."""
+"""The yields of a model before or after the fit, stacked and compared with the data."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Unpack
+from typing import Any, Literal, TypeAlias, TypedDict, Unpack
+from weakref import WeakKeyDictionary
 
 import numpy as np
-from hist.intervals import poisson_interval
-from matplotlib import ticker
 from matplotlib.axes import Axes
-from matplotlib.patches import Patch
+from matplotlib.colors import is_color_like
 
-from heprefprior._checks import closest
+from heprefprior._checks import choice, closest, number
 from heprefprior._types import Array
 from heprefprior.errors import InputError
-from heprefprior.model.binned import Model
-from heprefprior.model.central import central_variances, central_yields
-from heprefprior.model.channel import Channel, Role
-from heprefprior.plot import _ticks
-from heprefprior.plot._frame import Frame, frame
+from heprefprior.model.binned import Model, Parameter
+from heprefprior.plot import _stack
+from heprefprior.plot._bins import Bins, channel_title, chosen_bins
+from heprefprior.plot._frame import DASHES, Frame, frame
+from heprefprior.plot._series import marked
+from heprefprior.plot._stack import PANELS, Band, Layer, Panel
 from heprefprior.plot._style import Look, LookOptions
-from heprefprior.plot._text import axis_title, equals, plain, typeset
+from heprefprior.plot._text import equals, plain, symbol, typeset
+from heprefprior.results import prediction
+from heprefprior.results.postfit import PostFit, Process
+from heprefprior.results.prediction import Moments, Prediction
+from heprefprior.results.tables import with_error
 
-MAX_LAYERS = 8
-"""Of background. With more samples, the smallest are drawn as one."""
+Signal: TypeAlias = Literal["fitted", "stacked", "overlaid", "none"]
+SIGNALS: tuple[Signal, ...] = ("fitted", "stacked", "overlaid", "none")
 
-# Light fills, whose lightness alternates; from the fourth on, a pattern tells them apart in grey.
-_BACKGROUNDS = (
-    ("#92c5ec", ""),
-    ("#fbf3b9", ""),
-    ("#3a9d82", ""),
-    ("#e3b5d0", ".."),
-    ("#d9d9d9", "--"),
-    ("#f2b84b", "||"),
-    ("#6f8fc7", "oo"),
-    ("#ffffff", "++"),
-)
-_SIGNALS = (("#a83200", ""), ("#f0874f", "\\\\"), ("#6a2c91", ""), ("#d55e00", "xx"))
-_BAND: dict[str, Any] = {"facecolor": "none", "edgecolor": "#333333", "hatch": "////", "lw": 0}
-_FEW_BINS = 12
-_CROWDED_BINS = 60
-_WIDEST_RATIO = 3.0
-"""Single ratios above this are shown as arrows, so that the others stay legible."""
+MAX_LAYERS = {"background": 7, "signal": 3}
+"""With more samples, the smallest are drawn as one."""
+_LOG_RANGE = 30
+"""A summary is logarithmic if its channels' totals differ by more than this factor."""
+
+# A model is often drawn once per channel, and its band takes thousands of draws.
+_PREFITS: WeakKeyDictionary[Model, Prediction] = WeakKeyDictionary()
 
 
-@dataclass(frozen=True)
-class _Layer:
-    name: str
-    role: Role
-    yields: Array
-    """Through all channels shown, (bins,)."""
-    fill: int = 0
-    """Which of its role's fills it has."""
+class StackOptions(LookOptions, total=False):
+    """The keywords that `templates` and `yields` share."""
+
+    prefit: bool
+    signal: Signal | None
+    signal_scale: float
+    panel: Panel | None
+    colors: Mapping[str, Any] | None
+    order: Sequence[str]
+    labels: Mapping[str, str] | None
 
 
 def templates(
-    model: Model,
+    model: Model | PostFit,
     *,
     channel: str | None = None,
     ax: Axes | Sequence[Axes] | None = None,
     log_y: bool = False,
-    **look: Unpack[LookOptions],
+    log_x: bool = False,
+    projection: int | str | None = None,
+    per_width: bool | float = False,
+    **look: Unpack[StackOptions],
 ) -> Axes:
-    """Draw the yields that the model holds, with the signal at the parameter's reference value.
+    """Draw the stacked samples with their total uncertainty and the data. Returns the upper axes.
 
-    All channels stand side by side unless `channel` names one. A new figure has a panel with the
-    ratio of the data to the total; `ax` takes one if it is a pair of axes. Returns the upper axes.
+    Args:
+        model: a `Model`, which is drawn before the fit, or the result of `postfit`.
+        channel: the one to draw. By default, all stand side by side.
+        ax: the axes to draw on, or a pair of them if the lower panel is wanted too.
+        log_y: whether the yields are on a logarithmic axis.
+        log_x: the same for the variable.
+        projection: for a channel with several axes, the one to keep: its number, letter or label.
+        per_width: True for events per unit of the variable, or a number for events per that width.
+        **look: the keywords of every plot, and those that follow.
+
+    Keyword Args:
+        prefit: whether to draw the result of `postfit` as it was before the fit.
+        signal: "fitted" stacks it at its fitted value, which is the default after the fit.
+            "stacked" and "overlaid" draw it at the reference value, and "none" leaves it out.
+        signal_scale: a factor for an overlaid signal, which the legend states.
+        panel: the lower panel. "ratio" divides the data by the prediction and "background" by the
+            background. The others are "pulls" and "none".
+        colors: matplotlib colours, by sample name.
+        order: sample names from the bottom up. Other samples lie below them, the smallest first.
+        labels: legend texts, by sample name. Samples with the same label are drawn as one.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> model = hrp.counting(observed=9, signal=1.0, background=2.0)
+        >>> hrp.plot.templates(model, signal="overlaid").figure.axes[1].get_ylabel()
+        'Data / Bkg.'
     """
-    if not isinstance(model, Model):
-        raise InputError(f"this plot takes a Model; got {type(model).__name__}")
-    channels = [c for c in model.channels if channel in (None, c.name)]
-    if not channels:
-        known = (c.name for c in model.channels)
-        raise InputError(f"the model has no channel {channel!r}. {closest(str(channel), known)}")
-    layers, variances = _layers(model, channels)
-    total = np.sum([layer.yields for layer in layers], axis=0)
-    edges = channels[0].edges if len(channels) == 1 else None
-    numeric = edges is not None
-    if edges is None:
-        edges = np.arange(total.size + 1) + 0.5
+    source = _checked(model)
+    shown, bins = chosen_bins(source.channels, channel, projection, log=log_x)
 
-    ratio: Axes | bool = ax is None and not model.blind
-    if isinstance(ax, Sequence | np.ndarray):
-        if len(ax) != 2 or not all(isinstance(panel, Axes) for panel in ax):
-            raise InputError(f"ax must be matplotlib axes, or a pair of them; got {ax!r}")
-        ax, ratio = ax
-    with frame(ax, Look(**look), ratio=ratio) as plot:
-        error = np.sqrt(variances)
-        tops, low = total + error, np.inf
-        if not model.blind:
-            counts = np.concatenate([c.observed for c in channels if c.observed is not None])
-            tops = np.maximum(tops, _draw_data(plot, edges, counts, total))
-            low = counts[counts > 0].min(initial=low)
-        _draw_stack(plot, edges, layers)
-        if error.any():
-            band = plot.ax.stairs(total + error, edges, baseline=total - error, fill=True, **_BAND)
-            plot.entry(band, "MC statistics")
-        if plot.ratio is not None:
-            _draw_ratio_frame(plot, plot.ratio, edges, _divided(error, total))
-        for panel in filter(None, (plot.ax, plot.ratio)):
-            panel.set_xlim(edges[0], edges[-1])
-        top = tops.max() if tops.max() > 0 else 1.0
-        if log_y:
-            # Low enough for every total, every count and the lowest layer.
-            least = min(total[total > 0].min(initial=top), max(layers[0].yields.max(), 1e-3), low)
-            plot.ax.set(yscale="log", ylim=(max(least / 5, 1e-8 * top), 2 * top))
+    def select(whole: Prediction) -> Prediction:
+        if bins.projection is not None:
+            return whole.projections[shown[0].name][bins.projection[1]]
+        parts = (part[bins.span] for part in (whole.total, whole.background, whole.signal))
+        samples = {name: moments[bins.span] for name, moments in whole.samples.items()}
+        return Prediction(next(parts), next(parts), next(parts), samples)
+
+    content = _Content.of(source, select, look)
+    observed = _observed(source)
+    counts = None if observed is None else bins.of(observed[bins.span])
+    title = channel_title(shown, source.channels)
+    return _draw(content, counts, bins, bins.per(per_width), title, ax, log_y, look)
+
+
+def yields(
+    fit: PostFit | Model,
+    *,
+    ax: Axes | Sequence[Axes] | None = None,
+    log_y: bool | None = None,
+    **look: Unpack[StackOptions],
+) -> Axes:
+    """Draw a summary with one bin per channel. The band includes the correlations of the bins.
+
+    Args:
+        fit: the result of `postfit`, or a `Model`, which is drawn before the fit.
+        ax: the axes to draw on, or a pair of them if the lower panel is wanted too.
+        log_y: by default, the axis is logarithmic if the channels differ much in size.
+        **look: the keywords of every plot, and those of `templates` from `prefit` on.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> hrp.plot.yields(hrp.counting(observed=9, signal=1.0, background=2.0)).get_ylabel()
+        'Events'
+    """
+    source = _checked(fit)
+    content = _Content.of(source, lambda whole: whole.sums, look)
+    names = [channel.name for channel in source.channels]
+    counts = None
+    if _observed(source) is not None:
+        counts = np.array([np.sum(c.observed) for c in source.channels if c.observed is not None])
+    if log_y is None:
+        totals = content.band.mean
+        log_y = bool(totals.max() > _LOG_RANGE * totals[totals > 0].min(initial=np.inf))
+    bins = Bins(slice(None), "", len(names), names=names)
+    return _draw(content, counts, bins, (np.ones(bins.size), "Events"), [], ax, log_y, look)
+
+
+def _checked(source: object) -> Model | PostFit:
+    if not isinstance(source, Model | PostFit):
+        raise InputError(f"this plot takes a Model or a PostFit; got {type(source).__name__}")
+    return source
+
+
+def _observed(source: Model | PostFit) -> Array | None:
+    counts = [channel.observed for channel in source.channels if channel.observed is not None]
+    return np.concatenate(counts) if len(counts) == len(source.channels) else None
+
+
+@dataclass(frozen=True, eq=False)
+class _Content:
+    """The numbers and the words that the options ask for, on the bins that are shown."""
+
+    processes: Sequence[Process]
+    samples: Mapping[str, Array]
+    sizes: Mapping[str, float]
+    """Each sample's nominal yield in the whole model, so that it has one colour in all plots."""
+    background: Band
+    signal: Array
+    band: Band
+    """Where the stack's uncertainty is drawn: on the total, or on the background."""
+    on_total: bool
+    mode: Signal
+    fitted: bool
+    title: list[str]
+
+    @classmethod
+    def of(cls, source: Model | PostFit, select: Any, options: StackOptions) -> "_Content":
+        if isinstance(source, PostFit):
+            whole, processes = source.prefit, list(source.processes)
         else:
-            plot.ax.set_ylim(0, 1.08 * top)
-        plot.keep_clear(np.repeat(edges, 2)[1:-1], np.repeat(tops, 2))
-
-        xlabel = "" if numeric else _name_bins(plot, channels)
-        if len(channels) == 1 and channels[0].axis_label:
-            xlabel = axis_title(channels[0].axis_label)
-            if not (numeric or channels[0].bin_labels):  # a flattened TH2: the ticks count bins
-                xlabel = f"Bin of {xlabel}"
-        title = [plain(channels[0].name)] if len(channels) == 1 < len(model.channels) else []
-        if any(layer.role == "signal" for layer in layers):
-            title.append(f"Signal at {equals(model.parameter, model.parameter.reference)}")
-        return plot.finish(
-            xlabel, "Events / bin", title="\n".join(title) or None, named="" if numeric else "x"
+            if source not in _PREFITS:
+                _PREFITS[source] = prediction.prefit(source)
+            found = {s.name: s for channel in source.channels[::-1] for s in channel.samples}
+            whole = _PREFITS[source]
+            processes = [Process(n, found[n].role, found[n].label) for n in whole.samples]
+        before = after = select(whole)
+        fitted, title = False, ["Pre-fit"]
+        if isinstance(source, PostFit) and not options.get("prefit"):
+            fitted, after = True, select(source.yields)
+            title = [marked("Post-fit", source.posterior)]
+        default = "fitted" if fitted else "stacked"
+        mode = choice(options.get("signal") or default, SIGNALS, "signal")
+        if mode == "fitted" and not fitted:
+            raise InputError("signal='fitted' needs the result of postfit, and not prefit=True")
+        signals = after if mode == "fitted" else before
+        if mode != "none" and signals.signal.mean.any():
+            title.append(_signal_text(source, fitted=mode == "fitted"))
+        on_total = mode == default
+        return cls(
+            processes,
+            {
+                p.name: (signals if p.role == "signal" else after).samples[p.name].mean
+                for p in processes
+            },
+            {name: float(np.abs(moments.mean).sum()) for name, moments in whole.samples.items()},
+            _band(after.background),
+            signals.signal.mean,
+            _band(after.total if on_total else after.background),
+            on_total,
+            mode,
+            fitted,
+            title,
         )
 
 
-def _layers(model: Model, channels: Sequence[Channel]) -> tuple[list[_Layer], Array]:
-    """The layers from the bottom up, and the variance of their sum."""
-    size = model.size
-    found: dict[tuple[Role, str], _Layer] = {}
-    variances, shown, start = np.zeros(size), np.zeros(size, dtype=bool), 0
-    central = zip(model.channels, central_yields(model), central_variances(model), strict=True)
-    for channel, yields, sample_variances in central:
-        bins = slice(start, start := start + channel.size)
-        shown[bins] = any(channel is other for other in channels)
-        variances[bins] = sample_variances.sum(axis=0)
-        for sample, values in zip(channel.samples, yields, strict=True):
-            key = (sample.role, sample.name)
-            if key not in found:
-                found[key] = _Layer(typeset(sample.label, sample.name), sample.role, np.zeros(size))
-            found[key].yields[bins] += values
-    layers: list[_Layer] = []
-    for role in ("background", "signal"):
-        group = [layer for layer in found.values() if layer.role == role and layer.yields.any()]
-        most = MAX_LAYERS if role == "background" else len(_SIGNALS)
-        # If there are fills enough for the whole model, a sample has the same one in each channel.
-        ranked = slice(None) if len(group) <= most else shown
-        group.sort(key=lambda layer: -np.abs(layer.yields[ranked]).sum())
-        group = [
-            replace(layer, yields=layer.yields[shown], fill=rank)
-            for rank, layer in enumerate(group)
-            if layer.yields[shown].any()
-        ]
-        if len(group) > most:
-            rest = group[most - 1 :]
-            summed = np.sum([layer.yields for layer in rest], axis=0)
-            group[most - 1 :] = [
-                _Layer(f"{len(rest)} other {role}s", rest[0].role, summed, most - 1)
-            ]
-        layers += reversed(group)
-    return layers or [_Layer("No yield", "background", np.zeros(shown.sum()))], variances[shown]
+def _band(moments: Moments) -> Band:
+    return Band(moments.mean, moments.std)
 
 
-def _draw_stack(plot: Frame, edges: Array, layers: Sequence[_Layer]) -> None:
-    """Negative yields lower the foot of the stack, so that its top is always the total."""
-    top = np.sum([layer.yields for layer in layers], axis=0)
-    fills = {"background": _BACKGROUNDS, "signal": _SIGNALS}
-    outline = 0.3 * plot.width if top.size <= _CROWDED_BINS * 3 else 0
-    for layer in reversed(layers):
-        if not (layer.yields > 0).any():
-            suffix = " (subtracted)" if layer.yields.any() else ""
-            plot.entry(Patch(visible=False), layer.name + suffix)
-            continue
-        colour, hatch = fills[layer.role][layer.fill]
-        foot = top - np.maximum(layer.yields, 0)
-        patch = plot.ax.stairs(
-            top, edges, baseline=foot, fill=True, fc=colour, ec="#444444", hatch=hatch, lw=outline
-        )
-        plot.entry(patch, layer.name)
-        top = foot
+def _signal_text(source: Model | PostFit, *, fitted: bool) -> str:
+    parameter: Parameter = source.parameter
+    if not (fitted and isinstance(source, PostFit)):
+        return f"Signal at {equals(parameter, parameter.reference)}"
+    mean, std = source.posterior.mean(), source.posterior.std()
+    value = with_error(mean, std) if np.isfinite([mean, std]).all() else "its posterior mean"
+    return f"Signal at {symbol(parameter)} = {value} {plain(parameter.unit)}".rstrip()
 
 
-def _draw_data(plot: Frame, edges: Array, counts: Array, total: Array) -> Array:
-    """Draw the counts with Garwood's intervals, and return the upper ends of these."""
-    centres = (edges[:-1] + edges[1:]) / 2
-    low, high = poisson_interval(counts)
-    errors = np.maximum([counts - np.nan_to_num(low), high - counts], 0)
-    look: dict[str, Any] = {**plot.points(colour="black"), "zorder": 3}
-    thinning = min(1.0, max(0.3, (_CROWDED_BINS / 2 / counts.size) ** 0.5))
-    look["markersize"] *= thinning
-    look["elinewidth"] *= thinning
-    plot.entry(plot.ax.errorbar(centres, counts, errors, **look), "Data")
-    if plot.ratio is not None:
-        ratios = _divided(counts, total)
-        plot.ratio.errorbar(centres, ratios, _divided(errors, total), **look)
-        # Room for every point, with an error bar of the usual length.
-        usual = np.median(errors[1][total > 0] / total[total > 0]) if (total > 0).any() else 0.0
-        reach = 1.1 * (np.nanmax(np.abs(ratios - 1), initial=0) + usual)
-        reach = max(reach, 2 * np.nanmin(_divided(errors[1], total), initial=0.25))
-        typical = np.median(ratios[total > 0]) if (total > 0).any() else 1.0
-        ceiling = min(1 + reach, max(_WIDEST_RATIO, 1.5 * typical))
-        plot.ratio.set_ylim(max(1 - reach, 0), ceiling)
-        beyond = centres[ratios > ceiling]
-        arrows: dict[str, Any] = {"marker": "^", "ms": 1.2 * look["markersize"], "ls": "none"}
-        plot.ratio.plot(beyond, np.full(beyond.size, 0.93 * ceiling), c="k", mfc="w", **arrows)
-    return np.asarray(high)
+def _layers(content: _Content, options: StackOptions) -> dict[str, list[Layer]]:
+    """The backgrounds and the signals, each from the bottom up."""
+    colors, labels, order = _choices(options, list(content.samples))
+    groups: dict[str, dict[str, list[str]]] = {"background": {}, "signal": {}}
+    for process in content.processes:
+        if content.sizes[process.name] or content.samples[process.name].any():
+            label = typeset(labels.get(process.name, process.label), process.name)
+            # Long names may be shortened to the same text, and yet are different samples.
+            named = process.name in labels or process.label is not None
+            key = f"{label}\0{'' if named else process.name}"
+            groups[process.role].setdefault(key, []).append(process.name)
+    needed = sum(min(len(groups[role]), most) for role, most in MAX_LAYERS.items())
+    red, others = _stack.palette(needed + (not groups["signal"]))
+    cycles = {"background": others, "signal": [red, *reversed(others)]}
+
+    layers: dict[str, list[Layer]] = {}
+    for role, most in MAX_LAYERS.items():
+        summed = {key: sum(content.samples[n] for n in own) for key, own in groups[role].items()}
+        sizes = {key: sum(content.sizes[n] for n in own) for key, own in groups[role].items()}
+        if len(sizes) > most:  # there are not colours enough for the whole model
+            sizes = {key: np.abs(values).sum() for key, values in summed.items() if np.any(values)}
+        ranked = sorted(sizes, key=lambda key: -sizes[key])
+        asked = [key for key in ranked if {*groups[role][key]} & {*colors, *labels, *order}]
+        rest = [key for key in ranked[most - 1 :] if key not in asked] * (len(ranked) > most)
+        rest = rest if len(rest) > 1 else []
+        placed, cycle = [], cycles[role]
+        for rank, key in enumerate(key for key in ranked if key not in rest):
+            names = groups[role][key]
+            colour = next((colors[n] for n in names if n in colors), cycle[rank % len(cycle)])
+            place = max((order.index(n) for n in names if n in order), default=-1 - rank)
+            placed.append((place, Layer(key.rpartition("\0")[0], np.asarray(summed[key]), colour)))
+        if rest:
+            small = np.sum([summed[key] for key in rest], axis=0)
+            label = "Other" if role == "background" else "Other signals"
+            placed.append((-1 - len(ranked), Layer(label, small, "#d9d9d9")))
+        placed.sort(key=lambda pair: pair[0])
+        layers[role] = [layer for _, layer in placed if layer.yields.any()]
+    return layers
 
 
-def _draw_ratio_frame(plot: Frame, panel: Axes, edges: Array, error: Array) -> None:
-    error = np.nan_to_num(error)
-    limits = panel.get_ylim()
-    if error.any():
-        panel.stairs(1 + error, edges, baseline=1 - error, fill=True, **_BAND)
-    panel.axhline(1, color="#666666", linewidth=0.5 * plot.width)
-    panel.set_ylim(limits)
-    panel.set_ylabel("Data / MC", loc="center")
-    panel.yaxis.set_major_locator(_ticks.InnerTicks())
-    panel.yaxis.set_major_formatter(_ticks.WholeNumbers())
-    plot.ax.tick_params(labelbottom=False)
-    if plot.owned:
-        panel.figure.align_ylabels()
+def _choices(
+    options: StackOptions, known: Sequence[str]
+) -> tuple[Mapping[str, Any], Mapping[str, str], list[str]]:
+    """The user's colours, labels and order, checked."""
+    colors, labels = options.get("colors") or {}, options.get("labels") or {}
+    order = options.get("order") or []
+    for what, given, kind in (
+        ("colors", colors, Mapping),
+        ("labels", labels, Mapping),
+        ("order", order, list | tuple),
+    ):
+        if not isinstance(given, kind):
+            wanted = "a mapping from" if kind is Mapping else "a list of"
+            raise InputError(f"{what} must be {wanted} sample names; got {given!r}")
+        for name in given:
+            if name not in known:
+                hint = closest(str(name), known)
+                raise InputError(f"{what}: the model has no sample {name!r}. {hint}")
+    for name, colour in colors.items():
+        if not is_color_like(colour):
+            raise InputError(f"colors: {colour!r}, for {name!r}, is not a matplotlib colour")
+    return colors, labels, list(order)
 
 
-def _name_bins(plot: Frame, channels: Sequence[Channel]) -> str:
-    """Set the ticks of an axis that counts bins, and return what to call it."""
-    panels = list(filter(None, (plot.ax, plot.ratio)))
-    for panel in panels:
-        panel.xaxis.set_minor_locator(ticker.NullLocator())
-    if len(channels) > 1:
-        sizes = np.array([channel.size for channel in channels])
-        ends = np.cumsum(sizes) + 0.5
-        for panel in panels:
-            across = panel.get_xaxis_transform()
-            # The lines stop where the legend may start.
-            height = 1 if panel is plot.ratio else 0.5
-            look: dict[str, Any] = {"color": "#555555", "lw": 0.4 * plot.width, "linestyles": "--"}
-            panel.vlines(ends[:-1], 0, height, transform=across, **look)
-            panel.tick_params(axis="x", length=0)
-        plot.name_x_ticks(ends - sizes / 2, [channel.name for channel in channels])
-        return "Channel"
-    (channel,) = channels
-    numbers = np.arange(1.0, channel.size + 1)
-    if channel.bin_labels is not None or channel.size <= _FEW_BINS:
-        plot.name_x_ticks(numbers, channel.bin_labels or [f"{n:.0f}" for n in numbers])
+def _heights(layers: Sequence[Layer], total: Array) -> list[Array]:
+    """The layers' positive yields, scaled to add up to the total.
+
+    The two differ where a sample is negative, or where a bin's total has a shift of its own.
+    """
+    positive = [np.maximum(layer.yields, 0) for layer in layers]
+    summed = np.sum(positive, axis=0)
+    return [values * total / np.where(summed > 0, summed, 1) for values in positive]
+
+
+def _draw(
+    content: _Content,
+    counts: Array | None,
+    bins: Bins,
+    per: tuple[Array, str],
+    title: list[str],
+    ax: Axes | Sequence[Axes] | None,
+    log_y: bool,  # noqa: FBT001
+    options: StackOptions,
+) -> Axes:
+    panel = choice(options.get("panel") or "ratio", PANELS, "panel")
+    scale = number(options.get("signal_scale", 1.0), "signal_scale", above=0)
+    if scale != 1 and content.mode != "overlaid":
+        raise InputError("signal_scale is for signal='overlaid'")
+    if counts is None and panel == "pulls":
+        raise InputError("the model is blind, so it has no pulls")
+    own = StackOptions.__annotations__.keys() - LookOptions.__annotations__.keys()
+    look: dict[str, Any] = {key: value for key, value in options.items() if key not in own}
+    lower = panel != "none" and (counts is not None or options.get("panel") is not None)
+    upper, ratio = _stack.panels(ax, lower=lower)
+    (factors, ylabel), edges, band = per, bins.places, content.band
+
+    with frame(upper, Look(**look), ratio=panel != "none" and ratio) as plot:
+        bins.start(plot)
+        layers = _layers(content, options)
+        stacked = layers["signal"] if content.mode in ("fitted", "stacked") else []
+        overlaid = layers["signal"] if content.mode == "overlaid" else []
+        top = band.mean
+        if stacked and not content.on_total:
+            top = np.maximum(top + content.signal, 0)
+        foot = np.minimum(content.background.mean, top)
+        heights = [*_heights(layers["background"], foot), *_heights(stacked, top - foot)]
+
+        tops = np.maximum(top, band.mean + band.std) * factors
+        if counts is not None:
+            tops = np.maximum(tops, _stack.draw_data(plot, edges, counts, factors))
+        for index, layer in enumerate(reversed(overlaid)):
+            line = {"color": layer.colour, "lw": 1.2 * plot.width, "ls": DASHES[index % 3]}
+            drawn = _stack.outline(plot.ax, scale * layer.yields * factors, edges, zorder=2, **line)
+            plot.entry(drawn, layer.label + (f" × {scale:g}" if scale != 1 else ""))
+            tops = np.maximum(tops, scale * layer.yields * factors)
+        if heights:
+            everything = [*layers["background"], *stacked]
+            _stack.draw_layers(plot, edges, everything, np.array(heights) * factors)
+        if band.std.any():
+            drawn = _stack.draw_band(plot.ax, edges, band.mean * factors, band.std * factors)
+            plot.entry(drawn, "Uncertainty" if content.on_total else "Bkg. uncertainty")
+        if plot.ratio is not None:
+            colour = layers["signal"][-1].colour if stacked or overlaid else None
+            _compare(plot, plot.ratio, edges, counts, content, panel, colour)
+
+        peaks = [*np.cumsum(heights, axis=0), *(scale * layer.yields for layer in overlaid)]
+        floor = _stack.log_floor(top, peaks, counts, factors) if log_y else None
+        _stack.set_range(plot, edges, tops, floor)
+        bins.finish(plot, ylabel, [*title, *content.title])
+        return plot.ax
+
+
+def _compare(
+    plot: Frame,
+    ax: Axes,
+    edges: Array,
+    counts: Array | None,
+    content: _Content,
+    panel: Panel,
+    signal_colour: Any,
+) -> None:
+    if panel == "pulls" and counts is not None:
+        # After the fit, the band is not independent of the counts, and must not widen them.
+        band = replace(content.band, std=content.band.std * (not content.fitted))
+        _stack.draw_pulls(plot, ax, edges, _stack.pulls(counts, band.mean, band.std**2))
+    elif panel == "ratio" and content.on_total:
+        label = "Rel. unc." if counts is None else "Data / Pred."
+        _stack.draw_ratio(plot, ax, edges, counts, content.band, label)
     else:
-        for panel in panels:
-            panel.xaxis.set_major_locator(ticker.MaxNLocator(5, steps=(1, 2, 5, 10), integer=True))
-    return "Bin"
-
-
-def _divided(values: Array, total: Array) -> Array:
-    return values / np.where(total > 0, total, np.nan)
+        background = content.background
+        label = "Ratio to bkg." if counts is None else "Data / Bkg."
+        _stack.draw_ratio(plot, ax, edges, counts, background, label)
+        if signal_colour is not None:
+            limits = ax.get_ylim()
+            ratio = 1 + content.signal / np.where(background.mean > 0, background.mean, np.nan)
+            _stack.outline(ax, ratio, edges, color=signal_colour, lw=plot.width, zorder=2)
+            ax.set_ylim(limits)

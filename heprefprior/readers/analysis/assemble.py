@@ -33,7 +33,7 @@ from heprefprior.readers.analysis.requests import Categories, Request, Stored
 from heprefprior.readers.analysis.schema import Options
 from heprefprior.readers.analysis.systematics import FreeFactor, Normalisation, Shape, nuisances
 from heprefprior.readers.analysis.variations import Faults, Interpolation, morphing, shape_modifiers
-from heprefprior.readers.io.histograms import Axis, Histogram
+from heprefprior.readers.io.histograms import Axis, Histogram, grid_axes
 from heprefprior.readers.io.located import located
 
 MAX_REFERENCE = 1e100
@@ -182,6 +182,7 @@ def _channel(
         edges=axes[0].edges if numerical else None,
         axis_label=plan.axis_labels.get(name) or " × ".join(filter(None, (a.title for a in axes))),
         bin_labels=axes[0].labels if labelled else None,
+        axes=grid_axes(axes),
     )
 
 

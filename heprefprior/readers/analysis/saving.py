@@ -15,7 +15,7 @@ from heprefprior._files import atomic_path, refuse_input
 from heprefprior._types import Array
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
-from heprefprior.model.channel import Channel, Sample
+from heprefprior.model.channel import Axis, Channel, Sample
 from heprefprior.model.modifiers import Factor, Morph, Norm, Nuisance
 from heprefprior.model.priors import FAMILY_CLASSES, Normal
 from heprefprior.readers.analysis.yaml_text import parse_yaml
@@ -117,8 +117,7 @@ class _Writer:
             "blind": model.blind,
             **({"control_regions": seen} if model.blind and seen else {}),
             "channels": [
-                {"name": channel.name, "files": file_name}
-                | ({} if channel.bin_labels is None else {"axes": {"bins": "x"}})
+                {"name": channel.name, "files": file_name} | _axis_keys(channel)
                 for channel in model.channels
             ],
             "samples": list(entries.values()),
@@ -137,14 +136,14 @@ class _Writer:
     def _store(self, key: str, channel: Channel, values: Array, variances: Array) -> None:
         import hist
 
-        axis: Any
-        if channel.bin_labels is not None and len(set(channel.bin_labels)) == channel.size:
-            axis = hist.axis.StrCategory(channel.bin_labels, label=channel.axis_label or " ")
-        else:
-            edges = np.arange(channel.size + 1.0) if channel.edges is None else channel.edges
-            axis = hist.axis.Variable(edges, label=channel.axis_label or " ")
-        histogram: Any = hist.Hist(axis, storage=hist.storage.Weight())
-        histogram.view().value, histogram.view().variance = values, variances
+        axes: list[Any] = [
+            hist.axis.StrCategory(axis.categories or (), label=axis.label or " ")
+            if axis.edges is None
+            else hist.axis.Variable(axis.edges, label=axis.label or " ")
+            for axis in _stored_axes(channel)
+        ]
+        histogram: Any = hist.Hist(*axes, storage=hist.storage.Weight())
+        histogram[...] = np.stack([values, variances], -1).reshape(*histogram.shape, 2)
         self.histograms[key] = histogram
 
     def _effects(self, channel: Channel, sample: Sample, key: str) -> Iterator[dict[str, Any]]:
@@ -175,6 +174,35 @@ class _Writer:
                 self._store(varied, channel, self._unit(sample) * values, np.zeros(channel.size))
                 entries[name]["shape"][side] = "{histogram}" + varied.removeprefix(key)
         yield from entries.values()
+
+
+def _stored_axes(channel: Channel) -> list[Axis]:
+    """The axes of a channel's templates. ROOT's histograms have at most three."""
+    axes = channel.axes
+    if not 1 < len(axes) <= 3:
+        numbers = None if channel.bin_labels else np.arange(channel.size + 1.0)
+        edges = numbers if channel.edges is None else channel.edges
+        axes = (Axis(channel.axis_label, edges, channel.bin_labels),)
+    return [
+        Axis(axis.label, np.arange(axis.size + 1.0))
+        if axis.edges is None and len(set(axis.categories or ())) < axis.size
+        else axis
+        for axis in axes
+    ]
+
+
+def _axis_keys(channel: Channel) -> dict[str, Any]:
+    """What the analysis file has to say of a channel's axes."""
+    axes = _stored_axes(channel)
+    labels = [axis.label for axis in axes]
+    # A title goes before a letter, so that "y" would name an x axis with that title.
+    bins = [
+        axis.label if letter in labels and labels.count(axis.label) == 1 else letter
+        for letter, axis in zip("xyz", axes, strict=False)
+        if axis.edges is None
+    ]
+    label = {"label": channel.axis_label} if len(axes) > 1 and channel.axis_label else {}
+    return label | ({"axes": {"bins": bins}} if bins else {})
 
 
 def _scoped(effect: dict[str, Any], channels: dict[str, list[str]]) -> Iterator[dict[str, Any]]:

@@ -13,7 +13,7 @@ from heprefprior._types import Array, Indices
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
 from heprefprior.model.build import MAX_BINS
-from heprefprior.model.channel import Channel, Sample
+from heprefprior.model.channel import Axis, Channel, Sample
 from heprefprior.model.modifiers import BinFactor, Factor, Modifier, Morph, Norm, Nuisance
 from heprefprior.model.priors import Normal
 from heprefprior.readers.histfactory.description import (
@@ -275,7 +275,8 @@ class _ChannelReader:
             for names, uses in self.stat_errors.items():
                 self._add_stat_error(names, uses)
         edges = next(iter(self.axes.values())) if len(self.axes) == 1 else None
-        return Channel(self.name, None, tuple(samples), edges=edges)
+        grid = tuple(Axis(*axis) for axis in self.axes.items()) if edges is None else ()
+        return Channel(self.name, None, tuple(samples), edges=edges, axes=grid)
 
     def _contents(self, data: Json, where: str) -> Array:
         check_object(data, where, ("contents",), ("errors",))

@@ -31,7 +31,7 @@ from heprefprior.readers.histfactory.workspace import Workspace
 from heprefprior.readers.histfactory.xml_elements import Element, parse
 from heprefprior.readers.histfactory.xml_rules import XmlRules
 from heprefprior.readers.io.archives import is_file
-from heprefprior.readers.io.histograms import Histogram, read_histogram
+from heprefprior.readers.io.histograms import Histogram, grid_axes, read_histogram
 from heprefprior.readers.io.located import located
 from heprefprior.readers.io.root_file import RootFile, identity
 from heprefprior.readers.io.text import read_text
@@ -192,6 +192,7 @@ class _Channels:
         histogram = self._read(sample, channel)
         if histogram.edges is not None and (np.diff(histogram.edges) > 0).all():
             self.rules.edges.setdefault(channel.required("Name"), histogram.edges)
+        self.rules.axes.setdefault(channel.required("Name"), grid_axes(histogram.axes))
         modifiers: dict[tuple[str, str], Json] = {}
         for element in sample.children:
             if element.tag == "StatError":

@@ -3,6 +3,7 @@
 These rules act after any patches, on the description of the workspace.
 """
 
+import math
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
@@ -11,7 +12,7 @@ from heprefprior._checks import choice
 from heprefprior._notes import Notes
 from heprefprior._types import Array
 from heprefprior.errors import InputError
-from heprefprior.model.channel import Channel
+from heprefprior.model.channel import Axis, Channel
 from heprefprior.model.modifiers import Factor, Formula, Modifier, Norm, Nuisance, nuisances_of
 from heprefprior.model.priors import Gamma, Normal
 from heprefprior.readers.histfactory.description import Description
@@ -49,6 +50,8 @@ class XmlRules:
     """The constraint and the threshold for each factor of a StatError."""
     edges: dict[str, Array] = field(default_factory=dict)
     """Of the channels with one axis."""
+    axes: dict[str, tuple[Axis, ...]] = field(default_factory=dict)
+    """Of those with several."""
 
     def pois(self, measurement: str) -> list[str]:
         own = self.measurements.get(measurement)  # a patch may have added another
@@ -95,7 +98,9 @@ class XmlRules:
         return Description(tuple(map(self._with_edges, model.channels)), model.parameters)
 
     def _with_edges(self, channel: Channel) -> Channel:
-        edges = self.edges.get(channel.name)
+        edges, axes = self.edges.get(channel.name), self.axes.get(channel.name)
+        if axes and math.prod(axis.size for axis in axes) == channel.size:
+            return replace(channel, axes=axes)
         fits = edges is not None and edges.size == channel.size + 1
         return replace(channel, edges=edges) if fits else channel
 

@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from heprefprior._checks import closest
 from heprefprior._types import Array, Mask
 from heprefprior.errors import InputError
+from heprefprior.model import channel
 from heprefprior.readers.io.root_file import RootFile, has_wildcard, reading
 
 MAX_CELLS = 10_000_000
@@ -82,6 +84,20 @@ class Histogram:
     def edges(self) -> Array | None:
         """(bins + 1,); None unless there is just one axis."""
         return self.axes[0].edges if len(self.axes) == 1 else None
+
+
+def grid_axes(axes: Sequence[Axis]) -> tuple[channel.Axis, ...]:
+    """What a channel keeps of these axes: nothing, unless there are several."""
+
+    def kept(axis: Axis) -> channel.Axis:
+        if axis.labels is not None and all(axis.labels):
+            return channel.Axis(axis.title, categories=axis.labels)
+        if np.isfinite(axis.edges).all() and (np.diff(axis.edges) > 0).all():
+            return channel.Axis(axis.title, axis.edges)
+        ranges = (f"{low:g} to {high:g}" for low, high in pairwise(axis.edges))
+        return channel.Axis(axis.title, categories=tuple(ranges))
+
+    return tuple(map(kept, axes)) if len(axes) > 1 else ()
 
 
 def axis_number(axes: Sequence[Axis], key: str) -> int | None:

@@ -1,0 +1,197 @@
+"""The x axis of a plot of yields: which bins it shows, where they lie and what they are called."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, TypeAlias
+
+import numpy as np
+from matplotlib import ticker
+
+from heprefprior._checks import closest, number
+from heprefprior._types import Array
+from heprefprior.errors import InputError
+from heprefprior.model.channel import Axis, Channel
+from heprefprior.plot import _ticks
+from heprefprior.plot._frame import Frame
+from heprefprior.plot._text import axis_title, plain
+from heprefprior.results.postfit import FitChannel
+
+AnyChannel: TypeAlias = Channel | FitChannel
+
+_FEW_BINS = 12
+"""Up to this many, each bin has its number under it."""
+_WIDEST_LAST = 0.4
+"""A last bin is shortened if it takes more of the axis, and is far wider than any other."""
+_UNIT = re.compile(r"\[([^\[\]$]+)\]\s*$|\((\w?eV)\)\s*$")
+
+
+@dataclass(frozen=True, eq=False)
+class Bins:
+    """The bins of one channel, of its projection on one axis, or of several channels in a row."""
+
+    span: slice
+    """Where the channels are in arrays over the model's bins."""
+    label: str
+    size: int
+    edges: Array | None = None
+    """None if the bins are not along a numerical axis."""
+    names: Sequence[str] = ()
+    """Of the bins, or of the runs of bins that have the `lengths`."""
+    lengths: Sequence[int] = ()
+    projection: tuple[tuple[int, ...], int] | None = None
+    """The shape of the channel's grid, and the axis that is kept."""
+    log: bool = False
+
+    def of(self, values: Array) -> Array:
+        """An array over the span, (..., bins), summed over the axes that are not shown."""
+        if self.projection is None:
+            return values
+        shape, kept = self.projection
+        others = tuple(axis - len(shape) for axis in range(len(shape)) if axis != kept)
+        return np.asarray(values.reshape(*values.shape[:-1], *shape).sum(axis=others))
+
+    @property
+    def places(self) -> Array:
+        """The edges as they are drawn."""
+        if self.edges is None:
+            return np.arange(self.size + 1) + 0.5
+        widths = np.diff(self.edges)
+        if self.log or self.size < 3 or widths[-1] < _WIDEST_LAST * widths.sum():
+            return self.edges
+        if widths[-1] < 3 * widths[:-1].max():
+            return self.edges
+        shortened = max(widths[:-1].max(), 0.2 * widths[:-1].sum())
+        return np.append(self.edges[:-1], self.edges[-2] + shortened)
+
+    def per(self, width: bool | float) -> tuple[Array, str]:
+        """What to multiply events by to have them per that width, and the label of the y axis."""
+        found = _UNIT.search(self.label)
+        unit = (found[1] or found[2]) if found else ""
+        if self.edges is None:
+            if width is not False:
+                raise InputError(
+                    "per_width needs one channel, or a projection, with a numerical axis"
+                )
+            return np.ones(self.size), "Events / bin"
+        widths = np.diff(self.edges)
+        if width is False:
+            even = unit and np.allclose(widths, widths[0], rtol=1e-4, atol=0)
+            return np.ones(self.size), f"Events / {f'{widths[0]:.4g} {unit}' if even else 'bin'}"
+        step = 1.0 if width is True else number(width, "per_width", above=0)
+        per = (unit or "unit") if step == 1 else f"{step:g} {unit}".strip()
+        return step / widths, f"Events / {per}"
+
+    def start(self, plot: Frame) -> None:
+        """Set the range, before anything that depends on it is drawn."""
+        for panel in filter(None, (plot.ax, plot.ratio)):
+            panel.set(xscale="log" if self.log else "linear", xlim=self.places[[0, -1]])
+
+    def finish(self, plot: Frame, ylabel: str, title: Sequence[str]) -> None:
+        """Set the ticks and finish the plot."""
+        self.start(plot)
+        ordinary = self.places is self.edges
+        if self.edges is None:
+            self._name(plot)
+        elif not ordinary:
+            self._mark_shortened(plot, self.edges)
+        plot.finish(self.label, ylabel, title="\n".join(title), named="" if ordinary else "x")
+
+    def _name(self, plot: Frame) -> None:
+        panels, numbers = list(filter(None, (plot.ax, plot.ratio))), np.arange(1.0, self.size + 1)
+        for panel in panels:
+            panel.xaxis.set_minor_locator(ticker.NullLocator())
+        if self.lengths:
+            ends = np.cumsum(self.lengths) + 0.5
+            look: dict[str, Any] = {"color": "#555555", "lw": 0.35 * plot.width, "ls": (0, (4, 3))}
+            for panel in panels:
+                # The lines stop where the legend may start.
+                height = 1 if panel is plot.ratio else 0.55
+                panel.vlines(ends[:-1], 0, height, transform=panel.get_xaxis_transform(), **look)
+                panel.tick_params(axis="x", length=0)
+            plot.name_x_ticks(ends - np.divide(self.lengths, 2), self.names)
+        elif self.names or self.size <= _FEW_BINS:
+            plot.name_x_ticks(numbers, self.names or [f"{n:.0f}" for n in numbers])
+        else:
+            for panel in panels:
+                locator = ticker.MaxNLocator(5, steps=(1, 2, 5, 10), integer=True)
+                panel.xaxis.set_major_locator(locator)
+
+    def _mark_shortened(self, plot: Frame, edges: Array) -> None:
+        """Break the axis in the last bin, whose far edge keeps its true number."""
+        low, high, end = self.places[[0, -2, -1]]
+        ticks = np.array(ticker.MaxNLocator(5, steps=(1, 2, 5, 10)).tick_values(low, high))
+        ticks = ticks[(ticks >= low) & (ticks <= high + 1e-9 * (high - low))]
+        texts = [*_ticks.WholeNumbers().format_ticks(list(ticks)), _ticks.WholeNumbers()(edges[-1])]
+        for panel in filter(None, (plot.ax, plot.ratio)):
+            panel.set_xticks([*ticks, end], texts)
+            panel.xaxis.set_minor_locator(ticker.NullLocator())
+            slashes = (high + end) / 2 + (end - low) * np.array([-0.006, 0.006])
+            look: dict[str, Any] = {"marker": (2, 0, -25), "ms": 0.8 * plot.size, "ls": "none"}
+            look |= {"color": "black", "mew": 0.6 * plot.width, "clip_on": False, "zorder": 5}
+            panel.plot(slashes, [0, 0], transform=panel.get_xaxis_transform(), **look)
+
+
+def chosen_bins(
+    channels: Sequence[AnyChannel], name: str | None, projection: int | str | None, *, log: bool
+) -> tuple[list[AnyChannel], Bins]:
+    """The channels that a plot's arguments ask for, and their bins."""
+    sizes = [c.size if isinstance(c, Channel) else c.observed.size for c in channels]
+    known = [channel.name for channel in channels]
+    if name is not None and name not in known:
+        raise InputError(f"the model has no channel {name!r}. {closest(str(name), known)}")
+    if name is None and len(channels) > 1:
+        if projection is not None:
+            raise InputError(f"a projection is of one channel; name it: {', '.join(known)}")
+        shown, bins = list(channels), Bins(slice(None), "", sum(sizes), None, known, sizes)
+    else:
+        index = 0 if name is None else known.index(name)
+        span = slice(sum(sizes[:index]), sum(sizes[: index + 1]))
+        shown, bins = [channels[index]], _one_channel(channels[index], span, projection, log=log)
+    if log and (bins.edges is None or bins.edges[0] <= 0):
+        raise InputError("log_x needs one channel with a numerical axis that starts above 0")
+    return shown, bins
+
+
+def _one_channel(
+    channel: AnyChannel, span: slice, projection: int | str | None, *, log: bool
+) -> Bins:
+    size, label = span.stop - span.start, axis_title(channel.axis_label).strip()
+    if projection is not None:
+        kept = _axis_number(channel, projection)
+        axis, grid = channel.axes[kept], (tuple(a.size for a in channel.axes), kept)
+        label = axis_title(axis.label).strip() or f"Axis {kept}"
+        return Bins(span, label, axis.size, axis.edges, axis.categories or (), (), grid, log)
+    titles = [axis.label for axis in channel.axes]
+    if len(titles) == 2 and all(titles) and channel.axis_label == " × ".join(titles):
+        slow, fast = channel.axes
+        label = f"{axis_title(fast.label)} in slices of {axis_title(slow.label)}"
+        return Bins(span, label, size, None, _slice_names(slow), [fast.size] * slow.size)
+    if channel.edges is None and not channel.bin_labels:
+        label = label and f"Bin of {label}"
+    return Bins(span, label or "Bin", size, channel.edges, channel.bin_labels or (), log=log)
+
+
+def _axis_number(channel: AnyChannel, projection: int | str) -> int:
+    labels = [axis.label for axis in channel.axes]
+    if not labels:
+        raise InputError(f"channel {channel.name!r} has only one axis, so it has no projection")
+    for keys in (labels, list("xyz")[: len(labels)], list(range(len(labels)))):
+        if isinstance(projection, str | int) and projection in keys:
+            return keys.index(projection)  # type: ignore[arg-type]
+    raise InputError(
+        f"projection must be the number of an axis from 0, its letter or its label; got "
+        f"{projection!r}. The axes of {channel.name!r} are {', '.join(map(repr, labels))}"
+    )
+
+
+def _slice_names(axis: Axis) -> Sequence[str]:
+    if axis.edges is None:
+        return axis.categories or ()
+    return [f"{low:g}–{high:g}".replace("-", "−") for low, high in pairwise(axis.edges)]
+
+
+def channel_title(shown: Sequence[AnyChannel], channels: Sequence[AnyChannel]) -> list[str]:
+    """The channel's name, if it is one of several."""
+    return [plain(shown[0].name)] if len(shown) == 1 < len(channels) else []

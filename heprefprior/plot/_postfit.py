@@ -1,0 +1,279 @@
+"""Where the uncertainty of a fit comes from: impacts, shares, correlations and single channels."""
+
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+
+from heprefprior._checks import closest, whole
+from heprefprior.errors import InputError
+from heprefprior.plot._frame import Frame, frame
+from heprefprior.plot._plane import colour_bar
+from heprefprior.plot._rows import MAX_ROWS, _standardised, name_rows
+from heprefprior.plot._style import Look, LookOptions
+from heprefprior.plot._text import plain, symbol, with_unit
+from heprefprior.results.postfit import PostFit
+from heprefprior.results.reports import NOT_CONVERGED, converged
+from heprefprior.results.summary import INTERVAL_CL
+from heprefprior.results.tables import percent, with_error
+
+_DARK, _LIGHT, _RED = "#5790fc", "#c3d7fe", "#bd1f01"
+_MOST_NUMBERS = 16
+"""A larger matrix has no room for numbers in its cells."""
+_WIDEST_CHANNEL = 6
+"""Intervals are cut at this many widths of the combined one above it."""
+
+
+def _checked(fit: object) -> PostFit:
+    if not isinstance(fit, PostFit):
+        raise InputError(f"this plot takes a PostFit; got {type(fit).__name__}")
+    return fit
+
+
+def _title(fit: PostFit, shown: int = 0, known: int = 0) -> str:
+    lines = [f"{shown} of {known} parameters"] * (shown < known)
+    return "\n".join(lines + [NOT_CONVERGED] * (not (converged(fit) and converged(fit.posterior))))
+
+
+def _row_size(plot: Frame) -> float:
+    """The font size of the rows' names."""
+    return float(plot.ax.get_yticklabels()[0].get_fontsize())
+
+
+def _write_right(plot: Frame, row: float, text: str, size: float) -> None:
+    place = plot.ax.get_yaxis_transform()
+    plot.ax.text(0.97, row, text, size=size, ha="right", va="center", transform=place)
+
+
+def impacts(
+    fit: PostFit, *, most: int = 20, ax: Axes | None = None, **look: Unpack[LookOptions]
+) -> Axes:
+    """Rank the nuisance parameters by their impact, with its Monte Carlo error and their pulls.
+
+    The bars show how far the parameter of interest moves when a nuisance parameter rises or falls
+    by its posterior width. The pulls are read on the upper scale.
+
+    Args:
+        fit: the result of `postfit`.
+        most: how many parameters to show.
+        ax: the axes to draw on.
+        **look: the keywords of every plot.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> fit = hrp.postfit(hrp.load("examples/datacard_counting.txt"))
+        >>> len(hrp.plot.impacts(fit, most=2).get_yticks())
+        2
+    """
+    names = list(_checked(fit).impacts)[: whole(most, "most", least=1, most=MAX_ROWS)]
+    if not names:
+        raise InputError("this fit has no nuisance parameters to rank")
+    values, errors = np.array([(fit.impacts[n].value, fit.impacts[n].error) for n in names]).T
+    rows, pulls = -np.arange(len(names)), {pull.name: pull for pull in fit.posterior.pulls}
+
+    with frame(ax, Look(**look), rows=round(1.25 * len(names)) + 5) as plot:
+        reach = 1.15 * (np.abs(values) + errors).max() or 1.0
+        plot.ax.set_xlim(-reach, reach)
+        name_rows(plot, [plain(name) for name in names])
+        plot.entry(plot.ax.barh(rows, values, 0.75, color=_DARK, lw=0), "Impact of +1σ")
+        plot.entry(plot.ax.barh(rows, -values, 0.75, color=_LIGHT, lw=0), "Impact of −1σ")
+        bars: dict[str, Any] = {"fmt": "none", "color": _RED, "elinewidth": 0.8 * plot.width}
+        plot.entry(plot.ax.errorbar(values, rows - 0.24, xerr=errors, **bars), "Monte Carlo error")
+        if pulls.keys() & set(names):
+            _draw_pulls(plot, [pulls.get(name) for name in names], reach)
+        xlabel = with_unit(f"Impact on {symbol(fit.parameter)}", fit.parameter)
+        return plot.finish(xlabel, "", title=_title(fit, len(names), len(fit.impacts)), named="y")
+
+
+def _draw_pulls(plot: Frame, pulls: Sequence[Any], reach: float) -> None:
+    """Draw them over the bars, with a scale of their own above the first row."""
+    shifts, widths = np.array([_standardised(p) if p else (np.nan,) * 2 for p in pulls]).T
+    unit = reach / max(2.3, 1.08 * np.nanmax(np.abs(shifts) + widths, initial=0))
+    ax, size, rows = plot.ax, _row_size(plot), -np.arange(len(pulls))
+    lines: dict[str, Any] = {"color": "#444444", "lw": 0.4 * plot.width}
+    ax.vlines([-unit, 0, unit], rows[-1] - 0.6, 0.6, linestyles=["--", ":", "--"], **lines)
+    dots: dict[str, Any] = {**plot.points(colour="black"), "markersize": 0.45 * size}
+    plot.entry(ax.errorbar(unit * shifts, rows, xerr=unit * widths, **dots), "Pull")
+    for row, pull in zip(rows.tolist(), pulls, strict=True):
+        if pull and not pull.prior_std:
+            text = f"free: {with_error(pull.mean, pull.std)}"
+            box = {"fc": "white", "lw": 0, "pad": 0.1, "boxstyle": "square", "alpha": 0.85}
+            ax.text(0, row, text, size=0.75 * size, ha="center", va="center", bbox=box)
+    functions = (lambda x: x / unit, lambda x: x * unit)
+    scale = ax.secondary_xaxis(0.6, functions=functions, transform=ax.transData)
+    scale.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True))
+    scale.xaxis.set_minor_locator(ticker.NullLocator())
+    family = ax.xaxis.label.get_fontfamily()
+    scale.tick_params(labelsize=0.85 * plot.size, length=0.3 * plot.size, pad=2, direction="in")
+    scale.tick_params(labelfontfamily=family)
+    label = plot.say("(θ − prior mean) / prior width")
+    scale.set_xlabel(label, size=0.85 * plot.size, family=family, loc="center", labelpad=3)
+    # The rows will have about half of the height, and the scale takes two lines.
+    pitch = 0.5 * ax.bbox.height * 72 / ax.figure.dpi / len(pulls)
+    plot.keep_clear(ax.get_xlim(), 0.6 + 1.9 * plot.size / pitch)
+
+
+def breakdown(fit: PostFit, *, ax: Axes | None = None, **look: Unpack[LookOptions]) -> Axes:
+    """Draw each source's share of the variance, and write the uncertainty that it stands for.
+
+    Args:
+        fit: the result of `postfit`.
+        ax: the axes to draw on.
+        **look: the keywords of every plot.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> fit = hrp.postfit(hrp.counting(observed=9, signal=1.0, background=2.0))
+        >>> hrp.plot.breakdown(fit).get_yticklabels()[0].get_text()
+        'data statistics'
+    """
+    parts = sorted(_checked(fit).breakdown.items(), key=lambda part: -part[1].value)[:MAX_ROWS]
+    if not parts:
+        raise InputError("this fit has no breakdown of its variance")
+    shares, errors = 100 * np.array([(share.value, share.error) for _, share in parts]).T
+    rows, std, unit = -np.arange(len(parts)), fit.posterior.std(), plain(fit.parameter.unit)
+
+    with frame(ax, Look(**look), rows=round(1.3 * len(parts))) as plot:
+        plot.ax.set_xlim(min(0, (shares - errors).min()), 1.4 * (shares + errors).max() or 1.0)
+        name_rows(plot, [plain(name) for name, _ in parts])
+        plot.ax.barh(rows, shares, 0.65, color=_DARK, lw=0)
+        bars: dict[str, Any] = {"fmt": "none", "color": "black", "elinewidth": 0.8 * plot.width}
+        plot.entry(plot.ax.errorbar(shares, rows, xerr=errors, **bars), "Monte Carlo error")
+        title = [_title(fit)]
+        if np.isfinite(std):
+            digits = _decimals(std)
+            for row, share in zip(rows, np.maximum(shares, 0) / 100, strict=True):
+                text = f"±{std * share**0.5:.{digits}f} {unit}".rstrip()
+                _write_right(plot, row, text, 0.9 * _row_size(plot))
+            title.insert(0, f"Total: ±{std:.{digits}f} {unit}".rstrip())
+        xlabel = f"Share of the variance of {symbol(fit.parameter)} [%]"
+        return plot.finish(xlabel, "", title="\n".join(title), named="y")
+
+
+def _decimals(error: float) -> int:
+    """As many as give an error two digits."""
+    return max(0, 1 - int(np.floor(np.log10(error))))
+
+
+def correlation(
+    fit: PostFit,
+    *,
+    most: int = 15,
+    names: Sequence[str] | None = None,
+    ax: Axes | None = None,
+    **look: Unpack[LookOptions],
+) -> Axes:
+    """Draw the posterior correlations of the parameters, in percent.
+
+    Args:
+        fit: the result of `postfit`.
+        most: how many parameters to show. They are the parameter of interest, and those that have
+            the largest correlation with any other.
+        names: the parameters to show instead, in this order.
+        ax: the axes to draw on.
+        **look: the keywords of every plot.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> fit = hrp.postfit(hrp.load("examples/datacard_counting.txt"))
+        >>> len(hrp.plot.correlation(fit, most=3).get_yticks())
+        3
+    """
+    known = _checked(fit).names
+    if names is None:
+        largest = np.abs(np.nan_to_num(fit.correlation) - np.eye(len(known))).max(axis=1)
+        largest[0] = np.inf
+        count = whole(most, "most", least=1, most=MAX_ROWS)
+        kept = sorted(np.argsort(-largest, kind="stable")[:count].tolist())
+    else:
+        if isinstance(names, str) or not len(names):
+            raise InputError(f"names must be a list of parameter names; got {names!r}")
+        for name in names:
+            if name not in known:
+                hint = closest(str(name), known)
+                raise InputError(f"names: the correlations have no parameter {name!r}. {hint}")
+        kept = [known.index(name) for name in names]
+    matrix, places = 100 * fit.correlation[np.ix_(kept, kept)], np.arange(len(kept))
+    texts = [plain(known[k]) if k else symbol(fit.parameter) for k in kept]
+    options = Look(**look)
+
+    with frame(ax, options, rows=len(kept) + 8) as plot:
+        colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -100, "vmax": 100}
+        edges = np.arange(len(kept) + 1) - 0.5
+        cells = plot.ax.pcolormesh(edges, -edges, matrix, **colours)
+        colour_bar(plot, cells, "Correlation [%]", styled=options.style != "none")
+        name_rows(plot, texts)
+        size = min(_row_size(plot), 0.8 * plot.size)
+        plot.ax.set_ylim(-edges[-1], 0.5)
+        plot.ax.tick_params(which="both", length=0, labelsize=size)
+        slanted: dict[str, Any] = {"rotation": 50, "ha": "right", "rotation_mode": "anchor"}
+        plot.ax.set_xticks(places, [plot.say(text) for text in texts], **slanted)
+        plot.ax.xaxis.set_minor_locator(ticker.NullLocator())
+        plot.lay_out()
+        plot.finish("", "", title=_title(fit) or None, named="xy")
+        if len(kept) <= _MOST_NUMBERS:
+            room = min(plot.ax.bbox.size) * 72 / plot.ax.figure.dpi / len(kept)
+            font: dict[str, Any] = {"size": min(size, 0.42 * room), "ha": "center", "va": "center"}
+            for (row, column), value in np.ndenumerate(matrix):
+                text = f"{value:z.0f}".replace("-", "−")
+                colour = "white" if abs(value) > 60 else "black"
+                plot.ax.text(column, -row, text, color=colour, in_layout=False, **font)
+        return plot.ax
+
+
+def channels(fit: PostFit, *, ax: Axes | None = None, **look: Unpack[LookOptions]) -> Axes:
+    """Draw the median and the 68% interval from each channel alone, beside the combined ones.
+
+    Args:
+        fit: the result of `postfit` with `channels_alone=True`.
+        ax: the axes to draw on.
+        **look: the keywords of every plot.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> model = hrp.counting(observed=9, signal=1.0, background=2.0)
+        >>> fit = hrp.postfit(model, channels_alone=True)
+        >>> hrp.plot.channels(fit).get_yticklabels()[-1].get_text()
+        'Combined'
+    """
+    alone = {own.name: own.alone for own in _checked(fit).channels if own.alone is not None}
+    if not alone:
+        raise InputError("this plot needs a fit made with channels_alone=True")
+    median, (low, high) = fit.posterior.median(), fit.posterior.interval(INTERVAL_CL)
+    found = [(one.median, *(one.interval or (None, None))) for one in alone.values()]
+    medians, lows, highs = np.array([*found, (median, low, high)], dtype=float).T
+    rows, reach = -np.arange(medians.size), _WIDEST_CHANNEL * (high - low)
+    # However narrow the combination is, most of the channels are shown whole.
+    stop = min(np.nanmax(highs), max(high + reach, min(np.nanmedian(highs), high + 5 * reach)))
+    start = max(np.nanmin(lows) - 0.08 * (stop - np.nanmin(lows)), 0)
+
+    with frame(ax, Look(**look), rows=round(1.6 * rows.size)) as plot:
+        plot.ax.set_xlim(start, stop + 0.55 * (stop - start))
+        name_rows(plot, [*map(plain, alone), "Combined"])
+        span = [rows[-1] - 0.6, 0.6]
+        plot.ax.fill_betweenx(span, low, high, color=_LIGHT, linewidth=0)
+        plot.ax.vlines(median, *span, color="#444444", lw=0.5 * plot.width, linestyles=":")
+        inside = np.where(medians <= stop, medians, np.nan)
+        dots: dict[str, Any] = {**plot.points(colour="black"), "zorder": 3}
+        errors = [medians - lows, np.maximum(np.minimum(highs, stop) - medians, 0)]
+        drawn = plot.ax.errorbar(inside, rows, xerr=errors, **dots)
+        plot.entry(drawn, f"Median, {percent(INTERVAL_CL)} interval")
+        cut = (medians > stop) & (lows < stop)
+        plot.ax.hlines(rows[cut], lows[cut], stop, color="black", lw=dots["elinewidth"])
+        arrows: dict[str, Any] = {"c": "black", "marker": ">", "ls": "none", "mfc": "white"}
+        beyond = rows[highs > stop]
+        plot.ax.plot(np.full(beyond.size, stop), beyond, ms=dots["markersize"], **arrows)
+        for row, numbers in zip(rows, zip(medians, lows, highs, strict=True), strict=True):
+            _write_right(plot, row, _with_interval(*numbers), 0.9 * _row_size(plot))
+        xlabel = with_unit(symbol(fit.parameter), fit.parameter)
+        return plot.finish(xlabel, "", title=_title(fit), named="y")
+
+
+def _with_interval(median: float, low: float, high: float) -> str:
+    if np.isnan(median):
+        return "no result"
+    digits = _decimals(min(median - low, high - median))
+    value, down, up = (f"{x:.{digits}f}" for x in (median, median - low, high - median))
+    return rf"$\mathdefault{{{value}^{{\,+{up}}}_{{\,-{down}}}}}$"

@@ -1,0 +1,228 @@
+"""Drawing a stack of yields with its band, the data, and their comparison in a lower panel."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+import matplotlib as mpl
+import mplhep
+import numpy as np
+from hist.intervals import poisson_interval
+from matplotlib.axes import Axes
+from matplotlib.colors import to_hex, to_rgb
+from matplotlib.patches import Patch
+from scipy.special import xlogy
+
+from heprefprior._types import Array, Mask
+from heprefprior.errors import InputError
+from heprefprior.plot import _ticks
+from heprefprior.plot._frame import Frame
+
+Panel: TypeAlias = Literal["ratio", "background", "pulls", "none"]
+PANELS: tuple[Panel, ...] = ("ratio", "background", "pulls", "none")
+
+_BAND: dict[str, Any] = {"facecolor": "none", "edgecolor": "#222222", "lw": 0, "alpha": 0.65}
+_MOST_EMPTY = 15
+"""With more empty bins than this, their error bars would hide the stack, and are left out."""
+_WIDEST_RATIO, _WIDEST_PULL = 3.0, 6.0
+"""Single values beyond these are shown as arrows, so that the others stay legible."""
+_FEWEST_EVENTS = 0.01
+"""A logarithmic axis does not follow the prediction further down, unless all of it is lower."""
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    label: str
+    yields: Array
+    colour: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    mean: Array
+    std: Array
+
+
+def palette(least: int) -> tuple[str, list[str]]:
+    """The reddest colour of the style's cycle, for the signal, and the others in their order.
+
+    Petroff's ten colours, which ATLAS and CMS recommend, stand in for a cycle with fewer than
+    `least` colours, and for matplotlib's default one.
+    """
+    cycle = [to_hex(c) for c in mpl.rcParams["axes.prop_cycle"].by_key().get("color", [])]
+    if len(cycle) < least or cycle == [to_hex(c) for c in mpl.color_sequences["tab10"]]:
+        cycle = [to_hex(colour) for colour in mpl.color_sequences["petroff10"]]
+    red = cycle.pop(int(np.argmax(np.array([to_rgb(c) for c in cycle]) @ [1, -2, -1])))
+    return red, cycle
+
+
+def panels(ax: Axes | Sequence[Axes] | None, *, lower: bool) -> tuple[Axes | None, Axes | bool]:
+    """The user's axes, as `frame` takes them. `lower` says if a new figure has a lower panel."""
+    if not isinstance(ax, Sequence | np.ndarray):
+        return ax, ax is None and lower
+    if len(ax) != 2 or not all(isinstance(panel, Axes) for panel in ax):
+        raise InputError(f"ax must be matplotlib axes, or a pair of them; got {ax!r}")
+    return ax[0], ax[1]
+
+
+def histplot(ax: Axes, values: Any, bins: Array, histtype: str, **look: Any) -> list[Any]:
+    """mplhep's `histplot` for arrays. Returns one artist per histogram."""
+    made = mplhep.histplot(values, bins, histtype=histtype, ax=ax, flow="none", **look)
+    return [artists[0] for artists in made]
+
+
+def outline(ax: Axes, values: Array, bins: Array, **look: Any) -> Any:
+    return histplot(ax, values, bins, "step", yerr=False, edges=False, **look)[0]
+
+
+def draw_band(ax: Axes, edges: Array, mean: Array, std: Array) -> Any:
+    errors = np.array([np.minimum(std, mean), std])
+    hatch = "/" * round(np.clip(24 / ax.bbox.width * ax.figure.dpi, 3, 6))
+    return histplot(ax, mean, edges, "band", yerr=errors, hatch=hatch, **_BAND)[0]
+
+
+def draw_layers(plot: Frame, edges: Array, layers: Sequence[Layer], heights: Array) -> None:
+    """Stack the `heights`, (layers, bins), from the bottom up."""
+    lines = min(0.3 * plot.width, 0.05 * _bin_width(plot, edges))
+    look = {"color": [to_hex(layer.colour, keep_alpha=True) for layer in layers], "lw": lines}
+    patches = histplot(plot.ax, list(heights), edges, "fill", stack=True, ec="#222222", **look)
+    for layer, patch in zip(reversed(layers), patches, strict=True):
+        if (layer.yields > 0).any():
+            plot.entry(patch, layer.label)
+        else:
+            plot.entry(Patch(visible=False), f"{layer.label} (subtracted)")
+
+
+def _bin_width(plot: Frame, edges: Array) -> float:
+    """Of an average bin, in points."""
+    return float(plot.ax.bbox.width * 72 / plot.ax.figure.dpi / (edges.size - 1))
+
+
+def _drawn(counts: Array) -> Mask:
+    return (counts > 0) | (np.count_nonzero(counts == 0) <= _MOST_EMPTY)
+
+
+def _garwood(counts: Array) -> Array:
+    """The distances to the ends of the 68% intervals, (2, bins)."""
+    low, high = poisson_interval(counts)
+    return np.maximum([counts - np.nan_to_num(low), high - counts], 0)
+
+
+def _points(plot: Frame, ax: Axes, edges: Array, counts: Array, factors: Array) -> Any:
+    """Draw the counts times the factors. Dots and bars are thinner where bins are narrow."""
+    look: dict[str, Any] = {**plot.points(colour="black"), "zorder": 3}
+    room = _bin_width(plot, edges)
+    look["markersize"] = np.clip(0.9 * room, 0.4 * look["markersize"], look["markersize"])
+    look["elinewidth"] = np.clip(0.15 * room, 0.2 * look["elinewidth"], look["elinewidth"])
+    values = np.where(_drawn(counts), counts * factors, np.nan)
+    widths = np.diff(edges)
+    uneven = not np.allclose(widths, widths[0], rtol=1e-3, atol=0)
+    errors = _garwood(counts) * np.nan_to_num(factors)
+    return histplot(ax, values, edges, "errorbar", yerr=errors, xerr=uneven, **look)[0]
+
+
+def draw_data(plot: Frame, edges: Array, counts: Array, factors: Array) -> Array:
+    """Draw the counts with Garwood's intervals, and return the upper ends of these."""
+    plot.entry(_points(plot, plot.ax, edges, counts, factors), "Data")
+    return np.asarray(_drawn(counts) * (counts + _garwood(counts)[1]) * factors)
+
+
+def set_range(plot: Frame, edges: Array, tops: Array, floor: float | None) -> None:
+    """From 0, or logarithmic from below the `floor`."""
+    top = tops.max() if tops.max() > 0 else 1.0
+    if floor is None:
+        plot.ax.set_ylim(0, 1.08 * top)
+    else:
+        plot.ax.set(yscale="log", ylim=(min(floor, top) / 3, 2 * top))
+    plot.keep_clear(np.repeat(edges, 2)[1:-1], np.repeat(tops, 2))
+
+
+def log_floor(total: Array, others: Sequence[Array], counts: Array | None, factors: Array) -> float:
+    """The least height that a logarithmic axis has to show.
+
+    That is every count, the total wherever it is not negligible, and the peak of each of the
+    `others` if it is within a factor of 30 below these.
+    """
+    seen = total >= _FEWEST_EVENTS * min(1.0, total.max())
+    floor = (total * factors)[seen & (total > 0)].min(initial=np.inf)
+    if counts is not None:
+        floor = (counts * factors)[counts > 0].min(initial=floor)
+    peaks = [(values * factors).max() for values in others]
+    return float(min([floor, *(peak for peak in peaks if peak > floor / 30)]))
+
+
+def pulls(counts: Array, mean: Array, variance: Array) -> Array:
+    """The signed root of the Poisson deviance, for a mean b that is known with a variance v:
+
+    Z² = 2 [n ln(n/m) + a ln(a/(m a/b))], with a = b²/v and m = b (n + a)/(b + a).
+
+    It is (n − b)/√(b + v) for large counts, and does not overstate one event on a small mean.
+    """
+    with np.errstate(all="ignore"):
+        shift = (counts - mean) * variance / (mean**2 + mean * variance)  # m/b − 1
+        exact = ~(variance > 1e-12 * mean) | (mean == 0)
+        fitted = np.where(exact, mean, mean * (1 + shift))
+        constraint = np.where(exact, counts - mean, mean**2 / variance * np.log1p(shift))
+        squared = 2 * (xlogy(counts, counts) - xlogy(counts, fitted) - constraint)
+    return np.asarray(np.sign(counts - mean) * np.sqrt(np.maximum(squared, 0)))
+
+
+def draw_pulls(plot: Frame, panel: Axes, edges: Array, values: Array) -> None:
+    reach = float(np.clip(1.15 * np.abs(values).max(), 2.9, _WIDEST_PULL))
+    histplot(panel, np.clip(values, -reach, reach), edges, "fill", color="#94a4a2", lw=0)
+    for level in (-2, 2):
+        panel.axhline(level, color="#666666", linewidth=0.4 * plot.width, linestyle=":")
+    _arrows(plot, panel, edges, values, (-reach, reach))
+    style_panel(plot, panel, "Pull", 0, (-reach, reach))
+
+
+def draw_ratio(
+    plot: Frame, panel: Axes, edges: Array, counts: Array | None, band: Band, label: str
+) -> None:
+    """The counts and the band, both over the band's mean."""
+    filled = band.mean > 0
+    factors = 1 / np.where(filled, band.mean, np.nan)
+    spread = np.nan_to_num(band.std * factors)
+    if spread.any():
+        draw_band(panel, edges, np.ones(spread.size), spread)
+    # Room for the usual band, and for every point with an error bar of the usual length.
+    reach = 1.3 * np.median(spread[filled]) if filled.any() else 1.0
+    ceiling = _WIDEST_RATIO
+    if counts is not None and (shown := filled & _drawn(counts)).any():
+        _points(plot, panel, edges, counts, factors)
+        ratios, errors = (counts * factors)[shown], (_garwood(counts)[1] * factors)[shown]
+        reach = max(reach, 1.15 * (np.abs(ratios - 1) + np.minimum(errors, 2 * errors.mean())).max())
+        ceiling = max(ceiling, 1.5 * float(np.quantile(ratios, 0.75)))
+    reach = reach or 0.5
+    limits = max(1 - reach, 0), min(1 + reach, ceiling)
+    if counts is not None:
+        beyond = np.where(filled, counts * factors, np.where(counts > 0, np.inf, np.nan))
+        _arrows(plot, panel, edges, np.where(counts > 0, beyond, np.nan), limits)
+    style_panel(plot, panel, label, 1, limits)
+
+
+def _arrows(
+    plot: Frame, panel: Axes, edges: Array, values: Array, limits: tuple[float, float]
+) -> None:
+    """Mark the values that are off the panel."""
+    centres = (edges[:-1] + edges[1:]) / 2
+    size = np.clip(_bin_width(plot, edges), 0.25 * plot.size, 0.5 * plot.size)
+    look: dict[str, Any] = {"c": "black", "mfc": "white", "ls": "none", "ms": size, "zorder": 4}
+    look |= {"mew": 0.12 * size, "transform": panel.get_xaxis_transform()}
+    for off, marker, height in ((values > limits[1], "^", 0.92), (values < limits[0], "v", 0.08)):
+        if off.any():
+            panel.plot(centres[off], np.full(off.sum(), height), marker=marker, **look)
+
+
+def style_panel(
+    plot: Frame, panel: Axes, label: str, level: float, limits: tuple[float, float]
+) -> None:
+    """Give the lower panel its range, its label and a line at the `level`."""
+    panel.axhline(level, color="#444444", linewidth=0.5 * plot.width, marker="")
+    panel.set_ylim(limits)
+    panel.set_ylabel(label, loc="center")
+    panel.yaxis.set_major_locator(_ticks.InnerTicks())
+    panel.yaxis.set_major_formatter(_ticks.WholeNumbers())
+    plot.ax.tick_params(labelbottom=False)
+    if plot.owned:
+        panel.figure.align_ylabels()
