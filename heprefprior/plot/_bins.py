@@ -169,8 +169,8 @@ def _one_channel(
         label = f"{axis_title(fast.label)} in slices of {axis_title(slow.label)}"
         return Bins(span, label, size, None, _slice_names(slow), [fast.size] * slow.size)
     if channel.edges is None and not channel.bin_labels:
-        label = label and f"Bin of {label}"
-    return Bins(span, label or "Bin", size, channel.edges, channel.bin_labels or (), log=log)
+        label = f"Bin of {label}" if label else "Bin"
+    return Bins(span, label, size, channel.edges, channel.bin_labels or (), log=log)
 
 
 def _axis_number(channel: AnyChannel, projection: int | str) -> int:

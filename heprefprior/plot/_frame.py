@@ -136,7 +136,7 @@ class Frame:
                     text.set_text(self.say(text.get_text()))
         title = self.say(title or "") or None
         axes = {"x": lowest.xaxis, "y": self.ax.yaxis}
-        numeric = [axis for name, axis in axes.items() if name != named]
+        numeric = [axis for name, axis in axes.items() if name not in named]
         for axis in numeric:
             _ticks.format_numbers(axis)
         self.lay_out()
@@ -158,7 +158,7 @@ class Frame:
         for band, x, lower, upper in self.runaway_bands:
             ceiling = min(self._ceiling(x, edge, boxes) for edge in (lower, upper))
             band.set_data(x, np.minimum(lower, ceiling), np.minimum(upper, ceiling))
-        if named != "y":
+        if "y" not in named:
             _ticks.format_numbers(self.ax.yaxis)
             _ticks.thin_out(self.ax.yaxis)
         return self.ax

@@ -27,7 +27,8 @@ def test_a_systematic_that_is_fixed_at_one_deviation_is_shown_there(kind, data, 
     ax = hrp.plot.templates(model, ax=Figure().subplots())
     signal, background, band = (patch.get_data() for patch in ax.patches)
     assert [*signal.values, *background.values] == pytest.approx([125, 120])
-    assert band.values - band.baseline == pytest.approx([2 * error])
+    # The band is the spread of 4096 draws from the priors, which is known to 1.1%.
+    assert band.values - band.baseline == pytest.approx([2 * error], rel=0.045)
 
 
 def test_a_negative_bin_is_named_unless_a_per_bin_prior_repairs_it(tmp_path):

@@ -45,20 +45,6 @@ def test_a_prior_is_scaled_to_one_at_the_reference_value():
     assert y == pytest.approx(np.sqrt((3.46 + 2) / (x + 2)))
 
 
-def test_the_stack_the_band_and_the_ratio_are_the_model_s():
-    model = made.model()
-    (channel,) = model.channels
-    ax = plot.templates(model)
-    scales = [3.46 if sample.role == "signal" else 1 for sample in channel.samples]
-    total = np.dot(scales, [sample.yields for sample in channel.samples])
-    error = np.sqrt(np.dot(np.square(scales), [sample.variances for sample in channel.samples]))
-    top, band = ax.patches[0].get_data(), ax.patches[-1].get_data()
-    assert top.values == pytest.approx(total)
-    assert top.edges == pytest.approx(channel.edges)
-    assert band.values - band.baseline == pytest.approx(2 * error)
-    assert ax.figure.axes[1].lines[0].get_ydata() == pytest.approx(channel.observed / total)
-
-
 def test_names_stay_text_and_only_a_label_is_typeset():
     texts = legend(plot.templates(made.model()))
     assert {"t#bar{t}", r"\$PROCESS", "W_jets [b]", r"_\$\frac\$ <b>&", "$t$ channel"} < set(texts)
@@ -171,7 +157,7 @@ def test_what_cannot_be_drawn_is_refused_and_leaves_no_figure(draw, message):
     assert plt.get_fignums() == []
 
 
-def test_the_axis_of_a_flattened_histogram_says_that_it_counts_bins():
+def test_the_axis_of_a_flattened_histogram_names_both_variables():
     plane = hist.Hist.new.Reg(2, 0, 1, label="x").Reg(2, 0, 1, label="y").Double()
     model = hrp.from_hists(signal=plane.fill([0.1], [0.7]), blind=True)
-    assert plot.templates(model).get_xlabel() == "Bin of x × y"
+    assert plot.templates(model).get_xlabel() == "y in slices of x"

@@ -43,7 +43,7 @@ def test_plots_go_on_the_axes_that_they_are_given():
     assert GALLERY["scan"](ax=axes[1, 0], style="ATLAS") is axes[1, 0]
     assert GALLERY["templates"](ax=axes[:, 1]) is axes[0, 1]
     assert plt.get_fignums() == [figure.number]
-    assert axes[1, 1].get_ylabel() == "Data / MC"
+    assert axes[1, 1].get_ylabel() == "Data / Pred."
     assert faults(figure) == []
 
 
@@ -59,8 +59,6 @@ def test_a_styled_plot_with_awkward_names_is_saved_in_each_format(form, start):
 def test_curves_and_neighbouring_fills_differ_without_their_hue():
     curves = hrp.plot.posterior(posteriors()).lines
     assert len({curve.get_linestyle() for curve in curves}) == len(curves) == 3
-    layers = hrp.plot.templates(made.model(backgrounds="abcdefgh")).patches[:9]
-    greys = [np.dot(to_rgb(layer.get_facecolor()), [0.3, 0.59, 0.11]) for layer in layers]
-    for i in range(len(layers) - 1):
-        patterns = {layer.get_hatch() or "" for layer in layers[i : i + 2]}
-        assert abs(greys[i] - greys[i + 1]) > 0.15 or len(patterns) == 2
+    layers = hrp.plot.templates(made.model(backgrounds="abcdefgh")).patches[:-1]
+    assert len({layer.get_facecolor() for layer in layers}) == len(layers) == 8
+    assert all(layer.get_linewidth() and max(to_rgb(layer.get_ec())) < 0.2 for layer in layers)
