@@ -206,12 +206,11 @@ def correlation(
         colour_bar(plot, cells, "Correlation [%]", styled=options.style != "none")
         name_rows(plot, texts)
         size = min(_row_size(plot), 0.8 * plot.size)
-        plot.ax.set_ylim(-edges[-1], 0.5)
+        plot.ax.set(xlim=edges[[0, -1]], ylim=(-edges[-1], 0.5))
         plot.ax.tick_params(which="both", length=0, labelsize=size)
         slanted: dict[str, Any] = {"rotation": 50, "ha": "right", "rotation_mode": "anchor"}
         plot.ax.set_xticks(places, [plot.say(text) for text in texts], **slanted)
         plot.ax.xaxis.set_minor_locator(ticker.NullLocator())
-        plot.lay_out()
         plot.finish("", "", title=_title(fit) or None, named="xy")
         if len(kept) <= _MOST_NUMBERS:
             room = min(plot.ax.bbox.size) * 72 / plot.ax.figure.dpi / len(kept)

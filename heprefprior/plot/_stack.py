@@ -24,7 +24,7 @@ PANELS: tuple[Panel, ...] = ("ratio", "background", "pulls", "none")
 _BAND: dict[str, Any] = {"facecolor": "none", "edgecolor": "#222222", "lw": 0, "alpha": 0.65}
 _MOST_EMPTY = 15
 """With more empty bins than this, their error bars would hide the stack, and are left out."""
-_WIDEST_RATIO, _WIDEST_PULL = 3.0, 6.0
+_WIDEST_RATIO, _WIDEST_PULL = 5.5, 6.0
 """Single values beyond these are shown as arrows, so that the others stay legible."""
 _FEWEST_EVENTS = 0.01
 """A logarithmic axis does not follow the prediction further down, unless all of it is lower."""
@@ -191,7 +191,9 @@ def draw_ratio(
     if counts is not None and (shown := filled & _drawn(counts)).any():
         _points(plot, panel, edges, counts, factors)
         ratios, errors = (counts * factors)[shown], (_garwood(counts)[1] * factors)[shown]
-        reach = max(reach, 1.15 * (np.abs(ratios - 1) + np.minimum(errors, 2 * errors.mean())).max())
+        reach = max(
+            reach, 1.15 * (np.abs(ratios - 1) + np.minimum(errors, 2 * errors.mean())).max()
+        )
         ceiling = max(ceiling, 1.5 * float(np.quantile(ratios, 0.75)))
     reach = reach or 0.5
     limits = max(1 - reach, 0), min(1 + reach, ceiling)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, TypeAlias, TypedDict, Unpack
+from typing import Any, Literal, TypeAlias, Unpack
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -301,7 +301,7 @@ def _draw(
     per: tuple[Array, str],
     title: list[str],
     ax: Axes | Sequence[Axes] | None,
-    log_y: bool,  # noqa: FBT001
+    log_y: bool,
     options: StackOptions,
 ) -> Axes:
     panel = choice(options.get("panel") or "ratio", PANELS, "panel")

@@ -11,13 +11,13 @@ FIXED_AT_ONE = {"name": "x", "inits": [1.0], "fixed": True}
 
 
 @pytest.mark.parametrize(
-    ("kind", "data", "error"),
+    ("kind", "data"),
     [
-        ("normsys", {"lo": 0.8, "hi": 1.2}, 12),
-        ("histosys", {"lo_data": [90.0], "hi_data": [120.0]}, 10),
+        ("normsys", {"lo": 0.8, "hi": 1.2}),
+        ("histosys", {"lo_data": [90.0], "hi_data": [120.0]}),
     ],
 )
-def test_a_systematic_that_is_fixed_at_one_deviation_is_shown_there(kind, data, error, tmp_path):
+def test_a_systematic_that_is_fixed_at_one_deviation_is_shown_there(kind, data, tmp_path):
     modifiers = [modifier("x", kind, data), modifier("st", "staterror", [10.0])]
     path = saved(tmp_path, workspace(modifiers, FIXED_AT_ONE, background=[100.0]))
     model = hrp.load(path, parameter=hrp.Parameter("σ", "pb", 2.0))
@@ -27,8 +27,8 @@ def test_a_systematic_that_is_fixed_at_one_deviation_is_shown_there(kind, data, 
     ax = hrp.plot.templates(model, ax=Figure().subplots())
     signal, background, band = (patch.get_data() for patch in ax.patches)
     assert [*signal.values, *background.values] == pytest.approx([125, 120])
-    # The band is the spread of 4096 draws from the priors, which is known to 1.1%.
-    assert band.values - band.baseline == pytest.approx([2 * error], rel=0.045)
+    # The staterror is a factor of 1 ± 0.1. Its spread in 4096 draws is known to 1.1%.
+    assert band.values - band.baseline == pytest.approx([2 * 0.1 * 120], rel=0.045)
 
 
 def test_a_negative_bin_is_named_unless_a_per_bin_prior_repairs_it(tmp_path):

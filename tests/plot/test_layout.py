@@ -2,7 +2,6 @@ import io
 
 import matplotlib as mpl
 import matplotlib.pyplot as plt
-import numpy as np
 import pytest
 from matplotlib.colors import to_rgb
 
