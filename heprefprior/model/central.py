@@ -1,14 +1,11 @@
 """What a model holds with every parameter at its centre, and the signal at its reference value."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from heprefprior._notes import Note, Notes, place
 from heprefprior._types import Array
 from heprefprior.model.binned import Model
-from heprefprior.model.channel import ROLES, Channel
-from heprefprior.model.modifiers import Factor, Formula, Norm
+from heprefprior.model.channel import ROLES
 
 
 def central_yields(model: Model) -> list[Array]:
@@ -20,32 +17,6 @@ def central_yields(model: Model) -> list[Array]:
         return [
             values[:, :, 0] * [[scales[sample.role]] for sample in channel.samples]
             for channel, values in zip(model.channels, found, strict=True)
-        ]
-
-
-def central_variances(model: Model) -> list[Array]:
-    """The Monte Carlo variances of those yields: Σ weights², times each sample's factor squared."""
-
-    def factors_alone(channel: Channel) -> Channel:
-        samples = (
-            replace(
-                sample,
-                yields=np.ones(1),
-                variances=np.zeros(1),
-                modifiers=tuple(
-                    m for m in sample.modifiers if isinstance(m, Norm | Factor | Formula)
-                ),
-                morphing="additive",
-            )
-            for sample in channel.samples
-        )
-        return Channel(channel.name, None, tuple(samples))
-
-    factors = central_yields(replace(model, channels=tuple(map(factors_alone, model.channels))))
-    with np.errstate(all="ignore"):
-        return [
-            factor**2 * [sample.variances for sample in channel.samples]
-            for channel, factor in zip(model.channels, factors, strict=True)
         ]
 
 

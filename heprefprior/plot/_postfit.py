@@ -13,7 +13,7 @@ from heprefprior.plot._frame import Frame, frame
 from heprefprior.plot._plane import colour_bar
 from heprefprior.plot._rows import MAX_ROWS, _standardised, name_rows
 from heprefprior.plot._style import Look, LookOptions
-from heprefprior.plot._text import plain, symbol, with_unit
+from heprefprior.plot._text import estimate_text, plain, symbol, with_unit
 from heprefprior.results.postfit import PostFit
 from heprefprior.results.reports import NOT_CONVERGED, converged
 from heprefprior.results.summary import INTERVAL_CL
@@ -264,15 +264,10 @@ def channels(fit: PostFit, *, ax: Axes | None = None, **look: Unpack[LookOptions
         arrows: dict[str, Any] = {"c": "black", "marker": ">", "ls": "none", "mfc": "white"}
         beyond = rows[highs > stop]
         plot.ax.plot(np.full(beyond.size, stop), beyond, ms=dots["markersize"], **arrows)
-        for row, numbers in zip(rows, zip(medians, lows, highs, strict=True), strict=True):
-            _write_right(plot, row, _with_interval(*numbers), 0.9 * _row_size(plot))
+        noises = [one.median_error for one in alone.values()] + [fit.posterior.ppf_error(0.5)]
+        for row, value, down, up, noise in zip(rows, medians, lows, highs, noises, strict=True):
+            known = np.isfinite(value)
+            text = estimate_text(value, down, up, float(noise or 0)) if known else "no result"
+            _write_right(plot, row, text, _row_size(plot))
         xlabel = with_unit(symbol(fit.parameter), fit.parameter)
         return plot.finish(xlabel, "", title=_title(fit), named="y")
-
-
-def _with_interval(median: float, low: float, high: float) -> str:
-    if np.isnan(median):
-        return "no result"
-    digits = _decimals(min(median - low, high - median))
-    value, down, up = (f"{x:.{digits}f}" for x in (median, median - low, high - median))
-    return rf"$\mathdefault{{{value}^{{\,+{up}}}_{{\,-{down}}}}}$"
