@@ -20,7 +20,7 @@ from heprefprior.engines.api import solve
 from heprefprior.engines.options import Options
 from heprefprior.errors import HepRefPriorError
 from heprefprior.model.binned import Model
-from heprefprior.model.channel import ROLES, BinPrior, Channel
+from heprefprior.model.channel import ROLES, BinPrior, Channel, Sample
 from heprefprior.model.compiled.coordinates import JointPrior
 from heprefprior.model.edits import with_fixed, with_observed
 from heprefprior.model.modifiers import nuisances_of
@@ -130,6 +130,18 @@ def free_factors(model: Model) -> Mask:
     return ~np.isfinite(JointPrior.of(model._yields).mean)
 
 
+def _seen(model: Model, value: float) -> Model:
+    """The channels that have counts, with the parameters on which these depend at σ = `value`."""
+    channels = tuple(channel for channel in model.channels if channel.observed is not None)
+    if not any(s.yields.any() for channel in channels for s in channel.with_role("signal")):
+        # The sampler takes its unit from the signal. This bin has one, and depends on no θ.
+        one = np.ones(1)
+        samples = tuple(Sample(role, role, one, 0 * one) for role in ROLES)
+        channels += (Channel("", one * round(value + 1), samples),)
+    seen = replace(model, channels=channels)
+    return with_fixed(seen, _signal_only(seen)) if value == 0 else seen
+
+
 def _posterior_points(
     model: Model, value: float, count: int, options: Options, rng: np.random.Generator
 ) -> tuple[Array, tuple[str, ...]]:
@@ -142,9 +154,7 @@ def _posterior_points(
     yields, free = model._yields, free_factors(model)
     points = JointPrior.of(yields).draw(count, rng)
     points[free] = yields.centre[free, None]
-    seen = replace(model, channels=tuple(c for c in model.channels if c.observed is not None))
-    if value == 0:
-        seen = with_fixed(seen, _signal_only(seen))
+    seen = _seen(model, value)
     row_of = {name: row for row, name in enumerate(yields.names)}
     rows = [row_of[name] for name in seen._yields.names]
     warnings: tuple[str, ...] = ()
