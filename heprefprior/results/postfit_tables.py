@@ -165,7 +165,8 @@ def _impacts(fit: PostFit) -> Table:
     )
     note = (
         f"The impact is how far {fit.parameter.name} moves when a parameter rises by its "
-        f"posterior standard deviation. {PULL_NOTE if pulls else ''}"
+        "posterior standard deviation. Among impacts within a few errors of zero, the order is "
+        f"chance. {PULL_NOTE if pulls else ''}"
     )
     title = f"Impacts on {axis_label(fit.parameter)}"
     return Table(title, ("Parameter", "Impact", *more), rows, key="impacts", note=note.strip())

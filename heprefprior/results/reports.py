@@ -194,14 +194,14 @@ def equals(parameter: Parameter, value: float) -> str:
 
 
 def _evidence(result: Evidence, whole: bool) -> Report:
-    name, label = result.parameter.name, axis_label(result.parameter)
+    name, label, best = result.parameter.name, axis_label(result.parameter), result.best_value
     rows = (
         (
             f"ln B at {equals(result.parameter, result.value)}",
             measured(result.log_bayes_factor, result.log_bayes_factor_error),
         ),
         ("Significance", measured(result.significance, result.significance_error)),
-        (f"{label} of the largest B", f"{result.best_value:.3g}"),
+        (f"{label} of the largest B", "none" if math.isnan(best) else f"{best:.3g}"),
     )
     note = (
         f"B is the Bayes factor p(data | {name}) / p(data | 0), with the nuisance parameters "

@@ -14,6 +14,7 @@ METHOD_NAMES = {"method1": "Method 1", "method2": "Method 2", "flat": "Flat prio
 _WIDTH = 100
 _GAP = "  "
 _PLAIN_EXPONENTS = range(-4, 7)
+_MOST_DECIMALS = 7
 
 Row: TypeAlias = tuple[str, ...]
 
@@ -47,8 +48,9 @@ def measured(value: float, error: float) -> str:
     last = _last_supported(error)
     if value and _exponent(value) - last > MAX_DIGITS + 1:
         return rounded(value)
-    zero = f"{0:.{-last}f}" if -5 <= last < 0 else "0"
-    return f"{_down_to(value, last) if round(value, -last) else zero} ± {_down_to(error, last)}"
+    if -_MOST_DECIMALS <= last < 0:
+        return f"{value:z.{-last}f} ± {error:.{-last}f}"
+    return f"{_down_to(value, last) if round(value, -last) else 0} ± {_down_to(error, last)}"
 
 
 def percent(probability: float) -> str:
