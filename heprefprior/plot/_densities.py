@@ -117,7 +117,7 @@ def posterior(
             plot.entry(shade, f"{estimate}{percent(cl)} {what}")
         _set_heights(plot, drawn, log_y=log_y)
         if predicted:
-            value = f"\n{equals(parameter, predicted[0])}" if numbers else ""
+            value = f": {equals(parameter, predicted[0])}" if numbers else ""
             _draw_theory(plot, predicted, f"Theory{value}")
         per_unit = f" [1/{_bracketed(plain(parameter.unit))}]" if parameter.unit else ""
         return plot.finish(with_unit(symbol(parameter), parameter), f"Posterior density{per_unit}")
@@ -136,6 +136,19 @@ def prior(
 
     They are improper, so each is scaled to 1 at the reference value, or in the middle of a range
     that does not hold it well.
+
+    Args:
+        priors: one prior, a list, or a mapping whose keys name them in the legend.
+        ax: the axes to draw on; by default those of a new figure.
+        x_range: the ends of the x axis.
+        log_x: whether the x axis is logarithmic.
+        log_y: whether the y axis is logarithmic.
+        look: the style, labels and texts, as described in `heprefprior.plot`.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> model = hrp.counting(observed=9, signal=1, background=3)
+        >>> ax = hrp.plot.prior(hrp.prior(model), x_range=(0, 20))
     """
     curves = series(priors, Prior)
     parameter = common_parameter([curve.result for curve in curves])

@@ -9,6 +9,7 @@ import matplotlib as mpl
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.legend import Legend
@@ -45,6 +46,9 @@ _LEGEND_SPACING: dict[str, Any] = {
 }
 _LOWEST_LEGEND = 0.55
 """The fraction of the height that the legend leaves to the data, at least."""
+_FREE_STRETCH = 1.1
+"""A legend may reach lower if the y axis need grow by no more than this factor."""
+_LUMA, _PALEST = (0.3, 0.59, 0.11), 0.8
 _CLEARANCE = 0.03
 _RATIO_HEIGHT = 0.3
 _SKYLINE_POINTS = 40
@@ -79,17 +83,22 @@ class Frame:
     @property
     def width(self) -> float:
         """Of a line, in points."""
-        return 0.6 + self.size / 11
+        return 0.5 + self.size / 8.5
+
+    def _ink(self, index: int) -> str:
+        """The index-th of the colours that are dark enough for a thin line."""
+        dark = [c for c in self.colours if np.dot(to_rgb(c), _LUMA) < _PALEST] or self.colours
+        return dark[index % len(dark)]
 
     def line(self, index: int) -> dict[str, Any]:
         """The look of the index-th curve."""
-        colour, dashes = self.colours[index % len(self.colours)], DASHES[index % len(DASHES)]
+        colour, dashes = self._ink(index), DASHES[index % len(DASHES)]
         return {"color": colour, "linestyle": dashes, "linewidth": self.width}
 
     def points(self, index: int = 0, *, colour: str | None = None) -> dict[str, Any]:
         """The look of the index-th set of points with error bars."""
         return {
-            "color": colour or self.colours[index % len(self.colours)],
+            "color": colour or self._ink(index),
             "marker": MARKERS[index % len(MARKERS)],
             "markersize": 0.42 * self.size,
             "markeredgewidth": 0,
@@ -151,7 +160,9 @@ class Frame:
         if self._entries or title:
             boxes += self._place_legend(title, boxes)
         KeptLegend(self.ax, self._entries, self._legend_keywords)
-        self._make_room(boxes)
+        if (stretch := self._stretch(boxes)) > 1:
+            top = (self.ax.transScale + self.ax.transLimits).inverted().transform((0.5, stretch))[1]
+            self.ax.set_ylim(self.ax.get_ylim()[0], top)
         for line in self.runaways:
             x, y = np.asarray(line.get_xydata()).T
             line.set_ydata(np.where(y < self._ceiling(x, y, boxes), y, np.nan))
@@ -205,7 +216,10 @@ class Frame:
             for columns, scale in _LEGEND_SHAPES:
                 placed = legend(columns, scale, "upper right", (1, top))
                 box = self._box(placed)
-                fits = box.x0 > _CLEARANCE and box.y0 > _LOWEST_LEGEND * top
+                lowest = _LOWEST_LEGEND * top
+                if self._skyline and self._stretch([box]) < _FREE_STRETCH:
+                    lowest /= 2
+                fits = box.x0 > _CLEARANCE and box.y0 > lowest
                 if fits and not box.padded(_CLEARANCE, _CLEARANCE / 3).count_overlaps(taken):
                     placed.set_in_layout(False)
                     return [box]
@@ -224,10 +238,10 @@ class Frame:
         met = [box.y0 for box in boxes if box.padded(_CLEARANCE / 3).count_contains(places)]
         return to_axes.inverted().transform((0.5, min(met) - _CLEARANCE / 3))[1] if met else np.inf
 
-    def _make_room(self, boxes: Sequence[Bbox]) -> None:
-        """Raise the top of the axes until all that is to be kept clear is under the boxes."""
+    def _stretch(self, boxes: Sequence[Bbox]) -> float:
+        """The factor by which the y axis must grow for the skyline to pass under the boxes."""
         if not self._skyline:
-            return
+            return 1.0
         points = np.concatenate([np.column_stack(curve) for curve in self._skyline])
         points = points[np.isfinite(points).all(axis=1)]
         x, y = (self.ax.transScale + self.ax.transLimits).transform(points).T
@@ -236,8 +250,7 @@ class Frame:
             under = (x > box.x0 - _CLEARANCE) & (x < box.x1 + _CLEARANCE)
             room = max(box.y0 - min(_CLEARANCE, box.height / 2), 0.2)
             stretch = max(stretch, y[under].max(initial=0) / room)
-        top = (self.ax.transScale + self.ax.transLimits).inverted().transform((0.5, stretch))[1]
-        self.ax.set_ylim(self.ax.get_ylim()[0], top)
+        return stretch
 
 
 def _shrink(text: Text, room: float, direction: str) -> None:
@@ -261,7 +274,8 @@ def frame(
     owned = ax is None
     # The first figure starts the backend, which in a notebook changes the settings that make
     # figures show. That must happen outside the context, or they would be undone with the style.
-    figure: Any = plt.figure(layout="none") if ax is None else ax.figure
+    paper = {key: settings.get(f"figure.{key}") for key in ("dpi", "facecolor")}
+    figure: Any = plt.figure(layout="none", **paper) if ax is None else ax.figure
     try:
         with mpl.rc_context(settings):
             size = FontProperties(size=mpl.rcParams["legend.fontsize"]).get_size_in_points()

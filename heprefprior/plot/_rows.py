@@ -15,7 +15,7 @@ from heprefprior.plot._style import Look, LookOptions
 from heprefprior.plot._text import plain, symbol, with_unit
 from heprefprior.results.posterior import Posterior
 from heprefprior.results.reports import NOT_CONVERGED, converged, variant_name
-from heprefprior.results.robustness import Robustness
+from heprefprior.results.robustness import Robustness, Variant
 from heprefprior.results.sampling import Pull
 from heprefprior.results.summary import INTERVAL_CL
 from heprefprior.results.tables import percent, with_error
@@ -29,11 +29,17 @@ _SMALLEST_FONT = 5.0
 """In points."""
 
 
-def name_rows(plot: Frame, names: Sequence[str]) -> None:
-    """Put names at y = 0, −1, −2 and so on, with the legend above. Set the x range first."""
+def name_rows(plot: Frame, names: Sequence[str], *, tall: bool = False) -> None:
+    """Put names at y = 0, −1, −2 and so on, with the legend above. Set the x range first.
+
+    In `tall` rows, what a name has in brackets goes on a line of its own.
+    """
     ax = plot.ax
     ax.set_ylim(0.4 - len(names), 0.6)
-    ax.set_yticks(-np.arange(len(names)), [plot.say(name) for name in names])
+    said = [plot.say(name) for name in names]
+    if tall:
+        said = [name if "$" in name else name.replace(" (", "\n(") for name in said]
+    ax.set_yticks(-np.arange(len(names)), said)
     ax.yaxis.set_minor_locator(ticker.NullLocator())
     widest = max(label.get_window_extent().width for label in ax.get_yticklabels())
     size = float(ax.get_yticklabels()[0].get_fontsize())
@@ -53,9 +59,21 @@ def pulls(
 ) -> Axes:
     """Draw each nuisance parameter's posterior mean and width, in units of its prior's.
 
-    A free factor has no prior to compare with, so its row gives its value. If there are more
-    parameters than `most`, or than fit, those that the data change most are shown. The Monte
-    Carlo statistics of single bins are shown with `per_bin`, or if there is nothing else.
+    A free factor has no prior to compare with, so its row gives its value.
+
+    Args:
+        posterior: a posterior from the sampled route.
+        ax: the axes to draw on; by default those of a new figure.
+        most: the largest number of rows. If there are more parameters than that, or than fit,
+            those that the data change most are shown.
+        per_bin: whether to show the Monte Carlo statistics of single bins. They are shown anyway
+            if there is nothing else.
+        look: the style, labels and texts, as described in `heprefprior.plot`.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> model = hrp.load("examples/datacard_counting.txt")
+        >>> ax = hrp.plot.pulls(hrp.posterior(model, precision=0.05), most=10)
     """
     if not isinstance(posterior, Posterior):
         raise InputError(f"this plot takes one Posterior; got {type(posterior).__name__}")
@@ -113,7 +131,18 @@ def _change(pull: Pull) -> float:
 
 
 def robustness(result: Robustness, *, ax: Axes | None = None, **look: Unpack[LookOptions]) -> Axes:
-    """Draw each variant's median, central interval and upper limit, beside the nominal ones."""
+    """Draw each variant's median, central interval and upper limit, beside the nominal ones.
+
+    Args:
+        result: a robustness study.
+        ax: the axes to draw on; by default those of a new figure.
+        look: the style, labels and texts, as described in `heprefprior.plot`.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> model = hrp.counting(observed=9, signal=1, background=3)
+        >>> ax = hrp.plot.robustness(hrp.robustness(model))
+    """
     if not isinstance(result, Robustness):
         raise InputError(f"this plot takes a Robustness; got {type(result).__name__}")
     variants = [variant for variant in result.variants if variant.interval is not None]
@@ -130,9 +159,9 @@ def robustness(result: Robustness, *, ax: Axes | None = None, **look: Unpack[Loo
         start, stop = min(lows.min(), limits.min()), max((limits + errors).max(), highs.max())
         margin = 0.08 * (stop - start)
         plot.ax.set_xlim(max(start - margin, 0), stop + margin)
-        name_rows(plot, [plain(variant_name(variant)) for variant in variants])
+        name_rows(plot, [plain(_variant_label(variant)) for variant in variants])
         rows, span = -np.arange(len(variants)), [0.4 - len(variants), 0.6]
-        plot.ax.fill_betweenx(span, lows[0], highs[0], color="#e4e4e4", linewidth=0)
+        nominal_band = plot.ax.fill_betweenx(span, lows[0], highs[0], color="#e4e4e4", linewidth=0)
         for value in (medians[0], limits[0]):
             plot.ax.plot([value, value], span, ":", color="#555555", linewidth=0.5 * plot.width)
         bars = plot.ax.errorbar(
@@ -144,6 +173,19 @@ def robustness(result: Robustness, *, ax: Axes | None = None, **look: Unpack[Loo
             plot.ax.errorbar(limits, rows, xerr=errors, **marks),
             f"{percent(result.cl)} upper limit",
         )
+        plot.entry(nominal_band, "Nominal interval")
         xlabel = with_unit(symbol(result.parameter), result.parameter)
         title = None if converged(result) else NOT_CONVERGED
         return plot.finish(xlabel, "", title=title, named="y")
+
+
+def _variant_label(variant: Variant) -> str:
+    """In words that a reader of a paper can follow without knowing the options."""
+    if variant.choice == "family":
+        return f"{variant.name.capitalize()} bin priors"
+    if variant.choice == "match":
+        return f"Bin priors match the {variant.name}"
+    if variant.choice == "empty_bins":
+        return f"Empty bins: {variant.name} rule"
+    name = variant_name(variant)
+    return name[:1].upper() + name[1:]

@@ -151,7 +151,8 @@ def _draw_limits(plot: Frame, x: Array, bands: Array, observed: Array, grid: Arr
     if np.isfinite(observed).any():
         dots = {**line, "ms": 0.42 * plot.size * min(1.0, (30 / x.size) ** 0.5), "zorder": 4}
         if grid is None:
-            (curve,) = plot.ax.plot(x, observed, "o", **dots)
+            places = (x[:, None] + [-_HALF_COLUMN, 0, _HALF_COLUMN, np.nan]).ravel()
+            (curve,) = plot.ax.plot(places, np.repeat(observed, 4), "o-", markevery=(1, 4), **dots)
         else:
             dots["markevery"] = np.searchsorted(grid, x).tolist()
             (curve,) = plot.ax.plot(grid, _between(grid, x, observed), "o-", **dots)
@@ -235,7 +236,9 @@ def _point_names(result: Scan) -> tuple[str, list[str]]:
             ", ".join(c if isinstance(c, str) else f"{c:g}" for c in point.coordinates)
             for point in points
         ]
-        return plain(", ".join(result.coordinate_names)), names
+        # The keys of a mapping of models are taken for masses, also if they are words.
+        words = result.coordinate_names == ("mass",) and isinstance(points[0].coordinates[0], str)
+        return "Signal" if words else plain(", ".join(result.coordinate_names)), names
     names = [point.name for point in points]
     shared = names[0].rpartition("_")[0] if len(names) > 1 else ""
     while shared and not all(name.startswith(f"{shared}_") for name in names):

@@ -30,7 +30,21 @@ def expected(
     log_x: bool = False,
     **look: Unpack[LookOptions],
 ) -> Axes:
-    """Draw the bands of expected upper limits, a row per result, with one `observed` limit each."""
+    """Draw the bands of expected upper limits, a row per result.
+
+    Args:
+        results: one result, a list, or a mapping whose keys name the rows.
+        ax: the axes to draw on; by default those of a new figure.
+        observed: one observed limit for each row.
+        log_x: whether the x axis is logarithmic.
+        look: the style, labels and texts, as described in `heprefprior.plot`.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> model = hrp.counting(observed=9, signal=1, background=3)
+        >>> limit = hrp.posterior(model).upper_limit()
+        >>> ax = hrp.plot.expected(hrp.expected(model), observed=limit)
+    """
     rows = series(results, Expected)
     found = [row.result for row in rows]
     parameter = common_parameter(found)
@@ -48,7 +62,7 @@ def expected(
         values = np.append(bands, limits)
         ends = (values.min() / 1.5, values.max() * 1.5) if log_x else (0, 1.08 * values.max())
         plot.ax.set(xscale="log" if log_x else "linear", xlim=ends)
-        name_rows(plot, [row.name for row in rows])
+        name_rows(plot, [row.name for row in rows], tall=True)
         y = -np.arange(len(rows))
         wide, narrow = (
             plot.ax.barh(
@@ -76,7 +90,20 @@ def coverage(
     log_x: bool = False,
     **look: Unpack[LookOptions],
 ) -> Axes:
-    """Draw the coverage of upper limits or central intervals against the number of replications."""
+    """Draw the coverage of upper limits or central intervals against the number of replications.
+
+    Args:
+        results: one result, a list, or a mapping whose keys name them in the legend.
+        ax: the axes to draw on; by default those of a new figure.
+        kind: "upper" for upper limits, or "central" for central intervals.
+        log_x: whether the x axis is logarithmic.
+        look: the style, labels and texts, as described in `heprefprior.plot`.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> model = hrp.counting(observed=9, signal=1, background=3)
+        >>> ax = hrp.plot.coverage(hrp.coverage(model, true_value=5, replications=[1, 2]))
+    """
     curves = series(results, Coverage)
     found = [curve.result for curve in curves]
     upper = choice(kind, ("upper", "central"), "kind") == "upper"

@@ -111,24 +111,29 @@ class Look:
             return [ax.set_title(text, loc=side, fontsize=size) for text, side in titles if text]
         experiment = getattr(mplhep, self.style.lower())
         sizes = (1.3 * size, 1.05 * size, size, size)
-        # ATLAS is set in italics, which lean into what follows.
-        spaced = f" {status}" if status and self.style == "ATLAS" else status
+        spaced = f" {status}" if status else ""  # mplhep leaves less than a word's space
         made = experiment.label(
             ax=ax, llabel=spaced, rlabel=beam, fontsize=sizes, scilocator_adjust=False
         )
         texts = [text for text in made if text is not None and text.get_text()]
+        # A label inside the frame starts beyond the ticks.
+        x, y = texts[0].get_position()
+        ticks = (mpl.rcParams["ytick.major.size"] + size / 2) * ax.figure.dpi / 72
+        indent = max(ticks - x * ax.bbox.width, 0) if y < 1 else 0
         for text in texts:
             text.set_fontfamily(mpl.rcParams["font.family"])
             if text.get_text() == beam:  # units are upright
                 text.set_fontstyle("normal")
-            _pin(text, ax, right=text.get_horizontalalignment() == "right")
+            _pin(text, ax, indent)
         return texts
 
 
-def _pin(text: Text, ax: Axes, *, right: bool) -> None:
+def _pin(text: Text, ax: Axes, indent: float) -> None:
     """Tie a text to a top corner, so that the label holds together when the axes are resized."""
+    right = text.get_horizontalalignment() == "right"
     corner = (float(right), 1.0)
     x, y = ax.transAxes.transform(text.get_position()) - ax.transAxes.transform(corner)
+    x += 0 if right else indent
     shift = ScaledTranslation(x / ax.figure.dpi, y / ax.figure.dpi, ax.figure.dpi_scale_trans)
     text.set(position=corner, transform=ax.transAxes + shift)
 

@@ -117,6 +117,9 @@ def estimate_text(value: float, low: float, high: float, noise: float) -> str:
     first = _exponent(max(shorter, (high - low) / 100))
     last = min(max(first - 1, _exponent(noise)), first)
     (centre, up, down), factor = _down_to(last, value, high - value, value - low)
+    if up == down:
+        both = f"{centre} ± {up}"
+        return rf"({both})$\mathdefault{{{factor}}}$" if factor else both
     signed = f"^{{+{up}}}_{{-{down}}}".replace("+-", "-").replace("--", "+")
     return rf"$\mathdefault{{{centre}{signed}{factor}}}$"
 
