@@ -27,7 +27,7 @@ def band_edges(band, at):
         (made.posterior, {}, "< 8.46 pb"),
         (made.posterior, {"kind": "central", "cl": 0.68}, "{4.2^{+2.4}_{-1.7}}"),
         (made.posterior, {"kind": "shortest", "cl": 0.68}, "{3.5^{+"),
-        (lambda: made.posterior(2500, 1e-3), {"kind": "central", "cl": 0.68}, "2.500 ± 0.050"),
+        (lambda: made.posterior(4e4, 1e-4), {"kind": "central", "cl": 0.68}, "4.000 ± 0.020"),
         (lambda: made.posterior(scale=1e3), {}, "< 8460 pb"),
         (lambda: made.posterior(scale=1e-9), {}, r"{8.46\times 10^{-9}}"),
         (lambda: made.posterior(1e6, 1e-6), {}, f"< {stats.gamma(1e6).ppf(0.95) / 1e6:.4f} pb"),
