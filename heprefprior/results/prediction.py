@@ -13,7 +13,7 @@ from heprefprior.model.channel import Channel
 from heprefprior.model.compiled.coordinates import JointPrior
 
 _UNITS = 64
-_ENTRIES = 2**17  # cells times draws that are evaluated together
+_ENTRIES = 2**18  # cells times draws that are evaluated together
 _PRIOR_ENTRIES, _PRIOR_DRAWS = 2**21, (256, 4096)
 
 

@@ -16,6 +16,7 @@ from heprefprior.model.compiled.tables import LEAST_NORMSYS, Terms, components, 
 from heprefprior.model.modifiers import Nuisance
 
 _CHUNK_ENTRIES = 2**18  # terms times draws that are evaluated together, which bounds the memory
+_SLOW_REDUCEAT = 500  # numbers in a row, from which a loop over the rows is quicker
 
 
 def smooth_step(x: Array) -> Array:
@@ -150,5 +151,9 @@ def _reduced(operation: np.ufunc, terms: Terms, values: Array) -> Array:
     """The sum or the product of each row's terms, from their values, (terms, draws)."""
     result = np.full((terms.starts.size - 1, values.shape[1]), operation.identity, np.float64)
     filled = np.flatnonzero(np.diff(terms.starts))
-    result[filled] = operation.reduceat(values, terms.starts[filled])
+    if values.size < _SLOW_REDUCEAT * filled.size:
+        result[filled] = operation.reduceat(values, terms.starts[filled])
+    else:
+        for row in filled.tolist():
+            result[row] = operation.reduce(values[terms.starts[row] : terms.starts[row + 1]])
     return result

@@ -18,6 +18,7 @@ from heprefprior.engines.options import (
     DEFAULT_SEED,
     Options,
 )
+from heprefprior.engines.sampled.threads import one_blas_thread
 from heprefprior.errors import HepRefPriorError
 from heprefprior.model.binned import Model
 from heprefprior.results.posterior import Posterior
@@ -38,7 +39,7 @@ from heprefprior.studies.postfit.covariances import Covariances
 from heprefprior.studies.postfit.goodness import Goodness
 
 # Yields cost more than a draw does. They take the draws that this work allows, or at least these.
-_YIELD_WORK, _YIELD_DRAWS = 2**22, 2048
+_YIELD_WORK, _YIELD_DRAWS = 2**22, 1536
 _MEANS_AT_ONCE = 2**20
 _UNKNOWN = Estimate(math.nan, math.nan)
 
@@ -84,7 +85,9 @@ def postfit(
     model, method = observed_model(model, "postfit"), choice(method, METHODS, "method")
     options = Options(sampler, precision, seed, max_draws, max_seconds, progress)
     sums = _Sums(model, _groups(model, groups), options)
-    posterior = _posterior(model, method, options, sums)
+    with one_blas_thread():
+        posterior = _posterior(model, method, options, sums)
+        impacts, (rest, shares) = sums.covariances.impacts(), sums.covariances.shares()
     singles: list[Alone | None] = [None] * len(model.channels)
     warnings = posterior.warnings
     if channels_alone:
@@ -97,7 +100,6 @@ def postfit(
         for c, *own in zip(model.channels, p_values, singles, strict=True)
     )
     samples = [sample for channel in model.channels for sample in channel.samples]
-    impacts, (rest, shares) = sums.covariances.impacts(), sums.covariances.shares()
     names, correlation, correlation_error = sums.covariances.correlation(impacts)
     fit = PostFit(
         posterior,

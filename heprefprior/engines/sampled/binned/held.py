@@ -16,6 +16,8 @@ from heprefprior.errors import ImproperPosteriorError
 from heprefprior.samplers.hmc import Chains
 
 _SETTLING_MOVES, _PATH = 8, 1.9
+_NEARLY_NORMAL = 30.0  # degrees of freedom for the idle coordinate
+_PARTICLES = (128, 1024)
 
 
 class HeldJoint(BinnedJoint):
@@ -24,7 +26,8 @@ class HeldJoint(BinnedJoint):
     def __init__(self, compiled: Compiled, counts: Array, value: float) -> None:
         super().__init__(compiled, counts, 1)
         self.value = float(value)
-        self.base.freedom[0] = 30.0
+        self.base.freedom[0] = _NEARLY_NORMAL
+        self.particles = int(np.clip(self.chains, *_PARTICLES))
         if compiled.prior.improper.any():
             self._check_free_factors()
 

@@ -30,8 +30,11 @@ BLOCKS = 32
 
 _KEPT = 0.5  # of the effective sample size, at each step
 # The most that ln B may bend within a step: half a standard deviation, or this share of its rise.
-_BEND, _BEND_PER_RISE = 0.06, 0.05
-_MOVES, _PATH, _MOST_LEAPS = 2, 1.6, 16
+# Far from no signal the curve is nearer to a parabola, and may bend a few times as much.
+_BEND, _BEND_PER_RISE, _FAR_BENDS = 0.06, 0.05, 4.0
+# Many particles measure so well that they would see how far the chains lag, and so move more.
+_MOVES, _MANY = (2, 5), 512
+_PATH, _MOST_SPREAD, _MOST_LEAPS = 1.4, 4.0, 24
 _MOST_STEPS, _MOST_HALVINGS = 1000, 80
 _PAST_THE_PEAK, _FARTHEST = 2.0, 100.0  # a fall in ln B, and a multiple of `end`
 
@@ -42,11 +45,12 @@ class _Node:
     def __init__(
         self, joint: HeldJoint, rung: Rung, points: Array, rng: np.random.Generator, clock: Clock
     ) -> None:
-        self.joint, self.rung = joint, rung
+        self.joint, self.rung, self._rng = joint, rung, rng
+        self._variances = rung.scale.variances()
         target = rung.target(joint, points, clock, np.inf)
         log_density, gradient = joint.evaluate(rung.stage, points, True)
         self._chains = Chains(target, points.T, log_density, gradient.T, rng)
-        for _ in range(_MOVES):
+        for _ in range(_MOVES[points.shape[1] >= _MANY]):
             self.move(tune=True)
         self.rung = rung._replace(step=self._chains.step)
 
@@ -55,7 +59,11 @@ class _Node:
         return self._chains.points.T
 
     def move(self, *, tune: bool = False) -> None:
-        self._chains.advance(_PATH, tune=tune, most_steps=_MOST_LEAPS)
+        """Where the particles are spread wider than the curvature says, the paths are longer."""
+        spread = np.sqrt((self.points.var(axis=1) / self._variances).max())
+        longest = _PATH * float(np.clip(spread, 1, _MOST_SPREAD))
+        path = self._rng.uniform(max(_PATH, longest / 2), longest)
+        self._chains.advance(path, tune=tune, most_steps=_MOST_LEAPS)
 
     def at(self, value: float, shift: Array, *, gradient: bool = False) -> tuple[Array, Array]:
         """The change in ln p(n, z|σ) with σ at `value` and z shifted; and the gradient there."""
@@ -91,6 +99,10 @@ class Path:
         self._populations = up, down[::-1]
         self.values = np.array([node.joint.value for node in up])
         self.draws = 0
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop what was measured, because the chains had not settled yet."""
         # By population, side of the bridge, step and block.
         self._log_sums = np.full((2, 2, len(self._shifts), BLOCKS), -np.inf)
 
@@ -112,7 +124,7 @@ class Path:
             # No step is much shorter than its neighbour, which would make noise look like a slope.
             left = value - here
             goal = value if 0 < left <= length else here + left / 2 if 0 < left < 2 * length else 0
-            step, easy = self._step(node, goal or here + length, drift)
+            step, easy = self._step(node, goal or here + length, drift, heights[-1])
             length, drift = (
                 (step.value - here) * (2 if easy else 1.2),
                 step.shift / (step.value - here),
@@ -129,17 +141,21 @@ class Path:
             self._shifts.append(step.shift)
         return nodes
 
-    def _step(self, node: _Node, goal: float, drift: Array) -> tuple[_Step, bool]:
-        """A step towards `goal` that the particles can bear, and whether they did so easily."""
+    def _step(self, node: _Node, goal: float, drift: Array, height: float) -> tuple[_Step, bool]:
+        """A step towards `goal` that the particles can bear, and whether they did so easily.
+
+        `height` is ln B before it.
+        """
         here = node.joint.value
         gradient = node.at(here, 0 * drift, gradient=True)[1]
+        most_bend = _BEND * np.clip(np.sqrt(2 * abs(height)), 1, _FAR_BENDS)
         for _ in range(_MOST_HALVINGS):
             step = _shifted(node, goal, drift * (goal - here), gradient)
             rise = _log_mean(step.changes)
             if rise > -np.inf:
                 bend = 2 * _log_mean(node.at((here + goal) / 2, step.shift / 2)[0]) - rise
                 strain = max(
-                    abs(bend) / max(_BEND, _BEND_PER_RISE * abs(rise)),
+                    abs(bend) / max(most_bend, _BEND_PER_RISE * abs(rise)),
                     np.log(_kept(step.changes)) / np.log(_KEPT),
                 )
                 if strain <= 1:

@@ -34,7 +34,11 @@ class Clock:
     """The time that is left of a budget."""
 
     def __init__(self, seconds: float) -> None:
-        self._end = time.monotonic() + seconds
+        self._end, self._seconds = time.monotonic() + seconds, seconds
+
+    def nearly_over(self) -> bool:
+        """Whether too little is left to do as much again."""
+        return time.monotonic() > self._end - self._seconds / 2
 
     def check(self) -> None:
         if time.monotonic() > self._end:
