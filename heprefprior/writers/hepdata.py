@@ -82,7 +82,7 @@ def write_hepdata(
     if luminosity is not None:
         qualifiers.append(("LUMINOSITY", number(luminosity, "luminosity", above=0), "fb$^{-1}$"))
     library = hepdata_library()
-    tables = []
+    tables: list[Any] = []
     names = safe_names(name[:_LONGEST_NAME] for name in result_names(results))
     for name, (_, result) in zip(names, schema.members(results), strict=True):
         shared = list(qualifiers)

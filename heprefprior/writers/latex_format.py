@@ -3,19 +3,18 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from dataclasses import replace
 
 from heprefprior._version import __version__
 from heprefprior.results.tables import Report, Row, Table, printable
 
 _HEAD = (
     f"% Tables from heprefprior {__version__}, to \\input into a document that has\n"
-    "% \\usepackage{booktabs,graphicx,longtable}"
+    "% \\usepackage{booktabs,graphicx}"
 )
-_ROWS_ON_A_PAGE = 36
+_ROWS_ON_A_PAGE = 32
 _FLOATS_WAITING = 16
 """LaTeX stops when too many tables wait for a page, and only text or \\clearpage makes one."""
-_CHARACTERS_ACROSS = 76
-"""What fits a narrow page in the small type of a long table."""
 
 _GREEK = (
     "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi - pi rho "
@@ -77,20 +76,20 @@ def _number(cell: str) -> str:
 
 def latex_text(reports: Iterable[tuple[str | None, Report]]) -> str:
     """From each result's key and report. Every caption says so if a result is not to be quoted."""
-    parts, waiting = [_HEAD], 0
+    parts, count = [_HEAD], 0
     for key, report in reports:
         parts += [f"% Warning: {printable(text)!a}" for text in report.warnings]
+        alerts = "".join(f" \\textbf{{{escaped(alert)}}}" for alert in report.alerts)
         for table in report.tables:
-            title = table.title or table.key.capitalize()
-            remarks = (f"{title}." if key is None else f"{title} ({key}).", table.note)
-            caption = escaped(" ".join(filter(None, (*remarks, *report.notes))))
-            caption += "".join(f" \\textbf{{{escaped(alert)}}}" for alert in report.alerts)
-            long = len(table.rows) > _ROWS_ON_A_PAGE
-            if waiting >= (1 if long else _FLOATS_WAITING):
-                parts.append("\\clearpage")
-                waiting = 0
-            parts.append(_long(table, caption) if long else _floating(table, caption))
-            waiting += not long
+            title = (table.title or table.key.capitalize()) + ("" if key is None else f" ({key})")
+            caption = " ".join(filter(None, (f"{title}.", table.note, *report.notes)))
+            for start in range(0, len(table.rows), _ROWS_ON_A_PAGE):
+                if count and count % _FLOATS_WAITING == 0:
+                    parts.append("\\clearpage")
+                part = replace(table, rows=table.rows[start : start + _ROWS_ON_A_PAGE])
+                text = f"{title}, continued." if start else caption
+                parts.append(_floating(part, escaped(text) + alerts))
+                count += 1
     return "\n\n".join(parts) + "\n"
 
 
@@ -99,10 +98,6 @@ def _line(table: Table, row: Row, *, heading: bool = False) -> str:
     if spare := len(table.header) - len(row):
         cells[-1] = f"\\multicolumn{{{spare + 1}}}{{p{{0.5\\linewidth}}}}{{{escaped(row[-1])}}}"
     return " & ".join(cells) + " \\\\"
-
-
-def _head(table: Table) -> list[str]:
-    return ["\\toprule", _line(table, table.header, heading=True), "\\midrule"]
 
 
 def _floating(table: Table, caption: str) -> str:
@@ -114,33 +109,12 @@ def _floating(table: Table, caption: str) -> str:
         "\\smallskip",
         "\\resizebox{\\ifdim\\width>\\linewidth\\linewidth\\else\\width\\fi}{!}{%",
         f"\\begin{{tabular}}{{{columns}}}",
-        *_head(table),
+        "\\toprule",
+        _line(table, table.header, heading=True),
+        "\\midrule",
         *(_line(table, row) for row in table.rows),
         "\\bottomrule",
         "\\end{tabular}}",
         "\\end{table}",
-    ]
-    return "\n".join(lines)
-
-
-def _long(table: Table, caption: str) -> str:
-    """Over several pages. It cannot be scaled, so a wide one gets smaller type."""
-    columns = "l" * table.names + "r" * (len(table.header) - table.names)
-    full = [row for row in (table.header, *table.rows) if len(row) == len(table.header)]
-    across = sum(max(map(len, column)) + 2 for column in zip(*full, strict=True))
-    size = "\\footnotesize" if across <= _CHARACTERS_ACROSS else "\\tiny"
-    lines = [
-        f"{{{size}\\setlength{{\\tabcolsep}}{{0.5em}}",
-        "\\setlength{\\LTleft}{0pt plus 1fill minus 1fill}\\setlength{\\LTright}{\\LTleft}",
-        f"\\begin{{longtable}}{{{columns}}}",
-        f"\\caption{{{caption}}} \\\\",
-        *_head(table),
-        "\\endfirsthead",
-        *_head(table),
-        "\\endhead",
-        "\\bottomrule",
-        "\\endfoot",
-        *(_line(table, row) for row in table.rows),
-        "\\end{longtable}}",
     ]
     return "\n".join(lines)
