@@ -14,7 +14,7 @@ from typing import Annotated
 import typer
 
 from heprefprior._version import __version__
-from heprefprior.cli import inputs, posteriors, studies, terminal
+from heprefprior.cli import inputs, posteriors, report, studies, terminal
 from heprefprior.cli.groups import expand_groups
 from heprefprior.errors import HepRefPriorError, HepRefPriorWarning
 
@@ -55,6 +55,9 @@ for _command in (
     studies.scan,
     studies.coverage,
     studies.robustness,
+    studies.postfit,
+    studies.evidence,
+    report.report,
 ):
     app.command()(expand_groups(_command))
 

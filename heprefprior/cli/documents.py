@@ -39,8 +39,9 @@ def posteriors_document(
 
 
 def studies_document(
-    outcomes: Mapping[Method, schema.Result | str], warnings: Sequence[str]
+    outcomes: Mapping[Any, schema.Result | str], warnings: Sequence[str]
 ) -> dict[str, Any]:
+    """The keys of `outcomes` are methods, or "evidence", which has none."""
     results: dict[Method, dict[str, Any]] = {}
     for method, found in outcomes.items():
         if isinstance(found, str):
@@ -57,6 +58,7 @@ def _document(
     warnings: Sequence[str],
 ) -> dict[str, Any]:
     first = next(found for found in outcomes.values() if not isinstance(found, str))
-    shared = {key: schema.COMMON[key].encode(getattr(first, key)) for key in _SHARED}
+    first = getattr(first, "posterior", first)
+    shared = {key: schema.COMMON[key].encode(getattr(first, key, None)) for key in _SHARED}
     details = schema.WARNING_DETAILS.encode(warnings)
     return {"results": results, "warnings": list(warnings), "warning_details": details, **shared}

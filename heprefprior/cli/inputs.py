@@ -82,19 +82,29 @@ class Source:
             return arguments if recognise(path) == "analysis" else {}
         return {"progress": self.parallel.progress}
 
-    def model(self, warnings: terminal.Warnings, *, need_data: bool = True) -> "Model":
+    def model(
+        self,
+        warnings: terminal.Warnings,
+        *,
+        need_data: bool = True,
+        control_regions: list[str] | None = None,
+    ) -> "Model":
+        """`control_regions` are the channels whose data are read even if the input is blind."""
+        regions = given({"control_regions": control_regions})
         if need_data and self.reading.blind:
-            raise InputError("this command needs the data; with --blind, use expected or scan")
+            raise InputError(
+                "this command needs the data; with --blind, use expected, scan or report"
+            )
         if self.has_keys:
-            model = self.templates(need_data=need_data)
+            model = self.templates(need_data=need_data, **regions)
         else:
             from heprefprior.readers.load import load
 
-            model = load(one_or_many(self.inputs), **self.arguments(), **self.filling())
+            model = load(one_or_many(self.inputs), **self.arguments(), **self.filling(), **regions)
         warnings.add(model.warnings)
         return model
 
-    def templates(self, *, need_data: bool, need_signal: bool = True) -> "Model":
+    def templates(self, *, need_data: bool, need_signal: bool = True, **regions: Any) -> "Model":
         from heprefprior.readers.analysis.python import templates_model
         from heprefprior.readers.io.root_file import has_wildcard, is_url
 
@@ -117,7 +127,7 @@ class Source:
                     "--background A --background B"
                 )
         if not keys.data:
-            if need_data:
+            if need_data or regions:
                 raise InputError("name the histogram of the data with --data KEY")
             arguments["blind"] = True
         chosen = {
@@ -127,6 +137,7 @@ class Source:
             "channels": values.items(keys.channel),
             "scale": values.named(keys.scale, "--scale", "NAME=FACTOR"),
         }
+        arguments |= regions
         return templates_model(self.inputs, **given(chosen), **arguments, need_signal=need_signal)
 
 

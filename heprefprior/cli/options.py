@@ -141,7 +141,7 @@ class Parallel:
 class Output:
     as_json: Json = False
     out: Annotated[
-        Path | None, option(OUTPUT, "A folder for the ROOT file, the JSON and the plots.", "DIR")
+        Path | None, option(OUTPUT, "A folder for the result files, tables and plots.", "DIR")
     ] = None
     hepdata: Annotated[
         bool, option(OUTPUT, "Also write a HEPData submission there.", None, "--hepdata")

@@ -1,10 +1,11 @@
 """What a command does with its results: print them, and write them into the folder of --out."""
 
+import io
 import os
 import re
 import tempfile
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,20 +13,24 @@ from typing import TYPE_CHECKING, Any
 from heprefprior._files import InputFile, atomic_path, refuse_input
 from heprefprior.cli import terminal, values
 from heprefprior.cli.options import Output, given
+from heprefprior.cli.plots import Plot
 from heprefprior.errors import HepRefPriorError, InputError
 
 if TYPE_CHECKING:
     from heprefprior.results.tables import Report
 
 PLOT_FORMATS = ("png", "pdf", "svg", "none")
+PAGE = "report.html"
 
+_RESULT_SUFFIXES = (".root", ".json", ".tex", ".csv")
 _PROBE_BYTES = 2**19
 """About what a result and its plots take."""
 _PNG_WIDTH = 1400
-_STUDIES = "expected|scan|coverage|robustness"
+_STUDIES = "expected|scan|coverage|robustness|postfit|evidence"
+_PLOTS = "posterior|prior|templates|pulls|variations|yields|impacts|breakdown|correlation|channels"
 _OUTPUT_NAME = re.compile(
-    rf"(result|{_STUDIES})(\.root|\.json|-hepdata\.tar\.gz)"
-    rf"|(posterior|prior|templates|pulls|{_STUDIES})(-.+)?\.({'|'.join(PLOT_FORMATS)})"
+    rf"(result|{_STUDIES})(\.root|\.json|\.tex|\.csv|-hepdata\.tar\.gz)|{re.escape(PAGE)}"
+    rf"|({_PLOTS}|{_STUDIES})(-.+)?\.({'|'.join(PLOT_FORMATS)})"
 )
 _NEEDS_FOLDER = "the options for plots and for HEPData need --out DIR"
 
@@ -48,10 +53,10 @@ def check_writable(folder: Path) -> None:
 class Destination:
     """Checks the options of the output when it is made, which is before any work."""
 
-    def __init__(self, options: Output, stem: str) -> None:
+    def __init__(self, options: Output, *stems: str, page: bool = False) -> None:
         from heprefprior._checks import choice
 
-        self.options, self.folder, self._stem = options, options.out, stem
+        self.options, self.folder, self._stems, self._page = options, options.out, stems, page
         formats = values.items(options.plot_format) or ["png"]
         chosen = dict.fromkeys(choice(name, PLOT_FORMATS, "--plot-format") for name in formats)
         self._formats = [name for name in chosen if name != "none"]
@@ -68,7 +73,7 @@ class Destination:
             if replace(options, as_json=False) != Output():
                 raise InputError(_NEEDS_FOLDER)
             return
-        if self._formats or self._look:
+        if self._formats or self._look or page:
             import matplotlib
 
             matplotlib.use("agg")
@@ -99,12 +104,10 @@ class Destination:
     def protect(self, inputs: Iterable[InputFile]) -> None:
         """Fail now if a result file would replace one of these inputs."""
         self._inputs = tuple(inputs)
-        for path in self._result_paths():
-            refuse_input(path, self._inputs)
-
-    def _result_paths(self) -> list[Path]:
-        suffixes = (".root", ".json") if self.folder else ()
-        return [Path(self.folder or "") / f"{self._stem}{suffix}" for suffix in suffixes]
+        if self.folder is not None:
+            names = [stem + suffix for stem in self._stems for suffix in _RESULT_SUFFIXES]
+            for name in names + [PAGE] * self._page:
+                refuse_input(self.folder / name, self._inputs)
 
     def show(self, reports: Iterable["Report"], document: Callable[[], dict[str, Any]]) -> None:
         """Print the tables, without their warnings, or else the JSON."""
@@ -117,39 +120,69 @@ class Destination:
         else:
             terminal.out("\n\n".join(replace(report, warnings=()).text() for report in reports))
 
-    def write(self, results: Mapping[Any, Any], cl: float, **interval: Any) -> None:
+    def write(self, stem: str, results: Any, **levels: Any) -> None:
+        """Write the result files and the tables. `levels` are those of `heprefprior.write`."""
         if self.folder is None:
             return
         from heprefprior.writers.files import write
         from heprefprior.writers.hepdata import write_hepdata
 
-        for path in self._result_paths():
-            write(path, results, cl=cl, **interval)
-            self._written.append(path.name)
+        for suffix in _RESULT_SUFFIXES:
+            write(self.folder / f"{stem}{suffix}", results, **levels)
+            self._written.append(f"{stem}{suffix}")
         if self.options.hepdata:
-            path = self.folder / f"{self._stem}-hepdata.tar.gz"
-            write_hepdata(path, results, cl=cl, **self._beam)
+            path = self.folder / f"{stem}-hepdata.tar.gz"
+            write_hepdata(path, results, **given({"cl": levels.get("cl")}), **self._beam)
             self._written.append(path.name)
 
-    def draw(
-        self, name: str, function: str, subject: object, *, axes: str = "", **options: Any
-    ) -> None:
-        """Save what `function` plots as `name`. `axes` are those that --log-x and --log-y set."""
-        if self.folder is None or not self._formats:
-            return
+    def write_page(self, text: str) -> None:
+        with atomic_path(self._path(PAGE), inputs=self._inputs) as path:
+            path.write_text(text, encoding="utf-8")
+        self._written.append(PAGE)
+
+    def draw(self, *plots: Plot) -> None:
+        for plot in plots if self.plots else ():
+            with self._drawn(plot):
+                pass
+
+    def draw_possible(self, *plots: Plot) -> None:
+        """A result stands even if it has no plot, as an infinite one has none."""
+        for plot in plots:
+            try:
+                self.draw(plot)
+            except InputError as error:
+                terminal.say(f"There is no plot {plot.name}: {error}")
+
+    def picture(self, plot: Plot) -> bytes:
+        """Draw a plot as `draw` does, and return it as a PNG whatever the formats asked."""
+        with self._drawn(plot) as figure:
+            if "png" in self._formats:
+                return self._path(f"{plot.name}.png").read_bytes()
+            stream = io.BytesIO()
+            figure.savefig(stream, format="png", dpi=_PNG_WIDTH / figure.get_figwidth())
+            return stream.getvalue()
+
+    @contextmanager
+    def _drawn(self, plot: Plot) -> Iterator[Any]:
+        """The figure of a plot, which has been saved in each format of --plot-format."""
         import matplotlib.pyplot as plt
 
-        from heprefprior import plot
+        import heprefprior.plot
 
-        logs = given({f"log_{axis}": getattr(self.options, f"log_{axis}") for axis in axes})
-        figure = getattr(plot, function)(subject, **options, **logs, **self._look).figure
+        logs = given({f"log_{axis}": getattr(self.options, f"log_{axis}") for axis in plot.axes})
+        function = getattr(heprefprior.plot, plot.function)
+        figure = function(plot.subject, **plot.options, **logs, **self._look).figure
         try:
-            for suffix in self._formats:
-                with atomic_path(self.folder / f"{name}.{suffix}", inputs=self._inputs) as path:
+            for name in (f"{plot.name}.{suffix}" for suffix in self._formats):
+                with atomic_path(self._path(name), inputs=self._inputs) as path:
                     figure.savefig(path, dpi=_PNG_WIDTH / figure.get_figwidth())
-                self._written.append(f"{name}.{suffix}")
+                self._written.append(name)
+            yield figure
         finally:
             plt.close(figure)
+
+    def _path(self, name: str) -> Path:
+        return Path(self.folder or "") / name
 
     def close(self) -> None:
         if self._written:

@@ -1,6 +1,7 @@
 """The commands that compute posteriors: run and count."""
 
 import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -19,6 +20,7 @@ from heprefprior.cli.options import (
     option,
 )
 from heprefprior.cli.output import Destination
+from heprefprior.cli.plots import Plot, template_plots
 from heprefprior.errors import (
     HepRefPriorError,
     HepRefPriorWarning,
@@ -30,9 +32,7 @@ if TYPE_CHECKING:
     from heprefprior._types import Method
     from heprefprior.model.binned import Model
     from heprefprior.results.posterior import Posterior
-
-MAX_CHANNEL_PLOTS = 12
-"""With more channels, only the plot of them all is drawn."""
+    from heprefprior.results.tables import Report
 
 _ESTIMATES = ("--signal", "--background")
 _KINDS = ("central", "shortest", "intrinsic")
@@ -55,8 +55,9 @@ class Request:
 
 def run(source: Source, request: Request) -> None:
     """Compute the posteriors of an analysis: all three, unless --method is given."""
-    job = _Job(request, progress=source.parallel.progress)
-    job.solve(source.model(job.warnings))
+    job = PosteriorJob(request, progress=source.parallel.progress)
+    destination = Destination(request.output, "result")
+    job.run(source.model(job.warnings), destination)
 
 
 def count(
@@ -73,11 +74,12 @@ def count(
     progress: Annotated[bool, option(None, "Show progress on a terminal.")] = True,
 ) -> None:
     """Compute the posteriors of a counting experiment, from numbers."""
-    job = _Job(request, progress=progress)
+    job = PosteriorJob(request, progress=progress)
+    destination = Destination(request.output, "result")
     counts = [values.real(text, "--observed") for text in values.items(observed)]
     model = _counting_model(counts, signal, background or ["0"], match or "mean", family or "gamma")
     job.warnings.add(model.warnings)
-    job.solve(model)
+    job.run(model, destination)
 
 
 def join_estimates(words: list[str]) -> list[str]:
@@ -123,7 +125,18 @@ def _counting_model(
     )
 
 
-class _Job:
+@dataclass(frozen=True)
+class Solution:
+    """The posteriors that exist, and all that is said of them."""
+
+    posteriors: dict["Method", "Posterior"]
+    warnings: list[str]
+    report: "Report"
+    document: Callable[[Sequence[str]], dict[str, Any]]
+    """What --json prints, given all the warnings."""
+
+
+class PosteriorJob:
     """Checks a request when it is made, before the input is read."""
 
     def __init__(self, request: Request, *, progress: bool) -> None:
@@ -136,18 +149,28 @@ class _Job:
         probability(request.cl, "--cl")
         probability(request.interval_cl, "--interval-cl")
         self.kind: Any = choice(request.kind, _KINDS, "--kind")
+        self.levels = {"cl": request.cl, "interval_cl": request.interval_cl, "kind": self.kind}
         self.options = Options(**request.sampling.arguments(), progress=progress)
         self.warnings = terminal.Warnings(request.strict)
-        self.destination = Destination(request.output, "result")
 
-    def solve(self, model: "Model") -> None:
+    def run(self, model: "Model", destination: Destination) -> None:
+        destination.protect(model.inputs)
+        found = self.solve(model)
+        self.warnings.add(found.warnings)
+        destination.show([found.report], lambda: found.document(self.warnings.seen))
+        destination.write("result", found.posteriors, **self.levels)
+        if destination.plots:
+            destination.draw(*self.plots(found.posteriors), *template_plots(model))
+            destination.draw(*self.prior_plots(model, found.posteriors, terminal.say))
+        destination.close()
+
+    def solve(self, model: "Model") -> Solution:
         from heprefprior._notes import Note
         from heprefprior.engines.api import exact_bins, solve
         from heprefprior.results.reports import intrinsic_table, posteriors_report
         from heprefprior.results.summary import summarise
 
         request = self.request
-        self.destination.protect(model.inputs)
         if self.kind == "intrinsic" and exact_bins(model, self.options) is None:
             raise InputError("--kind intrinsic needs the exact route, and this run is sampled")
         solved = solve(model, self.methods, self.options)
@@ -159,11 +182,12 @@ class _Job:
         posteriors = {m: found for m, found in outcomes.items() if not isinstance(found, str)}
         if not posteriors:
             raise HepRefPriorError("\n".join(dict.fromkeys(map(str, outcomes.values()))))
+        notes: list[str] = []
         for method, found in solved.items():
             if not isinstance(found, HepRefPriorError):
-                self.warnings.add(found.warnings)
+                notes += found.warnings
             elif not isinstance(found, ImproperPosteriorError):  # it exists, and was not reached
-                self.warnings.add([Note("no-result", str(found)).prefixed(method)])
+                notes.append(Note("no-result", str(found)).prefixed(method))
         summaries = {
             method: summarise(found, request.cl, request.interval_cl, self.kind)
             for method, found in posteriors.items()
@@ -177,38 +201,30 @@ class _Job:
         if intrinsic:
             report = replace(report, tables=(*report.tables, intrinsic_table(intrinsic)))
 
-        def document() -> dict[str, Any]:
+        def document(seen: Sequence[str]) -> dict[str, Any]:
             from heprefprior.cli.documents import posteriors_document
 
-            return posteriors_document(outcomes, summaries, intrinsic, self.warnings.seen)
+            return posteriors_document(outcomes, summaries, intrinsic, seen)
 
-        self.destination.show([report], document)
-        self.destination.write(
-            posteriors, request.cl, interval_cl=request.interval_cl, kind=self.kind
-        )
-        if self.destination.plots:
-            self._draw(model, posteriors)
-        self.destination.close()
+        return Solution(posteriors, notes, report, document)
 
-    def _draw(self, model: "Model", posteriors: dict["Method", "Posterior"]) -> None:
-        from heprefprior.writers.files import safe_names
+    def plots(self, posteriors: dict["Method", "Posterior"]) -> list[Plot]:
+        from heprefprior.results.tables import METHOD_NAMES
 
-        request, draw = self.request, self.destination.draw
+        request = self.request
         upper = self.kind == "central" and request.interval_cl == Request.interval_cl
         shaded = {"cl": request.cl} if upper else {"cl": request.interval_cl, "kind": self.kind}
-        draw("posterior", "posterior", posteriors, axes="xy", **shaded)
-        draw("templates", "templates", model, axes="y")
-        names = [channel.name for channel in model.channels]
-        if 1 < len(names) <= MAX_CHANNEL_PLOTS and model.size > len(names):
-            for name, safe in zip(names, safe_names(names), strict=True):
-                draw(f"templates-{safe}", "templates", model, axes="y", channel=name)
+        plots = [Plot("posterior", "posterior", posteriors, "The posterior.", "xy", shaded)]
         first = next(iter(posteriors.values()))
         if first.pulls:
-            draw("pulls", "pulls", first)
-        self._draw_priors(model, posteriors)
+            caption = f"The nuisance parameters beside their priors ({METHOD_NAMES[first.method]})."
+            plots.append(Plot("pulls", "pulls", first, caption))
+        return plots
 
-    def _draw_priors(self, model: "Model", posteriors: dict["Method", "Posterior"]) -> None:
-        """Draw those that can be had. The posteriors stand whatever happens here."""
+    def prior_plots(
+        self, model: "Model", posteriors: dict["Method", "Posterior"], say: Callable[[str], None]
+    ) -> list[Plot]:
+        """A plot of the priors that can be had, if any can. `say` is told of the others."""
         from heprefprior._notes import all_converged
         from heprefprior.engines.api import prior
         from heprefprior.results.histogram import bulk
@@ -229,10 +245,12 @@ class _Job:
             except HepRefPriorError as error:
                 problems = [str(error)]
             if problems:
-                terminal.say(f"The plot of the priors leaves out {method}: {' '.join(problems)}")
+                say(f"The plot of the priors leaves out {method}: {' '.join(problems)}")
             else:
                 priors.append(found)
-        if priors:
-            stop = min(bulk([found._density])[1] for found in posteriors.values())
-            start = stop / 1000 if self.request.output.log_x else 0.0
-            self.destination.draw("prior", "prior", priors, axes="xy", x_range=(start, stop))
+        if not priors:
+            return []
+        stop = min(bulk([found._density])[1] for found in posteriors.values())
+        start = stop / 1000 if self.request.output.log_x else 0.0
+        caption = "The prior of the parameter of interest, up to a constant."
+        return [Plot("prior", "prior", priors, caption, "xy", {"x_range": (start, stop)})]

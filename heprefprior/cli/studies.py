@@ -1,9 +1,9 @@
-"""The commands for studies: expected, scan, coverage and robustness."""
+"""The commands for studies: expected, scan, coverage, robustness, postfit and evidence."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias, cast
 
 import typer
 
@@ -27,6 +27,7 @@ from heprefprior.cli.options import (
     option,
 )
 from heprefprior.cli.output import Destination
+from heprefprior.cli.plots import Plot, fit_plots, template_plots
 from heprefprior.errors import ImproperPosteriorError
 
 if TYPE_CHECKING:
@@ -34,8 +35,14 @@ if TYPE_CHECKING:
     from heprefprior.model.binned import Model
 
 Toys: TypeAlias = Annotated[int | None, option(None, "The number of simulated experiments.", "N")]
-Asimov: TypeAlias = Annotated[bool | None, option(None, "Solve only a few representative toys.")]
 TrueValue: TypeAlias = Annotated[float, typer.Option(help="The true cross section.", metavar="X")]
+Groups: TypeAlias = Annotated[
+    Texts, option(None, "Systematics to treat together.", "NAME=GLOB,GLOB,...", "--group")
+]
+ChannelsAlone: TypeAlias = Annotated[bool, typer.Option(help="Also fit each channel on its own.")]
+Value: TypeAlias = Annotated[
+    float | None, option(None, "The cross section to test; by default the reference.", "X")
+]
 
 
 @dataclass(frozen=True)
@@ -49,6 +56,30 @@ class Study:
     strict: Strict = False
 
 
+@dataclass(frozen=True)
+class Ensemble:
+    """What expected limits are made from."""
+
+    toys: Toys = None
+    asimov: Annotated[bool | None, option(None, "Solve only a few representative toys.")] = None
+    nuisances: Annotated[
+        str | None,
+        option(None, "The toys' nuisance parameters: prior (the default) or data.", "NAME"),
+    ] = None
+    control_region: Annotated[
+        Texts, option(None, "A channel or a glob to constrain them, even if blind.", "NAME")
+    ] = None
+
+    def arguments(self) -> dict[str, Any]:
+        """Those that the user gave, checked."""
+        from heprefprior.studies.expected import check_ensemble, check_nuisances
+
+        regions, nuisances = values.items(self.control_region), cast(Any, self.nuisances)
+        check_ensemble(self.toys, self.asimov)
+        check_nuisances(nuisances or "prior", regions)
+        return given(asdict(self) | {"control_region": None, "control_regions": regions})
+
+
 class _Job:
     """Checks the options of a study when it is made, before the input is read."""
 
@@ -57,12 +88,13 @@ class _Job:
 
         self.name, self.cl = name, probability(study.cl, "--cl")
         self.methods = values.methods(study.methods)
-        self.arguments = {"cl": self.cl, **study.sampling.arguments(), **parallel.arguments()}
+        self.sampling = {**study.sampling.arguments(), "progress": parallel.progress}
+        self.arguments = {"cl": self.cl, **self.sampling, **parallel.arguments()}
         self.warnings = terminal.Warnings(study.strict)
         self.destination = Destination(study.output, name)
 
-    def model(self, source: Source, *, need_data: bool) -> "Model":
-        model = source.model(self.warnings, need_data=need_data)
+    def model(self, source: Source, *, need_data: bool, **reading: Any) -> "Model":
+        model = source.model(self.warnings, need_data=need_data, **reading)
         self.destination.protect(model.inputs)
         return model
 
@@ -91,27 +123,27 @@ class _Job:
         ]
         self.destination.show(reports, lambda: studies_document(outcomes, self.warnings.seen))
         self.destination.protect(source for found in results.values() for source in found.inputs)
-        self.destination.write(results, self.cl)
+        self.destination.write(self.name, results, cl=self.cl)
         return results
 
-    def draw_each(self, results: dict["Method", Any], *, suffix: str = "", **options: Any) -> None:
+    def name_of(self, plot: str, method: "Method") -> str:
+        return f"{plot}-{method}" if len(self.methods) > 1 else plot
+
+    def draw_each(
+        self, results: dict["Method", Any], *, suffix: str = "", axes: str = "", **options: Any
+    ) -> None:
         for method, result in results.items():
-            name = f"{self.name}-{method}" if len(self.methods) > 1 else self.name
-            self.destination.draw(name + suffix, self.name, result, **options)
+            name = self.name_of(self.name, method) + suffix
+            self.destination.draw(Plot(name, self.name, result, axes=axes, options=options))
 
 
-def expected(
-    source: Source,
-    study: Study,
-    true_value: TrueValue = 0.0,
-    toys: Toys = None,
-    asimov: Asimov = None,
-) -> None:
+def expected(source: Source, study: Study, ensemble: Ensemble, true_value: TrueValue = 0.0) -> None:
     """Compute the limit and the precision to expect, with their bands."""
     job = _Job("expected", study, source.parallel)
-    model = job.model(source, need_data=False)
-    results = job.run(hrp.expected, model, true_value=true_value, toys=toys, asimov=asimov)
-    job.destination.draw("expected", "expected", results, axes="x")
+    arguments = ensemble.arguments()
+    model = job.model(source, need_data=False, control_regions=arguments.get("control_regions"))
+    results = job.run(hrp.expected, model, true_value=true_value, **arguments)
+    job.destination.draw(Plot("expected", "expected", results, axes="x"))
     job.destination.close()
 
 
@@ -120,6 +152,7 @@ def scan(
     reading: Reading,
     parallel: Parallel,
     study: Study,
+    ensemble: Ensemble,
     mass: Annotated[
         Texts, option(None, "The masses; by default the file's own.", "M,M,...")
     ] = None,
@@ -127,8 +160,6 @@ def scan(
     theory: Annotated[
         str | None, option(None, "The predicted value, or a table of it.", "X|FILE")
     ] = None,
-    toys: Toys = None,
-    asimov: Asimov = None,
     checkpoints: Annotated[
         Path | None, option(None, "Where finished points are kept; by default in --out.", "DIR")
     ] = None,
@@ -147,10 +178,9 @@ def scan(
         mass=values.items(mass),
         patch_name=patch_name,
         theory=float(theory) if theory and values.is_number(theory) else theory,
-        toys=toys,
-        asimov=asimov,
         checkpoints=checkpoints or (folder and folder / "points"),
         strict=study.strict,
+        **ensemble.arguments(),
         **load_arguments(reading),
     )
     if job.destination.plots:
@@ -185,21 +215,53 @@ def coverage(
         replications=counts,
         toys=toys,
     )
-    job.destination.draw("coverage", "coverage", results, axes="x")
-    job.destination.draw("coverage-interval", "coverage", results, axes="x", kind="central")
+    job.destination.draw(
+        Plot("coverage", "coverage", results, axes="x"),
+        Plot("coverage-interval", "coverage", results, axes="x", options={"kind": "central"}),
+    )
     job.destination.close()
 
 
-def robustness(
-    source: Source,
-    study: Study,
-    group: Annotated[
-        Texts, option(None, "Systematics to remove together.", "NAME=GLOB,GLOB,...")
-    ] = None,
-) -> None:
+def robustness(source: Source, study: Study, group: Groups = None) -> None:
     """Compare methods, prior families and conventions, and remove systematics group by group."""
     job = _Job("robustness", study, source.parallel)
-    named = values.named(group, "--group", "NAME=GLOB,GLOB,...")
-    groups = {name: values.items([globs]) for name, globs in named.items()}
+    groups = values.groups(group)
     job.draw_each(job.run(hrp.robustness, job.model(source, need_data=True), groups=groups))
+    job.destination.close()
+
+
+def postfit(
+    source: Source,
+    sampling: Sampling,
+    output: Output,
+    methods: Methods = None,
+    group: Groups = None,
+    channels_alone: ChannelsAlone = False,
+    strict: Strict = False,
+) -> None:
+    """Compute the yields after the fit, its goodness, and what the uncertainty comes from."""
+    job = _Job("postfit", Study(sampling, output, methods, strict=strict), source.parallel)
+    job.arguments = job.sampling  # it has no limit of its own, and no work for other processes
+    groups, model = values.groups(group), job.model(source, need_data=True)
+    fits = job.run(hrp.postfit, model, groups=groups, channels_alone=channels_alone)
+    for method, fit in fits.items():
+        for plot in (*template_plots(model, fit), *fit_plots(fit)):
+            job.destination.draw_possible(replace(plot, name=job.name_of(plot.name, method)))
+    job.destination.close()
+
+
+def evidence(
+    source: Source, sampling: Sampling, output: Output, value: Value = None, strict: Strict = False
+) -> None:
+    """Compute the Bayes factor of a signal against the background alone, and the significance."""
+    from heprefprior.cli.documents import studies_document
+
+    job = _Job("evidence", Study(sampling, output, strict=strict), source.parallel)
+    found = hrp.evidence(job.model(source, need_data=True), value, **job.sampling)
+    job.warnings.add(found.warnings)
+    job.destination.show(
+        [found._report()], lambda: studies_document({"evidence": found}, job.warnings.seen)
+    )
+    job.destination.write("evidence", found)
+    job.destination.draw_possible(Plot("evidence", "evidence", found))
     job.destination.close()

@@ -58,6 +58,11 @@ def named(texts: Iterable[str] | None, option: str, form: str) -> dict[str, str]
     return found
 
 
+def groups(texts: Iterable[str] | None) -> dict[str, list[str]]:
+    found = named(texts, "--group", "NAME=GLOB,GLOB,...")
+    return {name: items([globs]) for name, globs in found.items()}
+
+
 def frozen(texts: Iterable[str] | None) -> dict[str, float | None]:
     """The items of --freeze, each NAME or NAME=VALUE."""
     parts = (item.partition("=") for item in items(texts))

@@ -102,5 +102,5 @@ def test_an_accident_in_the_middle_of_a_file_leaves_only_whole_ones(
     monkeypatch.setattr(Figure, "savefig", half_saved)
     assert cli(f"{COUNT} --out o").status == status
     left = {path.name for path in Path("o").iterdir()}
-    assert left == {"result.root", "result.json", "posterior.png"}
+    assert left == {"result.root", "result.json", "result.tex", "result.csv", "posterior.png"}
     assert Path("o/posterior.png").read_text() == "earlier"

@@ -116,7 +116,9 @@ def test_a_limit_beyond_all_floats_is_printed_written_and_drawn(cli):
 def test_out_writes_the_results_and_the_plots(cli):
     done = cli("run examples/single_top.yaml --json --out a/b")
     plots = ["posterior.png", "prior.png", "templates.png"]
-    assert names("a/b") == sorted(["result.json", "result.root", *plots])
+    assert names("a/b") == sorted(
+        ["result.json", "result.root", "result.tex", "result.csv", *plots]
+    )
     for name in ("result.json", "result.root"):
         limits = {m: p.upper_limit() for m, p in hrp.read_result(f"a/b/{name}").items()}
         assert limits == {m: found["upper_limit"] for m, found in done.json["results"].items()}

@@ -1,4 +1,5 @@
 import inspect
+import math
 import re
 import tarfile
 from pathlib import Path
@@ -20,7 +21,8 @@ def flags(command):
 def written(name, *plots):
     """The results in the folder "o", which must hold these plots too."""
     files = {path.name for path in Path("o").iterdir() if path.is_file()}
-    assert files == {f"{name}.json", f"{name}.root", *(f"{plot}.png" for plot in plots)}
+    results = {f"{name}.{suffix}" for suffix in ("json", "root", "tex", "csv")}
+    assert files == {*results, *(f"{plot}.png" for plot in plots)}
     return hrp.read_result(f"o/{name}.root")
 
 
@@ -76,6 +78,49 @@ def test_robustness_starts_from_the_result_of_run(cli):
     assert written("robustness", "robustness")["method1"].variants[0].choice == "nominal"
 
 
+def test_postfit_gives_what_python_does(cli):
+    card = "examples/datacard_counting.txt"
+    options = "--precision 0.03 --seed 2 --channels-alone --group 'mine=lumi,trans*'"
+    found = cli(f"postfit {card} {options} --json --out o").json["results"]["method1"]
+    groups = {"mine": ["lumi", "trans*"]}
+    direct = hrp.postfit(hrp.load(card), groups=groups, channels_alone=True, precision=0.03, seed=2)
+    assert found["p_value"] == direct.p_value
+    assert found["breakdown"]["mine"]["value"] == direct.breakdown["mine"].value
+    plots = ("postfit", "yields", "impacts", "breakdown", "correlation", "channels")
+    assert written("postfit", *plots)["method1"].impacts == direct.impacts
+
+
+def test_evidence_without_nuisance_parameters_is_the_likelihood_ratio(cli):
+    Path("card.txt").write_text("bin a\nobservation 9\nbin a a\nprocess s b\nprocess 0 1\nrate 1 2")
+    found = cli("evidence card.txt --value 3 --json --out o").json["results"]["evidence"]
+    assert found["log_bayes_factor"] == pytest.approx(9 * math.log(5 / 2) - 3)
+    assert found["significance"] == pytest.approx(math.sqrt(2 * (9 * math.log(9 / 2) - 7)))
+    assert written("evidence", "evidence").value == 3
+
+
+def test_an_infinite_bayes_factor_is_written_without_its_plot(cli):
+    Path("card.txt").write_text("bin a\nobservation 3\nbin a a\nprocess s b\nprocess 0 1\nrate 1 0")
+    done = cli("evidence card.txt --json --out o")
+    assert done.json["results"]["evidence"]["significance"] == "Infinity"
+    assert "There is no plot evidence: " in done.err
+    assert written("evidence").log_bayes_factor == math.inf
+
+
+@pytest.mark.parametrize("command", ["postfit", "evidence"])
+def test_results_after_the_fit_are_refused_blind(cli, command):
+    done = cli(f"{command} {TOP} --blind")
+    assert (done.status, done.out) == (2, "")
+    assert "needs the data" in done.err
+
+
+def test_a_blind_scan_is_constrained_by_its_control_region(cli):
+    files = "examples/workspace.json --patch examples/workspace_patchset.json --mc-stats gamma"
+    options = "--no-systematics --toys 4 --nuisances data --control-region 'top_*' --blind --json"
+    found = cli(f"scan {files} {options}").json["results"]["method1"]
+    assert (found["nuisances"], found["control_regions"]) == ("data", ["top_control"])
+    assert {point["observed"] for point in found["points"]} == {None}
+
+
 def test_hepdata_is_written_beside_the_results(cli):
     pytest.importorskip("hepdata_lib")
     done = cli(f"expected {TOP} --asimov --out o --hepdata --energy 1.96 --plot-format none")
@@ -85,9 +130,9 @@ def test_hepdata_is_written_beside_the_results(cli):
 
 
 # An option that is repeated has the singular, and one that turns something off starts with "no".
-SPELLED = {"prior": "priors", "channel": "channels", "group": "groups"}
-SPELLED |= {"no_systematics": "systematics"}
-ONLY_ON_THE_COMMAND_LINE = {"json", "out", "hepdata", "plot_format", "help"}
+SPELLED = {"prior": "priors", "channel": "channels", "group": "groups", "keyword": "keywords"}
+SPELLED |= {"no_systematics": "systematics", "control_region": "control_regions"}
+ONLY_ON_THE_COMMAND_LINE = {"json", "out", "hepdata", "plot_format", "max_variations", "help"}
 
 
 @pytest.mark.parametrize(
@@ -101,6 +146,9 @@ ONLY_ON_THE_COMMAND_LINE = {"json", "out", "hepdata", "plot_format", "help"}
         ("coverage", "load read_templates coverage plot.posterior"),
         ("robustness", "load read_templates robustness plot.posterior"),
         ("scan", "scan plot.scan"),
+        ("postfit", "load read_templates postfit plot.posterior"),
+        ("evidence", "load read_templates evidence plot.posterior"),
+        ("report", "load read_templates expected postfit evidence coverage plot.posterior"),
     ],
 )
 def test_options_have_the_names_of_the_python_arguments(command, functions):
@@ -115,5 +163,5 @@ def test_options_have_the_names_of_the_python_arguments(command, functions):
 
 def test_the_manual_names_every_option(project):
     page = (project / "docs/command-line.md").read_text(encoding="utf-8")
-    named = set(re.findall(r"--[a-z][a-z-]*", re.sub("--no-(?=progress|log)", "--", page)))
+    named = set(re.findall(r"--[a-z][a-z-]*", re.sub("--no-(?=progress|log|channels)", "--", page)))
     assert {flag for command in COMMANDS for flag in flags(command)} | {"--help"} == named

@@ -1,0 +1,97 @@
+"""Which plots go with a result: their file names, and their captions in a report."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from heprefprior.model.binned import Model
+    from heprefprior.results.postfit import PostFit
+
+MAX_CHANNEL_PLOTS = 12
+"""With more channels, only the plot of them all is drawn."""
+
+
+@dataclass(frozen=True)
+class Plot:
+    name: str
+    """Of its file, without the suffix."""
+    function: str
+    """In `heprefprior.plot`."""
+    subject: object
+    caption: str = ""
+    axes: str = ""
+    """Those that --log-x and --log-y set."""
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+
+def template_plots(model: "Model", fit: "PostFit | None" = None) -> list[Plot]:
+    """All the channels side by side, each on its own, and the projections of those with axes."""
+    from heprefprior.writers.files import safe_names
+
+    stem, when = ("templates", "before") if fit is None else ("postfit", "after")
+    subject, caption = fit or model, f"The yields {when} the fit"
+    plots = [Plot(stem, "templates", subject, f"{caption}.", "y")]
+    names = [channel.name for channel in model.channels]
+    if len(names) > MAX_CHANNEL_PLOTS:
+        return plots
+    for channel, safe in zip(model.channels, safe_names(names), strict=True):
+        text, own = f"{caption}, in channel {channel.name}", {"channel": channel.name}
+        if 1 < len(names) < model.size:
+            plots.append(Plot(f"{stem}-{safe}", "templates", subject, f"{text}.", "y", own))
+        for number in range(len(channel.axes)):
+            name, projected = f"{stem}-{safe}-axis{number}", f"{text}, projected on axis {number}."
+            options = own | {"projection": number}
+            plots.append(Plot(name, "templates", subject, projected, "y", options))
+    return plots
+
+
+def fit_plots(fit: "PostFit") -> list[Plot]:
+    """Those besides the templates that have something to show."""
+    alone = any(channel.alone for channel in fit.channels)
+    plots = (
+        ("yields", len(fit.channels) > 1, "The yield of each channel after the fit."),
+        ("impacts", fit.impacts, "The nuisance parameters with the largest impacts."),
+        ("breakdown", fit.breakdown, "Each source's share of the uncertainty."),
+        ("correlation", len(fit.names) > 1, "The posterior correlations."),
+        ("channels", alone, "The result from each channel alone, and from all together."),
+    )
+    return [Plot(name, name, fit, caption) for name, applies, caption in plots if applies]
+
+
+def variation_plots(model: "Model") -> list[Plot]:
+    """One for each systematic with a prior, starting with the one that moves the yields most.
+
+    The measure is Σ (shift)²/yield over the bins, at one standard deviation up and down. It
+    reads no data.
+    """
+    import numpy as np
+    from scipy import special
+
+    from heprefprior.model.compiled.coordinates import JointPrior
+    from heprefprior.writers.files import safe_names
+
+    yields, reference = model._yields, model.parameter.reference
+    rows = [r for r, n in enumerate(yields.layout.named) if n.prior and not n.mc_stat]
+    if not rows:
+        return []
+    named = [yields.layout.named[row] for row in rows]
+    levels = np.tile(special.ndtr([-1.0, 1.0]), (len(rows), 1))
+    nominal = yields.rates(yields.centre[:, None]).expected(reference)
+    sizes = []
+    for row, ends in zip(rows, JointPrior(named).quantiles(levels), strict=True):
+        points = np.tile(yields.centre[:, None], 2)
+        points[row] = ends
+        shifts = yields.rates(points).expected(reference) - nominal
+        sizes.append(np.sum(shifts**2 / np.where(nominal > 0, nominal, 1)))
+    names = [named[index].name for index in np.argsort(np.negative(sizes), kind="stable")]
+    return [
+        Plot(
+            f"variations-{safe}",
+            "variations",
+            model,
+            f"The yields with {name} moved up and down.",
+            options={"systematic": name},
+        )
+        for name, safe in zip(names, safe_names(names), strict=True)
+    ]
