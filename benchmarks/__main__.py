@@ -17,6 +17,7 @@ NAMES = (
     "patches",
     "ranking",
     "calibration",
+    "postfit",
     "generated",
     "hard",
     "uniformity",

@@ -33,11 +33,8 @@ def read_cards(texts: Sequence[CardText], notes: Notes, *, blind: bool = False) 
     alone = len(texts) == 1 and texts[0].label is None
     cards = [parse_card(t.text, t.record, notes, blind=blind, alone=alone) for t in texts]
     card = cards[0] if alone else _combined(cards, _channel_names(cards, texts), notes)
-    # Results call a free factor, and a line that is only numbered, what the card calls it.
-    free = {*card.external, *(definition.name for definition in card.rate_parameters())}
-    for written, name in card.respelled.items():
-        if written.isdigit() or name in free:
-            card.rename(name, written, factors=True)
+    for written, name in card.respelled.items():  # results use the card's own names
+        card.rename(name, written, factors=True)
     return card
 
 

@@ -63,7 +63,7 @@ def edits(text):
         ("a lnN - 1.2; > drop * * absent", {"a": 1}, 5, 12, "unused-line"),
         ("a lnN - 1.2; cr* autoMCStats 0", {"a": 1}, 5, 12, "unused-line"),
         ("a lnN 1.1 1.2; > drop (b|bkg) sr a", {"a": 1}, 5.5, 10, "edit-differs"),
-        ("2a lnN 1.1 1.2; > drop bkg sr 2a", {"theta2a": 1}, 5.5, 10, "edit-differs"),
+        ("2a lnN 1.1 1.2; > drop bkg sr 2a", {"2a": 1}, 5.5, 10, "edit-differs"),
         ("a lnN - 1.2; > add bkg sr a lnN 1.1 addq", {"a": 1}, 5, 10 * QUADRATURE, None),
         ("a lnN - 1.2; b lnN 2 1.1; > merge * * a b", {"a": 1}, 10, 10 * QUADRATURE, None),
         ("a lnN - 1.2; > split * * a b c 1.1 1.5", {"b": 1, "c": 1}, 5, 16.5, None),
@@ -167,8 +167,8 @@ def test_shape_n_keeps_its_integral_under_auto_mc_stats(tmp_path, mode, variatio
 @pytest.mark.parametrize(
     ("line", "stored", "name", "warning"),
     [
-        ("2016_jes shape? - 1", "theta2016_jes", "theta2016_jes", None),
-        ("2016_jes shape? - 1", "2016_jes", "theta2016_jes", "template-name"),
+        ("2016_jes shape? - 1", "theta2016_jes", "2016_jes", None),
+        ("2016_jes shape? - 1", "2016_jes", "2016_jes", "template-name"),
         ("> add bkg sr tilt shape 1", "tilt", "tilt", "edit-differs"),
         ("tilt shapeU - 1", "tilt", "tilt", None),
     ],

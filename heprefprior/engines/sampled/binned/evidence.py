@@ -44,7 +44,10 @@ def curve(model: Model, value: float, options: Options) -> Curve:
         advance(0.2)
         path = Path(HeldJoint(compiled, counts, 0.0), value, end, rng, clock)
         advance(0.6)
-        return _converged(path, value, options, clock)
+        found = _converged(path, value, options, clock)
+    quoted = found.values[np.argmax(found.heights)], value, 0.0
+    pressed = {note.unprefixed(): note for at in quoted for note in path.warnings(at)}
+    return found._replace(warnings=(*pressed.values(), *found.warnings))
 
 
 def _converged(path: Path, value: float, options: Options, clock: Clock) -> Curve:

@@ -11,6 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from heprefprior._notes import Note
 from heprefprior._types import Array
 from heprefprior.engines.sampled.binned.held import HeldJoint
 from heprefprior.engines.sampled.chain.metric import mean_curvature
@@ -23,6 +24,7 @@ from heprefprior.engines.sampled.chain.tempering import (
     temper,
 )
 from heprefprior.errors import HepRefPriorError
+from heprefprior.results.sampling import Draws
 from heprefprior.samplers.hmc import Chains
 
 BLOCKS = 32
@@ -176,6 +178,16 @@ class Path:
                     halves = node.at(other.joint.value, sign * self._shifts[k])[0] / 2
                     blocks = np.logaddexp.reduce(halves.reshape(BLOCKS, -1), axis=1)
                     sums[k] = np.logaddexp(sums[k], blocks)
+
+    def warnings(self, value: float) -> tuple[Note, ...]:
+        """Of bounds that the nuisance parameters press on, at the path's nearest σ."""
+        node = self._populations[0][int(np.argmin(np.abs(self.values - value)))]
+        joint, count = node.joint, node.points.shape[1]
+        values = np.vstack(
+            [np.full(count, joint.value), joint.prior.transform(node.points[1:]).values]
+        )
+        notes = joint.warnings(Draws(joint.names, values.T, np.full(count, 1 / count)))
+        return tuple(note.prefixed(f"at {joint.names[0]} = {joint.value:.3g}") for note in notes)
 
     def log_ratios(self) -> tuple[Array, Array]:
         """By population: ln p(n|σ) at the `values` less that at the first, and each block's part in
