@@ -77,5 +77,5 @@ def test_a_parameter_on_which_the_likelihood_levels_off_is_refused(tmp_path):
     lines = "slope extArg 0\nf rateParam a background exp(@0) slope\n"
     model = card(tmp_path, grid_fit.CARD.format(24, 41, 95) + lines)
     for study in (hrp.posterior, hrp.evidence):
-        with pytest.raises(hrp.ImproperPosteriorError, match="levels off .* 'slope' goes to -inf"):
+        with pytest.raises(hrp.ImproperPosteriorError, match=r"levels off .* 'slope' goes to -inf"):
             study(model)

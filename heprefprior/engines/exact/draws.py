@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from heprefprior._types import Array, Indices, Method
+from heprefprior.engines.formulas import conditional_prior
 from heprefprior.model.binned import Model
 from heprefprior.model.gamma_bins import GammaBins
 from heprefprior.model.marginal import Means, Split, around, farthest_offsets
@@ -96,4 +97,4 @@ def _weights(
         return np.ones(efficiency.shape[1])
     signal = bins.efficiency[:, None] * efficiency
     mean = value * signal + bins.background[:, None] * background
-    return np.sqrt((signal * (signal / np.maximum(mean, 1e-300))).sum(axis=0)) + 1e-300
+    return conditional_prior(signal, mean) + 1e-300

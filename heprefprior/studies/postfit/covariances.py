@@ -52,7 +52,8 @@ class Covariances:
         self._weights[:, 0] += adding.sum(axis=1)
         self._sums += [adding @ x, adding @ x**2, adding @ (x * x[:, :1])]
         self._draws += values.size
-        columns = [np.ones((len(x), 1)), x[:, : 1 + self._own], x[:, 1:] @ self._combinations]
+        combined = np.asarray(x[:, 1:] @ self._combinations)
+        columns = [np.ones((len(x), 1)), x[:, : 1 + self._own], combined]
         rows = np.hstack(columns) * np.sqrt(weights)[:, None]
         for part, products in enumerate(self._products):
             own = rows[units % len(self._products) == part]

@@ -96,8 +96,8 @@ def postfit(
 
     overall, *p_values = sums.goodness.p_values()
     channels = (
-        FitChannel(c.name, np.array(c.observed), c.edges, c.axis_label, c.bin_labels, c.axes, *own)
-        for c, *own in zip(model.channels, p_values, singles, strict=True)
+        FitChannel(c.name, np.array(c.observed), c.edges, c.axis_label, c.bin_labels, c.axes, p, a)
+        for c, p, a in zip(model.channels, p_values, singles, strict=True)
     )
     samples = [sample for channel in model.channels for sample in channel.samples]
     names, correlation, correlation_error = sums.covariances.correlation(impacts)
