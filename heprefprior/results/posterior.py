@@ -176,7 +176,7 @@ class Posterior(Tabulated):
         Example:
             >>> import heprefprior as hrp
             >>> post = hrp.posterior(hrp.counting(observed=3, signal=1.0, background=0.0), "flat")
-            >>> round(float(post.to_arviz().posterior["μ"].mean()))
+            >>> round(float(post.to_arviz().posterior["σ"].mean()))
             4
         """
         return inference_data.to_arviz(self, seed)
