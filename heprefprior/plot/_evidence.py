@@ -25,7 +25,7 @@ def evidence(result: Evidence, *, ax: Axes | None = None, **look: Unpack[LookOpt
         >>> import heprefprior as hrp
         >>> result = hrp.evidence(hrp.counting(observed=9, signal=1.0, background=2.0))
         >>> hrp.plot.evidence(result).get_xlabel()
-        'μ'
+        'σ'
     """
     if not isinstance(result, Evidence):
         raise InputError(f"this plot takes an Evidence; got {type(result).__name__}")

@@ -181,7 +181,7 @@ class _Content:
         fitted, title = False, ["Pre-fit"]
         if isinstance(source, PostFit) and not options.get("prefit"):
             fitted, after = True, select(source.yields)
-            title = [marked("Post-fit", source.posterior)]
+            title = [marked("Post-fit", source.posterior if source.converged else source)]
         default = "fitted" if fitted else "stacked"
         mode = choice(options.get("signal") or default, SIGNALS, "signal")
         if mode == "fitted" and not fitted:

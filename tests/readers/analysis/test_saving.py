@@ -96,3 +96,22 @@ def test_an_unwritable_folder_is_an_error():
 def test_a_model_without_templates_is_refused():
     with pytest.raises(hrp.InputError, match="only a model that was read from histograms"):
         hrp.write_templates("t.root", hrp.counting(observed=1, signal=1.0, background=1.0))
+
+
+@pytest.mark.parametrize("second", ["numbers", "categories"])
+def test_the_axes_of_a_grid_survive_combination_and_writing(second):
+    axes = [hist.axis.Variable([0, 1, 5], label="y"), hist.axis.Regular(3, 0, 3, label="b")]
+    if second == "categories":
+        axes[1] = hist.axis.StrCategory(["μμ", "ee", "eμ"], label="b")
+    grid = hist.Hist(*axes, data=np.arange(10.0, 16).reshape(2, 3))
+    model = hrp.from_hists(data=grid, signal={"s": grid + grid}, background={"b": 3 * grid})
+    copy = again(model)
+    assert_same(copy, model)
+    for each in (model, copy, hrp.combine({"one": model, "two": copy})):
+        first, last = each.channels[-1].axes
+        assert (first.label, first.edges.tolist(), last.label) == ("y", [0, 1, 5], "b")
+        if second == "categories":
+            assert last.categories == ("μμ", "ee", "eμ")
+        else:
+            assert last.edges.tolist() == [0, 1, 2, 3]
+        assert each.channels[-1].observed.tolist() == [10, 11, 12, 13, 14, 15]
