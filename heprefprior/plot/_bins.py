@@ -97,6 +97,19 @@ class Bins:
         elif not ordinary:
             self._mark_shortened(plot, self.edges)
         plot.finish(self.label, ylabel, title="\n".join(title), named="" if ordinary else "x")
+        if self.lengths:
+            self._divide(plot)
+
+    def _divide(self, plot: Frame) -> None:
+        """Draw lines between the runs of bins. They stop below the legend."""
+        legend, height = plot.ax.get_legend(), 0.6
+        if legend is not None:
+            box = legend.get_window_extent().transformed(plot.ax.transAxes.inverted())
+            height = min(height, box.y0 - 0.01) if box.x0 < 1 else height
+        look: dict[str, Any] = {"color": "#555555", "lw": 0.35 * plot.width, "ls": (0, (4, 3))}
+        for panel in filter(None, (plot.ax, plot.ratio)):
+            top, across = height if panel is plot.ax else 1, panel.get_xaxis_transform()
+            panel.vlines(np.cumsum(self.lengths)[:-1] + 0.5, 0, top, transform=across, **look)
 
     def _name(self, plot: Frame) -> None:
         panels, numbers = list(filter(None, (plot.ax, plot.ratio))), np.arange(1.0, self.size + 1)
@@ -104,11 +117,7 @@ class Bins:
             panel.xaxis.set_minor_locator(ticker.NullLocator())
         if self.lengths:
             ends = np.cumsum(self.lengths) + 0.5
-            look: dict[str, Any] = {"color": "#555555", "lw": 0.35 * plot.width, "ls": (0, (4, 3))}
             for panel in panels:
-                # The lines stop where the legend may start.
-                height = 1 if panel is plot.ratio else 0.55
-                panel.vlines(ends[:-1], 0, height, transform=panel.get_xaxis_transform(), **look)
                 panel.tick_params(axis="x", length=0)
             plot.name_x_ticks(ends - np.divide(self.lengths, 2), self.names)
         elif self.names or self.size <= _FEW_BINS:

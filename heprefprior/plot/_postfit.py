@@ -23,7 +23,7 @@ _DARK, _LIGHT, _RED = "#5790fc", "#c3d7fe", "#bd1f01"
 _MOST_NUMBERS = 16
 """A larger matrix has no room for numbers in its cells."""
 _WIDEST_CHANNEL = 6
-"""Intervals are cut at this many widths of the combined one above it."""
+"""Intervals are cut at this many widths of the combined one above it, unless a median is near."""
 
 
 def _checked(fit: object) -> PostFit:
@@ -32,14 +32,24 @@ def _checked(fit: object) -> PostFit:
     return fit
 
 
-def _title(fit: PostFit, shown: int = 0, known: int = 0) -> str:
-    lines = [f"{shown} of {known} parameters"] * (shown < known)
+def _title(fit: PostFit, shown: int = 0, known: int = 0, what: str = "parameters") -> str:
+    lines = [f"{shown} of {known} {what}"] * (shown < known)
     return "\n".join(lines + [NOT_CONVERGED] * (not (converged(fit) and converged(fit.posterior))))
 
 
 def _row_size(plot: Frame) -> float:
     """The font size of the rows' names."""
     return float(plot.ax.get_yticklabels()[0].get_fontsize())
+
+
+def _name_rows(plot: Frame, names: Sequence[str]) -> None:
+    """Name the rows, and widen a new figure for long names."""
+    name_rows(plot, names)
+    figure: Any = plot.ax.figure
+    widest = max(label.get_window_extent().width for label in plot.ax.get_yticklabels())
+    gained = plot.owned * max(widest / figure.dpi - 0.15 * figure.get_figwidth(), 0)
+    if gained:
+        figure.set_figwidth(figure.get_figwidth() + gained)
 
 
 def _write_right(plot: Frame, row: float, text: str, size: float) -> None:
@@ -76,7 +86,7 @@ def impacts(
     with frame(ax, Look(**look), rows=round(1.25 * len(names)) + 5) as plot:
         reach = 1.15 * (np.abs(values) + errors).max() or 1.0
         plot.ax.set_xlim(-reach, reach)
-        name_rows(plot, [plain(name) for name in names])
+        _name_rows(plot, [plain(name) for name in names])
         plot.entry(plot.ax.barh(rows, values, 0.75, color=_DARK, lw=0), "Impact of +1σ")
         plot.entry(plot.ax.barh(rows, -values, 0.75, color=_LIGHT, lw=0), "Impact of −1σ")
         bars: dict[str, Any] = {"fmt": "none", "color": _RED, "elinewidth": 0.8 * plot.width}
@@ -98,9 +108,7 @@ def _draw_pulls(plot: Frame, pulls: Sequence[Any], reach: float) -> None:
     plot.entry(ax.errorbar(unit * shifts, rows, xerr=unit * widths, **dots), "Pull")
     for row, pull in zip(rows.tolist(), pulls, strict=True):
         if pull and not pull.prior_std:
-            text = f"free: {with_error(pull.mean, pull.std)}"
-            box = {"fc": "white", "lw": 0, "pad": 0.1, "boxstyle": "square", "alpha": 0.85}
-            ax.text(0, row, text, size=0.75 * size, ha="center", va="center", bbox=box)
+            _write_right(plot, row, f"free: {with_error(pull.mean, pull.std)}", 0.75 * size)
     functions = (lambda x: x / unit, lambda x: x * unit)
     scale = ax.secondary_xaxis(0.6, functions=functions, transform=ax.transData)
     scale.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True))
@@ -110,8 +118,8 @@ def _draw_pulls(plot: Frame, pulls: Sequence[Any], reach: float) -> None:
     scale.tick_params(labelfontfamily=family)
     label = plot.say("(θ − prior mean) / prior width")
     scale.set_xlabel(label, size=0.85 * plot.size, family=family, loc="center", labelpad=3)
-    # The rows will have about half of the height, and the scale takes two lines.
-    pitch = 0.5 * ax.bbox.height * 72 / ax.figure.dpi / len(pulls)
+    # The rows will have most of the height, and the scale takes two lines.
+    pitch = 0.6 * ax.bbox.height * 72 / ax.figure.dpi / len(pulls)
     plot.keep_clear(ax.get_xlim(), 0.6 + 1.9 * plot.size / pitch)
 
 
@@ -137,19 +145,26 @@ def breakdown(fit: PostFit, *, ax: Axes | None = None, **look: Unpack[LookOption
 
     with frame(ax, Look(**look), rows=round(1.3 * len(parts))) as plot:
         plot.ax.set_xlim(min(0, (shares - errors).min()), 1.4 * (shares + errors).max() or 1.0)
-        name_rows(plot, [plain(name) for name, _ in parts])
+        _name_rows(plot, [plain(name) for name, _ in parts])
         plot.ax.barh(rows, shares, 0.65, color=_DARK, lw=0)
         bars: dict[str, Any] = {"fmt": "none", "color": "black", "elinewidth": 0.8 * plot.width}
         plot.entry(plot.ax.errorbar(shares, rows, xerr=errors, **bars), "Monte Carlo error")
         title = [_title(fit)]
         if np.isfinite(std):
             digits = _decimals(std)
-            for row, share in zip(rows, np.maximum(shares, 0) / 100, strict=True):
-                text = f"±{std * share**0.5:.{digits}f} {unit}".rstrip()
+            for row, share, noise in zip(rows, np.maximum(shares, 0), 2 * errors, strict=True):
+                # The root would make much of a share that is only noise.
+                sign, bound = ("< ", share + noise) if share < noise else ("±", share)
+                value = std * (bound / 100) ** 0.5
+                value = np.ceil(value * 10**digits) / 10**digits if share < noise else value
+                text = f"{sign}{value:.{digits}f} {unit}".rstrip()
                 _write_right(plot, row, text, 0.9 * _row_size(plot))
             title.insert(0, f"Total: ±{std:.{digits}f} {unit}".rstrip())
         xlabel = f"Share of the variance of {symbol(fit.parameter)} [%]"
-        return plot.finish(xlabel, "", title="\n".join(title), named="y")
+        plot.finish(xlabel, "", title="\n".join(title), named="y")
+        end = min(plot.ax.get_xlim()[1], 100)
+        plot.ax.set_xticks([tick for tick in plot.ax.get_xticks() if 0 <= tick <= end])
+        return plot.ax
 
 
 def _decimals(error: float) -> int:
@@ -204,16 +219,21 @@ def correlation(
         edges = np.arange(len(kept) + 1) - 0.5
         cells = plot.ax.pcolormesh(edges, -edges, matrix, **colours)
         colour_bar(plot, cells, "Correlation [%]", styled=options.style != "none")
-        name_rows(plot, texts)
+        _name_rows(plot, texts)
+        if plot.owned:  # nearly square, with room for the colour bar
+            figure: Any = plot.ax.figure
+            side = max(figure.get_figwidth() / 1.1, figure.get_figheight())
+            figure.set_size_inches(1.1 * side, side)
         size = min(_row_size(plot), 0.8 * plot.size)
         plot.ax.set(xlim=edges[[0, -1]], ylim=(-edges[-1], 0.5))
         plot.ax.tick_params(which="both", length=0, labelsize=size)
-        slanted: dict[str, Any] = {"rotation": 50, "ha": "right", "rotation_mode": "anchor"}
-        plot.ax.set_xticks(places, [plot.say(text) for text in texts], **slanted)
+        plot.ax.set_xticks(places, [plot.say(text) for text in texts], rotation=90)
         plot.ax.xaxis.set_minor_locator(ticker.NullLocator())
         plot.finish("", "", title=_title(fit) or None, named="xy")
+        room = np.abs(np.diff(plot.ax.transData.transform([(0, 0), (1, 1)]), axis=0)).min()
+        room *= 72 / plot.ax.figure.dpi
+        plot.ax.tick_params(labelsize=min(size, 0.85 * room))
         if len(kept) <= _MOST_NUMBERS:
-            room = min(plot.ax.bbox.size) * 72 / plot.ax.figure.dpi / len(kept)
             font: dict[str, Any] = {"size": min(size, 0.42 * room), "ha": "center", "va": "center"}
             for (row, column), value in np.ndenumerate(matrix):
                 text = f"{value:z.0f}".replace("-", "−")
@@ -224,6 +244,8 @@ def correlation(
 
 def channels(fit: PostFit, *, ax: Axes | None = None, **look: Unpack[LookOptions]) -> Axes:
     """Draw the median and the 68% interval from each channel alone, beside the combined ones.
+
+    A channel that has no result by itself, such as a control region, is left out.
 
     Args:
         fit: the result of `postfit` with `channels_alone=True`.
@@ -240,17 +262,18 @@ def channels(fit: PostFit, *, ax: Axes | None = None, **look: Unpack[LookOptions
     alone = {own.name: own.alone for own in _checked(fit).channels if own.alone is not None}
     if not alone:
         raise InputError("this plot needs a fit made with channels_alone=True")
+    some = {name: one for name, one in alone.items() if one.interval is not None}
     median, (low, high) = fit.posterior.median(), fit.posterior.interval(INTERVAL_CL)
-    found = [(one.median, *(one.interval or (None, None))) for one in alone.values()]
+    found = [(one.median, *(one.interval or ())) for one in some.values()]
     medians, lows, highs = np.array([*found, (median, low, high)], dtype=float).T
     rows, reach = -np.arange(medians.size), _WIDEST_CHANNEL * (high - low)
-    # However narrow the combination is, most of the channels are shown whole.
-    stop = min(np.nanmax(highs), max(high + reach, min(np.nanmedian(highs), high + 5 * reach)))
-    start = max(np.nanmin(lows) - 0.08 * (stop - np.nanmin(lows)), 0)
+    near = medians[medians < high + 3 * reach].max()
+    stop = min(highs.max(), max(high + reach, near + reach / 3))
+    start = max(lows.min() - 0.08 * (stop - lows.min()), 0)
 
     with frame(ax, Look(**look), rows=round(1.6 * rows.size)) as plot:
         plot.ax.set_xlim(start, stop + 0.55 * (stop - start))
-        name_rows(plot, [*map(plain, alone), "Combined"])
+        _name_rows(plot, [*map(plain, some), "Combined"])
         span = [rows[-1] - 0.6, 0.6]
         plot.ax.fill_betweenx(span, low, high, color=_LIGHT, linewidth=0)
         plot.ax.vlines(median, *span, color="#444444", lw=0.5 * plot.width, linestyles=":")
@@ -264,10 +287,10 @@ def channels(fit: PostFit, *, ax: Axes | None = None, **look: Unpack[LookOptions
         arrows: dict[str, Any] = {"c": "black", "marker": ">", "ls": "none", "mfc": "white"}
         beyond = rows[highs > stop]
         plot.ax.plot(np.full(beyond.size, stop), beyond, ms=dots["markersize"], **arrows)
-        noises = [one.median_error for one in alone.values()] + [fit.posterior.ppf_error(0.5)]
+        noises = [one.median_error for one in some.values()] + [fit.posterior.ppf_error(0.5)]
         for row, value, down, up, noise in zip(rows, medians, lows, highs, noises, strict=True):
-            known = np.isfinite(value)
-            text = estimate_text(value, down, up, float(noise or 0)) if known else "no result"
+            text = estimate_text(value, down, up, float(noise or 0))
             _write_right(plot, row, text, _row_size(plot))
         xlabel = with_unit(symbol(fit.parameter), fit.parameter)
-        return plot.finish(xlabel, "", title=_title(fit), named="y")
+        title = _title(fit, len(some), len(alone), "channels")
+        return plot.finish(xlabel, "", title=title, named="y")

@@ -123,7 +123,8 @@ def _points(plot: Frame, ax: Axes, edges: Array, counts: Array, factors: Array) 
 
 def draw_data(plot: Frame, edges: Array, counts: Array, factors: Array) -> Array:
     """Draw the counts with Garwood's intervals, and return the upper ends of these."""
-    plot.entry(_points(plot, plot.ax, edges, counts, factors), "Data")
+    label = "Data" if _drawn(counts).all() else "Data (non-empty bins)"
+    plot.entry(_points(plot, plot.ax, edges, counts, factors), label)
     return np.asarray(_drawn(counts) * (counts + _garwood(counts)[1]) * factors)
 
 
@@ -186,13 +187,13 @@ def draw_ratio(
     if spread.any():
         draw_band(panel, edges, np.ones(spread.size), spread)
     # Room for the usual band, and for every point with an error bar of the usual length.
-    reach = 1.3 * np.median(spread[filled]) if filled.any() else 1.0
+    reach = 1.3 * np.quantile(spread[filled], 0.75) if filled.any() else 1.0
     ceiling = _WIDEST_RATIO
     if counts is not None and (shown := filled & _drawn(counts)).any():
         _points(plot, panel, edges, counts, factors)
         ratios, errors = (counts * factors)[shown], (_garwood(counts)[1] * factors)[shown]
         reach = max(
-            reach, 1.15 * (np.abs(ratios - 1) + np.minimum(errors, 2 * errors.mean())).max()
+            reach, 1.15 * (np.abs(ratios - 1) + np.minimum(errors, 2 * np.median(errors))).max()
         )
         ceiling = max(ceiling, 1.5 * float(np.quantile(ratios, 0.75)))
     reach = reach or 0.5

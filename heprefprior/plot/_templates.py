@@ -30,6 +30,8 @@ SIGNALS: tuple[Signal, ...] = ("fitted", "stacked", "overlaid", "none")
 
 MAX_LAYERS = {"background": 7, "signal": 3}
 """With more samples, the smallest are drawn as one."""
+_MOST_OTHER = 0.2
+"""If these are a larger share of a plot, it ranks and colours the samples by its own bins."""
 _LOG_RANGE = 30
 """A summary is logarithmic if its channels' totals differ by more than this factor."""
 
@@ -157,7 +159,7 @@ class _Content:
     processes: Sequence[Process]
     samples: Mapping[str, Array]
     sizes: Mapping[str, float]
-    """Each sample's nominal yield in the whole model, so that it has one colour in all plots."""
+    """Each sample's shares of the channels, added up. They give it one colour in all plots."""
     background: Band
     signal: Array
     band: Band
@@ -196,7 +198,7 @@ class _Content:
                 p.name: (signals if p.role == "signal" else after).samples[p.name].mean
                 for p in processes
             },
-            {name: float(np.abs(moments.mean).sum()) for name, moments in whole.samples.items()},
+            _sizes(whole.sums or whole),
             _band(after.background),
             signals.signal.mean,
             _band(after.total if on_total else after.background),
@@ -205,6 +207,12 @@ class _Content:
             fitted,
             title,
         )
+
+
+def _sizes(sums: Prediction) -> dict[str, float]:
+    events = np.abs([moments.mean for moments in sums.samples.values()])
+    shares = events / np.maximum(events.sum(axis=0), np.finfo(float).tiny)
+    return dict(zip(sums.samples, shares.sum(axis=1).tolist(), strict=True))
 
 
 def _band(moments: Moments) -> Band:
@@ -239,9 +247,11 @@ def _layers(content: _Content, options: StackOptions) -> dict[str, list[Layer]]:
     for role, most in MAX_LAYERS.items():
         summed = {key: sum(content.samples[n] for n in own) for key, own in groups[role].items()}
         sizes = {key: sum(content.sizes[n] for n in own) for key, own in groups[role].items()}
-        if len(sizes) > most:  # there are not colours enough for the whole model
-            sizes = {key: np.abs(values).sum() for key, values in summed.items() if np.any(values)}
         ranked = sorted(sizes, key=lambda key: -sizes[key])
+        here = {key: np.abs(values).sum() for key, values in summed.items() if np.any(values)}
+        hidden = sum(here.get(key, 0) for key in ranked[most - 1 :])
+        if len(ranked) > most and hidden > _MOST_OTHER * sum(here.values()):
+            ranked = sorted(here, key=lambda key: -here[key])
         asked = [key for key in ranked if {*groups[role][key]} & {*colors, *labels, *order}]
         rest = [key for key in ranked[most - 1 :] if key not in asked] * (len(ranked) > most)
         rest = rest if len(rest) > 1 else []

@@ -48,6 +48,11 @@ GALLERY = {
     "templates-count": lambda **k: plot.templates(
         hrp.counting(observed=9, signal=1, background=1), **k
     ),
+    "postfit": lambda **k: plot.templates(made.postfit(), signal="overlaid", panel="pulls", **k),
+    "postfit-impacts": lambda **k: plot.impacts(made.postfit(), **k),
+    "postfit-correlation": lambda **k: plot.correlation(made.postfit(), **k),
+    "postfit-channels": lambda **k: plot.channels(made.postfit(), **k),
+    "evidence": lambda **k: plot.evidence(made.evidence(), **k),
     "pulls": lambda **k: plot.pulls(made.sampled(12), **k),
     "pulls-many": lambda **k: plot.pulls(made.sampled(60), **k),
     "expected": lambda **k: plot.expected(

@@ -48,7 +48,7 @@ def test_the_breakdown_gives_shares_and_the_uncertainties_that_they_stand_for():
     assert rows(ax) == ["data statistics", "t#bar{t}", "MC statistics"]
     assert ax.containers[0].datavalues == pytest.approx([64, 25, -0.1])
     # The posterior is a gamma density of shape 4.5, whose width is 2.12.
-    assert [text.get_text() for text in ax.texts] == ["±1.7 pb", "±1.1 pb", "±0.0 pb"]
+    assert [text.get_text() for text in ax.texts] == ["±1.7 pb", "±1.1 pb", "< 0.2 pb"]
 
 
 def test_the_matrix_keeps_the_parameter_of_interest_and_the_largest_correlations():
@@ -66,10 +66,10 @@ def test_the_matrix_keeps_the_parameter_of_interest_and_the_largest_correlations
 
 def test_each_channel_stands_beside_the_combination():
     ax = drawn(plot.channels)
-    assert rows(ax) == [r"SR \$1", "<i>/CR", "Combined"]
+    assert rows(ax) == [r"SR \$1", "Combined"]
     assert bars(ax.containers[0]) == pytest.approx(np.array([(2.1, 7.3), FIT.posterior.interval()]))
-    first, second, _ = (text.get_text() for text in ax.texts)
-    assert ("4.4^{+2.9}_{-2.3}" in first, second) == (True, "no result")
+    assert "4.4^{+2.9}_{-2.3}" in ax.texts[0].get_text()
+    assert legend(ax)[0] == "1 of 2 channels"
 
 
 def test_the_evidence_of_a_count_is_its_likelihood_ratio():

@@ -139,7 +139,9 @@ def test_sparse_data_lose_their_empty_bins_and_a_log_axis_ignores_negligible_one
     axis, counts = hist.axis.Regular(200, 0, 1), np.zeros(200)
     counts[[3, 50]] = 2, 1
     falling = exact(np.exp(-np.arange(200) / 5), axis)
-    sparse = hrp.from_hists(data=hist.Hist(axis, data=counts), signal=falling, background=0.5 * falling)
+    sparse = hrp.from_hists(
+        data=hist.Hist(axis, data=counts), signal=falling, background=0.5 * falling
+    )
     upper, lower = drawn(plot.templates, sparse, log_y=True)
     assert np.flatnonzero(np.isfinite(dots(upper))).tolist() == [3, 50]
     assert 1e-3 < upper.get_ylim()[0] < 1e-2

@@ -172,3 +172,13 @@ def test_damaged_documents_give_a_model_or_an_input_error():
         with suppress(hrp.InputError):
             read += bool(hrp.load(hs3).size)
     assert 20 < read < 380
+
+
+def test_a_channel_with_two_axes_keeps_them(tmp_path):
+    document = json.loads((Path(__file__).parent / "inputs/one_channel.json").read_text())
+    for part in (document["distributions"][0], *document["data"]):
+        part["axes"].append({"name": "obs_y_sr", "edges": [0.0, 7.0]})
+    (tmp_path / "grid.json").write_text(json.dumps(document))
+    axes = hrp.load(tmp_path / "grid.json").channels[0].axes
+    found = [(axis.label, axis.edges.tolist()) for axis in axes]
+    assert found == [("obs_x_sr", [0, 1, 2, 3]), ("obs_y_sr", [0, 7])]

@@ -119,6 +119,13 @@ def test_backgrounds_are_roots(name, point, background):
     np.testing.assert_allclose(case(name).expected(0, point), background, rtol=1e-14)
 
 
+def test_a_channel_keeps_the_axes_of_its_th2():
+    (file,) = (CASES / "th2").glob("*.root")
+    with uproot.open(file) as histograms:
+        wanted = [axis.edges().tolist() for axis in histograms.values()[0].axes]
+    assert [axis.edges.tolist() for axis in case("th2").channels[0].axes] == wanted
+
+
 def test_normalize_by_theory_changes_nothing():
     other = hrp.load(CASES / "lumi-not-1/top_as_root.xml")
     assert repr(case("lumi-not-1").channels) == repr(other.channels)
