@@ -56,7 +56,7 @@ class Bins:
     def places(self) -> Array:
         """The edges as they are drawn."""
         if self.edges is None:
-            return np.arange(self.size + 1) + 0.5
+            return np.linspace(0.5, self.size + 0.5, self.size + 1)
         widths = np.diff(self.edges)
         if self.log or self.size < 3 or widths[-1] < _WIDEST_LAST * widths.sum():
             return self.edges

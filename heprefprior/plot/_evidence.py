@@ -1,6 +1,6 @@
 """The Bayes factor against the background alone, as a function of the parameter of interest."""
 
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -41,7 +41,7 @@ def evidence(result: Evidence, *, ax: Axes | None = None, **look: Unpack[LookOpt
         (curve,) = plot.ax.plot(x, y, marker="", **plot.line(0))
         plot.entry(curve, marked("Bayes factor", result))
         if result.route == "sampled":
-            fill = {"color": curve.get_color(), "alpha": 0.3, "linewidth": 0}
+            fill: dict[str, Any] = {"color": curve.get_color(), "alpha": 0.3, "linewidth": 0}
             plot.entry(plot.ax.fill_between(x, y - error, y + error, **fill), "Monte Carlo error")
         if peak > 0:
             top = plot.ax.errorbar(result.best_value, peak, **plot.points(0, colour="black"))

@@ -102,8 +102,8 @@ def _draw_pulls(plot: Frame, pulls: Sequence[Any], reach: float) -> None:
     shifts, widths = np.array([_standardised(p) if p else (np.nan,) * 2 for p in pulls]).T
     unit = reach / max(2.3, 1.08 * np.nanmax(np.abs(shifts) + widths, initial=0))
     ax, size, rows = plot.ax, _row_size(plot), -np.arange(len(pulls))
-    lines: dict[str, Any] = {"color": "#444444", "lw": 0.4 * plot.width}
-    ax.vlines([-unit, 0, unit], rows[-1] - 0.6, 0.6, linestyles=["--", ":", "--"], **lines)
+    lines: dict[str, Any] = {"color": "#444444", "lw": 0.4 * plot.width, "ls": ["--", ":", "--"]}
+    ax.vlines([-unit, 0, unit], rows[-1] - 0.6, 0.6, **lines)
     dots: dict[str, Any] = {**plot.points(colour="black"), "markersize": 0.45 * size}
     plot.entry(ax.errorbar(unit * shifts, rows, xerr=unit * widths, **dots), "Pull")
     for row, pull in zip(rows.tolist(), pulls, strict=True):
@@ -158,7 +158,7 @@ def breakdown(fit: PostFit, *, ax: Axes | None = None, **look: Unpack[LookOption
                 value = std * (bound / 100) ** 0.5
                 value = np.ceil(value * 10**digits) / 10**digits if share < noise else value
                 text = f"{sign}{value:.{digits}f} {unit}".rstrip()
-                _write_right(plot, row, text, 0.9 * _row_size(plot))
+                _write_right(plot, float(row), text, 0.9 * _row_size(plot))
             title.insert(0, f"Total: ±{std:.{digits}f} {unit}".rstrip())
         xlabel = f"Share of the variance of {symbol(fit.parameter)} [%]"
         plot.finish(xlabel, "", title="\n".join(title), named="y")
@@ -276,7 +276,9 @@ def channels(fit: PostFit, *, ax: Axes | None = None, **look: Unpack[LookOptions
         _name_rows(plot, [*map(plain, some), "Combined"])
         span = [rows[-1] - 0.6, 0.6]
         plot.ax.fill_betweenx(span, low, high, color=_LIGHT, linewidth=0)
-        plot.ax.vlines(median, *span, color="#444444", lw=0.5 * plot.width, linestyles=":")
+        plot.ax.vlines(
+            median, span[0], span[1], color="#444444", lw=0.5 * plot.width, linestyles=":"
+        )
         inside = np.where(medians <= stop, medians, np.nan)
         dots: dict[str, Any] = {**plot.points(colour="black"), "zorder": 3}
         errors = [medians - lows, np.maximum(np.minimum(highs, stop) - medians, 0)]

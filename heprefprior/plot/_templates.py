@@ -262,7 +262,7 @@ def _layers(content: _Content, options: StackOptions) -> dict[str, list[Layer]]:
             place = max((order.index(n) for n in names if n in order), default=-1 - rank)
             placed.append((place, Layer(key.rpartition("\0")[0], np.asarray(summed[key]), colour)))
         if rest:
-            small = np.sum([summed[key] for key in rest], axis=0)
+            small = np.array([summed[key] for key in rest]).sum(axis=0)
             label = "Other" if role == "background" else "Other signals"
             placed.append((-1 - len(ranked), Layer(label, small, "#d9d9d9")))
         placed.sort(key=lambda pair: pair[0])

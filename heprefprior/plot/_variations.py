@@ -140,4 +140,4 @@ def _deviations(nuisance: Nuisance) -> Array:
         steps = [prior.scale, -(prior.scale_below or prior.scale)]
     else:
         steps = [prior.std().item(), -min(prior.std().item(), nuisance.centre)]
-    return np.clip(nuisance.centre + np.array(steps), *nuisance.bounds)
+    return np.asarray(np.clip(nuisance.centre + np.array(steps), *nuisance.bounds))

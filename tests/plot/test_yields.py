@@ -75,7 +75,7 @@ def test_the_stack_the_band_and_the_ratio_are_the_model_s():
     assert legend(upper) == ["Pre-fit\nSignal at σ = 2 pb", "Data", "s", "top", "w", "Uncertainty"]
     bars = np.array(upper.containers[0].lines[2][-1].get_segments())[:, :, 1]
     tail = stats.norm.sf(1)
-    assert bars.T == pytest.approx(stats.gamma([DATA, DATA + 1]).ppf([[tail], [1 - tail]]))
+    assert pytest.approx(stats.gamma([DATA, DATA + 1]).ppf([[tail], [1 - tail]])) == bars.T
 
 
 def test_an_overlaid_signal_is_scaled_above_but_not_in_the_ratio():

@@ -104,7 +104,9 @@ def test_the_axes_of_a_grid_survive_combination_and_writing(second):
     if second == "categories":
         axes[1] = hist.axis.StrCategory(["μμ", "ee", "eμ"], label="b")
     grid = hist.Hist(*axes, data=np.arange(10.0, 16).reshape(2, 3))
-    model = hrp.from_hists(data=grid, signal={"s": grid + grid}, background={"b": 3 * grid})
+    model = quietly(
+        hrp.from_hists, data=grid, signal={"s": grid + grid}, background={"b": 3 * grid}
+    )
     copy = again(model)
     assert_same(copy, model)
     for each in (model, copy, hrp.combine({"one": model, "two": copy})):
