@@ -76,7 +76,7 @@ def variation_plots(model: "Model") -> list[Plot]:
     if not rows:
         return []
     named = [yields.layout.named[row] for row in rows]
-    levels = np.tile(special.ndtr([-1.0, 1.0]), (len(rows), 1))
+    levels = np.array(special.ndtr([-1.0, 1.0]), dtype=np.float64)
     nominal = yields.rates(yields.centre[:, None]).expected(reference)
     sizes = []
     for row, ends in zip(rows, JointPrior(named).quantiles(levels), strict=True):

@@ -117,8 +117,8 @@ def _inputs(context: typer.Context, model: "Model", job: PosteriorJob) -> "Secti
         **{name: getattr(model, name) for name in ("match", "family", "empty_bins")},
     }
     rows = tuple((name.replace("_", "-"), str(value)) for name, value in given(settings).items())
-    versions = (("heprefprior", __version__), ("Python", python_version()))
-    versions += tuple((name, version(name)) for name in _LIBRARIES)
+    libraries = ((name, version(name)) for name in _LIBRARIES)
+    versions = (("heprefprior", __version__), ("Python", python_version()), *libraries)
     files = tuple((_public(file.name), file.checksum) for file in model.inputs)
     tables = (
         Table("Files", ("File", "Checksum"), files, names=2),
