@@ -27,7 +27,10 @@ _PROBE_BYTES = 2**19
 """About what a result and its plots take."""
 _PNG_WIDTH = 1400
 _STUDIES = "expected|scan|coverage|robustness|postfit|evidence"
-_PLOTS = "posterior|prior|templates|pulls|variations|yields|impacts|breakdown|correlation|channels"
+_PLOTS = (
+    "posterior|prior|templates|pulls|variations|control-regions"
+    "|yields|impacts|breakdown|correlation|channels"
+)
 _OUTPUT_NAME = re.compile(
     rf"(result|{_STUDIES})(\.root|\.json|\.tex|\.csv|-hepdata\.tar\.gz)|{re.escape(PAGE)}"
     rf"|({_PLOTS}|{_STUDIES})(-.+)?\.({'|'.join(PLOT_FORMATS)})"

@@ -35,6 +35,8 @@ pre { white-space: pre-wrap; background: #f3f4f6; padding: 0.6em }
 .figures { display: grid; gap: 1.5em; align-items: start; margin: 1em 0;
   grid-template-columns: repeat(auto-fill, minmax(min(28em, 100%), 1fr)) }
 figure { margin: 0; break-inside: avoid }
+figure:only-child { grid-column: 1 / -1; max-width: 44em }
+#inputs td { overflow-wrap: anywhere }
 img { width: 100% }
 .notice, .missing { padding: 0.5em 0.8em; border-left: 4px solid #0b4f9e; background: #eaf1fb }
 .missing { border-color: #8a6d00; background: #fdf6dd }

@@ -21,6 +21,7 @@ from heprefprior.cli.posteriors import PosteriorJob, Solution
 from heprefprior.engines.api import exact_bins
 from heprefprior.errors import HepRefPriorError, InputError
 from heprefprior.model.binned import Model
+from heprefprior.model.edits import with_channels
 from heprefprior.readers.inspection import describe
 from heprefprior.results.reports import report
 from heprefprior.results.tables import METHOD_NAMES, Report
@@ -76,7 +77,12 @@ class Sections:
 
     def templates(self) -> Section:
         section = Section("templates", "Templates before the fit")
-        self._draw(section, template_plots(self._model))
+        model, plots = self._model, template_plots(self._model)
+        if model.blind and (seen := {c.name for c in model.channels if c.observed is not None}):
+            caption = "The control regions before the fit, with their data."
+            regions = with_channels(model, seen)
+            plots.append(Plot("control-regions", "templates", regions, caption, "y"))
+        self._draw(section, plots)
         self._count_channels(section)
         return section
 

@@ -185,6 +185,7 @@ def test_a_blind_report_does_not_depend_on_the_hidden_counts(cli):
     assert page.left_out == ["variations", *NEEDS_DATA]
     assert f"except in the control regions: {REGION}." in page.texts["top"]
     assert f"|{REGION}|2|301|" in page.texts["model"]
+    assert "control regions before the fit, with their data" in page.pictures["templates"][-1]
     assert outputs(control_region=(150, 70))["expected.csv"] != first["expected.csv"]
 
 
@@ -210,6 +211,18 @@ def test_a_refused_part_is_stated_and_the_rest_is_made(cli):
     assert page.pictures["templates"]
     assert Path("o/templates.png").exists()
     assert not Path("o/result.json").exists()
+
+
+def test_a_run_that_did_not_converge_is_marked_at_the_top(cli):
+    workspace("w.json")
+    budget = "--precision 1e-5 --max-draws 3000 --toys 2 --max-variations 0 --mask '<*'"
+    line = f"report w.json --method method1 {budget} --plot-format none --out o"
+    assert cli(f"{line} --strict").status == 2
+    assert not Path("o/report.html").exists()
+    assert cli(line).status == 0
+    page = page_in("o")
+    assert "Posterior and diagnostics: Method 1 is NOT CONVERGED" in page.texts["top"]
+    assert "NOT CONVERGED" in page.texts["warnings"]
 
 
 def test_the_command_on_the_page_makes_the_same_page(cli):
