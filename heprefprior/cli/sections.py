@@ -157,6 +157,8 @@ class Sections:
             f"{METHOD_NAMES[method]}."
         )
         first.reports.insert(0, replace(tables, tables=()))
+        for section in list(sections.values())[1:]:  # a link may skip the first, with its alerts
+            section.gaps += () if section.reason else tables.alerts
         self._count_channels(first)
         if fit.impacts and all(abs(i.value) < _RESOLVED * i.error for i in fit.impacts.values()):
             sections["impacts"].paragraphs.append(

@@ -222,7 +222,8 @@ def test_a_run_that_did_not_converge_is_marked_at_the_top(cli):
     assert cli(line).status == 0
     page = page_in("o")
     assert "Posterior and diagnostics: Method 1 is NOT CONVERGED" in page.texts["top"]
-    assert "NOT CONVERGED" in page.texts["warnings"]
+    for section in ("warnings", "postfit", "impacts", "evidence"):
+        assert "NOT CONVERGED" in page.texts[section]
 
 
 def test_the_command_on_the_page_makes_the_same_page(cli):
