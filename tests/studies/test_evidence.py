@@ -5,6 +5,8 @@ import pytest
 from scipy import optimize, special, stats
 
 import heprefprior as hrp
+from tests.engines.sampled.generator import generate
+from tests.engines.sampled.plain_model import PlainModel
 from tests.studies import grid_fit
 from tests.studies.test_postfit import assert_within, card, gamma_model
 
@@ -79,3 +81,18 @@ def test_a_parameter_on_which_the_likelihood_levels_off_is_refused(tmp_path):
     for study in (hrp.posterior, hrp.evidence):
         with pytest.raises(hrp.ImproperPosteriorError, match=r"levels off .* 'slope' goes to -inf"):
             study(model)
+
+
+@pytest.mark.filterwarnings("ignore:.*presses on")
+@pytest.mark.parametrize("seed", range(18, 24))
+def test_generated_models_against_plain_sums(seed):
+    """In the model of seed 21, the chains do not cross between two modes."""
+    model = generate(seed).model
+    found, plain = hrp.evidence(model), PlainModel(model)
+    scores = np.array(np.meshgrid(*[np.linspace(-8, 8, 400)] * plain.dimensions))
+    scores = scores.reshape(plain.dimensions, -1)
+    means = np.maximum(plain.means(scores).at(np.array([[[found.value]], [[0.0]]])), plain.floor)
+    terms = np.where(means >= 0, -special.kl_div(model.observed[:, None], means), -np.inf)
+    with_signal, without = special.logsumexp(terms.sum(axis=1) - (scores**2).sum(axis=0) / 2, 1)
+    assert found.converged
+    assert_within(found.log_bayes_factor, found.log_bayes_factor_error, with_signal - without)

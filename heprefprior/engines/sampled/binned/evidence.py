@@ -1,5 +1,7 @@
 """The curve of the Bayes factor on the sampled route."""
 
+from collections import defaultdict
+
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
@@ -7,7 +9,7 @@ from heprefprior._notes import NOT_CONVERGED, Note
 from heprefprior._progress import progress_bar
 from heprefprior._types import Array
 from heprefprior.engines.bayes_factor import Curve, endless
-from heprefprior.engines.options import Options
+from heprefprior.engines.options import DEFAULT_PRECISION, Options
 from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.binned.density import BinnedJoint
 from heprefprior.engines.sampled.binned.free_factors import check_free_factors
@@ -15,7 +17,7 @@ from heprefprior.engines.sampled.binned.held import HeldJoint
 from heprefprior.engines.sampled.binned.path import Path
 from heprefprior.engines.sampled.chain.problem import Clock
 from heprefprior.engines.sampled.chain.progress import budget, out_of_time
-from heprefprior.engines.sampled.chain.tempering import temper
+from heprefprior.engines.sampled.chain.tempering import Start, log_mean, temper
 from heprefprior.engines.sampled.threads import one_blas_thread
 from heprefprior.model.binned import Model
 
@@ -23,7 +25,8 @@ from heprefprior.model.binned import Model
 _SCOUTS, _COVERED = (128, 1024), 0.98
 _PER_PRECISION = 4.0  # the error of the significance that is aimed at
 _BETWEEN = 16  # points of the curve in each step of the path
-_APART, _PATIENCE = 2.5, 64  # standard errors, and sweeps
+_APART, _PATIENCE = 2.5, 16  # standard errors, and sweeps at the default precision
+_REPEATS = 16
 
 
 def curve(model: Model, value: float, options: Options) -> Curve:
@@ -42,44 +45,97 @@ def curve(model: Model, value: float, options: Options) -> Curve:
         if (compiled.rates(nuisances).expected(0.0)[counts > 0] == 0).all(axis=1).any():
             return endless(max(value, end))
         advance(0.2)
-        path = Path(HeldJoint(compiled, counts, 0.0), value, end, rng, clock)
+        held = HeldJoint(compiled, counts, 0.0)
+        path = Path(held, value, end, rng, clock)
         advance(0.6)
-        found = _converged(path, value, options, clock)
+        measurement = _Measurement(path, value, options, clock)
+        found = measurement.curve(measurement.by_bridges() or measurement.by_tempering(held, rng))
     quoted = found.values[np.argmax(found.heights)], value, 0.0
     pressed = {note.unprefixed(): note for at in quoted for note in path.warnings(at)}
     return found._replace(warnings=(*pressed.values(), *found.warnings))
 
 
-def _converged(path: Path, value: float, options: Options, clock: Clock) -> Curve:
-    """While the two populations disagree, they are run twice as long and measured afresh."""
-    sweeps, more, end = 0, 1, ""
-    while True:
-        for _ in range(more):
-            path.sweep()
-        sweeps += more
-        heights, parts = path.log_ratios()
-        mean, noise = heights.mean(axis=0), np.sqrt((parts**2).sum(axis=(0, 2))) / 2
-        gap = np.abs(heights[0] - heights[1]) / 2
-        errors = np.hypot(noise, np.maximum(gap - noise, 0))
-        quoted = [int(np.argmax(mean)), int(np.searchsorted(path.values, value))]
-        allowed = _PER_PRECISION * options.precision * np.sqrt(np.maximum(2 * np.abs(mean), 1))
-        apart = (gap > _APART * noise + 1e-9)[quoted].any()
-        found = _curve(path.values, mean, errors)
-        if (errors <= allowed / (4 if apart else 1))[quoted].all():
-            return found
-        problem = f"the Monte Carlo error of ln B is still {errors[quoted].max():.2g}"
-        if apart and sweeps >= _PATIENCE:
-            problem = "the paths up from no signal and down to it find different modes"
-            end = "The errors cover both"
-        elif path.draws >= options.max_draws:
-            end = f"The run reached max_draws = {options.max_draws:,}; raise it"
-        elif clock.nearly_over():
-            end = out_of_time(options)
-        if end:
-            return found._replace(warnings=(Note(NOT_CONVERGED, "NOT CONVERGED", [problem], end),))
-        more = sweeps if apart else 1 + sweeps // 4
-        if apart:
-            path.forget()
+class _Measurement:
+    """ln B at the path's values, measured until it is precise enough or the budget ends."""
+
+    def __init__(self, path: Path, value: float, options: Options, clock: Clock) -> None:
+        self._path, self._options, self._clock = path, options, clock
+        self._at, self._draws = int(np.searchsorted(path.values, value)), 0
+        self.heights = self.errors = np.zeros(path.values.size)
+
+    def _quoted(self) -> list[int]:
+        """The peak, the value that is likeliest to take its place, and the one asked for."""
+        rival = np.argmax(self.heights + _APART * self.errors)
+        return [int(np.argmax(self.heights)), int(rival), self._at]
+
+    def precise(self, margin: float = 1.0) -> bool:
+        significance = np.sqrt(np.maximum(2 * np.abs(self.heights), 1))
+        allowed = _PER_PRECISION * self._options.precision * significance
+        return bool((margin * self.errors <= allowed)[self._quoted()].all())
+
+    def end(self) -> str:
+        """Why no more can be done, if that is so."""
+        if self._path.draws + self._draws >= self._options.max_draws:
+            return f"The run reached max_draws = {self._options.max_draws:,}; raise it"
+        return out_of_time(self._options) if self._clock.nearly_over() else ""
+
+    def by_bridges(self) -> bool:
+        """Whether that was enough. While the two populations disagree, they are run twice as long
+        and measured afresh."""
+        sweeps, more = 0, 1
+        patience = _PATIENCE * max(DEFAULT_PRECISION / self._options.precision, 1) ** 2
+        while True:
+            for _ in range(more):
+                self._path.sweep()
+            sweeps += more
+            both, parts = self._path.log_ratios()
+            noise, gap = np.sqrt((parts**2).sum(axis=(0, 2))) / 2, np.abs(both[0] - both[1]) / 2
+            self.heights, self.errors = both.mean(axis=0), np.hypot(noise, np.fmax(gap - noise, 0))
+            apart = (gap > _APART * noise + 1e-9)[self._quoted()].any()
+            if (enough := self.precise(4 if apart else 1)) or sweeps >= patience or self.end():
+                return enough
+            more = sweeps if apart else 1 + sweeps // 4
+            if apart:
+                self._path.forget()
+
+    def by_tempering(self, joint: HeldJoint, rng: np.random.Generator) -> bool:
+        """For modes that the chains do not cross: at each quoted value, p(n|σ) itself is measured
+        by tempering from the priors, again and again. The rest of the curve is bent to fit."""
+        values, bridged, doubts = self._path.values, self.heights, self.errors
+        starts: dict[int, Start] = {}
+        logs: dict[int, list[float]] = defaultdict(list)
+        while not self.end():
+            for node in {0, *self._quoted()}:
+                if node not in starts:
+                    starts[node] = temper(joint.at(values[node]), rng, self._clock)
+                logs[node] += [starts[node].log_integral(rng, self._clock) for _ in range(_REPEATS)]
+                self._draws += _REPEATS * joint.particles * len(starts[node].ladder)
+            known = sorted(logs)
+            means = np.array([log_mean(np.array(logs[node])) for node in known])
+            if not np.isfinite(means).all():
+                return False
+            noise = [
+                np.exp(logs[node] - mean).std(ddof=1) / np.sqrt(len(logs[node]))
+                for node, mean in zip(known, means, strict=True)
+            ]
+            change, error, doubt = (
+                np.interp(values, values[known], at_nodes)
+                for at_nodes in (
+                    means - means[0] - bridged[known],
+                    np.append(0, np.hypot(noise[1:], noise[0])),
+                    doubts[known],
+                )
+            )
+            self.heights, self.errors = bridged + change, np.hypot(error, doubts - doubt)
+            if logs.keys() >= set(self._quoted()) and self.precise():
+                return True
+        return False
+
+    def curve(self, converged: bool) -> Curve:
+        found = _curve(self._path.values, self.heights, self.errors)
+        problem = f"the Monte Carlo error of ln B is still {self.errors[self._quoted()].max():.2g}"
+        note = Note(NOT_CONVERGED, "NOT CONVERGED", [problem], self.end())
+        return found if converged else found._replace(warnings=(note,))
 
 
 def _curve(values: Array, heights: Array, errors: Array) -> Curve:

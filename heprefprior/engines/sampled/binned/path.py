@@ -19,6 +19,7 @@ from heprefprior.engines.sampled.chain.problem import Clock
 from heprefprior.engines.sampled.chain.tempering import (
     Rung,
     effective_size,
+    log_mean,
     normalised,
     resampled,
     temper,
@@ -139,7 +140,7 @@ class Path:
             )
             node = _Node(joint, node.rung._replace(scale=scale), points, self._rng, self._clock)
             nodes.append(node)
-            heights.append(heights[-1] + _log_mean(step.changes))
+            heights.append(heights[-1] + log_mean(step.changes))
             self._shifts.append(step.shift)
         return nodes
 
@@ -153,9 +154,9 @@ class Path:
         most_bend = _BEND * np.clip(np.sqrt(2 * abs(height)), 1, _FAR_BENDS)
         for _ in range(_MOST_HALVINGS):
             step = _shifted(node, goal, drift * (goal - here), gradient)
-            rise = _log_mean(step.changes)
+            rise = log_mean(step.changes)
             if rise > -np.inf:
-                bend = 2 * _log_mean(node.at((here + goal) / 2, step.shift / 2)[0]) - rise
+                bend = 2 * log_mean(node.at((here + goal) / 2, step.shift / 2)[0]) - rise
                 strain = max(
                     abs(bend) / max(most_bend, _BEND_PER_RISE * abs(rise)),
                     np.log(_kept(step.changes)) / np.log(_KEPT),
@@ -228,7 +229,3 @@ def _shifted(node: _Node, value: float, shift: Array, gradient: Array) -> _Step:
 def _kept(changes: Array) -> float:
     """The effective share of the particles that is left after weighting them."""
     return effective_size(normalised(changes)) / changes.size if changes.max() > -np.inf else 0.0
-
-
-def _log_mean(changes: Array) -> float:
-    return float(np.logaddexp.reduce(changes) - np.log(changes.size))

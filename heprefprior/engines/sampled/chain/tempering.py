@@ -92,6 +92,21 @@ class Start:
             population.move(rung)
         return Start(self.joint, self.ladder, population.points, _families(population.parents))
 
+    def log_integral(self, rng: np.random.Generator, clock: Clock) -> float:
+        """ln of an unbiased estimate of the last stage's integral over the base's, from another
+        population on the ladder. There must be no flattening."""
+        population, total = _Population(self.joint, rng, clock), 0.0
+        population.points = self.joint.base.draw(self.joint.particles, rng)
+        for rung in self.ladder:
+            if not (rise := rung.stage.beta - population.stage.beta):
+                break
+            logs = rise * population.heights().log_ratio
+            if (total := total + log_mean(logs)) == -np.inf:
+                break
+            population.resample(rung.stage, normalised(logs))
+            population.move(rung)
+        return total
+
 
 def temper(joint: Joint, rng: np.random.Generator, clock: Clock) -> Start:
     """The first start, which finds its own stages."""
@@ -179,6 +194,10 @@ def _first_points(joint: Joint, stage: Stage, rng: np.random.Generator) -> Array
 def normalised(log_weights: Array) -> Array:
     usable = np.where(log_weights < np.inf, log_weights, -np.inf)
     return np.asarray(np.exp(usable - usable.max()))
+
+
+def log_mean(logs: Array) -> float:
+    return float(np.logaddexp.reduce(logs) - np.log(logs.size))
 
 
 def effective_size(weights: Array) -> float:
