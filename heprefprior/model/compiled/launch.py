@@ -21,6 +21,7 @@ import numpy as np
 from numba.core import event
 
 from heprefprior._parallel import threads
+from heprefprior._stopwatch import stopped
 from heprefprior._types import Array
 from heprefprior.model.compiled.lanes import WIDTH
 
@@ -134,5 +135,6 @@ class Launcher:
             compiled(*arguments, self._starts, aligned(self._starts[-1], WIDTH), *share)
 
         if not compiled.overloads:
-            work((0, 0))  # compile here, where an interrupt is heard
+            with stopped():
+                work((0, 0))  # compile here, where an interrupt is heard
         in_parallel(work, list(itertools.pairwise(ends)))

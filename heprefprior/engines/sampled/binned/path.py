@@ -38,6 +38,7 @@ _BEND, _BEND_PER_RISE, _FAR_BENDS = 0.06, 0.05, 4.0
 # Many particles measure so well that they would see how far the chains lag, and so move more.
 _MOVES, _MANY = (2, 5), 512
 _PATH, _MOST_SPREAD, _MOST_LEAPS = 1.4, 4.0, 24
+_FIRST_STEP = 1 / 16  # of the path
 _MOST_STEPS, _MOST_HALVINGS = 1000, 80
 _PAST_THE_PEAK, _FARTHEST = 2.0, 100.0  # a fall in ln B, and a multiple of `end`
 
@@ -115,7 +116,7 @@ class Path:
 
     def _climb(self, node: _Node, value: float, end: float) -> list[_Node]:
         nodes, heights = [node], [0.0]
-        length, drift = end / 4, np.zeros((len(node.points), 1))
+        length, drift = _FIRST_STEP * end, np.zeros((len(node.points), 1))
         while (here := node.joint.value) < value or not (
             here >= _FARTHEST * end or (here >= end and heights[-1] < max(heights) - _PAST_THE_PEAK)
         ):

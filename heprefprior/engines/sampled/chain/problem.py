@@ -1,6 +1,5 @@
 """What a sampled run needs to know of a model, binned or not."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
@@ -9,6 +8,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from heprefprior._notes import Note
+from heprefprior._stopwatch import now
 from heprefprior._types import Array, Indices
 from heprefprior.engines.sampled.chain.base import Base
 from heprefprior.engines.sampled.chain.flattening import Flattening
@@ -34,14 +34,14 @@ class Clock:
     """The time that is left of a budget."""
 
     def __init__(self, seconds: float) -> None:
-        self._end, self._seconds = time.monotonic() + seconds, seconds
+        self._end, self._seconds = now() + seconds, seconds
 
     def nearly_over(self) -> bool:
         """Whether too little is left to do as much again."""
-        return time.monotonic() > self._end - self._seconds / 2
+        return now() > self._end - self._seconds / 2
 
     def check(self) -> None:
-        if time.monotonic() > self._end:
+        if now() > self._end:
             raise OutOfTime
 
 
