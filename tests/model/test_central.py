@@ -41,7 +41,7 @@ def test_a_negative_bin_is_named_unless_a_per_bin_prior_repairs_it(tmp_path):
     assert background.startswith("Bins whose nominal background is negative: channel 'sr', bin 2")
     assert background.numbers == {"bins": 1, "events": pytest.approx(-0.05)}
     kinds = {warning.kind for warning in hrp.inspect(path, mc_stats="gamma").problems}
-    assert kinds == {"negative-signal", "poor-background"}
+    assert kinds == {"negative-signal", "poor-background", "repaired-total"}
 
 
 def test_a_negative_sample_in_a_positive_sum_needs_no_warning(tmp_path):

@@ -1,7 +1,5 @@
 """The curve of the Bayes factor on the sampled route."""
 
-from collections import defaultdict
-
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
@@ -17,7 +15,7 @@ from heprefprior.engines.sampled.binned.held import HeldJoint
 from heprefprior.engines.sampled.binned.path import Path
 from heprefprior.engines.sampled.chain.problem import Clock
 from heprefprior.engines.sampled.chain.progress import budget, out_of_time
-from heprefprior.engines.sampled.chain.tempering import Start, log_mean, temper
+from heprefprior.engines.sampled.chain.tempering import log_mean, temper
 from heprefprior.engines.sampled.threads import one_blas_thread
 from heprefprior.model.binned import Model
 
@@ -26,7 +24,7 @@ _SCOUTS, _COVERED = (128, 1024), 0.98
 _PER_PRECISION = 4.0  # the error of the significance that is aimed at
 _BETWEEN = 16  # points of the curve in each step of the path
 _APART, _PATIENCE = 2.5, 16  # standard errors, and sweeps at the default precision
-_REPEATS = 16
+_REPEATS, _LEAST_REPEATS = 8, 24
 
 
 def curve(model: Model, value: float, options: Options) -> Curve:
@@ -68,10 +66,12 @@ class _Measurement:
         rival = np.argmax(self.heights + _APART * self.errors)
         return [int(np.argmax(self.heights)), int(rival), self._at]
 
-    def precise(self, margin: float = 1.0) -> bool:
+    def _allowed(self) -> Array:
         significance = np.sqrt(np.maximum(2 * np.abs(self.heights), 1))
-        allowed = _PER_PRECISION * self._options.precision * significance
-        return bool((margin * self.errors <= allowed)[self._quoted()].all())
+        return _PER_PRECISION * self._options.precision * significance
+
+    def precise(self, margin: float = 1.0) -> bool:
+        return bool((margin * self.errors <= self._allowed())[self._quoted()].all())
 
     def end(self) -> str:
         """Why no more can be done, if that is so."""
@@ -91,49 +91,47 @@ class _Measurement:
             both, parts = self._path.log_ratios()
             noise, gap = np.sqrt((parts**2).sum(axis=(0, 2))) / 2, np.abs(both[0] - both[1]) / 2
             self.heights, self.errors = both.mean(axis=0), np.hypot(noise, np.fmax(gap - noise, 0))
-            apart = (gap > _APART * noise + 1e-9)[self._quoted()].any()
-            if (enough := self.precise(4 if apart else 1)) or sweeps >= patience or self.end():
+            # A mode that shows anywhere on the path may have a share at the quoted values too.
+            far = (gap > np.hypot(_APART * noise, self._allowed())).any()
+            apart = far or (gap > _APART * noise + 1e-9)[self._quoted()].any()
+            enough = not far and self.precise(4 if apart else 1)
+            if enough or sweeps >= patience or self.end():
                 return enough
             more = sweeps if apart else 1 + sweeps // 4
             if apart:
                 self._path.forget()
 
     def by_tempering(self, joint: HeldJoint, rng: np.random.Generator) -> bool:
-        """For modes that the chains do not cross: at each quoted value, p(n|σ) itself is measured
-        by tempering from the priors, again and again. The rest of the curve is bent to fit."""
-        values, bridged, doubts = self._path.values, self.heights, self.errors
-        starts: dict[int, Start] = {}
-        logs: dict[int, list[float]] = defaultdict(list)
+        """For modes that the chains do not cross: p(n|σ) itself is measured at each value, by
+        tempering from the priors. That is repeated at the quoted values until it is enough."""
+        if self.end():
+            return False
+        starts = [temper(joint.at(value), rng, self._clock) for value in self._path.values]
+        logs: list[list[float]] = [[] for _ in starts]
+        nodes = set(range(len(starts)))
         while not self.end():
-            for node in {0, *self._quoted()}:
-                if node not in starts:
-                    starts[node] = temper(joint.at(values[node]), rng, self._clock)
+            for node in nodes:
                 logs[node] += [starts[node].log_integral(rng, self._clock) for _ in range(_REPEATS)]
                 self._draws += _REPEATS * joint.particles * len(starts[node].ladder)
-            known = sorted(logs)
-            means = np.array([log_mean(np.array(logs[node])) for node in known])
+            means = np.array([log_mean(np.array(own)) for own in logs])
             if not np.isfinite(means).all():
                 return False
             noise = [
-                np.exp(logs[node] - mean).std(ddof=1) / np.sqrt(len(logs[node]))
-                for node, mean in zip(known, means, strict=True)
+                np.exp(own - mean).std(ddof=1) / np.sqrt(len(own))
+                for own, mean in zip(logs, means, strict=True)
             ]
-            change, error, doubt = (
-                np.interp(values, values[known], at_nodes)
-                for at_nodes in (
-                    means - means[0] - bridged[known],
-                    np.append(0, np.hypot(noise[1:], noise[0])),
-                    doubts[known],
-                )
+            self.heights, self.errors = (
+                means - means[0],
+                np.append(0, np.hypot(noise[1:], noise[0])),
             )
-            self.heights, self.errors = bridged + change, np.hypot(error, doubts - doubt)
-            if logs.keys() >= set(self._quoted()) and self.precise():
+            nodes = {0, *self._quoted()}
+            if self.precise() and min(len(logs[node]) for node in nodes) >= _LEAST_REPEATS:
                 return True
         return False
 
     def curve(self, converged: bool) -> Curve:
         found = _curve(self._path.values, self.heights, self.errors)
-        problem = f"the Monte Carlo error of ln B is still {self.errors[self._quoted()].max():.2g}"
+        problem = f"the Monte Carlo error of ln B is still up to {self.errors.max():.2g}"
         note = Note(NOT_CONVERGED, "NOT CONVERGED", [problem], self.end())
         return found if converged else found._replace(warnings=(note,))
 
