@@ -9,6 +9,8 @@ import typer.main
 import heprefprior as hrp
 from heprefprior.cli import app
 from heprefprior.results import description
+from heprefprior.results.postfit import Alone, Estimate, FitChannel, Process
+from heprefprior.results.prediction import Moments, Prediction
 from heprefprior.results.robustness import Variant
 from heprefprior.results.sampling import Diagnostics, Draws, Pull
 from heprefprior.results.scan import Crossing, ScanPoint
@@ -17,7 +19,8 @@ SUMMARIES = ("Sample", "Axis", "Channel", "Nuisance", "Histogram", "Tree")
 # Users read these, but only the package makes them.
 MADE_FOR_USERS = (
     *(hrp.Model, hrp.Posterior, hrp.Prior, hrp.Description, hrp.samplers.Target),
-    *(hrp.Expected, hrp.Coverage, hrp.Scan, hrp.Robustness),
+    *(hrp.Expected, hrp.Coverage, hrp.Scan, hrp.Robustness, hrp.PostFit, hrp.Evidence),
+    *(Prediction, Moments, Estimate, FitChannel, Alone, Process),
     *(Diagnostics, Draws, Pull, ScanPoint, Crossing, Variant),
     *(getattr(description, f"{kind}Summary") for kind in SUMMARIES),
     description.Hypothesis,

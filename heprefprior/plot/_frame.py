@@ -274,7 +274,7 @@ def frame(
     owned = ax is None
     # The first figure starts the backend, which in a notebook changes the settings that make
     # figures show. That must happen outside the context, or they would be undone with the style.
-    paper = {key: settings.get(f"figure.{key}") for key in ("dpi", "facecolor")}
+    paper: dict[str, Any] = {key: settings.get(f"figure.{key}") for key in ("dpi", "facecolor")}
     figure: Any = plt.figure(layout="none", **paper) if ax is None else ax.figure
     try:
         with mpl.rc_context(settings):
