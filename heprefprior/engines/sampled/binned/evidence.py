@@ -68,7 +68,7 @@ class _Measurement:
 
     def _allowed(self) -> Array:
         significance = np.sqrt(np.maximum(2 * np.abs(self.heights), 1))
-        return _PER_PRECISION * self._options.precision * significance
+        return np.asarray(_PER_PRECISION * self._options.precision * significance)
 
     def precise(self, margin: float = 1.0) -> bool:
         return bool((margin * self.errors <= self._allowed())[self._quoted()].all())
