@@ -18,7 +18,7 @@ from heprefprior._notes import Note
 from heprefprior._types import Array, Mask, Method
 from heprefprior.engines.api import solve
 from heprefprior.engines.options import Options
-from heprefprior.errors import HepRefPriorError
+from heprefprior.errors import HepRefPriorError, InputError
 from heprefprior.model.binned import Model
 from heprefprior.model.channel import ROLES, BinPrior, Channel, Sample
 from heprefprior.model.compiled.coordinates import JointPrior
@@ -32,6 +32,8 @@ Prior: TypeAlias = Normal | PositivePrior
 # A gamma prior's shape less its auxiliary count. HistFactory and Combine add 1 to the count.
 _NAMED_OFFSET = 1.0
 _OFFSETS = {"mean": 0.0, "median": 1 / 3, "mode": 1.0, "count": 0.5, None: 0.5}
+_MOST_DRAWS_PER_TOY = 10
+_ROUNDING = 1e-9  # events
 
 
 class _Measurement(NamedTuple):
@@ -54,14 +56,14 @@ class _Measurement(NamedTuple):
         prior = self.prior
         if isinstance(prior, Gamma):
             rate = prior.rate.reshape(-1, 1)
-            return np.maximum(rng.poisson(rate * truth) + self.offset, MIN_SHAPE) / rate
+            return np.asarray(np.maximum(rng.poisson(rate * truth) + self.offset, MIN_SHAPE) / rate)
         noise = rng.standard_normal(truth.shape)
         if isinstance(prior, LogNormal):
             return truth * np.exp(prior.log_std.reshape(-1, 1) * noise)
         if isinstance(prior, Normal) and (below := prior.scale_below) is not None:
             above = rng.random(truth.shape) < prior.scale / (prior.scale + below)
-            return truth - np.abs(noise) * np.where(above, prior.scale, -below)
-        return truth - np.reshape(prior.scale, (-1, 1)) * noise
+            return np.asarray(truth - np.abs(noise) * np.where(above, prior.scale, -below))
+        return np.asarray(truth - np.reshape(prior.scale, (-1, 1)) * noise)
 
 
 def _moved(prior: PositivePrior, measured: Array) -> PositivePrior:
@@ -171,6 +173,26 @@ def _posterior_points(
     return points, warnings
 
 
+def _allowed_points(
+    model: Model, value: float, count: int, options: Options, rng: np.random.Generator
+) -> tuple[Array, Array, tuple[str, ...]]:
+    """`_posterior_points` and their mean counts, (bins, count), none of which is negative.
+
+    The model forbids a negative mean in any bin, but a fit to the control regions sees only theirs.
+    """
+    for draws in (count, 2 * count, _MOST_DRAWS_PER_TOY * count):
+        points, warnings = _posterior_points(model, value, draws, options, rng)
+        means = model._yields.rates(points).expected(value)
+        allowed = np.flatnonzero((means >= -_ROUNDING).all(axis=0))
+        if allowed.size >= count:
+            kept = rng.choice(allowed, count, replace=False)
+            return points[:, kept], np.maximum(means[:, kept], 0), warnings
+    raise InputError(
+        f"in {1 - allowed.size / draws:.0%} of the toys, the nuisance parameters that the control "
+        "regions allow make the mean of some bin negative. Merge bins, or name more control regions"
+    )
+
+
 def simulate_constrained(
     model: Model, value: float, toys: int, options: Options, rng: np.random.Generator
 ) -> tuple[Array, tuple[str, ...]]:
@@ -179,8 +201,8 @@ def simulate_constrained(
     `model` has the counts that constrain θ. A parameter without a prior has no measurement, and
     its mean stands in for one.
     """
-    points, warnings = _posterior_points(model, value, toys, options, rng)
-    counts = rng.poisson(np.maximum(model._yields.rates(points).expected(value), 0))
+    points, means, warnings = _allowed_points(model, value, toys, options, rng)
+    counts = rng.poisson(means)
     measured = np.repeat(points.mean(axis=1, keepdims=True), toys, axis=1)
     for one in _measurements(model):
         # Without signal the counts say nothing about its parameters, so their priors stay.

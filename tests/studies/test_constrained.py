@@ -119,6 +119,14 @@ def test_a_free_factor_outside_the_control_regions_stays_and_is_named(tmp_path):
     assert [warning.places for warning in warnings] == [("'other'",)]
 
 
+def test_toys_leave_out_what_makes_the_mean_of_a_blind_bin_negative(tmp_path):
+    path = card(tmp_path, more="k rateParam signal_region top 1\nk param 0.1 1 [-9,9]\n")
+    model = hrp.load(path, blind=True, control_regions="control")
+    toys, _ = simulate_constrained(model, 0.0, 1000, Options(), np.random.default_rng(0))
+    cut = stats.truncnorm(-0.1, np.inf, 0.1)
+    assert toys[:, 0].mean() / 1200 == pytest.approx(cut.mean(), abs=4 * cut.std() / 1000**0.5)
+
+
 @pytest.mark.parametrize("family", [hrp.Gamma, hrp.LogNormal, hrp.TruncatedNormal])
 def test_the_measurements_of_the_signal_are_repeated_only_if_there_is_signal(family):
     signal = family.from_estimate([2.0, 5.0], [0.2, 0.25])
