@@ -71,7 +71,7 @@ def smoothed(case, draws, rng, following=0):
 @pytest.mark.parametrize("case", CASES)
 def test_the_quantiles_are_right_within_their_errors(case, draws, following):
     rng, pulls = np.random.default_rng(0), []
-    for _ in range(5):
+    for _ in range(20):  # the quantiles of one histogram move together
         density, truth = smoothed(case, draws, rng, following)
         pulls.append((density.ppf(LEVELS) - truth) / density.ppf_error(LEVELS))
     assert np.abs(pulls).max() < 4

@@ -8,7 +8,7 @@ from heprefprior._moments import moments
 from heprefprior._types import Array
 from heprefprior.engines.options import Options
 from heprefprior.engines.sampled.chain.accumulation import Accumulator, deviations
-from heprefprior.engines.sampled.chain.mixing import LEAST_POPULATIONS, MAX_R_HAT
+from heprefprior.engines.sampled.chain.mixing import LEAST_POPULATIONS, most_r_hat
 from heprefprior.engines.sampled.chain.problem import Prescription, SimulatedPrior
 from heprefprior.engines.sampled.chain.smoothing import smooth_density
 from heprefprior.results.density import Density
@@ -121,10 +121,12 @@ class Estimate:
         """What shows that the chains have not covered the posterior."""
         r_hat, worst = self._sums.mixing.r_hat()
         problems = []
-        if not r_hat < (most := _TOY_R_HAT if options.one_of_many else MAX_R_HAT):
+        if not r_hat < (
+            most := _TOY_R_HAT if options.one_of_many else most_r_hat(options.precision)
+        ):
             problems.append(
                 f"the chains disagree (R-hat is {r_hat:.3g} for {worst!r}, "
-                f"and should be below {most})"
+                f"and should be below {most:g})"
             )
         if not (self._sums.restarts or self._sums.agrees_with_start()):
             problems.append("the chains miss a part of the posterior that the tempered start found")

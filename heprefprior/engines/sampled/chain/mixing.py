@@ -12,13 +12,17 @@ from heprefprior.engines.sampled.chain.tempering import Start
 
 TRACKED = 1000
 """R-hat, pulls and draws cover this many parameters at most. Systematics come first."""
-MAX_R_HAT = 1.05
 LEAST_POPULATIONS = 4
 
 _BULK = (0.01, 0.99)
 _SPANS, _LEAST_STEPS = 4, 4
 _DRIFT_WEIGHT = 2.0  # with which a drift of 0.23 standard deviations alone fails the test
 _MOVING = 0.02  # of a mode's variance, over which a chain must wander in every coordinate
+
+
+def most_r_hat(precision: float) -> float:
+    """What is left of the start must shrink with the error that is asked for."""
+    return 1 + float(np.clip(10 * precision, 0.01, 0.05))
 
 
 class _Sums(NamedTuple):

@@ -16,7 +16,7 @@ from heprefprior.engines.options import DEFAULT_PRECISION, Options
 from heprefprior.engines.sampled.chain.accumulation import MANY_CHAINS, Accumulator, deviations
 from heprefprior.engines.sampled.chain.batches import batches
 from heprefprior.engines.sampled.chain.estimate import LEVELS
-from heprefprior.engines.sampled.chain.mixing import MAX_R_HAT
+from heprefprior.engines.sampled.chain.mixing import most_r_hat
 from heprefprior.engines.sampled.chain.problem import (
     Clock,
     Joint,
@@ -120,7 +120,7 @@ class Run:
         self, start: Start, name: str, sampler: Sampler, sums: Accumulator
     ) -> Generator[tuple[LatestDraws, Array], None, None]:
         """Add the batches of one population after another to the sums, until the sampler ends."""
-        most, stall, length = self._options.max_draws, _Stall(start, sums), 0.0
+        most, stall, length = self._options.max_draws, _Stall(start, sums, self.precision), 0.0
         size = min(_BATCH_DRAWS, _BATCH_NUMBERS // len(start.joint.names), most)
         # A mode that is too small to get a chain matters less to a rougher result.
         chains = start.joint.chains * (DEFAULT_PRECISION / self.precision) ** 2
@@ -146,8 +146,9 @@ class Run:
 class _Stall:
     """Tells when longer chains no longer help. It does not depend on the methods asked for."""
 
-    def __init__(self, start: Start, sums: Accumulator) -> None:
+    def __init__(self, start: Start, sums: Accumulator, precision: float) -> None:
         self._sums, self._weighting = sums, start.joint.weighting
+        self._mixed = most_r_hat(precision) ** 2 - 1
         # A start that took many stages is costly to repeat, and its chains may just be slow.
         self._next = max(_FIRST_STALL, 2 * len(start.ladder))
         self._slow = _SLOW if start.particles.shape[1] >= _MANY_PARTICLES else np.inf
@@ -158,7 +159,7 @@ class _Stall:
         if sums.steps < self._next or sums.chains < MANY_CHAINS:
             return False
         masses, excess = sums.by_unit[self._weighting].copy(), sums.mixing.r_hat()[0] ** 2 - 1
-        stalled = excess > max(min(_STALLED * self._excess, self._slow), MAX_R_HAT**2 - 1)
+        stalled = excess > max(min(_STALLED * self._excess, self._slow), self._mixed)
         if self._masses.size:
             (cdf, first), (_, second) = deviations(self._masses), deviations(masses - self._masses)
             first, second = (parts[:, np.searchsorted(cdf, LEVELS)] for parts in (first, second))
