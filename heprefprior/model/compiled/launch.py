@@ -11,10 +11,11 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from queue import SimpleQueue
+from typing import Any, TypeAlias, TypeVar
 
 import numba
 import numpy as np
@@ -27,6 +28,7 @@ from heprefprior.model.compiled.lanes import WIDTH
 
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
+_Jobs: TypeAlias = "SimpleQueue[tuple[Future[None], Callable[[], None]]]"
 
 _sharing = threading.local()
 _CACHE_LINE = 8  # doubles
@@ -71,9 +73,27 @@ event.register("numba:compile", _Notice())
 
 
 @cache
-def _pool(process: int, size: int) -> ThreadPoolExecutor:
-    """A forked process has none of its parent's threads, so it gets a pool of its own."""
-    return ThreadPoolExecutor(size, thread_name_prefix="heprefprior")
+def _jobs(process: int, size: int) -> _Jobs:
+    """The queue of `size` threads. A forked process has none of its parent's, and gets its own.
+
+    They are daemons, unlike a `ThreadPoolExecutor`'s. If an interrupt comes while that starts a
+    thread, the thread is never told to end, and the process hangs at exit.
+    """
+    jobs: _Jobs = SimpleQueue()
+
+    def take() -> None:
+        while True:
+            outcome, job = jobs.get()
+            if outcome.set_running_or_notify_cancel():
+                try:
+                    outcome.set_result(job())
+                except BaseException as error:
+                    outcome.set_exception(error)
+            del outcome, job  # which hold on to arrays
+
+    for _ in range(size):
+        threading.Thread(target=take, name="heprefprior", daemon=True).start()
+    return jobs
 
 
 def in_parallel(work: Callable[[_Task], _Result], tasks: Sequence[_Task]) -> list[_Result]:
@@ -92,11 +112,15 @@ def in_parallel(work: Callable[[_Task], _Result], tasks: Sequence[_Task]) -> lis
             _sharing.busy = False
             deque(waiting, maxlen=0)  # after an error or an interrupt, no task begins
 
-    helpers = [_pool(os.getpid(), count - 1).submit(serve) for _ in tasks[1:count]]
-    serve()
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
+    helpers: list[Future[None]] = [Future() for _ in tasks[1:count]]
+    try:
+        for helper in helpers:
+            _jobs(os.getpid(), count - 1).put((helper, serve))
+        serve()
+    finally:
+        errors = [helper.exception() for helper in helpers if not helper.cancel()]
+    for error in filter(None, errors):
+        raise error
     return [results[index] for index in range(len(tasks))]
 
 
