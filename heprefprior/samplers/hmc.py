@@ -22,7 +22,7 @@ _MAX_STEPS = 256
 _GOLDEN = 0.618034  # its multiples fill the range from 0 to 1 evenly
 _DIVERGENCE = 1000.0
 _DIVERGENT_SHARE, _REDUCTION, _MAX_REDUCTIONS = 0.005, 0.7, 6
-_LEAST_ALLOWED = 0.2
+_LEAST_ALLOWED, _WALLED_STEPS = 0.2, 6
 _TUNING_DRAWS = 256  # which measure an acceptance rate or a correlation to some 5%
 _FORGOTTEN = 0.55  # 1 − the correlation of successive draws, with which no longer path is tried
 _LONGER = (1.6, 3.0)
@@ -68,13 +68,14 @@ class Chains:
     ) -> None:
         self._target, self._rng, self.step = target, rng, target.step_size
         self.points, self.log_density, self._gradient = points, log_density, gradient
+        self._most_steps = _MAX_STEPS
         self.allowed = 1.0
         """The share of the latest trajectories that ended where the density is not zero."""
 
     def advance(self, path: float, *, tune: bool = False, most_steps: int = _MAX_STEPS) -> int:
         """Move every chain once. Returns the number of trajectories that diverged."""
         rng, count = self._rng, len(self.points)
-        steps = min(math.ceil(path / self.step), most_steps)
+        steps = min(math.ceil(path / self.step), most_steps, self._most_steps)
         # Varied steps avoid resonances, and the few small ones free chains from stiff corners.
         sizes = min(self.step, path / steps) * rng.uniform(0.7, 1.3, count)
         sizes[rng.random(count) < 0.08] *= 0.25
@@ -93,6 +94,8 @@ class Chains:
         # Ending where the density is zero is no fault of the integrator, unless nearly all do.
         counted = error[np.isfinite(heights) | (self.allowed < _LEAST_ALLOWED)]
         if tune:
+            if self.allowed < _LEAST_ALLOWED:  # a smaller step helps only if it shortens the path
+                self._most_steps = _WALLED_STEPS
             acceptance = np.exp(-np.maximum(counted, 0)).mean()
             self.step = min(
                 self.step * math.exp(1.5 * (acceptance - _ACCEPTANCE)), _QUARTER_TURN / 2
