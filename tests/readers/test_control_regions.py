@@ -28,6 +28,8 @@ def counts(model):
     ],
 )
 def test_each_format_gives_the_counts_of_the_named_channel_alone(project, path):
+    if Path(path).suffix == ".root":
+        pytest.importorskip("ROOT")
     patched = "workspace" in Path(path).name
     options = {"poi": "mu_ttbar"} if patched else {}
     with warnings.catch_warnings(action="ignore", category=hrp.HepRefPriorWarning):
