@@ -22,6 +22,8 @@ from heprefprior.results.tables import percent, with_error
 _DARK, _LIGHT, _RED = "#5790fc", "#c3d7fe", "#bd1f01"
 _MOST_NUMBERS = 16
 """A larger matrix has no room for numbers in its cells."""
+_RESOLVED = 4.5
+"""In Monte Carlo errors. Noise seldom gets this far, even among thousands of numbers."""
 _WIDEST_CHANNEL = 6
 """Intervals are cut at this many widths of the combined one above it, unless a median is near."""
 
@@ -30,6 +32,11 @@ def _checked(fit: object) -> PostFit:
     if not isinstance(fit, PostFit):
         raise InputError(f"this plot takes a PostFit; got {type(fit).__name__}")
     return fit
+
+
+def _per_bin(fit: PostFit) -> set[str]:
+    """The Monte Carlo statistics terms, which are so many that some look large by chance."""
+    return set(fit.impacts) - {pull.name for pull in fit.posterior.pulls if not pull.per_bin}
 
 
 def _title(fit: PostFit, shown: int = 0, known: int = 0, what: str = "parameters") -> str:
@@ -77,9 +84,13 @@ def impacts(
         >>> len(hrp.plot.impacts(fit, most=2).get_yticks())
         2
     """
-    names = list(_checked(fit).impacts)[: whole(most, "most", least=1, most=MAX_ROWS)]
-    if not names:
+    if not _checked(fit).impacts:
         raise InputError("this fit has no nuisance parameters to rank")
+    chance = _per_bin(fit) - {
+        n for n, i in fit.impacts.items() if abs(i.value) > _RESOLVED * i.error
+    }
+    names = [name for name in fit.impacts if name not in chance] or list(fit.impacts)
+    names = names[: whole(most, "most", least=1, most=MAX_ROWS)]
     values, errors = np.array([(fit.impacts[n].value, fit.impacts[n].error) for n in names]).T
     rows, pulls = -np.arange(len(names)), {pull.name: pull for pull in fit.posterior.pulls}
 
@@ -198,10 +209,12 @@ def correlation(
     """
     known = _checked(fit).names
     if names is None:
-        largest = np.abs(np.nan_to_num(fit.correlation) - np.eye(len(known))).max(axis=1)
-        largest[0] = np.inf
-        count = whole(most, "most", least=1, most=MAX_ROWS)
-        kept = sorted(np.argsort(-largest, kind="stable")[:count].tolist())
+        sizes = np.abs(np.nan_to_num(fit.correlation) - np.eye(len(known)))
+        largest, per_bin = sizes.max(axis=1), _per_bin(fit)
+        resolved = (sizes > _RESOLVED * fit.correlation_error).any(axis=1)
+        ranked = [k for k in np.argsort(-largest, kind="stable").tolist() if k]
+        ranked = [k for k in ranked if resolved[k] or known[k] not in per_bin] or ranked
+        kept = sorted([0, *ranked][: whole(most, "most", least=1, most=MAX_ROWS)])
     else:
         if isinstance(names, str) or not len(names):
             raise InputError(f"names must be a list of parameter names; got {names!r}")

@@ -43,6 +43,14 @@ def test_the_ranking_has_signed_impacts_their_errors_and_pulls_on_their_own_scal
     assert read == pytest.approx(np.array(ends))
 
 
+def test_terms_of_single_bins_that_are_large_only_by_chance_are_left_out(project):
+    fit = hrp.postfit(hrp.load(project / "examples" / "single_top_systematics.yaml"))
+    systematics = sum(not pull.per_bin for pull in fit.posterior.pulls)
+    assert len(fit.impacts) == systematics + 100
+    assert len(rows(drawn(plot.impacts, fit))) == systematics
+    assert len(rows(drawn(plot.correlation, fit))) < 15
+
+
 def test_the_breakdown_gives_shares_and_the_uncertainties_that_they_stand_for():
     ax = drawn(plot.breakdown)
     assert rows(ax) == ["data statistics", "t#bar{t}", "MC statistics"]
@@ -55,7 +63,7 @@ def test_the_matrix_keeps_the_parameter_of_interest_and_the_largest_correlations
     matrix = np.eye(4)
     matrix[1, 3] = matrix[3, 1] = -0.8
     matrix[0, 2] = matrix[2, 0] = 0.1
-    fit = replace(FIT, names=("σ", "a", "b", "c"), correlation=matrix)
+    fit = replace(FIT, names=("σ", "a", "b", "c"), correlation=matrix, correlation_error=0 * matrix)
     ax = drawn(plot.correlation, fit, most=3)
     assert rows(ax)[1:] == ["a", "c"]
     assert ax.collections[0].get_array().tolist() == [[100, 0, 0], [0, 100, -80], [0, -80, 100]]
