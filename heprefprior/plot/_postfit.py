@@ -211,7 +211,7 @@ def correlation(
     if names is None:
         sizes = np.abs(np.nan_to_num(fit.correlation) - np.eye(len(known)))
         largest, per_bin = sizes.max(axis=1), _per_bin(fit)
-        resolved = (sizes > _RESOLVED * fit.correlation_error).any(axis=1)
+        resolved = np.asarray((sizes > _RESOLVED * fit.correlation_error).any(axis=1))
         ranked = [k for k in np.argsort(-largest, kind="stable").tolist() if k]
         ranked = [k for k in ranked if resolved[k] or known[k] not in per_bin] or ranked
         kept = sorted([0, *ranked][: whole(most, "most", least=1, most=MAX_ROWS)])
