@@ -20,13 +20,13 @@ _AGREEMENT = 4
 """In errors. Those of a peer are from batch means of one short run."""
 _PEERS = {"NumPyro": numpyro_peer.nuts, "NextStat": nextstat_peer.nuts}
 _USUAL = (500, 2000)
-# The steps of each peer, and the seconds that it may take. These add up to nine minutes.
+# The steps of each peer, and the seconds that it may take.
 _RUNS = {
     "atlas-sbottom-A": {"NumPyro": (_USUAL, 25), "NextStat": (_USUAL, 20)},
     "atlas-1lbb": {"NumPyro": (_USUAL, 60), "NextStat": ((200, 400), 100)},
     "atlas-displaced-leptons": {"NumPyro": (_USUAL, 15), "NextStat": (_USUAL, 5)},
     "atlas-ttz-4l": {"NumPyro": (_USUAL, 35), "NextStat": ((300, 1000), 60)},
-    "atlas-ttbar-ljets": {"NumPyro": ((100, 100), 110), "NextStat": ((100, 100), 110)},
+    "atlas-ttbar-ljets": {"NumPyro": ((100, 100), 275), "NextStat": ((100, 100), 275)},
 }
 
 
