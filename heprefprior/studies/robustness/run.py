@@ -8,7 +8,7 @@ from heprefprior._checks import choice, probability
 from heprefprior._notes import report
 from heprefprior._parallel import Runner
 from heprefprior._types import METHODS, Method
-from heprefprior.engines.api import solve
+from heprefprior.engines.api import observed_model, solve
 from heprefprior.engines.options import (
     DEFAULT_MAX_DRAWS,
     DEFAULT_MAX_SECONDS,
@@ -16,7 +16,7 @@ from heprefprior.engines.options import (
     DEFAULT_SEED,
     Options,
 )
-from heprefprior.errors import HepRefPriorError, InputError
+from heprefprior.errors import HepRefPriorError
 from heprefprior.model.binned import Model
 from heprefprior.results.reports import variant_name
 from heprefprior.results.robustness import Robustness, Variant
@@ -56,13 +56,7 @@ def robustness(
     Raises:
         ImproperPosteriorError: if the nominal posterior does not exist.
     """
-    if not isinstance(model, Model):
-        raise InputError(
-            f"robustness takes a Model, not a {type(model).__name__}; a reader such as "
-            "heprefprior.load makes one"
-        )
-    if model.blind:
-        raise InputError("the model is blind, and a robustness study needs the observed data")
+    model = observed_model(model, "robustness")
     method, cl = choice(method, METHODS, "method"), probability(cl, "cl")
     options = Options(sampler, precision, seed, max_draws, max_seconds, progress=False)
     tasks = [_Task(Change("nominal", method, model), method, cl, options)]
