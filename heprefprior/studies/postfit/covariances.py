@@ -5,6 +5,7 @@ The errors are the jackknife's: each result is worked out again with one part of
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse
@@ -99,6 +100,7 @@ class Covariances:
         order = np.argsort(-np.abs(found[0]), kind="stable")
         return {self._yields.names[k]: Estimate(values[k], errors[k]) for k in order}
 
+    @cached_property
     def _correlations(self) -> Array:
         """Of σ and the regressors: from all the draws, and then with each part left out."""
         found = _leaving_out(self._products)
@@ -114,7 +116,7 @@ class Covariances:
         rows = {name: 1 + k for k, name in enumerate(self._yields.names[: self._own])}
         names = sorted([n for n in ranked if n in rows][:MOST_CORRELATED], key=rows.__getitem__)
         chosen = np.array([0, *map(rows.__getitem__, names)])
-        found = self._correlations()[:, chosen[:, None], chosen]
+        found = self._correlations[:, chosen[:, None], chosen]
         found[:, np.arange(chosen.size), np.arange(chosen.size)] = 1
         return names, np.clip(found[0], -1, 1), _error(found)
 
@@ -123,14 +125,13 @@ class Covariances:
 
         They are NaN if there are too few draws for a regression on so many parameters.
         """
-        correlations = self._correlations()
 
         def unexplained(rows: list[int]) -> Estimate:
             if not rows or _DRAWS_PER_REGRESSOR * len(rows) > self._draws:
                 return Estimate(np.nan, np.nan) if rows else Estimate(1.0, 0.0)
             # With σ last, the last entry of the Cholesky factor is the residuals' spread.
             chosen, ridge = np.array([*rows, 0]), 1e-9 * np.eye(len(rows) + 1)
-            matrices = (c[chosen[:, None], chosen] + ridge for c in correlations)
+            matrices = (c[chosen[:, None], chosen] + ridge for c in self._correlations)
             found = np.array([linalg.cholesky(matrix)[-1, -1] ** 2 for matrix in matrices])
             # Each regressor explains some noise. The jackknife measures that, and takes it out.
             value = found[0] + (found.size - 2) * (found[0] - found[1:].mean())

@@ -138,7 +138,7 @@ class _Measurement:
 
 def _curve(values: Array, heights: Array, errors: Array) -> Curve:
     """Splines fill in between the values of the path. They are in the logarithm of σ plus the
-    first step, in which a Poisson likelihood over a small background is smooth too."""
+    first few steps, in which a Poisson likelihood over a small background is smooth too."""
     fine = np.interp(
         np.arange(_BETWEEN * (values.size - 1) + 1) / _BETWEEN, np.arange(values.size), values
     )
