@@ -31,6 +31,7 @@ from .results.coverage import Coverage as Coverage
 from .results.description import Description as Description
 from .results.evidence import Evidence as Evidence
 from .results.expected import Expected as Expected
+from .results.joint import JointPosterior as JointPosterior
 from .results.posterior import Posterior as Posterior
 from .results.postfit import PostFit as PostFit
 from .results.prior import Prior as Prior

@@ -1,23 +1,25 @@
 """The binned model that every reader returns and every engine takes."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from heprefprior._checks import closest
+from heprefprior._checks import closest, floats, listed
 from heprefprior._files import InputFile
 from heprefprior._types import Array, EmptyBins, Family, Match
 from heprefprior.errors import InputError
-from heprefprior.model.channel import Channel
+from heprefprior.model.channel import Channel, Sample
 from heprefprior.model.compiled.yields import Yields
 from heprefprior.model.modifiers import Nuisance
 
 
 @dataclass(frozen=True, init=False)
 class Parameter:
-    """The parameter of interest."""
+    """A parameter of interest."""
 
     name: str = "μ"
     unit: str = ""
@@ -25,6 +27,8 @@ class Parameter:
     """The value that the signal templates were scaled to. Plots draw the signal at it."""
     label: str | None = None
     """What plots typeset in place of the name."""
+    signed: bool = False
+    """Whether it runs over the whole line, as a coupling does, and not from zero upward."""
 
     def __init__(
         self,
@@ -32,6 +36,7 @@ class Parameter:
         unit: str = "",
         reference: float | None = None,
         label: str | None = None,
+        signed: bool = False,
     ) -> None:
         if unit and reference is None:
             raise InputError(
@@ -39,7 +44,7 @@ class Parameter:
                 "that the signal is scaled to; without one, the result is a signal strength"
             )
         reference = 1.0 if reference is None else reference
-        vars(self).update(name=name, unit=unit, reference=reference, label=label)
+        vars(self).update(name=name, unit=unit, reference=reference, label=label, signed=signed)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,6 +58,7 @@ class Model:
     channels: tuple[Channel, ...]
     nuisances: tuple[Nuisance, ...] = ()
     parameter: Parameter = Parameter()
+    """The parameter of interest, or the first of several."""
     match: Match | None = None
     """How Monte Carlo sums became priors; None if they were given directly or imported."""
     family: Family | None = None
@@ -60,6 +66,30 @@ class Model:
     inputs: tuple[InputFile, ...] = ()
     empty_bins: EmptyBins | None = None
     """What background bins without a Monte Carlo event got; None where `match` is."""
+    _other_parameters: tuple[Parameter, ...] = ()
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """All the parameters of interest."""
+        return (self.parameter, *self._other_parameters)
+
+    @cached_property
+    def _linear(self) -> bool:
+        """Whether all signal is in proportion to one parameter that is not signed."""
+        return not any(sample.scaling for channel in self.channels for sample in channel.samples)
+
+    @property
+    def _reference(self) -> float | Array:
+        """The parameters' reference values, as `Rates.expected` takes them."""
+        values = [parameter.reference for parameter in self.parameters]
+        return np.array(values, np.float64) if self._other_parameters else values[0]
+
+    def _coefficient(self, sample: Sample, value: float | Array) -> Any:
+        """What multiplies a sample at a value, or at values of shape (parameters, ...)."""
+        if not sample.scaling or not self._other_parameters:
+            return value ** (len(sample.scaling) or 1) if sample.role == "signal" else 1.0
+        by_name = dict(zip((p.name for p in self.parameters), np.asarray(value), strict=True))
+        return math.prod(by_name[name] for name in sample.scaling)
 
     @property
     def size(self) -> int:
@@ -78,25 +108,34 @@ class Model:
             raise InputError("the model is blind: it has no observed data")
         return np.concatenate(counts)
 
-    def expected(self, value: float, nuisances: Mapping[str, float] | None = None) -> Array:
-        """The mean counts, (bins,), at one value of the parameter of interest.
+    def expected(
+        self,
+        value: float | Sequence[float] | Mapping[str, float],
+        nuisances: Mapping[str, float] | None = None,
+    ) -> Array:
+        """The mean counts, (bins,), at one value of each parameter of interest.
 
-        Nuisance parameters that are not named stay at their centres, and per-bin priors at their
-        means.
+        Several values are given by name, or in the order of `parameters`. Nuisance parameters
+        that are not named stay at their centres, and per-bin priors at their means.
         """
-        yields = Yields(self.channels, self.nuisances, prune=False)
+        names = [parameter.name for parameter in self.parameters]
+        if isinstance(value, Mapping) and set(value) == set(names):
+            value = [value[name] for name in names] if names[1:] else value[names[0]]
+        if isinstance(value, Mapping) or (names[1:] and np.shape(value) != (len(names),)):
+            raise InputError(f"expected takes one value for each of {listed(names)}; got {value!r}")
+        yields = Yields(self.channels, self.nuisances, names, prune=False)
         point = yields.centre.copy()
         rows = {name: row for row, name in enumerate(yields.names)}
         for name, setting in (nuisances or {}).items():
             if name not in rows:
                 raise InputError(f"no nuisance parameter {name!r}. {closest(name, rows)}")
             point[rows[name]] = setting
-        return yields.rates(point[:, None]).expected(value)[:, 0]
+        return yields.rates(point[:, None]).expected(floats(value, "value"))[:, 0]
 
     @cached_property
     def _yields(self) -> Yields:
         """The evaluator for the parameters that vary. It takes a while to make."""
-        return Yields(self.channels, self.nuisances)
+        return Yields(self.channels, self.nuisances, [p.name for p in self.parameters])
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_yields"}
@@ -107,7 +146,8 @@ class Model:
         return heprefprior.inspect(self)._brief().html()
 
     def __repr__(self) -> str:
+        names = ", ".join(parameter.name for parameter in self.parameters)
         return (
-            f"<Model of {self.parameter.name}: {len(self.channels)} channels, {self.size} bins, "
+            f"<Model of {names}: {len(self.channels)} channels, {self.size} bins, "
             f"{sum(not nuisance.fixed for nuisance in self.nuisances)} nuisance parameters>"
         )

@@ -15,6 +15,7 @@ from heprefprior.model.binned import Model, Parameter
 from heprefprior.model.channel import Channel, Role, Sample
 from heprefprior.model.edits import with_bin_priors
 from heprefprior.model.modifiers import Morph, Nuisance, nuisances_of
+from heprefprior.model.scaling import with_components
 
 MAX_BINS = 100_000
 MAX_COUNT = 1e9
@@ -32,6 +33,7 @@ def build_model(
     *,
     notes: Notes,
     parameter: Parameter | None = None,
+    other_parameters: Sequence[Parameter] = (),
     match: Match | None = None,
     family: Family = "gamma",
     empty_bins: EmptyBins = "capped",
@@ -40,16 +42,17 @@ def build_model(
 ) -> Model:
     """Check the channels and make the model, with all of `notes` as its warnings.
 
-    Signal yields come in scaled to `parameter.reference`. With `match`, per-bin priors are made
-    from the samples' sums. The caller issues the warnings, with `report(model.warnings)`.
+    Signal yields come in scaled to the parameters' `reference`. With `match`, per-bin priors are
+    made from the samples' sums. The caller issues the warnings, with `report(model.warnings)`.
     """
     parameter = parameter or Parameter()
-    reference = number(parameter.reference, "the parameter's reference value", above=0)
-    nuisances = tuple(nuisances)
-    _check_structure(channels, nuisances)
-    built = [_checked(channel, reference, notes) for channel in channels]
+    model = Model((), tuple(nuisances), parameter, _other_parameters=tuple(other_parameters))
+    for own in model.parameters:
+        number(own.reference, "the parameter's reference value", above=0)
+    _check_structure(channels, model.nuisances)
+    built = tuple(_checked(c, model, notes) for c in with_components(channels, model.parameters))
     inputs = tuple(dict.fromkeys(inputs))
-    model = Model(tuple(built), nuisances, parameter, warnings=notes.messages(), inputs=inputs)
+    model = replace(model, channels=built, warnings=notes.messages(), inputs=inputs)
     if match is not None:
         model = with_bin_priors(model, match=match, family=family, empty_bins=empty_bins)
     if need_signal:
@@ -63,7 +66,7 @@ def check_expectations(model: Model) -> None:
 
     def possible(channel: Channel, role: Role) -> Array:
         prior = channel.bin_prior(role)
-        if prior is not None:
+        if prior is not None and (model._linear or role == "background"):
             return prior.mean
         largest = np.zeros(channel.size)
         for sample in channel.with_role(role):
@@ -71,7 +74,8 @@ def check_expectations(model: Model) -> None:
             variations = [
                 v for m in morphs if not by_name[m.nuisance].fixed for v in (m.down, m.up)
             ]
-            largest = np.max([largest, sample.yields, *variations], axis=0)
+            sizes = np.abs(sample.yields) if sample.interference else sample.yields
+            largest = np.max([largest, sizes, *variations], axis=0)
         return largest
 
     signals = [possible(channel, "signal") for channel in model.channels]
@@ -114,7 +118,7 @@ def _check_structure(channels: Sequence[Channel], nuisances: Sequence[Nuisance])
         raise InputError(f"the model has {size:,} bins; the limit is {MAX_BINS:,}. Rebin it")
 
 
-def _checked(channel: Channel, reference: float, notes: Notes) -> Channel:
+def _checked(channel: Channel, model: Model, notes: Notes) -> Channel:
     def check(values: Array, sample: str, what: str, *, signed: bool) -> None:
         if values.shape != (channel.size,):
             raise InputError(
@@ -149,7 +153,7 @@ def _checked(channel: Channel, reference: float, notes: Notes) -> Channel:
                 place(channel.name, bins=counts % 1 != 0),
                 "They are used as they are, through the gamma function",
             )
-    samples = tuple(_per_unit(sample, reference) for sample in channel.samples)
+    samples = tuple(_per_unit(s, model._coefficient(s, model._reference)) for s in channel.samples)
     return replace(channel, observed=counts, samples=samples)
 
 
@@ -160,7 +164,7 @@ def _rounded(counts: Array) -> Array:
 
 
 def _per_unit(sample: Sample, reference: float) -> Sample:
-    if sample.role != "signal" or reference == 1:
+    if reference == 1:
         return sample
     modifiers = tuple(
         replace(m, down=m.down / reference, up=m.up / reference) if isinstance(m, Morph) else m

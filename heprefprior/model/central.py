@@ -13,9 +13,8 @@ def central_yields(model: Model) -> list[Array]:
     with np.errstate(all="ignore"):  # a model that is refused for its overflows is still described
         yields = model._yields
         found = yields.by_sample(yields.centre[:, None])[0]
-        scales = {"signal": model.parameter.reference, "background": 1.0}
         return [
-            values[:, :, 0] * [[scales[sample.role]] for sample in channel.samples]
+            values[:, :, 0] * [[model._coefficient(s, model._reference)] for s in channel.samples]
             for channel, values in zip(model.channels, found, strict=True)
         ]
 
@@ -25,9 +24,9 @@ def negative_bin_warnings(model: Model) -> tuple[Note, ...]:
     notes = Notes()
     for channel, yields in zip(model.channels, central_yields(model), strict=True):
         for role in ROLES:
-            total = yields[[sample.role == role for sample in channel.samples]].sum(axis=0)
+            total = yields[[s.role == role and not s.interference for s in channel.samples]].sum(0)
             negative = total < 0
-            if channel.bin_prior(role) is None and negative.any():
+            if not channel.bin_priors() and negative.any():
                 notes.add(
                     "negative-bin",
                     f"Bins whose nominal {role} is negative",

@@ -1,7 +1,7 @@
 """Channels and their samples."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -13,6 +13,9 @@ from heprefprior.model.priors import PositivePrior
 Role: TypeAlias = Literal["signal", "background"]
 ROLES: tuple[Role, ...] = ("signal", "background")
 
+Scaling: TypeAlias = tuple[str, ...]
+"""The one or two parameters of interest whose product multiplies a signal."""
+
 Morphing: TypeAlias = Literal["additive", "clipped", "normalised", "logarithmic"]
 
 MORPHING_FLOOR = 1e-9
@@ -23,12 +26,12 @@ class _ReadOnlyArrays:
     """Gives a frozen dataclass its own read-only copies of its arrays, also when unpickled."""
 
     def __post_init__(self: Any) -> None:
-        for field in fields(self):
-            value = getattr(self, field.name)
+        for own in fields(self):
+            value = getattr(self, own.name)
             if isinstance(value, np.ndarray):
                 value = value.astype(np.bool_ if value.dtype == np.bool_ else np.float64)
                 value.flags.writeable = False
-                object.__setattr__(self, field.name, value)
+                object.__setattr__(self, own.name, value)
 
     def __setstate__(self, state: dict[str, object]) -> None:
         self.__dict__.update(state)
@@ -56,11 +59,12 @@ class Sample(_ReadOnlyArrays):
     """
     label: str | None = None
     """What plots typeset in place of the name."""
-    scaling: tuple[str, ...] = ()
-    """The one or two parameters of interest whose product multiplies this signal. Empty stands
-    for the model's only one."""
+    scaling: Scaling = ()
+    """Empty for a background, and for a signal that is linear in the only parameter of interest."""
     morphing_floor: float = MORPHING_FLOOR
     """As a fraction of the nominal integral. ROOT's is 0, and holds even if no `Morph` is left."""
+    interference: bool = False
+    """Whether its negative bins are meant."""
 
     def nominal_factor(self, nuisances: Mapping[str, Nuisance]) -> float:
         """The product of the sample's free factors and formulas at their nominal values."""
@@ -128,22 +132,43 @@ class Channel(_ReadOnlyArrays):
     bin_labels: tuple[str, ...] | None = None
     axes: tuple[Axis, ...] = ()
     """If the bins are a whole grid of two or more axes: those axes, with the last the fastest."""
+    component_priors: Mapping[Scaling, BinPrior] = field(default_factory=dict)
+    """What stands for `signal_prior` where signals have a `scaling`. Interference has none."""
 
     @property
     def size(self) -> int:
         """The number of bins."""
         return int(self.samples[0].yields.size)
 
-    def with_role(self, role: Role) -> tuple[Sample, ...]:
-        return tuple(sample for sample in self.samples if sample.role == role)
+    def with_role(self, role: Role, scaling: Scaling | None = None) -> tuple[Sample, ...]:
+        return tuple(s for s in self.samples if s.role == role and scaling in (None, s.scaling))
 
     def bin_prior(self, role: Role) -> BinPrior | None:
         return self.signal_prior if role == "signal" else self.background_prior
 
-    def sums(self, role: Role, nuisances: Mapping[str, Nuisance]) -> tuple[Array, Array]:
-        """Σ weights and Σ weights² of one role at nominal factors, (bins,) each."""
+    def bin_priors(self) -> dict[tuple[Role, Scaling], BinPrior]:
+        """All that it has, in the order of the tables: the signals' and then the background's."""
+        signals = {(): self.signal_prior, **self.component_priors}
+        priors: dict[tuple[Role, Scaling], BinPrior | None]
+        priors = {("signal", scaling): prior for scaling, prior in signals.items()}
+        priors["background", ()] = self.background_prior
+        return {key: prior for key, prior in priors.items() if prior is not None}
+
+    def with_bin_priors(self, change: Callable[[BinPrior], BinPrior]) -> "Channel":
+        """The channel with each of its per-bin priors changed."""
+        return replace(
+            self,
+            signal_prior=self.signal_prior and change(self.signal_prior),
+            component_priors={key: change(old) for key, old in self.component_priors.items()},
+            background_prior=self.background_prior and change(self.background_prior),
+        )
+
+    def sums(
+        self, role: Role, nuisances: Mapping[str, Nuisance], scaling: Scaling = ()
+    ) -> tuple[Array, Array]:
+        """Σ weights and Σ weights² of one role and scaling at nominal factors, (bins,) each."""
         yields, variances = np.zeros(self.size), np.zeros(self.size)
-        for sample in self.with_role(role):
+        for sample in self.with_role(role, scaling):
             factor = sample.nominal_factor(nuisances)
             yields += factor * sample.yields
             variances += factor**2 * sample.variances

@@ -4,6 +4,7 @@ import fnmatch
 import math
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from heprefprior._types import EMPTY_BINS, FAMILIES, MATCHES, Array, EmptyBins, 
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
 from heprefprior.model.channel import Channel
-from heprefprior.model.mc_statistics import PROBLEMS, attach_bin_priors
+from heprefprior.model.mc_statistics import PROBLEMS, attach_bin_priors, with_interference_errors
 from heprefprior.model.modifiers import Factor, Modifier, Morph, Norm, Nuisance, nuisances_of
 from heprefprior.model.priors import PositivePrior
 
@@ -137,7 +138,10 @@ def with_bin_priors(
     if empty_bins is not None:
         rule = choice(empty_bins, EMPTY_BINS, "empty_bins")
     match, family = choice(match, MATCHES, "match"), choice(family, FAMILIES, "family")
-    model = with_fixed(model, {n.name for n in model.nuisances if n.mc_stat})
+    if model.match is None:
+        model = with_fixed(model, {n.name for n in model.nuisances if n.mc_stat})
+        shifted, added = zip(*map(with_interference_errors, model.channels), strict=True)
+        model = replace(model, channels=shifted, nuisances=(*model.nuisances, *chain(*added)))
     by_name = {nuisance.name: nuisance for nuisance in model.nuisances}
     notes = Notes()
     channels = tuple(
@@ -148,7 +152,7 @@ def with_bin_priors(
             match=match,
             family=family,
             empty_bins=rule,
-            reference=model.parameter.reference,
+            reference=lambda sample: model._coefficient(sample, model._reference),
         )
         for channel in model.channels
     )

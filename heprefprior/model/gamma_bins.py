@@ -28,7 +28,7 @@ def gamma_bins(model: Model) -> GammaBins | None:
     """The model as independent gamma priors per bin, or None if it is more than that."""
     priors = [channel.bin_prior(role) for role in ROLES for channel in model.channels]
     given = [prior for prior in priors if prior is not None]
-    if not all(isinstance(prior.prior, Gamma | None) for prior in given):
+    if not model._linear or not all(isinstance(prior.prior, Gamma | None) for prior in given):
         return None
     if len(given) == len(priors) and not model.nuisances:  # the usual case needs no compiling
         efficiency, background = np.concatenate([prior.mean for prior in given]).reshape(2, -1)

@@ -1,6 +1,6 @@
 """From Monte Carlo sums, w = Σ weights and v = Σ weights², to a prior per bin."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +8,8 @@ import numpy as np
 from heprefprior._notes import Notes, place
 from heprefprior._types import Array, EmptyBins, Family, Mask, Match
 from heprefprior.errors import InputError
-from heprefprior.model.channel import BinPrior, Channel, Role
-from heprefprior.model.modifiers import Nuisance
+from heprefprior.model.channel import BinPrior, Channel, Role, Sample, Scaling
+from heprefprior.model.modifiers import BinShift, Nuisance
 from heprefprior.model.priors import FAMILY_CLASSES, MIN_SHAPE
 
 _SUMS = "where w = Σ weights and v = Σ weights²"
@@ -46,11 +46,11 @@ def attach_bin_priors(
     match: Match,
     family: Family,
     empty_bins: EmptyBins,
-    reference: float,
+    reference: Callable[[Sample], float],
 ) -> Channel:
-    """The channel with priors for its summed signal and its summed background.
+    """The channel with priors for the sum of each signal component and of its background.
 
-    The size of a repair of the signal is given at the parameter's `reference` value.
+    The size of a repair of a signal is given at the `reference` value of what multiplies it.
     """
     if match == "count" and family != "gamma":
         raise InputError(f"match 'count' is defined for the gamma family only, not for {family}")
@@ -58,12 +58,12 @@ def attach_bin_priors(
     def note(kind: str, role: Role, bins: Mask, treatment: str, added: Array | None = None) -> None:
         if bins.any():
             size = {} if added is None else {"events": float(added[bins].sum())}
-            where = _place(channel, role, bins)
+            where = _place(channel, role, scaling, bins)
             notes.add(kind, PROBLEMS[kind], where, treatment, bins=int(bins.sum()), **size)
 
     def note_total(role: Role, before: float, after: float, remedy: str) -> None:
         if abs(after - before) > max(_NOTICEABLE_FRACTION * abs(before), _NOTICEABLE_EVENTS):
-            where = f"{_place(channel, role)} ({before:.4g} events become {after:.4g})"
+            where = f"{_place(channel, role, scaling)} ({before:.4g} events become {after:.4g})"
             kind = "repaired-total"
             notes.add(kind, PROBLEMS[kind], where, remedy, before=before, after=after)
 
@@ -75,15 +75,20 @@ def attach_bin_priors(
 
     adds = ", which adds {events:.3g} events"
     remedy = "Merge bins with `rebin`, or simulate more events"
-    w, v = channel.sums("signal", nuisances)
-    poor = (w > 0) & (w < np.sqrt(MIN_SHAPE * v))
-    value = np.maximum(w, 0)
-    treatment = f"The efficiency there is exactly 0{adds}"
-    note("negative-signal", "signal", w < 0, treatment, reference * (value - w))
-    note("poor-signal", "signal", poor, "The prior there has shape ½ and keeps the mean w")
-    note_total("signal", reference * w.sum(), reference * value.sum(), remedy)
-    signal = bin_prior("signal", value, np.minimum(np.sqrt(v), value / np.sqrt(MIN_SHAPE)), poor)
+    signals: dict[Scaling, BinPrior] = {}
+    units = {s.scaling: reference(s) for s in channel.with_role("signal") if not s.interference}
+    for scaling, unit in (units if channel.with_role("signal") else {(): 1.0}).items():
+        w, v = channel.sums("signal", nuisances, scaling)
+        poor = (w > 0) & (w < np.sqrt(MIN_SHAPE * v))
+        value = np.maximum(w, 0)
+        treatment = f"The efficiency there is exactly 0{adds}"
+        note("negative-signal", "signal", w < 0, treatment, unit * (value - w))
+        note("poor-signal", "signal", poor, "The prior there has shape ½ and keeps the mean w")
+        note_total("signal", unit * w.sum(), unit * value.sum(), remedy)
+        error = np.minimum(np.sqrt(v), value / np.sqrt(MIN_SHAPE))
+        signals[scaling] = bin_prior("signal", value, error, poor)
 
+    scaling = ()
     w, v = channel.sums("background", nuisances)
     poor, empty = (v > 0) & (w < np.sqrt(MIN_SHAPE * v)), without_events(w, v)
     scale = _empty_scale(w, v, empty_bins) if empty.any() else 0.0
@@ -101,7 +106,28 @@ def attach_bin_priors(
         remedy += f". `empty_bins`, now {empty_bins!r}, says what bins without events get"
     note_total("background", w.sum(), value.sum(), remedy)
     background = bin_prior("background", value, error, repaired)
-    return replace(channel, signal_prior=signal, background_prior=background)
+    plain = signals.pop((), None)
+    return replace(
+        channel, signal_prior=plain, component_priors=signals, background_prior=background
+    )
+
+
+def with_interference_errors(channel: Channel) -> tuple[Channel, list[Nuisance]]:
+    """The channel with a normal error on each bin of each interference, and those parameters.
+
+    A prior for a positive yield would not do, since even the sign of such a bin may be in doubt.
+    """
+    samples, nuisances = [], []
+    for sample in channel.samples:
+        if sample.interference and sample.variances.any():
+            names = [
+                f"interference[{channel.name}][{sample.name}][{index}]" if variance else None
+                for index, variance in enumerate(sample.variances)
+            ]
+            nuisances += [Nuisance(name, mc_stat=True) for name in names if name]
+            sample = replace(sample, modifiers=(*sample.modifiers, BinShift(tuple(names))))
+        samples.append(sample)
+    return replace(channel, samples=tuple(samples)), nuisances
 
 
 def without_events(w: Array, v: Array) -> Mask:
@@ -154,8 +180,8 @@ def _matched(
     return BinPrior(mean, uncertain, prior, repaired), narrowed
 
 
-def _place(channel: Channel, role: Role, bins: Mask | None = None) -> str:
-    names = [sample.name for sample in channel.with_role(role)]
+def _place(channel: Channel, role: Role, scaling: Scaling, bins: Mask | None = None) -> str:
+    names = [sample.name for sample in channel.with_role(role, scaling)]
     if len(names) > _SAMPLES_NAMED + 1:
         names[_SAMPLES_NAMED:] = [f"{len(names) - _SAMPLES_NAMED} more"]
     return place(channel.name, " + ".join(names), bins)

@@ -1,4 +1,4 @@
-"""A probability density on [0, ∞), from a table. Both routes end in one."""
+"""A probability density on [0, ∞) or on the whole line, from a table. Both routes end in one."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -195,6 +195,17 @@ class Density:
             result += float(tail / total * central)
         return result
 
+    def mean_and_std(self) -> tuple[float, float]:
+        """Each is infinite if the tail is too heavy for it."""
+        if (mean := self.moment(1)) == np.inf:
+            return mean, mean
+        # In units of the mean, so that no square overflows.
+        return mean, mean * float(np.sqrt(self.moment(2, about=1.0, unit=mean)))
+
+    def nodes(self) -> Array:
+        """Rising values of x, between which the density is smooth."""
+        return np.exp(self.log_x)
+
     def mode(self) -> float:
         """Where the density in x is largest."""
         heights = self.log_density - self.log_x
@@ -206,6 +217,77 @@ class Density:
         rise = peaks.max() - (self._spline(self.log_x[0]) - self.log_x[0])
         at_zero = rise <= 1e-9 or (rise < _RIPPLE and self._tails(best)[0] < _RIPPLE)
         return 0.0 if at_zero and self.lower_power == 1 else float(np.exp(best))
+
+
+@dataclass(frozen=True, eq=False)
+class LineDensity:
+    """A density on the whole line: that of x = centre + width·sinh(ln z), for a `Density` of z.
+
+    The power laws of z at zero and at infinity are those of x at its two ends.
+    """
+
+    centre: float
+    width: float
+    stretched: Density
+
+    def _x(self, z: Array) -> Array:
+        with np.errstate(divide="ignore", over="ignore"):
+            return np.asarray(self.centre + self.width * np.sinh(np.log(z)))
+
+    def _z(self, x: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.asarray(np.exp(np.arcsinh((x - self.centre) / self.width)))
+
+    def pdf(self, x: Array) -> Array:
+        z = self._z(x)
+        with np.errstate(invalid="ignore"):
+            found = self.stretched.pdf(z) * z / np.hypot(self.width, x - self.centre)
+        return np.where((z == 0) | (z == np.inf), 0.0, found)
+
+    def cdf(self, x: Array) -> Array:
+        return self.stretched.cdf(self._z(x))
+
+    def sf(self, x: Array) -> Array:
+        return self.stretched.sf(self._z(x))
+
+    def ppf(self, q: Array) -> Array:
+        return self._x(self.stretched.ppf(q))
+
+    def ppf_error(self, q: Array) -> Array:
+        z, error = self.stretched.ppf(q), self.stretched.ppf_error(q)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            slope = np.hypot(self.width, self._x(z) - self.centre) / z
+            return np.where(error == 0, 0.0, error * slope)
+
+    def nodes(self) -> Array:
+        """Rising values of x, between which the density is smooth."""
+        return self._x(self.stretched.nodes())
+
+    def mean_and_std(self) -> tuple[float, float]:
+        """NaN and infinity where the tails are too heavy for them."""
+        inner = self.stretched
+        if (index := min(inner.tail_index, inner.lower_power, inner.upper_power)) <= 1:
+            return np.nan, np.inf
+        (z, mass), (below, *_, above) = inner.quadrature(), inner.probabilities()
+        low, high = np.exp(inner.log_x[[0, -1]])
+
+        def of_z(order: int) -> float:
+            lower, upper = inner.lower_power, inner.upper_power
+            tails = below * low**order / (1 + order / lower) + above * high**order / (
+                1 - order / upper
+            )
+            return float(mass @ z**order + tails)
+
+        mean = (of_z(1) - of_z(-1)) / 2
+        square = (of_z(2) + of_z(-2) - 2) / 4 if index > 2 else np.inf
+        return self.centre + self.width * mean, self.width * float(np.sqrt(square - mean**2))
+
+    def mode(self) -> float:
+        x = self.nodes()
+        for _ in range(4):
+            best = int(np.argmax(self.pdf(x)))
+            x = np.linspace(x[max(best - 1, 0)], x[min(best + 1, x.size - 1)], 33)
+        return float(x[16])
 
 
 def _log(x: Array) -> Array:

@@ -15,7 +15,7 @@ from heprefprior.errors import InputError
 from heprefprior.model.binned import Parameter
 from heprefprior.model.gamma_bins import GammaBins
 from heprefprior.results import histogram, inference_data
-from heprefprior.results.density import Density
+from heprefprior.results.density import Density, LineDensity
 from heprefprior.results.sampling import Diagnostics, Draws, Pull, Pulls
 from heprefprior.results.tables import Tabulated
 
@@ -29,14 +29,15 @@ IntervalKind: TypeAlias = Literal["central", "shortest", "intrinsic"]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior(Tabulated):
-    """The marginal posterior of the parameter of interest, over all of [0, ∞).
+    """The marginal posterior of the parameter of interest, over all of [0, ∞) or, if that parameter
+    is signed, over the whole line.
 
     `pdf`, `cdf`, `sf`, `ppf` and `ppf_error` are vectorised, like a frozen scipy distribution's.
     """
 
     method: Method
     parameter: Parameter
-    _density: Density
+    _density: Density | LineDensity
     match: Match | None = None
     family: Family | None = None
     empty_bins: EmptyBins | None = field(default=None, kw_only=True)
@@ -76,15 +77,11 @@ class Posterior(Tabulated):
 
     def mean(self) -> float:
         """The mean; infinite if the tail is too heavy for one."""
-        return self._density.moment(1)
+        return self._density.mean_and_std()[0]
 
     def std(self) -> float:
         """The standard deviation; infinite if the tail is too heavy for one."""
-        mean = self.mean()
-        if not math.isfinite(mean):
-            return math.inf
-        # In units of the mean, so that no square overflows.
-        return mean * math.sqrt(self._density.moment(2, about=1.0, unit=mean))
+        return self._density.mean_and_std()[1]
 
     def mean_error(self) -> float:
         """The numerical or Monte Carlo standard error of `mean()`; infinite if the mean is.

@@ -49,7 +49,7 @@ class PredictionSums:
     """Running sums of the yields, whose memory does not grow with the number of draws."""
 
     def __init__(self, model: Model) -> None:
-        self._yields, self._channels = model._yields, model.channels
+        self._model, self._yields, self._channels = model, model._yields, model.channels
         self._adding = [_adding(channel) for channel in self._channels]
         ends = np.cumsum([(3 + len(c.samples)) * a.shape[0] for c, a in self._pairs()])
         self._ends, self._origin = ends[:-1], np.zeros((ends[-1], 1))
@@ -62,23 +62,28 @@ class PredictionSums:
         return list(zip(self._channels, self._adding, strict=True))
 
     def add(self, values: Array, nuisances: Array, weights: Array, units: Indices) -> Array:
-        """Take in draws of σ and of the others. Returns the mean counts, (bins, draws)."""
+        """Take in draws of σ, (draws,) or (parameters of interest, draws), and of the nuisance
+        parameters. Returns the mean counts, (bins, draws)."""
         step = max(_ENTRIES // self.work, 16)
-        parts = (slice(start, start + step) for start in range(0, values.size, step))
+        parts = (slice(start, start + step) for start in range(0, weights.size, step))
         return np.hstack(
-            [self._add(values[p], nuisances[:, p], weights[p], units[p] % _UNITS) for p in parts]
+            [
+                self._add(values[..., p], nuisances[:, p], weights[p], units[p] % _UNITS)
+                for p in parts
+            ]
         )
 
     def _add(self, values: Array, nuisances: Array, weights: Array, units: Indices) -> Array:
         by_sample, rates = self._yields.by_sample(nuisances)
-        total, signal = np.maximum(rates.expected(values), 0), values * rates.signal
-        shared = np.array([total, np.maximum(rates.expected(0.0), 0), signal])
+        total, signal = np.maximum(rates.expected(values), 0), rates.signal_at(values)
+        shared = np.array([total, np.maximum(rates.expected(0 * values), 0), signal])
         rows, start = [], 0
         for (channel, adding), samples in zip(self._pairs(), by_sample, strict=True):
-            samples[[sample.role == "signal" for sample in channel.samples]] *= values
+            for sample, own in zip(channel.samples, samples, strict=True):
+                own *= self._model._coefficient(sample, values)
             cells = np.concatenate([shared[:, start : start + channel.size], samples])
             added = adding @ cells.swapaxes(0, 1).reshape(channel.size, -1)
-            rows.append(added.reshape(-1, values.size))
+            rows.append(added.reshape(-1, weights.size))
             start += channel.size
         found = np.vstack(rows)
         if not self._weights.any():  # sums about a typical value keep their digits
@@ -131,15 +136,15 @@ def prefit(model: Model, seed: int = 0) -> Prediction:
     priors. Free factors have no prior, and stay at their centres.
     """
     yields, sums, rng = model._yields, PredictionSums(model), np.random.default_rng([seed, 2])
-    prior, reference = JointPrior.of(yields), float(model.parameter.reference)
+    prior, reference = JointPrior.of(yields), np.asarray(model._reference)[..., None]
     count = int(np.clip(_PRIOR_ENTRIES // sums.work, *_PRIOR_DRAWS))
     for start in range(0, count, _PRIOR_DRAWS[0]):
         units = np.arange(start, start + _PRIOR_DRAWS[0])
         points = prior.draw(units.size, rng)
         points[prior.free] = yields.centre[prior.free, None]
-        sums.add(np.full(units.size, reference), points, np.ones(units.size), units)
+        sums.add(reference * np.ones(units.size), points, np.ones(units.size), units)
     nominal = PredictionSums(model)
-    nominal.add(np.array([reference]), yields.centre[:, None], np.ones(1), np.zeros(1, np.intp))
+    nominal.add(reference, yields.centre[:, None], np.ones(1), np.zeros(1, np.intp))
     return _centred(sums.prediction(), nominal.prediction())
 
 

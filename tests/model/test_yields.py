@@ -53,7 +53,7 @@ def plain(name, role, yields, *modifiers, **fields):
 
 def test_each_signal_component_has_its_own_totals_and_keeps_its_negative_bins():
     samples = (
-        plain("linear", "signal", [-3.0, 1], Norm("k", 0.5, 2), scaling=("c",)),
+        plain("linear", "signal", [-3.0, 1], Norm("k", 0.5, 2), scaling=("c",), interference=True),
         plain("square", "signal", [1.5, 2], scaling=("c", "c")),
         plain("more", "signal", [0.5, 0], scaling=("c", "c")),
         plain("background", "background", [10.0, 4]),

@@ -17,7 +17,6 @@ import numpy as np
 from scipy import special
 
 from heprefprior._types import Array, Mask
-from heprefprior.model.channel import ROLES
 from heprefprior.model.compiled.yields import Yields
 from heprefprior.model.modifiers import Nuisance
 from heprefprior.model.priors import Gamma, LogNormal, Normal, PositivePrior, TruncatedNormal
@@ -99,8 +98,8 @@ class JointPrior:
     @classmethod
     def of(cls, yields: Yields, named: Sequence[Nuisance] | None = None) -> "JointPrior":
         """The prior of the parameters of `yields`. `named` stands in for its named ones."""
-        priors = [channel.bin_prior(role) for channel in yields.channels for role in ROLES]
-        return cls(named or yields.layout.named, [p.prior for p in priors if p and p.prior])
+        priors = [prior for channel in yields.channels for prior in channel.bin_priors().values()]
+        return cls(named or yields.layout.named, [p.prior for p in priors if p.prior])
 
     def columns(self) -> "PriorColumns":
         t, (above, below) = self._t, self._precisions

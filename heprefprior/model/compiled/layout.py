@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from heprefprior._types import Indices
-from heprefprior.model.channel import ROLES, Channel
+from heprefprior.model.channel import Channel, Scaling
 from heprefprior.model.modifiers import Factor, Formula, Morph, Norm, Nuisance
 
 _EVERYWHERE = -1
@@ -26,7 +26,7 @@ class Layout:
     local_bins: Indices
     """For each parameter after those, its bin."""
     prior_totals: Indices
-    """For each per-bin prior, its place among the background's bins followed by the signal's."""
+    """For each per-bin prior, its place among the totals."""
     names: tuple[str, ...]
 
     @property
@@ -41,13 +41,19 @@ class Layout:
         return varying | {n.name: len(self.names) + k for k, n in enumerate(self.constants)}
 
 
+def components(channels: Sequence[Channel]) -> tuple[Scaling, ...]:
+    """The `scaling` of each signal component."""
+    samples = (sample for channel in channels for sample in channel.with_role("signal"))
+    return tuple(dict.fromkeys(sample.scaling for sample in samples)) or ((),)
+
+
 def layout(channels: Sequence[Channel], nuisances: Sequence[Nuisance], *, prune: bool) -> Layout:
     """Order the parameters. With `prune`, fixed and unused ones do not vary."""
     reach: dict[str, set[int]] = defaultdict(set)
     size = sum(channel.size for channel in channels)
     prior_totals: list[int] = []
     prior_names: list[str] = []
-    start = 0
+    start, scalings = 0, components(channels)
     for channel in channels:
         per_bin = [channel.total_shift or ()]
         for sample in channel.samples:
@@ -63,9 +69,11 @@ def layout(channels: Sequence[Channel], nuisances: Sequence[Nuisance], *, prune:
             for index, used in enumerate(names):
                 if used is not None:
                     reach[used].add(start + index)
-        for offset, role, title in zip((size, 0), ROLES, ("efficiency", "background"), strict=True):
-            if (prior := channel.bin_prior(role)) is not None:
-                bins = np.flatnonzero(prior.uncertain).tolist()
+        for (role, scaling), prior in channel.bin_priors().items():
+            if bins := np.flatnonzero(prior.uncertain).tolist():
+                offset = size * (1 + scalings.index(scaling)) if role == "signal" else 0
+                title = "efficiency" if role == "signal" else role
+                title += f"[{'*'.join(scaling)}]" if scaling else ""
                 prior_totals += [offset + start + index for index in bins]
                 prior_names += [f"{title}[{channel.name}][{index}]" for index in bins]
         start += channel.size

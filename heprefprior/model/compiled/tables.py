@@ -19,8 +19,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from heprefprior._types import Array, Indices, Mask
-from heprefprior.model.channel import ROLES, Channel, Role, Sample
-from heprefprior.model.compiled.layout import Layout
+from heprefprior.model.channel import Channel, Sample
+from heprefprior.model.compiled.layout import Layout, components
 from heprefprior.model.modifiers import BinFactor, BinShift, Factor, Formula, Morph, Norm, Nuisance
 
 Unsigned: TypeAlias = NDArray[np.uint32]
@@ -106,12 +106,6 @@ class Tables(NamedTuple):
     """By bin: the input that shifts the mean by its error. Empty if no bin has one."""
     floors: Array
     """By bin: the least mean."""
-
-
-def components(channels: Sequence[Channel]) -> tuple[tuple[str, ...], ...]:
-    """The `scaling` of each signal component."""
-    samples = (sample for channel in channels for sample in channel.with_role("signal"))
-    return tuple(dict.fromkeys(sample.scaling for sample in samples)) or ((),)
 
 
 def formulas(channels: Sequence[Channel]) -> tuple[Formula, ...]:
@@ -256,21 +250,22 @@ def _totals(
     first = 0
     for channel in channels:
         bins = np.arange(first, first := first + channel.size)
-        scales: dict[Role, Array] = {}
+        scales: dict[Sample, Array] = {}
         shares: dict[Sample, Array] = {}
-        for role in ROLES:
-            if (prior := channel.bin_prior(role)) is not None and (own := channel.with_role(role)):
+        for (role, scaling), prior in channel.bin_priors().items():
+            if own := channel.with_role(role, scaling):
                 goal = np.where(prior.uncertain, 1.0, prior.mean)
-                nominal = channel.sums(role, nuisances)[0]
+                nominal = channel.sums(role, nuisances, scaling)[0]
                 usable = ~prior.repaired & (nominal > 0)
-                scales[role] = np.divide(goal, nominal, out=np.zeros_like(goal), where=usable)
+                scale = np.divide(goal, nominal, out=np.zeros_like(goal), where=usable)
+                scales |= dict.fromkeys(own, scale)
                 shares |= zip(own, goal * _shares(own, nuisances) * prior.repaired, strict=True)
         for sample in channel.samples:
             signal = sample.role == "signal"
             totals.append(bins + size * (1 + scalings.index(sample.scaling) if signal else 0))
-            weights.append(scales.get(sample.role, np.ones(channel.size)))
+            weights.append(scales.get(sample, np.ones(channel.size)))
             offsets.append(shares.get(sample, np.zeros(channel.size)))
-            if sample.role in scales:
+            if sample in scales:
                 least[totals[-1]] = 0.0
     return np.concatenate(totals), np.concatenate(weights), np.concatenate(offsets), least, factors
 

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from heprefprior._types import Array, Indices
-from heprefprior.model.channel import ROLES, Channel
-from heprefprior.model.compiled.layout import layout
+from heprefprior.model.channel import Channel
+from heprefprior.model.compiled.layout import components, layout
 from heprefprior.model.compiled.pruning import pruned
 from heprefprior.model.compiled.rates import Rates
-from heprefprior.model.compiled.tables import LEAST_NORMSYS, Terms, components, formulas, tabulate
+from heprefprior.model.compiled.tables import LEAST_NORMSYS, Terms, formulas, tabulate
 from heprefprior.model.modifiers import Nuisance
 
 _CHUNK_ENTRIES = 2**18  # terms times draws that are evaluated together, which bounds the memory
@@ -29,9 +29,15 @@ class Yields:
     """A model's channels as `tables`, and their yields at any values of the parameters."""
 
     def __init__(
-        self, channels: Sequence[Channel], nuisances: Sequence[Nuisance], *, prune: bool = True
+        self,
+        channels: Sequence[Channel],
+        nuisances: Sequence[Nuisance],
+        parameters: Sequence[str] = ("",),
+        *,
+        prune: bool = True,
     ) -> None:
-        """With `prune`, only the parameters that vary and have an effect are in `names`."""
+        """`parameters` are the names of those of interest. With `prune`, only the nuisance
+        parameters that vary and have an effect are in `names`."""
         by_name = {nuisance.name: nuisance for nuisance in nuisances}
         self.channels = tuple(pruned(c, by_name) for c in channels) if prune else tuple(channels)
         self.layout = layout(self.channels, nuisances, prune=prune)
@@ -39,14 +45,18 @@ class Yields:
         self.size = sum(channel.size for channel in channels)
         self.components, self.formulas = components(self.channels), formulas(self.channels)
         self.tables = tabulate(self.channels, by_name, self.layout)
-        priors = [c.bin_prior(role) for c in self.channels for role in ROLES]
-        means = [prior.mean[prior.uncertain] for prior in priors if prior is not None]
+        self.powers: Indices = np.array(
+            [[own.count(name) if own else 1 for name in parameters] for own in self.components]
+        )
+        """Of each parameter of interest in what multiplies each component."""
+        means = [p.mean[p.uncertain] for c in self.channels for p in c.bin_priors().values()]
         self.centre: Array = np.concatenate([[n.centre for n in self.layout.named], *means])
         """The parameters' central values, (parameters,)."""
 
         # A yield that is negative from the start is an artefact, which must not forbid any σ.
-        # Where the signal has components of its own, a negative one is interference.
-        nominal = self.totals(self.centre[:, None])[0][: None if self.components == ((),) else 1]
+        meant = {s.scaling for c in self.channels for s in c.samples if s.interference}
+        positive = [True, *(scaling not in meant for scaling in self.components)]
+        nominal = self.totals(self.centre[:, None])[0][positive]
         self.negative = (nominal[:, :, 0] < 0).any(axis=0)
         """The bins whose mean is floored at zero for that reason."""
         np.maximum(self.tables.floors, 0, out=self.tables.floors, where=self.negative)
@@ -76,7 +86,7 @@ class Yields:
         return totals.reshape(shape), variances.reshape(shape)
 
     def rates(self, points: Array) -> Rates:
-        """The mean counts as a function of the one parameter of interest."""
+        """The mean counts as a function of the parameters of interest."""
         tables = self.tables
         terms = tables.interpolations.sources.size + tables.normsys.sources.size
         chunks = 1 + points.shape[1] * (terms + tables.templates.size) // _CHUNK_ENTRIES
@@ -84,7 +94,7 @@ class Yields:
             self.totals(part) for part in np.array_split(points, min(chunks, points.shape[1]), 1)
         ]
         totals, variances = np.concatenate(parts, axis=-1)
-        return Rates.of(tables, totals, variances, self.inputs(points)[tables.pulls])
+        return Rates.of(tables, self.powers, totals, variances, self.inputs(points)[tables.pulls])
 
     def by_sample(self, points: Array) -> tuple[list[Array], Rates]:
         """For each channel, (samples, bins, draws), with signal per unit of its scaling; and
@@ -95,7 +105,7 @@ class Yields:
         tables, inputs = self.tables, self.inputs(points)
         cells, factors = self._cells(inputs)
         totals, variances = self._totals(inputs, cells, factors)
-        rates = Rates.of(tables, totals[:2], variances, inputs[tables.pulls])
+        rates = Rates.of(tables, self.powers, totals, variances, inputs[tables.pulls])
         kept = self._added(cells, tables.totals) >= tables.least_totals[:, None]
         cells *= (kept * inputs[tables.total_factors])[tables.totals]
         ends = np.cumsum([len(channel.samples) * channel.size for channel in self.channels])

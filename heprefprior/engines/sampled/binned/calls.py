@@ -43,8 +43,8 @@ class Kernel:
         given, kinds = padded(inputs), 2 if tables.pulls.size else 1
         found = aligned(kinds * tables.least_totals.size, given.shape[1])
         self._totals(tables, given, found, columns=given.shape[1], terms=self.terms)
-        parts = found[:, : points.shape[1]].reshape(kinds, 2, self._yields.size, -1)
-        return Rates.of(tables, parts[0], parts[-1], inputs[tables.pulls])
+        parts = found[:, : points.shape[1]].reshape(kinds, -1, self._yields.size, points.shape[1])
+        return Rates.of(tables, self._yields.powers, parts[0], parts[-1], inputs[tables.pulls])
 
     def formula_rows(self, nuisances: Array, *, with_slopes: bool) -> Array:
         """The formulas' values and their slopes, which the kernel cannot work out itself."""
