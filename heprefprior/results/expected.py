@@ -11,6 +11,9 @@ from heprefprior.results.study import StudyResult
 Band: TypeAlias = tuple[float, float, float, float, float]
 """The quantiles of a result over repeated experiments: −2σ, −1σ, the median, +1σ, +2σ."""
 
+Region: TypeAlias = tuple[tuple[float, float], ...]
+"""The pieces of a highest-density region, each with its two ends."""
+
 Nuisances: TypeAlias = Literal["prior", "data"]
 """What the toys draw their nuisance parameters from: the priors, or the posterior given data."""
 
@@ -38,8 +41,9 @@ class Expected(StudyResult):
     parameter: Parameter
     true_value: float
     cl: float
-    """The credibility of the upper limits."""
+    """The credibility of the limits."""
     upper_limits: Band
+    """For a signed parameter, of the upper end of the central interval that holds `cl`."""
     upper_limit_errors: Band
     estimates: Band
     """Of the posterior median."""
@@ -62,6 +66,16 @@ class Expected(StudyResult):
     """It is "data" if the toys' nuisance parameters are as the observed counts constrain them."""
     control_regions: tuple[str, ...] = field(default=(), kw_only=True)
     """The channels whose counts did that. Empty if all did, or none."""
+    lower_limits: Band | None = field(default=None, kw_only=True)
+    """Of the lower end of that interval, in rising order. None unless the parameter is signed."""
+    lower_limit_errors: Band | None = field(default=None, kw_only=True)
+    region: Region | None = field(default=None, kw_only=True)
+    """For a signed parameter, the highest-density region at `cl` if the counts are their means."""
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The median expected limits. The lower one is zero unless the parameter is signed."""
+        return self.lower_limits[2] if self.lower_limits else 0.0, self.upper_limit
 
     @property
     def upper_limit(self) -> float:

@@ -11,6 +11,7 @@ from heprefprior._files import InputFile
 from heprefprior._types import Array, Method
 from heprefprior.model.binned import Parameter
 from heprefprior.model.channel import Axis, Role
+from heprefprior.results.joint import JointPosterior
 from heprefprior.results.posterior import Posterior
 from heprefprior.results.prediction import Moments, Prediction
 from heprefprior.results.study import StudyResult
@@ -72,6 +73,8 @@ class PostFit(StudyResult):
     """
 
     posterior: Posterior
+    """With several parameters of interest, the marginal of the one that was chosen. The impacts,
+    the breakdown and the channels alone are about that one."""
     channels: tuple[FitChannel, ...]
     processes: tuple[Process, ...]
     prefit: Prediction
@@ -87,11 +90,14 @@ class PostFit(StudyResult):
     """Shares of the variance of σ: "data statistics", "MC statistics", and each group of
     systematics. They need not add up to 1."""
     names: tuple[str, ...]
-    """The parameter of interest, then the nuisance parameters that `correlation` covers."""
+    """What `correlation` covers: `parameter`, any other parameters of interest, and then nuisance
+    parameters."""
     correlation: Array
     correlation_error: Array
     warnings: tuple[str, ...] = ()
     inputs: tuple[InputFile, ...] = ()
+    joint: JointPosterior | None = None
+    """The posterior of all the parameters of interest, if there are several."""
 
     @property
     def method(self) -> Method:
@@ -100,6 +106,11 @@ class PostFit(StudyResult):
     @property
     def parameter(self) -> Parameter:
         return self.posterior.parameter
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """All the parameters of interest, in the model's order."""
+        return self.joint.parameters if self.joint else (self.parameter,)
 
     @property
     def total(self) -> Moments:

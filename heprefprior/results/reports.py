@@ -311,6 +311,7 @@ def variant_name(variant: Variant) -> str:
     return {
         "nominal": f"Nominal ({name})",
         "method": name,
+        "order": f"Method 1, {variant.name} first",
         "systematics": variant.name,
     }.get(variant.choice, f"{variant.choice} {variant.name}")
 

@@ -6,13 +6,17 @@ from typing import Literal
 from heprefprior._files import InputFile
 from heprefprior._types import EmptyBins, Family, Match, Method
 from heprefprior.model.binned import Parameter
-from heprefprior.results.expected import Nuisances
+from heprefprior.results.expected import Nuisances, Region
 from heprefprior.results.study import StudyResult
 
 
 @dataclass(frozen=True)
 class ScanPoint:
-    """The limits for one signal hypothesis, with their numerical or Monte Carlo errors."""
+    """The limits for one signal hypothesis, with their numerical or Monte Carlo errors.
+
+    For a signed parameter, `observed` and `expected` are the upper end of the central interval.
+    The fields after `theory` are None for any other parameter.
+    """
 
     name: str
     """The mass as it was given, or the name of the patch."""
@@ -25,6 +29,16 @@ class ScanPoint:
     """The limit expected without signal, at −2σ, −1σ, the median, +1σ and +2σ."""
     expected_errors: tuple[float, ...]
     theory: float | None = None
+    observed_lower: float | None = None
+    """The lower end of the central interval."""
+    observed_lower_error: float | None = None
+    expected_lower: tuple[float, ...] | None = None
+    """Its five quantiles, in rising order."""
+    expected_lower_errors: tuple[float, ...] | None = None
+    observed_region: Region | None = None
+    """The highest-density region."""
+    expected_region: Region | None = None
+    """The same if the counts are their means."""
 
 
 @dataclass(frozen=True)
