@@ -37,6 +37,9 @@ def load_arguments(reading: Reading) -> dict[str, Any]:
     arguments = asdict(reading) | {
         "patch": reading.patch[0] if len(reading.patch or ()) == 1 else reading.patch,  # type: ignore[index]
         "parameter": reading.parameter and Parameter(*reading.parameter),
+        "poi": values.items(reading.poi),
+        "scaling": values.named(reading.scaling, "--scaling", "SAMPLE=PRODUCT"),
+        "signed": values.items(reading.signed),
         "priors": values.priors(reading.prior),
         "keywords": values.named(reading.keyword, "--keyword", "KEY=VALUE"),
         "mask": values.items(reading.mask),

@@ -68,9 +68,15 @@ class Hypothesis:
 class Reading:
     patch: Annotated[Texts, option(_READING, "A pyhf patch or patch set.", "FILE")] = None
     measurement: Annotated[str | None, option(_READING, "Of a workspace.", "NAME")] = None
-    poi: Annotated[str | None, option(_READING, "A workspace's parameter of interest.", "NAME")] = (
-        None
-    )
+    poi: Annotated[
+        Texts, option(_READING, "A workspace's parameter of interest. May be repeated.", "NAME")
+    ] = None
+    scaling: Annotated[
+        Texts, option(_READING, "What multiplies a sample, as in quad=c^2.", "SAMPLE=PRODUCT")
+    ] = None
+    signed: Annotated[
+        Texts, option(_READING, "A parameter of interest that may be negative.", "NAME")
+    ] = None
     keyword: Annotated[
         Texts, option(_READING, "What a datacard's $KEY stands for.", "KEY=VALUE")
     ] = None

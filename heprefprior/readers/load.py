@@ -23,18 +23,24 @@ def load(path: Paths, *, strict: bool = False, **options: Unpack[ReadKeywords]) 
             applied in order.
         patch_name: Which patch of the patch set.
         measurement: Which measurement of a workspace; the first by default.
-        poi: The parameter of interest of a workspace, in place of its measurement's.
+        poi: The free factor of a workspace that is the parameter of interest, in place of its
+            measurement's; or a list of up to ten.
+        scaling: What multiplies each sample: a parameter of interest, a product of two such as
+            "a*b" or "c^2", or else 1 or 0. The keys are samples or "channel/sample", by name or
+            glob, and the last that matches stands.
+        signed: The parameters of interest that may be negative, as a coupling may.
         keywords: What each `$KEY` in a datacard's shapes lines stands for.
         mass: What `$MASS` in a datacard or its path, or `{mass}` in an analysis file, stands for.
         parameter: For a workspace or datacards, the cross section that the signal is scaled to.
-            Results are then cross sections, not signal strengths.
+            Results are then cross sections, not signal strengths. For several, a list.
         mc_stats: "gamma" swaps an imported model's Monte Carlo statistics terms for the paper's
             priors, which an analysis file always has.
         systematics: False holds all other nuisance parameters at their nominal values.
         priors: Priors for free factors, by name or glob.
         mask: Channels to leave out, by name or glob.
         freeze: Nuisance parameters to hold at their nominal values, by name or glob; or a
-            mapping from these to the values to hold them at.
+            mapping from these to the values to hold them at. Of several parameters of interest,
+            those that are named in full are held too.
         match: Which summary of a per-bin prior equals the sum of weights.
         family: The family of the per-bin priors.
         empty_bins: What the per-bin priors add to background bins without Monte Carlo events.

@@ -17,6 +17,7 @@ from heprefprior.model.binned import Parameter
 from heprefprior.model.control_regions import is_region, region_patterns
 from heprefprior.model.priors import PositivePrior
 from heprefprior.readers.datacard.card import is_number
+from heprefprior.readers.signals import Signals
 
 PathLike: TypeAlias = str | os.PathLike[str]
 Paths: TypeAlias = PathLike | Sequence[PathLike] | Mapping[str, Any]
@@ -30,9 +31,11 @@ class ModelKeywords(TypedDict, total=False):
 
     patch: Any
     measurement: str | None
-    poi: str | None
+    poi: str | Sequence[str] | None
+    scaling: Mapping[str, str | int] | None
+    signed: str | Sequence[str] | None
     keywords: Mapping[str, str | float] | None
-    parameter: Parameter | None
+    parameter: Parameter | Sequence[Parameter] | None
     mc_stats: McStatistics
     systematics: bool
     priors: Mapping[str, PositivePrior] | None
@@ -66,10 +69,12 @@ class ReadOptions:
     patch: Any = None
     patch_name: str | None = None
     measurement: str | None = None
-    poi: str | None = None
+    poi: str | Sequence[str] | None = None
+    scaling: Mapping[str, str | int] | None = None
+    signed: str | Sequence[str] | None = None
     keywords: Mapping[str, str | float] | None = None
     mass: str | float | None = None
-    parameter: Parameter | None = None
+    parameter: Parameter | Sequence[Parameter] | None = None
     mc_stats: McStatistics = "source"
     systematics: bool = True
     priors: Mapping[str, PositivePrior] | None = None
@@ -95,9 +100,7 @@ class ReadOptions:
             ("blind", bool, "True or False"),
             ("patch_name", str | None, "a name"),
             ("measurement", str | None, "a name"),
-            ("poi", str | None, "a name"),
             ("keywords", Mapping | None, "a mapping from names to values"),
-            ("parameter", Parameter | None, "a heprefprior.Parameter"),
             ("priors", Mapping | None, "a mapping from names to priors"),
         ):
             if not isinstance(getattr(self, name), kind):
@@ -105,6 +108,20 @@ class ReadOptions:
         if self.priors and not self.systematics:
             raise InputError("priors would have no effect: without systematics, factors are fixed")
         region_patterns(self.control_regions)
+        self.pois()
+        self.signals()
+
+    def pois(self) -> list[str] | None:
+        """The names in `poi`."""
+        if self.poi is None:
+            return None
+        names = list(self.poi) if isinstance(self.poi, list | tuple) else [self.poi]
+        if not names or not all(isinstance(n, str) and names.count(n) == 1 for n in names):
+            raise InputError(f"poi must be a name, or a list of different names; got {self.poi!r}")
+        return list(map(str, names))
+
+    def signals(self) -> Signals:
+        return Signals.of(self.scaling, self.signed, self.parameter, self.freeze)
 
     def hides(self, channel: str) -> bool:
         """Whether the counts of a channel must not be read."""

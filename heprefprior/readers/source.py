@@ -7,11 +7,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from heprefprior._checks import listed
 from heprefprior._files import InputFile
-from heprefprior._notes import Note, Notes, report
+from heprefprior._notes import Note, report
 from heprefprior.errors import InputError
-from heprefprior.model.binned import Model, Parameter
-from heprefprior.model.build import build_model, check_expectations
+from heprefprior.model.binned import Model
+from heprefprior.model.build import check_expectations
 from heprefprior.model.central import negative_bin_warnings
 from heprefprior.model.control_regions import region_patterns, with_counts_of
 from heprefprior.model.edits import (
@@ -146,8 +147,6 @@ class Source:
         model = reader.model(mass=mass, patch_name=patch_name)
         if options.blind and (regions := region_patterns(options.control_regions)):
             model = with_counts_of(model, regions)
-        if options.parameter is not None:
-            model = _with_parameter(model, options.parameter)
         if options.priors:
             model = with_factor_priors(model, options.priors)
         if options.freeze is not None:
@@ -170,6 +169,12 @@ class Source:
                 if self.options.mask:
                     cause = "none of the channels that mask (--mask) leaves has one"
                 raise InputError(f"there is no signal: {cause}")
+            used = {name for c in model.channels for s in c.samples for name in s.scaling}
+            if used and (idle := [p.name for p in model.parameters if p.name not in used]):
+                raise InputError(
+                    f"mask (--mask) leaves no signal that scales with {listed(idle)}. Name it in "
+                    "freeze (--freeze) too"
+                )
             check_expectations(model)
             if model.warnings and self.reader.strict:
                 report(model.warnings, strict=True)
@@ -180,16 +185,6 @@ def _has_signal(reader: Reader) -> bool:
         return any(channel.with_role("signal") for channel in reader.model().channels)
     except InputError:  # a patch may yet mend it
         return False
-
-
-def _with_parameter(model: Model, parameter: Parameter) -> Model:
-    """An imported model, whose signal strength of 1 becomes the parameter's reference value."""
-    if not any(channel.with_role("signal") for channel in model.channels):
-        return model  # whose refusal names the file's own parameter
-    scaled = build_model(
-        model.channels, model.nuisances, notes=Notes(), parameter=parameter, need_signal=False
-    )
-    return replace(model, channels=scaled.channels, parameter=parameter)
 
 
 def _with_gamma_priors(model: Model, options: ReadOptions) -> Model:

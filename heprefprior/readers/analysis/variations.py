@@ -11,11 +11,10 @@ from heprefprior._types import Array
 from heprefprior.errors import InputError
 from heprefprior.model.channel import Morphing
 from heprefprior.model.modifiers import Modifier, Morph, Norm
+from heprefprior.readers.signals import CANCELLING
 
 Interpolation: TypeAlias = Literal["combine", "pyhf"]
 
-# A total below this part of Σ|bins| is mostly cancellation, and its ratios mean little.
-_CANCELLING = 0.1
 # A variation is broken if its bins of the wrong sign outweigh this part of the nominal.
 _WRONG_SIGN = 0.5
 _SUSPECT_RATIO = 5.0
@@ -93,7 +92,7 @@ def shape_modifiers(
     if not np.isfinite(nominal).all():
         return []  # the model refuses it, naming the bins
     total = float(nominal.sum())
-    cancels = abs(total) < _CANCELLING * np.abs(nominal).sum()
+    cancels = abs(total) < CANCELLING * np.abs(nominal).sum()
     usable = {}
     for side, values in sides.items():
         fault = _fault(nominal, values, cancels)

@@ -29,7 +29,7 @@ def _keyword_texts(keywords: Mapping[str, str | float]) -> dict[str, str]:
 class DatacardReader(Reader):
     format = "datacard"
     description = "a Combine datacard"
-    takes = ("mass", "keywords", "parameter")
+    takes = ("mass", "keywords", "parameter", "scaling", "signed")
     several_files = True
 
     @classmethod
@@ -45,15 +45,13 @@ class DatacardReader(Reader):
 
     def model(self, *, mass: str | None = None, patch_name: str | None = None) -> Model:
         options = self.options
-        freeze = options.freeze
-        globs = freeze if isinstance(freeze, list | tuple | set | Mapping) else [freeze]
         return datacard_model(
             self.cards,
             mass=mass or (None if options.mass is None else mass_text(options.mass)),
             # A mass that nothing uses is harmless, except in a scan, whose points would be equal.
             mass_used=self.mass_in_path or mass is None,
             keywords=_keyword_texts(options.keywords or {}),
-            frozen=[glob for glob in globs if isinstance(glob, str)],
+            signals=options.signals(),
             blind=options.blind,
             hides=options.hides,
             need_errors=options.mc_stats == "gamma",
@@ -61,6 +59,8 @@ class DatacardReader(Reader):
         )
 
     def missing_signal(self, model: Model) -> str:
+        if self.options.scaling:
+            return "scaling (--scaling) gives no process with a rate a parameter"
         return (
             "no process with a rate has an id of 0 or less. For a control region, give the signal "
             "region's card along with it"

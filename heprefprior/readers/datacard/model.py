@@ -1,7 +1,7 @@
 """From one or more datacards to a `Model`."""
 
 import fnmatch
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 
 import numpy as np
@@ -9,7 +9,6 @@ import numpy as np
 from heprefprior._notes import Notes, place
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
-from heprefprior.model.build import build_model
 from heprefprior.model.channel import Channel
 from heprefprior.model.edits import constrained
 from heprefprior.model.modifiers import Nuisance, nuisances_of
@@ -22,6 +21,7 @@ from heprefprior.readers.datacard.parameters import MASS, POI, Parameters
 from heprefprior.readers.datacard.samples import Context, SampleReader, check_integral
 from heprefprior.readers.datacard.templates import DATA, Template, Templates, aligned
 from heprefprior.readers.io.located import located
+from heprefprior.readers.signals import Products, Signals, names_in
 
 
 def datacard_model(
@@ -30,7 +30,7 @@ def datacard_model(
     mass: str | None = None,
     mass_used: bool = False,
     keywords: Mapping[str, str] | None = None,
-    frozen: Collection[str] = (),
+    signals: Signals,
     blind: bool = False,
     hides: Callable[[str], bool],
     need_errors: bool = False,
@@ -38,8 +38,8 @@ def datacard_model(
 ) -> Model:
     """The cards' channels side by side. The model need not have a signal.
 
-    `mass_used` says that the shapes need not use the mass. `frozen` are the globs that the caller
-    will freeze, so that a `gmN` among them is held where a card's own `freeze` holds it.
+    `mass_used` says that the shapes need not use the mass. A `gmN` that the caller will freeze,
+    as `signals` tells, is held where a card's own `freeze` holds it.
     `priors` are those that the caller will give to free factors: `autoMCStats` chooses its terms
     by the yields at their centres. `hides` tells the channels whose counts are not read, and
     `blind` says that there may be some.
@@ -47,7 +47,11 @@ def datacard_model(
     notes = Notes()
     card = read_cards(texts, notes, blind=blind)
     counts = [systematic.name for systematic in card.systematics if systematic.kind == "gmN"]
-    card.frozen.update(n for n in counts for glob in frozen if fnmatch.fnmatchcase(n, glob))
+    card.frozen.update(n for glob in signals.frozen for n in fnmatch.filter(counts, glob))
+    names = ", ".join(text.record.name for text in texts)
+    with located(names):
+        products = _products(card, signals, notes)
+        pois = signals.parameters(names_in(products) or [POI])
     parameters = Parameters(card, notes, mass)
     centred = {n.name: n for n in constrained(parameters.nuisances.values(), priors or {})}
     channels: list[Channel] = []
@@ -55,7 +59,7 @@ def datacard_model(
     # Whatever overflows ends as NaN or infinity, which is refused with its place.
     with ExitStack() as stack, np.errstate(all="ignore"):
         templates = Templates(mass, keywords or {}, notes, stack, combined=card.combined)
-        context = Context(templates, parameters, notes, need_errors)
+        context = Context(templates, parameters, notes, need_errors, products, pois)
         for name, columns in _by_channel(card).items():
             channel, has_shapes = _channel(context, card, columns, name, hides(name))
             if has_shapes and name in card.mc_stats:
@@ -67,15 +71,33 @@ def datacard_model(
     mass_used = mass_used or templates.mass_used or any(n.name == MASS for n in nuisances)
     if mass is not None and not mass_used:
         raise InputError(f"mass does not apply to {inputs[0].name}: none of its shapes has $MASS")
-    with located(", ".join(text.record.name for text in texts)):
-        return build_model(
-            channels,
-            nuisances,
-            notes=notes,
-            parameter=Parameter(POI),
-            inputs=inputs,
-            need_signal=False,
+    if not any(products.get((c.name, s.name)) for c in channels for s in c.samples):
+        pois = {POI: Parameter(POI)}
+    with located(names):
+        return signals.model(
+            channels, nuisances, products, pois, notes=notes, inputs=inputs, need_signal=False
         )
+
+
+def _products(card: Card, signals: Signals, notes: Notes) -> Products:
+    """What multiplies each signal. With `scaling`, as in Combine's multiSignalModel."""
+    is_signal: dict[tuple[str, str], bool] = {
+        column: column.process in card.origins[column.channel].header.signals
+        for column in card.columns
+    }
+    products = signals.products(is_signal, notes)
+    for column in card.columns:
+        if is_signal[column] and column not in products:
+            products[column] = () if signals.scaling else (POI,)
+            if signals.scaling and card.rate(column):
+                notes.add(
+                    "unscaled-signal",
+                    "Signals that `scaling` does not name",
+                    place(*column),
+                    "They are backgrounds at their nominal rates, as in Combine; to say that this "
+                    "is meant, give them the scaling 1",
+                )
+    return products
 
 
 def _by_channel(card: Card) -> dict[str, dict[Column, list[Systematic]]]:

@@ -1,7 +1,7 @@
 """From a column of a datacard to a `Sample` with Combine's interpolations."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from heprefprior._notes import Notes, place
 from heprefprior._types import Array
+from heprefprior.model.binned import Parameter
 from heprefprior.model.channel import Morphing, Role, Sample
 from heprefprior.model.modifiers import Factor, Formula, Modifier, Morph, Norm
 from heprefprior.readers.datacard.card import (
@@ -25,6 +26,7 @@ from heprefprior.readers.datacard.formulas import Linear
 from heprefprior.readers.datacard.parameters import Parameters
 from heprefprior.readers.datacard.systematics import LINEAR_KINDS, SHAPE_KINDS
 from heprefprior.readers.datacard.templates import Template, Templates, aligned
+from heprefprior.readers.signals import CANCELLING, Products
 
 # Combine's own tolerances.
 _RATE_TOLERANCE = 0.01
@@ -41,10 +43,22 @@ class Context:
     notes: Notes
     need_errors: bool
     """The templates' errors will be used, even in channels without `autoMCStats`."""
+    products: Products
+    pois: Mapping[str, Parameter]
+
+    @cached_property
+    def squared(self) -> set[str]:
+        return {own[0] for own in self.products.values() if own and own[1:] == own[:1]}
+
+    def may_interfere(self, column: Column) -> bool:
+        """Whether negative bins are meant: in a term of a squared amplitude, or a signed one."""
+        factors = self.products.get(column) or ()
+        is_square = factors[1:] == factors[:1]
+        return not is_square and any(f in self.squared or self.pois[f].signed for f in factors)
 
 
 def check_integral(stated: float, integral: float, line: Line, what: str) -> None:
-    if stated != FROM_TEMPLATE and abs(stated - integral) > _RATE_TOLERANCE * max(1, stated):
+    if stated != FROM_TEMPLATE and abs(stated - integral) > _RATE_TOLERANCE * max(1, abs(stated)):
         raise line.error(
             f"{what} is {stated:g} here but {integral:g} in its histogram. Correct it, or write "
             "-1 to take the histogram's"
@@ -67,9 +81,18 @@ class SampleReader:
         self.template: Template | None = None
         """None if the process is dropped."""
         self._rate = card.rate(column)
-        if self._rate != 0 or self._gamma is not None:
+        self._may_interfere = context.may_interfere(column)
+        dropped = context.products.get(column, ()) is None
+        if not dropped and (self._rate != 0 or self._gamma is not None):
             self._shapes = context.templates.line(self._header, self._source)
             self.template = self._nominal()
+        elif self._may_interfere and self._header.shapes:
+            context.notes.add(
+                "dropped-interference",
+                "Interference with the rate 0",
+                self._where,
+                "It is left out, as in Combine; if its bins add up to 0, write the rate as -1",
+            )
         # With autoMCStats, Combine takes templates as yields; without, as shapes times a rate.
         self._mc_stats = card.mc_stats.get(column.channel) if self._shapes else None
 
@@ -102,12 +125,23 @@ class SampleReader:
         factors = [factor.name for factor in self._card.factors.get(self._column, [])]
         modifiers += map(self._context.parameters.factor, factors)
         self._note_repeats([s.name for s in self._systematics if s.kind == "lnN"] + factors)
-        if self._shapes is not None:
+        if self._signed and True in kinds:
+            raise kinds[True].line.error(
+                f"{self._where} is interference with negative bins, which have no logarithm. Use "
+                "shape in place of shapeN"
+            )
+        if self._shapes is not None and not self._signed:
             yields = self._without_negatives(yields, morphed=False in kinds)
         role: Role = "signal" if self._column.process in self._header.signals else "background"
         variances = scale * scale * self._variances(self.template)
         morphing = self._morphing(logarithmic=True in kinds) if kinds else "additive"
         return Sample(self._column.process, role, yields, variances, tuple(modifiers), morphing)
+
+    @property
+    def _signed(self) -> bool:
+        """Whether the template has negative bins that are meant."""
+        assert self.template is not None
+        return self._may_interfere and bool((self.template.values < 0).any())
 
     def _entry(self, systematic: Systematic) -> Entry:
         return systematic.entries[self._column]
@@ -161,9 +195,9 @@ class SampleReader:
     def _nominal(self) -> Template | None:
         line = self._header.rate_line
         if self._shapes is None:
-            if self._rate == FROM_TEMPLATE:
+            if self._rate == FROM_TEMPLATE and not self._may_interfere:
                 raise line.error(f"{self._where} has the rate -1 but no histogram to take it from")
-            if self._rate < 0:
+            if self._rate < 0 and not self._may_interfere:
                 self._note(
                     "negative-rate", "A negative rate", self._column.process, "It is subtracted"
                 )
@@ -176,7 +210,7 @@ class SampleReader:
             self._rate = integral
             if not template.values.any():
                 return None
-        if not integral > 0:
+        if not (integral > 0 or (self._may_interfere and template.values.any())):
             raise self._shapes.error(
                 f"the histogram of {self._where} has the integral {integral:g}, so it has no "
                 "shape. Set its rate to 0 to drop it"
@@ -186,7 +220,9 @@ class SampleReader:
     def _scale(self, integral: float) -> float:
         """What the template is multiplied by, apart from the parameters."""
         if self._gamma is None:
-            return 1.0 if self._mc_stats else self._rate / integral
+            return 1.0 if self._mc_stats or self._signed else self._rate / integral
+        if self._signed:
+            raise self._gamma.line.error(f"{self._where} has negative bins, so no gmN fits it")
         count, weight = self._gamma.arguments[0], self._entry(self._gamma).effect
         assert isinstance(weight, float)
         if abs(weight * count - self._rate) > max(_GMN_TOLERANCE * max(self._rate, 1), weight):
@@ -239,6 +275,8 @@ class SampleReader:
         strength, smooth = self._strength(entry), self._smooth
         down, up = (self._variation(entry, side) for side in ("Down", "Up"))
         ratios = np.array([down.sum(), up.sum()]) / self.template.values.sum()
+        if self._may_interfere and not self._keeps_sign(ratios):
+            return [Morph(systematic.name, scale * down, scale * up, strength, smooth)]
         changes_rate = (abs(ratios - 1) >= _LEAST_NORM_EFFECT).any()
         if self._mc_stats and not self._mc_stats.normalise_variations:
             if changes_rate and entry.kind.startswith("shapeN"):
@@ -254,6 +292,12 @@ class SampleReader:
         if changes_rate:
             modifiers.append(self._norm(systematic, tuple((ratios**strength).tolist())))
         return modifiers
+
+    def _keeps_sign(self, ratios: Array) -> bool:
+        """Whether the integrals are far enough from zero for their ratios to be a factor."""
+        assert self.template is not None
+        values = self.template.values
+        return bool(abs(values.sum()) >= CANCELLING * abs(values).sum() and (ratios > 0).all())
 
     def _variation(self, entry: Entry, side: str) -> Array:
         assert self._shapes is not None

@@ -20,7 +20,7 @@ from heprefprior.readers.reader import Content, Reader, Resemblance
 class WorkspaceReader(Reader):
     format = "workspace"
     description = "a pyhf workspace"
-    takes = ("patch", "patch_name", "measurement", "poi", "parameter")
+    takes = ("patch", "patch_name", "measurement", "poi", "parameter", "scaling", "signed")
 
     @classmethod
     def resemblance(cls, content: Content) -> Resemblance:
@@ -54,7 +54,8 @@ class WorkspaceReader(Reader):
             self.patches,
             patch_name=patch_name or self.options.patch_name,
             measurement=self.options.measurement,
-            poi=self.options.poi,
+            pois=self.options.pois(),
+            signals=self.options.signals(),
             hides=self.options.hides,
         )
 
@@ -84,7 +85,7 @@ class XmlReader(WorkspaceReader):
 class Hs3Reader(Reader):
     format = "hs3"
     description = "an HS3 document"
-    takes = ("measurement", "poi", "parameter")
+    takes = ("measurement", "poi", "parameter", "scaling", "signed")
 
     @classmethod
     def resemblance(cls, content: Content) -> Resemblance:
@@ -105,7 +106,11 @@ class Hs3Reader(Reader):
     def model(self, *, mass: str | None = None, patch_name: str | None = None) -> Model:
         options = self.options
         return hs3_model(
-            *self._document, measurement=options.measurement, poi=options.poi, hides=options.hides
+            *self._document,
+            measurement=options.measurement,
+            pois=options.pois(),
+            signals=options.signals(),
+            hides=options.hides,
         )
 
 

@@ -1,7 +1,7 @@
 """HS3 documents whose channels are of the type `histfactory_dist`, in all of ROOT's dialects."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +19,7 @@ from heprefprior.model.priors import Normal
 from heprefprior.readers.histfactory.description import (
     Description,
     chosen_measurement,
-    chosen_poi,
+    chosen_pois,
     described_model,
 )
 from heprefprior.readers.histfactory.hs3_parameters import (
@@ -50,6 +50,7 @@ from heprefprior.readers.histfactory.schema import (
     wrong,
 )
 from heprefprior.readers.io.located import located
+from heprefprior.readers.signals import Signals
 
 _CONSTRAINT_KEYS = ("constraint_name", "constraint_type", "constraint")
 _CONSTRAINED = ("name", "parameters", "constraints", *_CONSTRAINT_KEYS)
@@ -88,7 +89,8 @@ def hs3_model(
     record: InputFile,
     *,
     measurement: str | None = None,
-    poi: str | None = None,
+    pois: Sequence[str] | None,
+    signals: Signals,
     hides: Callable[[str], bool],
 ) -> Model:
     """The model of one of the document's analyses."""
@@ -103,16 +105,17 @@ def hs3_model(
             only_asimov = not observed
         analysis = known[chosen_measurement(list(known), measurement, notes)]
         declared = analysis.get("parameters_of_interest", analysis.get("pois", []))
-        poi = chosen_poi(strings(declared, "parameters_of_interest"), poi, notes)
+        chosen = chosen_pois(strings(declared, "parameters_of_interest"), pois, signals, notes)
         try:
-            description = _description(document, analysis, poi, notes, hides)
+            description = _description(document, analysis, chosen, notes, hides)
         except OverflowError:
             raise InputError("a number is too large for a float") from None
         if only_asimov and any(c.observed is not None for c in description.channels):
             treatment = "They stand for the observed data"
             notes.add("asimov-data", "Only Asimov data", repr(measurement), treatment)
-        poi = poi or _only_factor(description, notes)
-        return described_model(description, poi, (record,), notes, required=True)
+        chosen = chosen or [_only_factor(description, notes)]
+        required = pois or (() if signals.scaling else chosen)
+        return described_model(description, chosen, signals, (record,), notes, required=required)
 
 
 def _is_asimov(document: Json, name: str, analysis: Json) -> bool:
@@ -137,7 +140,7 @@ def _only_factor(description: Description, notes: Notes) -> str:
 
 
 def _description(
-    document: Json, analysis: Json, poi: str, notes: Notes, hides: Callable[[str], bool]
+    document: Json, analysis: Json, pois: Sequence[str], notes: Notes, hides: Callable[[str], bool]
 ) -> Description:
     if "prior" in analysis:
         raise InputError("the analysis has a 'prior', which is not supported")
@@ -151,7 +154,7 @@ def _description(
     metadata = document.get("metadata", {})
     check_object(metadata, "metadata", (), None)
     older = str(metadata.get("hs3_version", "0.1")).split(".")[:2] in (["0", "1"], ["0", "2"])
-    parameters = Parameters(document, analysis, likelihood, poi)
+    parameters = Parameters(document, analysis, likelihood, pois)
     data_sets = by_name(document.get("data", []), "data set")
     channels = []
     for name, data_name in zip(names, data, strict=True):

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 from heprefprior._checks import closest
@@ -65,9 +66,11 @@ def real(value: Json, where: str) -> float:
 class Parameters:
     """Gathers the parameters that modifiers name, with what the rest of the document says."""
 
-    def __init__(self, document: Json, analysis: Json, likelihood: Json, poi: str) -> None:
+    def __init__(
+        self, document: Json, analysis: Json, likelihood: Json, pois: Sequence[str]
+    ) -> None:
         self.found: dict[str, Nuisance] = {}
-        self._poi = poi
+        self._pois = pois
         self._declared: dict[str, Nuisance] = {}
         self.distributions = by_name(document["distributions"], "distribution")
         self.functions = by_name(document.get("functions", []), "function")
@@ -134,7 +137,7 @@ class Parameters:
             if not earlier.free:
                 raise InputError(f"the parameter {name!r} has another constraint elsewhere")
         self._declared[name] = default
-        self.found[name] = default if name == self._poi else self._configured(default)
+        self.found[name] = default if name in self._pois else self._configured(default)
 
     def _configured(self, default: Nuisance) -> Nuisance:
         setting, where = self._settings.get(default.name, {}), f"parameter {default.name!r}"

@@ -4,6 +4,7 @@ import math
 import re
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
@@ -12,11 +13,12 @@ import numpy as np
 from heprefprior._notes import Notes
 from heprefprior._types import Array, Indices
 from heprefprior.errors import InputError
-from heprefprior.model.channel import Sample
+from heprefprior.model.channel import Sample, Scaling
 from heprefprior.model.compiled.tables import LEAST_NORMSYS, normsys_polynomials
 from heprefprior.model.modifiers import Formula, Nuisance
 from heprefprior.model.priors import Gamma, Normal
 from heprefprior.readers.ntuples.expression import Expression
+from heprefprior.readers.signals import product
 
 Constraint: TypeAlias = Literal["Gaussian", "Poisson"]
 CONSTRAINTS: dict[str, Constraint] = {
@@ -29,6 +31,7 @@ SHAPE_FACTOR_BOUNDS = (0.0, 1000.0)
 
 WIDTHS_ABOVE = 5.0  # where ROOT ends the range of a constrained per-bin factor
 _WIDTH_LIMITS = (1e-100, 1e100)  # beyond them, τ = 1/width² is no usable float
+_SQUARE = re.compile(r"\b(?:pow|TMath::Power)\((\w+),2(?:\.0?)?\)")
 _WHOLE_QUOTIENT = re.compile(r"(?<![\w.@])\d+\s*/\s*\d+(?![\w.])")
 
 
@@ -135,6 +138,19 @@ def function_factor(name: str, text: str) -> Formula:
     if not expression.branches:
         raise InputError(f"function {name!r} depends on no parameter")
     return Formula(name, expression.branches, _Function(expression))
+
+
+def function_product(formula: Formula) -> Scaling:
+    """The factors of a function that is a product of one or two parameters; else none."""
+    if not isinstance(formula.function, _Function):
+        return ()
+    expression = formula.function.expression
+    text = _SQUARE.sub(r"\1^2", "".join(expression.text.split()).removesuffix("+0"))
+    names = dict(zip(expression.branches, formula.nuisances, strict=True))
+    with suppress(InputError, KeyError):
+        if not re.search(r"\w\(|\)(\^|\*\*)", text):  # without which brackets change nothing
+            return tuple(names[name] for name in product(re.sub("[()]", "", text)) or ())
+    return ()
 
 
 def check_finite(function: Formula, parameters: Sequence[Nuisance]) -> None:

@@ -19,7 +19,7 @@ from heprefprior.model.modifiers import BinFactor, Factor, Modifier, Morph, Norm
 from heprefprior.readers.histfactory.description import (
     Description,
     chosen_measurement,
-    chosen_poi,
+    chosen_pois,
     described_model,
     not_a_factor,
 )
@@ -29,6 +29,7 @@ from heprefprior.readers.histfactory.root_terms import clipped, free_factor
 from heprefprior.readers.histfactory.schema import Json, check_workspace
 from heprefprior.readers.histfactory.xml_rules import XmlRules
 from heprefprior.readers.io.located import located
+from heprefprior.readers.signals import Signals
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,8 @@ def workspace_model(
     *,
     patch_name: str | None = None,
     measurement: str | None = None,
-    poi: str | None = None,
+    pois: Sequence[str] | None,
+    signals: Signals,
     hides: Callable[[str], bool],
 ) -> Model:
     """The model of one measurement, after the patches. It need not have a signal."""
@@ -62,7 +64,7 @@ def workspace_model(
             rules.check_patched(workspace.document, document)
         entry = _measurement(document, measurement, notes)
         declared = [entry["config"]["poi"], *(rules.pois(entry["name"])[1:] if rules else ())]
-        chosen = chosen_poi(declared, poi, notes)
+        chosen = chosen_pois(declared, pois, signals, notes)
         converter = _Converter(chosen, notes, as_root=rules is not None)
         try:
             description = converter.description(document, entry["config"], hides)
@@ -70,7 +72,7 @@ def workspace_model(
             raise InputError("a number is too large for a float") from None
         if rules:
             description = rules.applied(description, entry["name"], notes)
-        return described_model(description, chosen, inputs, notes, required=poi is not None)
+        return described_model(description, chosen, signals, inputs, notes, required=pois or ())
 
 
 def _patched(
@@ -143,9 +145,9 @@ def _array(values: Json) -> Array:
 class _Converter:
     """Converts channels one by one, and gathers the parameters that their modifiers need."""
 
-    def __init__(self, poi: str, notes: Notes, *, as_root: bool) -> None:
+    def __init__(self, pois: Sequence[str], notes: Notes, *, as_root: bool) -> None:
         """With `as_root`, morphed samples are clipped, and samples may share a shapesys."""
-        self.poi, self.notes, self.as_root = poi, notes, as_root
+        self.pois, self.notes, self.as_root = pois, notes, as_root
         self.parameters: dict[str, ParameterSet] = {}
 
     def description(
@@ -159,7 +161,7 @@ class _Converter:
         settings = _by_name(config["parameters"], "the measurement's parameter")
         found: dict[str, Nuisance] = {}
         for name, parameters in self.parameters.items():
-            if name == self.poi:  # whose start and bounds have no part in a posterior
+            if name in self.pois:  # whose start and bounds have no part in a posterior
                 nuisances = [free_factor(name, 1.0, (-math.inf, math.inf))]
             else:
                 nuisances = list(parameters.nuisances(settings.get(name, {}), self.notes))
@@ -272,7 +274,7 @@ class _Converter:
     def _require(self, name: str, kind: str, size: int) -> ParameterSet:
         parameters = self.parameters.get(name)
         if parameters is None:
-            if name == self.poi and kind != "normfactor":
+            if name in self.pois and kind != "normfactor":
                 raise not_a_factor(name, f"a {kind}")
             parameters = self.parameters[name] = ParameterSet(name, kind, size)
         elif kind != parameters.kind and {kind, parameters.kind} != {"histosys", "normsys"}:
