@@ -4,30 +4,32 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from heprefprior._types import Method
-from heprefprior.results.posterior import Posterior
-from heprefprior.results.reports import converged
+from heprefprior.results.joint import JointPosterior
+from heprefprior.results.reports import AnyPosterior, converged
 from heprefprior.results.summary import Summary
 from heprefprior.writers import schema
 from heprefprior.writers.files import plain_json
 
-_SHARED = ("parameter", "match", "family", "empty_bins", "inputs")
+_SHARED = ("match", "family", "empty_bins", "inputs")
+_OF_JOINT = ("first", "first_prior", "correlation", "correlation_error")
 
 
 def posteriors_document(
-    outcomes: Mapping[Method, Posterior | str],
-    summaries: Mapping[Method, Summary],
+    outcomes: Mapping[Method, AnyPosterior | str],
+    summaries: Mapping[Method, Mapping[str, Summary]],
     intrinsic: Mapping[Method, tuple[float, float]],
     warnings: Sequence[str],
 ) -> dict[str, Any]:
     results: dict[Method, dict[str, Any]] = {}
+    numbers = {method: _numbers(outcomes[method], own) for method, own in summaries.items()}
     for method, found in outcomes.items():
         if isinstance(found, str):
-            results[method] = dict.fromkeys(schema.SUMMARY.keys) | {"reason": found}
+            results[method] = dict.fromkeys(next(iter(numbers.values()))) | {"reason": found}
             continue
         run = found.diagnostics
         results[method] = {
             "converged": converged(found),
-            **schema.SUMMARY.encode(summaries[method]),
+            **numbers[method],
             "route": found.route,
             "diagnostics": run and schema.DIAGNOSTICS.encode(run),
             "pulls": schema.PULLS.encode(found.pulls),
@@ -36,6 +38,14 @@ def posteriors_document(
             keys = ("intrinsic_estimate", "reference_criterion")
             results[method] |= dict(zip(keys, plain_json(intrinsic[method]), strict=True))
     return _document(results, outcomes, warnings)
+
+
+def _numbers(found: object, summaries: Mapping[str, Summary]) -> dict[str, Any]:
+    encoded = {name: schema.SUMMARY.encode(own) for name, own in summaries.items()}
+    if not isinstance(found, JointPosterior):
+        return next(iter(encoded.values()))
+    keys = schema.RECORDS["joint"].keys
+    return {"summaries": encoded, **{k: keys[k].encode(getattr(found, k)) for k in _OF_JOINT}}
 
 
 def studies_document(
@@ -60,5 +70,9 @@ def _document(
     first = next(found for found in outcomes.values() if not isinstance(found, str))
     first = getattr(first, "posterior", first)
     shared = {key: schema.COMMON[key].encode(getattr(first, key, None)) for key in _SHARED}
+    if isinstance(first, JointPosterior):
+        shared = {"parameters": list(map(schema.PARAMETER.encode, first.parameters)), **shared}
+    else:
+        shared = {"parameter": schema.PARAMETER.encode(first.parameter), **shared}
     details = schema.WARNING_DETAILS.encode(warnings)
     return {"results": results, "warnings": list(warnings), "warning_details": details, **shared}

@@ -168,7 +168,7 @@ class PosteriorJob:
         from heprefprior._notes import Note
         from heprefprior.engines.api import exact_bins, solve
         from heprefprior.results.reports import intrinsic_table, posteriors_report
-        from heprefprior.results.summary import summarise
+        from heprefprior.results.summary import summaries as summarise
 
         request = self.request
         if self.kind == "intrinsic" and exact_bins(model, self.options) is None:

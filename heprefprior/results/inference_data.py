@@ -1,5 +1,6 @@
 """A posterior as ArviZ's `InferenceData`, whose functions take all draws to weigh the same."""
 
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
@@ -17,23 +18,30 @@ EXACT_DRAWS = 4000
 _RESERVED = ("", "chain", "draw", "nuisance", "nuisances", "weight")
 
 
-def to_arviz(posterior: "Posterior", seed: int) -> Any:
+def to_arviz(marginals: Sequence["Posterior"], seed: int) -> Any:
+    """The first of the marginals has the draws of them all."""
     rng = np.random.default_rng(whole(seed, "seed", least=0))
     arviz, xarray = (
         optional_module(module, extra="arviz", purpose="The export to ArviZ")
         for module in ("arviz", "xarray")
     )
-    name, draws = posterior.parameter.name, posterior.draws
-    name = "parameter" if name in _RESERVED or "/" in name else name  # netCDF allows no slash
+    posterior, draws, count = marginals[0], marginals[0].draws, len(marginals)
+    names = [marginal.parameter.name for marginal in marginals]
+    for index, name in enumerate(names):
+        if name in _RESERVED or "/" in name:  # netCDF allows no slash
+            name = "parameter"
+            while name in names:
+                name += "_"
+            names[index] = name
 
     def dataset(values: Array, **more: Array) -> Any:
-        columns = {name: values[:, 0], **more}
+        columns = dict(zip(names, values.T, strict=False)) | more
         variables: dict[str, Any] = {k: (("chain", "draw"), v[None]) for k, v in columns.items()}
         coordinates: dict[str, Any] = {"chain": [0], "draw": np.arange(len(values))}
-        if draws is not None and len(draws.names) > 1:
-            variables["nuisances"] = ("chain", "draw", "nuisance"), values[None, :, 1:]
-            coordinates["nuisance"] = list(draws.names[1:])
-        return xarray.Dataset(variables, coordinates, _attributes(posterior)).copy(deep=True)
+        if draws is not None and len(draws.names) > count:
+            variables["nuisances"] = ("chain", "draw", "nuisance"), values[None, :, count:]
+            coordinates["nuisance"] = list(draws.names[count:])
+        return xarray.Dataset(variables, coordinates, _attributes(marginals)).copy(deep=True)
 
     if draws is None:
         return arviz.InferenceData(posterior=dataset(posterior.ppf(rng.random((EXACT_DRAWS, 1)))))
@@ -51,14 +59,15 @@ def _resampled(weights: Array, rng: np.random.Generator) -> Indices:
     return np.searchsorted(cumulative / cumulative[-1], levels, side="right")
 
 
-def _attributes(posterior: "Posterior") -> dict[str, Any]:
+def _attributes(marginals: Sequence["Posterior"]) -> dict[str, Any]:
+    posterior, units = marginals[0], [marginal.parameter.unit for marginal in marginals]
     run = {} if posterior.diagnostics is None else asdict(posterior.diagnostics)
     return {
         "inference_library": "heprefprior",
         "inference_library_version": __version__,
         "method": posterior.method,
         "route": posterior.route,
-        "unit": posterior.parameter.unit,
+        "unit": units if units[1:] else units[0],
         # netCDF has no truth values.
         **{key: int(value) if isinstance(value, bool) else value for key, value in run.items()},
     }

@@ -1,14 +1,23 @@
 """The posterior of several parameters of interest."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+
+from numpy.typing import ArrayLike
 
 from heprefprior._checks import choice
-from heprefprior._types import Array, Method
+from heprefprior._files import InputFile
+from heprefprior._types import Array, EmptyBins, Family, Match, Method
+from heprefprior.errors import InputError
 from heprefprior.model.binned import Parameter
+from heprefprior.results import histogram, inference_data
 from heprefprior.results.posterior import Posterior
 from heprefprior.results.sampling import Diagnostics, Draws, Pull
 from heprefprior.results.study import StudyResult
+
+if TYPE_CHECKING:
+    import hist
 
 FirstPrior: TypeAlias = Literal["own-bins", "flat-in-yield"]
 
@@ -48,6 +57,26 @@ class JointPosterior(StudyResult):
         return self._marginals[0].warnings
 
     @property
+    def inputs(self) -> tuple[InputFile, ...]:
+        return self._marginals[0].inputs
+
+    @property
+    def match(self) -> Match | None:
+        return self._marginals[0].match
+
+    @property
+    def family(self) -> Family | None:
+        return self._marginals[0].family
+
+    @property
+    def empty_bins(self) -> EmptyBins | None:
+        return self._marginals[0].empty_bins
+
+    @property
+    def route(self) -> Literal["exact", "sampled"]:
+        return self._marginals[0].route
+
+    @property
     def diagnostics(self) -> Diagnostics | None:
         return self._marginals[0].diagnostics
 
@@ -73,3 +102,39 @@ class JointPosterior(StudyResult):
                 tuple(draws.names[k] for k in order), draws.values[:, order], draws.weights
             )
         return replace(self._marginals[number], pulls=whole.pulls, draws=draws)
+
+    def to_hist(
+        self,
+        bins: int | Sequence[int | ArrayLike] | Mapping[str, int | ArrayLike] | None = None,
+        *,
+        names: Sequence[str] | None = None,
+    ) -> "hist.Hist[Any]":
+        """The probability per bin, on an axis named after each parameter.
+
+        It is filled from weighted draws, so each bin has Monte Carlo noise. The tails are in the
+        flow bins, and the sum with flow is 1.
+
+        Args:
+            bins: their number on every axis; or a number or edges for each axis, in a list or by
+                name. The default is 40, and fewer from four parameters on.
+            names: the parameters to keep, in the order of the axes. By default, all.
+        """
+        asked = self.names if names is None else [names] if isinstance(names, str) else names
+        chosen = [self.marginal(name) for name in asked]
+        densities = {marginal.parameter: marginal._density for marginal in chosen}
+        if not 0 < len(densities) == len(chosen):
+            raise InputError(f"names must hold one or more parameters, each once; got {names!r}")
+        return histogram.joint_hist(densities, self._points, bins)
+
+    def to_arviz(self, *, seed: int = 0) -> Any:
+        """The draws as `Posterior.to_arviz` gives them, with a variable for each parameter.
+
+        Args:
+            seed: of the resampling to equal weights.
+        """
+        return inference_data.to_arviz(self._marginals, seed)
+
+
+def marginals(result: Posterior | JointPosterior) -> tuple[Posterior, ...]:
+    """One for each parameter of interest. The first has the run's pulls and draws."""
+    return result._marginals if isinstance(result, JointPosterior) else (result,)

@@ -16,6 +16,7 @@ from heprefprior.model.binned import Parameter
 from heprefprior.model.gamma_bins import GammaBins
 from heprefprior.results import histogram, inference_data
 from heprefprior.results.density import Density, LineDensity
+from heprefprior.results.region import highest_density
 from heprefprior.results.sampling import Diagnostics, Draws, Pull, Pulls
 from heprefprior.results.tables import Tabulated
 
@@ -76,7 +77,7 @@ class Posterior(Tabulated):
         return self._density.ppf_error(floats(q, "q"))[()]
 
     def mean(self) -> float:
-        """The mean; infinite if the tail is too heavy for one."""
+        """The mean. If the tails are too heavy for one: infinite, or NaN on the whole line."""
         return self._density.mean_and_std()[0]
 
     def std(self) -> float:
@@ -97,6 +98,8 @@ class Posterior(Tabulated):
             return math.inf
         if self._moment_errors is not None:
             return self._moment_errors[0]
+        if isinstance(self._density, LineDensity):
+            return _line_moment_error(self._density, 1, mean)
         return mean * _moment_error(self._density, 1, mean)
 
     def std_error(self) -> float:
@@ -113,6 +116,8 @@ class Posterior(Tabulated):
             return math.inf
         if self._moment_errors is not None:
             return self._moment_errors[1]
+        if isinstance(self._density, LineDensity):
+            return _line_moment_error(self._density, 2, mean) / (2 * std)
         return mean * _moment_error(self._density, 2, mean) * (mean / (2 * std))
 
     def median(self) -> float:
@@ -136,6 +141,24 @@ class Posterior(Tabulated):
         below = (1 - cl) / 2 if kind == "central" else self._below_shortest(cl)
         low, high = self.ppf([below, below + cl])
         return float(low), float(high)
+
+    def region(self, cl: float = 0.95) -> list[tuple[float, float]]:
+        """The highest-density region: the shortest set that holds the probability `cl`.
+
+        It is a rising list of (low, high) intervals, with several if the posterior has separate
+        modes. A ripple within the numerical or Monte Carlo error does not count as a mode.
+
+        Args:
+            cl: the probability in all the pieces together.
+
+        Example:
+            >>> import heprefprior as hrp
+            >>> post = hrp.posterior(hrp.counting(observed=3, signal=1.0, background=0.0), "flat")
+            >>> [(round(low, 2), round(high, 2)) for low, high in post.region(0.95)]
+            [(0.71, 7.95)]
+        """
+        ends = highest_density(self._density, probability(cl, "cl"))
+        return [(low, high) for low, high in ends.tolist()]
 
     def intrinsic_estimate(self) -> float:
         """The value of least intrinsic loss, on the exact route only.
@@ -176,16 +199,16 @@ class Posterior(Tabulated):
             >>> round(float(post.to_arviz().posterior["σ"].mean()))
             4
         """
-        return inference_data.to_arviz(self, seed)
+        return inference_data.to_arviz([self], seed)
 
     @cached_property
     def _intrinsic_loss(self) -> "IntrinsicLoss":
         from heprefprior.results.intrinsic import IntrinsicLoss  # scipy.optimize is slow to load
 
-        if self._bins is None:
+        if self._bins is None or isinstance(self._density, LineDensity):
             raise InputError(
                 "the intrinsic summaries need the exact route, which takes independent gamma "
-                "priors in each bin, no systematics and no sampler"
+                "priors in each bin, one linear parameter, no systematics and no sampler"
             )
         return IntrinsicLoss(self._density, self._bins)
 
@@ -197,6 +220,15 @@ class Posterior(Tabulated):
             best = int(np.argmin(self.ppf(np.minimum(below + cl, 1)) - self.ppf(below)))
             start, stop = below[max(best - 1, 0)], below[min(best + 1, below.size - 1)]
         return float(below[best])
+
+
+def _line_moment_error(density: LineDensity, order: int, mean: float) -> float:
+    """As `_moment_error`, but in the parameter's own units, and with a tail on either side."""
+    x, table = density.nodes() - mean, density.stretched
+    heights = order * np.abs(x) ** (order - 1) * table.cdf_error
+    powers = np.array([table.lower_power, table.upper_power])
+    tails = (heights * np.abs(x))[[0, -1]] / (powers - order)
+    return float(np.diff(x) @ (heights[1:] + heights[:-1]) / 2 + tails.sum())
 
 
 def _moment_error(density: Density, order: int, mean: float) -> float:

@@ -11,14 +11,16 @@ from heprefprior.results.coverage import Coverage
 from heprefprior.results.evidence import Evidence
 from heprefprior.results.expected import Expected, constraint_notes
 from heprefprior.results.histogram import axis_label
+from heprefprior.results.joint import JointPosterior
 from heprefprior.results.posterior import Posterior
+from heprefprior.results.posterior_tables import order_notes, posterior_tables, shortfall
 from heprefprior.results.postfit import PostFit
 from heprefprior.results.postfit_tables import postfit_tables
 from heprefprior.results.robustness import Robustness, Variant
 from heprefprior.results.sampling import Pulls
 from heprefprior.results.scan import Scan, ScanPoint
 from heprefprior.results.study import StudyResult
-from heprefprior.results.summary import INTERVAL_CL, Summary, summarise
+from heprefprior.results.summary import INTERVAL_CL, Summary, summaries
 from heprefprior.results.tables import (
     METHOD_NAMES,
     Report,
@@ -30,7 +32,8 @@ from heprefprior.results.tables import (
     with_error,
 )
 
-Result: TypeAlias = Posterior | Expected | Coverage | Scan | Robustness | PostFit | Evidence
+AnyPosterior: TypeAlias = Posterior | JointPosterior
+Result: TypeAlias = AnyPosterior | Expected | Coverage | Scan | Robustness | PostFit | Evidence
 
 BAND_NAMES = ("-2σ", "-1σ", "Median", "+1σ", "+2σ")
 NOT_CONVERGED = "NOT CONVERGED"
@@ -44,8 +47,8 @@ _ROUTE_NOTES = {
 
 def report(result: Result, *, whole: bool = False, **levels: Any) -> Report:
     """What is printed; or, if `whole`, all the tables uncut. `levels` are those of `summarise`."""
-    if isinstance(result, Posterior):
-        summary = summarise(result, **levels)
+    if isinstance(result, AnyPosterior):
+        summary = summaries(result, **levels)
         found = posteriors_report({result.method: result}, {result.method: summary})
         pulls = (Pulls(result.pulls)._table(),) if whole and result.pulls else ()
         return replace(found, tables=(*found.tables, *pulls))
@@ -75,7 +78,7 @@ def report(result: Result, *, whole: bool = False, **levels: Any) -> Report:
 
 def converged(result: object) -> bool:
     """Whether every sampled run behind a result converged."""
-    if isinstance(result, Posterior):
+    if isinstance(result, AnyPosterior):
         return result.diagnostics is None or bool(result.diagnostics.converged)
     if isinstance(result, PostFit) and not converged(result.posterior):
         return False
@@ -83,31 +86,21 @@ def converged(result: object) -> bool:
 
 
 def posteriors_report(
-    outcomes: Mapping[Method, Posterior | str], summaries: Mapping[Method, Summary]
+    outcomes: Mapping[Method, AnyPosterior | str], quoted: Mapping[Method, Mapping[str, Summary]]
 ) -> Report:
-    """One row per method. A text in place of a posterior says why there is none."""
-    found = [outcome for outcome in outcomes.values() if isinstance(outcome, Posterior)]
-    rows: list[Row] = []
+    """The methods side by side. A text in place of a posterior says why there is none."""
+    found = [outcome for outcome in outcomes.values() if not isinstance(outcome, str)]
+    labels: dict[Method, str] = {method: METHOD_NAMES[method] for method in outcomes}
     alerts = []
-    for method, outcome in outcomes.items():
-        name = METHOD_NAMES[method]
-        if isinstance(outcome, str):
-            rows.append((name, f"none: {outcome}"))
-            continue
-        if outcome.diagnostics is not None and not outcome.diagnostics.converged:
-            run = outcome.diagnostics
-            alerts.append(
-                f"{name} is {NOT_CONVERGED}: do not quote it. The limit has a relative error of "
-                f"{run.precision:.2%}, where {run.requested_precision:.2%} was asked; R-hat is "
-                f"{run.r_hat:.3f}, with {run.divergences} divergences."
-            )
-            name = f"{name} ({NOT_CONVERGED})"
-        rows.append((name, *_posterior_cells(summaries[method])))
-    first = summaries[found[0].method]
-    interval = f"{percent(first.interval_cl)} {first.interval_kind} interval"
-    header = ("", f"{percent(first.cl)} upper limit", "Median", interval, "Mean", "Std. dev.")
-    title = f"Posterior of {axis_label(found[0].parameter)}"
-    tables = [Table(title, header, tuple(rows), key="summary")]
+    for own in found:
+        if not converged(own):
+            name = labels[own.method]
+            alerts.append(f"{name} is {NOT_CONVERGED}: do not quote it. {shortfall(own)}")
+            labels[own.method] = f"{name} ({NOT_CONVERGED})"
+    tables = posterior_tables(
+        {labels[method]: own for method, own in outcomes.items()},
+        {labels[method]: own for method, own in quoted.items()},
+    )
     notes = []
     if any(posterior.route == "exact" for posterior in found):
         notes.append(_ROUTE_NOTES["exact"])
@@ -115,6 +108,7 @@ def posteriors_report(
         tables.append(_diagnostics(found))
         notes.append(_ROUTE_NOTES["sampled"])
     warnings = dict.fromkeys(text for posterior in found for text in posterior.warnings)
+    notes += (note for own in found for note in order_notes(own))
     return Report(tuple(tables), (*notes, *conventions(found[0])), tuple(alerts), tuple(warnings))
 
 
@@ -124,7 +118,7 @@ class Posteriors(dict[Method, Posterior]):
     def _report(self) -> Report | None:
         by_method = all(isinstance(p, Posterior) and p.method == m for m, p in self.items())
         if by_method and len({(p.parameter, conventions(p)) for p in self.values()}) == 1:
-            return posteriors_report(self, {m: summarise(p) for m, p in self.items()})
+            return posteriors_report(self, {m: summaries(p) for m, p in self.items()})
         return None
 
     def __repr__(self) -> str:
@@ -148,31 +142,7 @@ def conventions(result: Any) -> tuple[str, ...]:
     return (f"Priors per bin: family {result.family}, match {result.match}.",)
 
 
-def _posterior_cells(found: Summary) -> Row:
-    spread = found.interval[1] - found.interval[0]
-    low, high = (
-        rounded(end, error, spread=spread)
-        for end, error in zip(found.interval, found.interval_errors, strict=True)
-    )
-    # Far out in a heavy tail, the width of the peak calls for no more digits.
-    to_limit, to_mean = (
-        max(spread, abs(x - found.median)) for x in (found.upper_limit, found.mean)
-    )
-    return (
-        with_error(found.upper_limit, found.upper_limit_error, spread=to_limit),
-        rounded(found.median, found.median_error, spread=spread),
-        f"[{low}, {high}]",
-        _moment_cell(found.mean, found.mean_error, to_mean),
-        _moment_cell(found.std, found.std_error),
-    )
-
-
-def _moment_cell(value: float, error: float, spread: float = math.inf) -> str:
-    """A moment that does not exist has no error to show."""
-    return with_error(value, error, spread=spread) if math.isfinite(value) else rounded(value)
-
-
-def _diagnostics(posteriors: Sequence[Posterior]) -> Table:
+def _diagnostics(posteriors: Sequence[AnyPosterior]) -> Table:
     rows = tuple(
         (
             METHOD_NAMES[posterior.method],

@@ -27,7 +27,8 @@ class Diagnostics:
     """The largest split R-hat of any parameter."""
     divergences: int
     precision: float
-    """The relative Monte Carlo error reached on the 95% limit."""
+    """The relative Monte Carlo error reached on the 95% limit; for a signed parameter, that of the
+    ends of the central 95% interval, over its length. Of several parameters, the largest."""
     requested_precision: float
     converged: bool
     """False if the precision was missed or the chains disagree. The warnings say which."""
@@ -81,7 +82,7 @@ class Draws:
     """Weighted draws from the joint posterior, thinned to a bounded size."""
 
     names: tuple[str, ...]
-    """The parameter of interest, then the nuisance parameters."""
+    """The parameters of interest, then the nuisance parameters."""
     values: Array
     """(draws, parameters)."""
     weights: Array

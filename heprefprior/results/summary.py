@@ -1,11 +1,26 @@
 """The numbers that are quoted of a posterior, wherever it is printed or written."""
 
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from heprefprior._checks import probability
+from heprefprior.results.joint import JointPosterior, marginals
 from heprefprior.results.posterior import IntervalKind, Posterior
+from heprefprior.results.region import end_errors
 
 INTERVAL_CL = 0.68
+
+
+@dataclass(frozen=True)
+class Interval:
+    """A two-sided interval, or one piece of a highest-density region."""
+
+    cl: float
+    kind: str
+    ends: tuple[float, float]
+    errors: tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -26,6 +41,8 @@ class Summary:
     mode: float
     mean_error: float
     std_error: float
+    intervals: tuple[Interval, ...] = ()
+    """What is quoted of a signed parameter, at `interval_cl` and at `cl`."""
 
 
 def summarise(
@@ -52,4 +69,26 @@ def summarise(
         mode=posterior.mode(),
         mean_error=posterior.mean_error(),
         std_error=posterior.std_error(),
+        intervals=_two_sided(posterior, {interval_cl, cl}, kind),
     )
+
+
+def _two_sided(
+    posterior: Posterior, levels: set[float], kind: IntervalKind
+) -> tuple[Interval, ...]:
+    if not posterior.parameter.signed:
+        return ()
+    found = []
+    for cl in sorted(levels):
+        ends = posterior.interval(cl, kind)
+        found.append(Interval(cl, kind, ends, tuple(posterior.ppf_error(posterior.cdf(ends)))))
+    for cl in sorted(levels):
+        pieces = posterior.region(cl)
+        errors = map(tuple, end_errors(posterior._density, np.array(pieces)))
+        found += (Interval(cl, "highest-density", *own) for own in zip(pieces, errors, strict=True))
+    return tuple(found)
+
+
+def summaries(result: Posterior | JointPosterior, *levels: Any, **named: Any) -> dict[str, Summary]:
+    """Of each parameter of interest, by name. The levels are those of `summarise`."""
+    return {own.parameter.name: summarise(own, *levels, **named) for own in marginals(result)}

@@ -149,20 +149,43 @@ class Record:
     """The name of the field, for each key that differs from it."""
     check: Callable[[Any], str | None] = lambda value: None
     """Says what a decoded value should have been, if its parts do not fit together."""
+    defaults: Mapping[str, Any] = field(default_factory=dict)
+    """For optional keys, the value that is not written, and that a missing key stands for."""
+    make: Callable[..., Any] | None = None
+    """What makes the value from its fields, if `kind` does not."""
 
     def encode(self, value: Any) -> dict[str, Any]:
+        parts = {key: getattr(value, self.fields.get(key, key)) for key in self.keys}
         return {
-            key: codec.encode(getattr(value, self.fields.get(key, key)))
-            for key, codec in self.keys.items()
+            key: self.keys[key].encode(part)
+            for key, part in parts.items()
+            if key not in self.defaults or part != self.defaults[key]
         }
 
     def decode(self, data: Any, where: str) -> Any:
         require(isinstance(data, dict), where, "an object")
         values = {}
         for key, codec in self.keys.items():
-            require(key in data, f"{where}.{key}", "present")
-            values[self.fields.get(key, key)] = codec.decode(data[key], f"{where}.{key}")
-        value = self.kind(**values)
+            require(key in data or key in self.defaults, f"{where}.{key}", "present")
+            part = codec.decode(data[key], f"{where}.{key}") if key in data else self.defaults[key]
+            values[self.fields.get(key, key)] = part
+        value = (self.make or self.kind)(**values)
         wanted = self.check(value)
         require(wanted is None, where, str(wanted))
         return value
+
+
+@dataclass(frozen=True)
+class Either:
+    """One of two records. The second is told by a key that the first does not have."""
+
+    usual: Record
+    other: Record
+    key: str
+
+    def encode(self, value: Any) -> dict[str, Any]:
+        return (self.other if type(value) is self.other.kind else self.usual).encode(value)
+
+    def decode(self, data: Any, where: str) -> Any:
+        other = isinstance(data, dict) and self.key in data
+        return (self.other if other else self.usual).decode(data, where)

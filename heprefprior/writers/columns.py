@@ -1,23 +1,26 @@
 """Each result as columns of numbers, for the formats that are tables: ROOT, CSV and HEPData."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
+from heprefprior.model.binned import Parameter
 from heprefprior.results import postfit_tables
 from heprefprior.results.coverage import Coverage
 from heprefprior.results.evidence import Evidence
 from heprefprior.results.expected import BAND_SIGMAS, Expected, constraint_notes
 from heprefprior.results.histogram import axis_label
+from heprefprior.results.joint import JointPosterior
 from heprefprior.results.posterior import Posterior
 from heprefprior.results.postfit import Alone, Estimate, PostFit
 from heprefprior.results.reports import ensemble, equals, variant_name
 from heprefprior.results.robustness import Robustness
 from heprefprior.results.sampling import Pull
 from heprefprior.results.scan import Scan
-from heprefprior.results.summary import INTERVAL_CL, summarise
+from heprefprior.results.summary import INTERVAL_CL, Summary, summarise
 from heprefprior.results.tables import percent
 from heprefprior.writers.schema import Result
 
@@ -43,6 +46,8 @@ class Sheet:
     description: str
     independent: tuple[Column, ...]
     dependent: tuple[Column, ...]
+    parameter: Parameter | None = None
+    """Of a joint posterior, the one whose marginal this describes."""
 
     def flat(self) -> list[tuple[str, Sequence[float | str | None]]]:
         """Each column by its key, and after it its errors, as a column of their own."""
@@ -55,13 +60,27 @@ class Sheet:
 
 
 def sheets(result: Result, cl: float = 0.95, **interval: Any) -> dict[str, Sheet]:
-    """The tables of a result by key, without empty ones. The levels are those of `summarise`."""
+    """The tables of a result by key, without empty ones. The levels are those of `summarise`.
+
+    The key of a marginal's table is its `table_name`, a space and the parameter's name.
+    """
     if isinstance(result, Posterior):
+        summary = summarise(result, cl, **interval)
         found = {
-            "summary": _summary(result, cl, **interval),
+            "summary": _summary(summary, result.parameter),
+            "intervals": _intervals(summary, result.parameter),
             "quantiles": _quantiles(result, cl),
             "pulls": _pulls(result.pulls),
         }
+    elif isinstance(result, JointPosterior):
+        found = {
+            f"{key} {own.parameter.name}": replace(sheet, parameter=own.parameter)
+            for own in result._marginals
+            for key, sheet in sheets(replace(own, pulls=()), cl, **interval).items()
+        }
+        pairs = list(combinations(range(len(result.names)), 2))
+        description = "The posterior correlation of each pair of parameters of interest."
+        found |= {"joint": _correlations(result, pairs, description), "pulls": _pulls(result.pulls)}
     elif isinstance(result, PostFit):
         found = sheets(result.posterior, cl, **interval) | _postfit(result)
     elif isinstance(result, Evidence):
@@ -77,8 +96,12 @@ def sheets(result: Result, cl: float = 0.95, **interval: Any) -> dict[str, Sheet
     return {key: sheet for key, sheet in found.items() if sheet.dependent[0].values}
 
 
-def _summary(result: Posterior, cl: float, **interval: Any) -> Sheet:
-    own, unit = summarise(result, cl, **interval), result.parameter.unit
+def table_name(key: str) -> str:
+    return key.partition(" ")[0]
+
+
+def _summary(own: Summary, parameter: Parameter) -> Sheet:
+    cl, unit = own.cl, parameter.unit
     end = f"end of the {own.interval_kind} {percent(own.interval_cl)} interval"
     numbers = (
         ("upper_limit", f"{percent(cl)} upper limit", own.upper_limit, own.upper_limit_error),
@@ -89,13 +112,48 @@ def _summary(result: Posterior, cl: float, **interval: Any) -> Sheet:
         ("std", "Standard deviation", own.std, own.std_error),
     )
     return Sheet(
-        f"Summary of the posterior of {result.parameter.name}.",
+        f"Summary of the posterior of {parameter.name}.",
         (
             Column("cl", "Credibility of the limit", [cl]),
             Column("interval_cl", "Credibility of the interval", [own.interval_cl]),
             Column("interval_kind", "Kind of interval", [own.interval_kind]),
         ),
-        tuple(Column(key, title, [value], unit, [error]) for key, title, value, error in numbers),
+        tuple(
+            Column(key, title, [value], unit, [error])
+            for key, title, value, error in numbers
+            if not (parameter.signed and key == "upper_limit")
+        ),
+    )
+
+
+def _intervals(summary: Summary, parameter: Parameter) -> Sheet:
+    found, unit = summary.intervals, parameter.unit
+    low, high = ([Estimate(own.ends[end], own.errors[end]) for own in found] for end in (0, 1))
+    return Sheet(
+        f"Two-sided intervals for {parameter.name}. A highest-density region has a row for each "
+        "of its pieces, which hold its probability together.",
+        (
+            Column("interval_cl", "Credibility", [own.cl for own in found]),
+            Column("interval_kind", "Kind of interval", [own.kind for own in found]),
+        ),
+        (
+            _estimates("interval_low", "Lower end", low, unit),
+            _estimates("interval_high", "Upper end", high, unit),
+        ),
+    )
+
+
+def _correlations(
+    result: PostFit | JointPosterior, pairs: Sequence[tuple[int, int]], description: str
+) -> Sheet:
+    found = (Estimate(result.correlation[at], result.correlation_error[at]) for at in pairs)
+    return Sheet(
+        description,
+        (
+            Column("name", "Parameter", [result.names[i] for i, _ in pairs]),
+            Column("other", "Other parameter", [result.names[j] for _, j in pairs]),
+        ),
+        (_estimates("correlation", "Correlation", found),),
     )
 
 
@@ -119,8 +177,9 @@ def _quantiles(result: Posterior, cl: float) -> Sheet:
     levels = np.unique([*_LEVELS, cl])
     values, errors = result.ppf(levels).tolist(), result.ppf_error(levels).tolist()
     name, unit = result.parameter.name, result.parameter.unit
+    limits = "" if result.parameter.signed else " Each is the upper limit at its probability."
     return Sheet(
-        f"Quantiles of the posterior of {name}. Each is the upper limit at its probability.",
+        f"Quantiles of the posterior of {name}.{limits}",
         (Column("probability", "Cumulative probability", levels.tolist()),),
         (Column("quantile", name, values, unit, errors),),
     )
@@ -135,8 +194,6 @@ def _postfit(fit: PostFit) -> dict[str, Sheet]:
     name, unit = fit.parameter.name, fit.parameter.unit
     channels = [postfit_tables.ALL_CHANNELS, *(channel.name for channel in fit.channels)]
     p_values = [Estimate(fit.p_value, fit.p_value_error), *(c.p_value for c in fit.channels)]
-    pairs = postfit_tables.ranked_pairs(fit)
-    correlations = (Estimate(fit.correlation[at], fit.correlation_error[at]) for at in pairs)
     return {
         "yields": _yields(fit, by_bin=False),
         "bins": _yields(fit, by_bin=True),
@@ -160,13 +217,10 @@ def _postfit(fit: PostFit) -> dict[str, Sheet]:
                 ),
             ),
         ),
-        "correlations": Sheet(
+        "correlations": _correlations(
+            fit,
+            postfit_tables.ranked_pairs(fit),
             "The posterior correlation of each pair of parameters, the strongest first.",
-            (
-                Column("name", "Parameter", [fit.names[i] for i, _ in pairs]),
-                Column("other", "Other parameter", [fit.names[j] for _, j in pairs]),
-            ),
-            (_estimates("correlation", "Correlation", correlations),),
         ),
         "alone": _alone({c.name: c.alone for c in fit.channels if c.alone}, name, unit),
     }

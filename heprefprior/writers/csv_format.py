@@ -6,11 +6,11 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from heprefprior.results.reports import Result, converged
-from heprefprior.writers.columns import Sheet
+from heprefprior.writers.columns import Sheet, table_name
 
 # A spreadsheet would compute a cell that starts with one of these, or drop the apostrophe.
 _UNSAFE_STARTS = ("=", "+", "-", "@", "'", "\t", "\r", "\n")
-_SETTINGS = ("cl", "interval_cl", "true_value")
+_SETTINGS = ("cl", "interval_cl", "true_value", "first", "first_prior")
 
 
 def csv_text(results: Iterable[tuple[str, Result, Mapping[str, Sheet]]]) -> str:
@@ -18,12 +18,13 @@ def csv_text(results: Iterable[tuple[str, Result, Mapping[str, Sheet]]]) -> str:
     rows: list[dict[str, Any]] = []
     for name, result, sheets in results:
         for key, sheet in sheets.items():
+            parameter = sheet.parameter or getattr(result, "parameter", None)
             shared = {
                 "result": name,
-                "table": key,
+                "table": table_name(key),
                 "method": getattr(result, "method", None),
-                "parameter": result.parameter.name,
-                "unit": result.parameter.unit,
+                "parameter": parameter and parameter.name,
+                "unit": parameter and parameter.unit,
                 "converged": converged(result),
                 **{field: getattr(result, field) for field in _SETTINGS if hasattr(result, field)},
             }

@@ -16,7 +16,7 @@ from heprefprior.results.reports import report
 from heprefprior.results.summary import INTERVAL_CL
 from heprefprior.writers import schema
 from heprefprior.writers._codecs import FormatError, Number
-from heprefprior.writers.columns import sheets
+from heprefprior.writers.columns import sheets, table_name
 from heprefprior.writers.csv_format import csv_text
 from heprefprior.writers.latex_format import latex_text
 from heprefprior.writers.schema import Results
@@ -44,7 +44,8 @@ def write(
         path: a .root or a .json file, which `read_result` reads back; or a .tex or a .csv file,
             which gets the results' tables.
         results: what to write.
-        cl: the credibility of the upper limit in a posterior's summary.
+        cl: the credibility of the upper limit in a posterior's summary, or of the wider
+            intervals of a signed parameter.
         interval_cl: that of its interval.
         kind: the kind of that interval.
         table: the one table to write to a .tex or a .csv file, such as "yields". By default, all.
@@ -98,9 +99,10 @@ def _csv(results: Results, table: str | None, levels: dict[str, Any]) -> bytes:
         (name if key is None else key, own, sheets(own, **levels))
         for name, (key, own) in zip(result_names(results), schema.members(results), strict=True)
     ]
-    keys = _chosen(table, (key for *_, each in found for key in each))
+    keys = _chosen(table, (table_name(key) for *_, each in found for key in each))
     text = csv_text(
-        (name, own, {key: each[key] for key in each if key in keys}) for name, own, each in found
+        (name, own, {key: each[key] for key in each if table_name(key) in keys})
+        for name, own, each in found
     )
     # Without the byte order mark, spreadsheets misread Greek letters.
     return text.encode("utf-8-sig", "backslashreplace")

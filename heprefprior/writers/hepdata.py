@@ -7,6 +7,7 @@ import tarfile
 import tempfile
 import warnings
 from collections.abc import Iterator
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -18,16 +19,20 @@ from heprefprior._version import __version__
 from heprefprior.errors import HepRefPriorError, InputError
 from heprefprior.model.channel import Axis
 from heprefprior.results.evidence import Evidence
+from heprefprior.results.joint import JointPosterior
 from heprefprior.results.posterior import Posterior
+from heprefprior.results.posterior_tables import order_notes
 from heprefprior.results.postfit import FitChannel, PostFit
 from heprefprior.results.postfit_tables import bin_names, samples_in, yield_lines
 from heprefprior.results.reports import NOT_CONVERGED, conventions, converged, equals
 from heprefprior.results.tables import METHOD_NAMES
 from heprefprior.writers import schema
-from heprefprior.writers.columns import Column, Sheet, sheets
+from heprefprior.writers.columns import Column, Sheet, sheets, table_name
 from heprefprior.writers.files import checked_path, inputs_of, result_names, safe_names
 
 _DIGITS = 8
+_PAIR_BINS = (25, 12)
+"""On each axis of a pair's table: for up to three parameters, and for more."""
 _LONGEST_NAME = 45
 """Leaves room for the kind of table within HEPData's 64 characters."""
 _LONGEST_TABLE_NAME = 60
@@ -56,7 +61,8 @@ def write_hepdata(
     """Write results as a .tar.gz archive to upload to HEPData, once its validator accepts it.
 
     A posterior gives tables of its quantiles, its density and its pulls. A post-fit result adds
-    each channel's data and yields, and its other tables. Any other study gives its numbers.
+    each channel's data and yields, and its other tables. A joint posterior gives the tables of each
+    marginal, the correlations, and the probabilities in each plane. A study gives its numbers.
 
     Args:
         path: where to write.
@@ -119,16 +125,40 @@ def _contents(
 ) -> Iterator[tuple[str, Sheet, list[tuple[str, float | str, str]]]]:
     """Each table's key, its content and its own qualifiers."""
     for key, sheet in sheets(result, cl).items():
-        if key not in ("summary", "yields", "bins"):
-            yield key, sheet, []
+        if (table := table_name(key)) not in ("summary", "yields", "bins"):
+            yield key if sheet.parameter is None else _named(table, sheet.parameter.name), sheet, []
     if isinstance(posterior := getattr(result, "posterior", result), Posterior):
         yield "density", _density(posterior), []
+    elif isinstance(posterior, JointPosterior):
+        for name in posterior.names:
+            yield _named("density", name), _density(posterior.marginal(name)), []
+        for pair in combinations(posterior.names, 2):
+            yield _named("probability", *pair), _plane(posterior, pair), []
     if isinstance(result, PostFit):
         names = safe_names(channel.name for channel in result.channels)
         for name, channel in zip(names, result.channels, strict=True):
             for stage in ("prefit", "postfit"):
                 sheet = _yields(result, channel, prefit=stage == "prefit")
                 yield f"{stage} {name}", sheet, [("CHANNEL", channel.name, "")]
+
+
+def _named(key: str, *parameters: str) -> str:
+    return " ".join([key, *safe_names(parameters)])
+
+
+def _plane(joint: JointPosterior, names: tuple[str, str]) -> Sheet:
+    histogram = joint.to_hist(_PAIR_BINS[len(joint.names) > 3], names=names)
+    places = np.indices(histogram.shape).reshape(2, -1)
+    columns = []
+    for name, axis, place in zip(names, histogram.axes, places, strict=True):
+        ranges: list[Any] = [axis.bin(i) for i in place]
+        columns.append(Column(name, name, ranges, joint.marginal(name).parameter.unit))
+    return Sheet(
+        f"The posterior probability in bins of {names[0]} and {names[1]}, from weighted draws. "
+        f"Outside the bins lies {max(1 - histogram.values().sum(), 0):.2g}.",
+        tuple(columns),
+        (Column("probability", "Probability", histogram.values().ravel().tolist()),),
+    )
 
 
 def _yields(fit: PostFit, channel: FitChannel, *, prefit: bool) -> Sheet:
@@ -207,6 +237,7 @@ def _table(
 ) -> Any:
     table = library.Table(name)
     remarks = [content.description, *conventions(result)]
+    remarks += order_notes(getattr(result, "posterior", result))
     if not converged(result):
         remarks.append(f"The sampling has {NOT_CONVERGED}.")
     table.description, table.location = " ".join(remarks), "Computed with heprefprior"

@@ -1,25 +1,28 @@
 """A result file in ROOT's format: the JSON document, beside histograms and trees for ROOT users."""
 
 import json
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import uproot
 
-from heprefprior.results.histogram import axis_label
+from heprefprior.results.joint import JointPosterior, marginals
 from heprefprior.results.posterior import Posterior
 from heprefprior.results.postfit import PostFit
 from heprefprior.results.postfit_tables import samples_in
+from heprefprior.results.sampling import Draws
 from heprefprior.results.tables import METHOD_NAMES
 from heprefprior.writers import schema
 from heprefprior.writers._codecs import FormatError
-from heprefprior.writers.columns import Sheet, sheets
+from heprefprior.writers.columns import Sheet, sheets, table_name
 from heprefprior.writers.files import json_text, result_names, safe_names
 
 DOCUMENT_KEY = "heprefprior.json"
 """No directory can have this name, since theirs have no dot."""
 
+_DRAWS = schema.DRAWS_FIELDS
 # ROOT draws its titles in its own dialect of LaTeX, and not in Unicode.
 _GREEK = str.maketrans({"σ": "#sigma", "μ": "#mu", "×": "#times"})
 
@@ -28,22 +31,36 @@ def write_root(path: Path, document: dict[str, Any], results: schema.Results) ->
     entries = zip(result_names(results), schema.members(results), document["results"], strict=True)
     with path.open("wb+") as stream, uproot.recreate(stream) as file:
         for folder, (_, result), entry in entries:
-            if isinstance(result, Posterior):
+            if isinstance(result, Posterior | JointPosterior):
                 _write_posterior(file, folder, result, entry)
-                continue
             if isinstance(result, PostFit):
                 _write_posterior(file, folder, result.posterior, entry["posterior"])
                 _write_yields(file, folder, result)
             for key, sheet in sheets(result).items():
-                if key not in ("summary", "quantiles", "bins"):  # the histograms hold these
+                # The histograms hold these.
+                held = ("summary", "quantiles", "bins", "intervals")
+                if table_name(key) not in held and not isinstance(result, Posterior):
                     _write_tree(file, f"{folder}/{key}", _branches(sheet))
         file[DOCUMENT_KEY] = json_text(document)
 
 
-def _write_posterior(file: Any, folder: str, posterior: Posterior, entry: dict[str, Any]) -> None:
-    file[f"{folder}/posterior"] = _histogram(posterior)
-    if posterior.draws is not None:
-        entry["draws"] = _write_draws(file, f"{folder}/draws", posterior)
+def _write_posterior(
+    file: Any, folder: str, posterior: Posterior | JointPosterior, entry: dict[str, Any]
+) -> None:
+    title = f"{METHOD_NAMES[posterior.method]}: posterior probability per bin"
+    if isinstance(posterior, Posterior):
+        file[f"{folder}/posterior"] = _histogram(posterior.to_hist(), title)
+    else:
+        safe = dict(zip(posterior.names, safe_names(posterior.names), strict=True))
+        for name, own in zip(safe.values(), marginals(posterior), strict=True):
+            file[f"{folder}/marginals/{name}"] = _histogram(own.to_hist(), title)
+        for x, y in combinations(safe, 2):
+            plane = _histogram(posterior.to_hist(names=(x, y)), title)
+            file[f"{folder}/pairs/{safe[x]}/{safe[y]}"] = plane
+    for key, field in _DRAWS.items():
+        if (draws := getattr(posterior, field, None)) is not None:
+            first = "parameter" if isinstance(posterior, Posterior) else draws.names[0]
+            entry[key] = _write_draws(file, f"{folder}/{key}", draws, first)
 
 
 def _write_yields(file: Any, folder: str, fit: PostFit) -> None:
@@ -73,18 +90,15 @@ def _write_yields(file: Any, folder: str, fit: PostFit) -> None:
     file.update(histograms)
 
 
-def _histogram(posterior: Posterior) -> Any:
-    """A TH1D whose errors are zero, and not the square roots that ROOT would make up."""
+def _histogram(plain: Any, title: str) -> Any:
+    """A TH1D or TH2D whose errors are zero, and not the square roots that ROOT would make up."""
     import hist
 
-    plain = posterior.to_hist()
-    (axis,) = plain.axes
-    label = axis_label(posterior.parameter).translate(_GREEK)
-    weighted = hist.Hist(
-        hist.axis.Regular(axis.size, axis.edges[0], axis.edges[-1], name="xaxis", label=label),
-        storage=hist.storage.Weight(),
-        label=f"{METHOD_NAMES[posterior.method]}: posterior probability per bin",
+    axes = (
+        hist.axis.Regular(a.size, a.edges[0], a.edges[-1], name=n, label=a.label.translate(_GREEK))
+        for a, n in zip(plain.axes, ("xaxis", "yaxis"), strict=False)
     )
+    weighted = hist.Hist(*axes, storage=hist.storage.Weight(), label=title)
     view: Any = weighted.view(flow=True)
     view.value = plain.values(flow=True)
     return weighted
@@ -100,11 +114,9 @@ def _branches(sheet: Sheet) -> dict[str, Any]:
     return {name: values for name, (_, values) in zip(names, pairs, strict=True)}
 
 
-def _write_draws(file: Any, key: str, posterior: Posterior) -> dict[str, Any]:
+def _write_draws(file: Any, key: str, draws: Draws, first: str) -> dict[str, Any]:
     """Write the draws as a tree, and return what stands for them in the document."""
-    draws = posterior.draws
-    assert draws is not None
-    branches = safe_names(["weight", "parameter", *draws.names[1:]])
+    branches = safe_names(["weight", first, *draws.names[1:]])
     _write_tree(file, key, dict(zip(branches, [draws.weights, *draws.values.T], strict=True)))
     return {"names": list(draws.names), "tree": key, "branches": branches}
 
@@ -133,7 +145,7 @@ def read_root(path: Path) -> Any:
             document = json.loads(str(file[DOCUMENT_KEY]))
             if document["format_version"] <= schema.FORMAT_VERSION:
                 for entry in document["results"]:
-                    if draws := entry.get("posterior", entry).get("draws"):
+                    for draws in filter(None, map(entry.get("posterior", entry).get, _DRAWS)):
                         tree = file[draws["tree"]]
                         weights, *values = (tree[b].array(library="np") for b in draws["branches"])
                         draws["weights"], draws["values"] = weights, np.transpose(values)

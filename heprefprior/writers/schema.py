@@ -6,6 +6,8 @@ through `migrations` first.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from math import prod
 from typing import Any, TypeAlias
 
@@ -20,9 +22,10 @@ from heprefprior.model.binned import Parameter
 from heprefprior.model.channel import ROLES, Axis
 from heprefprior.model.gamma_bins import GammaBins
 from heprefprior.results.coverage import Coverage
-from heprefprior.results.density import Density
+from heprefprior.results.density import Density, LineDensity
 from heprefprior.results.evidence import Evidence
 from heprefprior.results.expected import NUISANCES, Expected
+from heprefprior.results.joint import JointPosterior
 from heprefprior.results.posterior import Posterior
 from heprefprior.results.postfit import Alone, Estimate, FitChannel, PostFit, Process
 from heprefprior.results.prediction import Moments, Prediction
@@ -30,9 +33,10 @@ from heprefprior.results.reports import Result as Result
 from heprefprior.results.robustness import Robustness, Variant
 from heprefprior.results.sampling import Diagnostics, Draws, Pull
 from heprefprior.results.scan import Crossing, Scan, ScanPoint
-from heprefprior.results.summary import Summary, summarise
+from heprefprior.results.summary import Interval, Summary, summaries, summarise
 from heprefprior.writers._codecs import (
     Codec,
+    Either,
     FormatError,
     Named,
     NamedNumbers,
@@ -78,6 +82,42 @@ def _check_density(density: Density) -> str | None:
     powers = (density.lower_power, density.upper_power, density.tail_index)
     rising = (np.diff(density.log_x) > 0).all() and all(power > 0 for power in powers)
     return None if rising else "a table with rising log_x and positive powers"
+
+
+def _check_line(density: LineDensity) -> str | None:
+    sound = np.isfinite(density.centre) and 0 < density.width < np.inf
+    return None if sound else "a density with a finite centre and a positive width"
+
+
+def _check_support(posterior: Posterior) -> str | None:
+    if posterior.parameter.signed == isinstance(posterior._density, LineDensity):
+        return None
+    return "a posterior whose density is on the whole line if, and only if, its parameter is signed"
+
+
+def _check_joint(joint: JointPosterior) -> str | None:
+    names, weights = joint.names, joint._points.weights
+    if not 0 < len(set(names)) == len(names):
+        return "a joint posterior with one marginal for each parameter"
+    if {joint.correlation.shape, joint.correlation_error.shape} != {(len(names),) * 2}:
+        return "a joint posterior whose correlations have a row and a column for each marginal"
+    if joint._points.names != names or (joint.draws and joint.draws.names[: len(names)] != names):
+        return "a joint posterior whose draws and joint_draws start with the names of its marginals"
+    if not ((weights >= 0).all() and 0 < weights.sum() < np.inf):
+        return "a joint posterior whose joint_draws have finite weights that are not negative"
+    if joint.first not in (names if joint.first_prior else [None]):
+        return "a joint posterior with one of its parameters as first and a first_prior, or neither"
+    return None
+
+
+def _joint(
+    _marginals: Sequence[Posterior], pulls: Any, draws: Draws | None, **fields: Any
+) -> JointPosterior:
+    """A file holds only once what the marginals share."""
+    run = {key: fields.pop(key) for key in _RUN if key in fields}
+    made = [replace(marginal, **run) for marginal in _marginals]
+    made[:1] = [replace(first, pulls=pulls, draws=draws) for first in made[:1]]
+    return JointPosterior(tuple(made), **fields)
 
 
 def _check_scan(scan: Scan) -> str | None:
@@ -143,7 +183,14 @@ class _Warning:
 WARNING_DETAILS = Tuple(_Warning())
 INPUTS = Tuple(Record(InputFile, _all(_TEXT, "name", "checksum")))
 PARAMETER = Record(
-    Parameter, {**_all(_TEXT, "name", "unit"), "reference": _NUMBER, "label": Nullable(_TEXT)}
+    Parameter,
+    {
+        **_all(_TEXT, "name", "unit"),
+        "reference": _NUMBER,
+        "label": Nullable(_TEXT),
+        "signed": _TRUTH,
+    },
+    defaults={"signed": False},
 )
 COMMON: dict[str, Codec] = {
     "method": Plain(str, METHODS),
@@ -158,6 +205,7 @@ COMMON: dict[str, Codec] = {
 # The texts are for other programs. The details come after them, and so are what is read back.
 _COMMON_FIELDS = {"warning_details": "warnings"}
 
+_INTERVAL = Record(Interval, {"cl": _NUMBER, "kind": _TEXT, **_all(_PAIR, "ends", "errors")})
 SUMMARY = Record(
     Summary,
     {
@@ -166,7 +214,9 @@ SUMMARY = Record(
         "interval_kind": _TEXT,
         **_all(_PAIR, "interval", "interval_errors"),
         **_all(_NUMBER, "mean", "std", "mode", "mean_error", "std_error"),
+        "intervals": Tuple(_INTERVAL),
     },
+    defaults={"intervals": ()},
 )
 DIAGNOSTICS = Record(
     Diagnostics,
@@ -184,6 +234,9 @@ _DENSITY = Record(
         **_all(_NUMBER, "lower_power", "upper_power", "tail_index"),
     },
     check=_check_density,
+)
+_LINE_DENSITY = Record(
+    LineDensity, {**_all(_NUMBER, "centre", "width"), "stretched": _DENSITY}, check=_check_line
 )
 _PULL = Record(
     Pull,
@@ -213,7 +266,7 @@ _POSTERIOR = Record(
         "diagnostics": Nullable(DIAGNOSTICS),
         "pulls": PULLS,
         "moment_errors": Nullable(_PAIR),
-        "density": _DENSITY,
+        "density": Either(_DENSITY, _LINE_DENSITY, "stretched"),
         "gamma_bins": Nullable(_GAMMA_BINS),
         "draws": Nullable(_DRAWS),
     },
@@ -223,7 +276,34 @@ _POSTERIOR = Record(
         "density": "_density",
         "gamma_bins": "_bins",
     },
+    check=_check_support,
 )
+_MARGINAL = replace(
+    _POSTERIOR,
+    keys={key: _POSTERIOR.keys[key] for key in ("parameter", "moment_errors", "density")},
+    make=partial(Posterior, method="flat"),  # until `_joint` gives it that of the run
+)
+_RUN = {
+    key: codec
+    for key, codec in _POSTERIOR.keys.items()
+    if key not in (*_MARGINAL.keys, "gamma_bins")
+}
+_JOINT = Record(
+    JointPosterior,
+    {
+        "first": Nullable(_TEXT),
+        "first_prior": Nullable(Plain(str, ("own-bins", "flat-in-yield"))),
+        **_all(Numbers(2), "correlation", "correlation_error"),
+        "marginals": Tuple(_MARGINAL),
+        **_RUN,
+        "joint_draws": _DRAWS,
+    },
+    fields={**_COMMON_FIELDS, "marginals": "_marginals", "joint_draws": "_points"},
+    check=_check_joint,
+    make=_joint,
+)
+DRAWS_FIELDS = {"draws": "draws", "joint_draws": "_points"}
+"""The keys that hold weighted draws, and their fields."""
 
 _EXPECTED = Record(
     Expected,
@@ -377,6 +457,7 @@ _EVIDENCE = Record(
 
 RECORDS = {
     "posterior": _POSTERIOR,
+    "joint": _JOINT,
     "expected": _EXPECTED,
     "coverage": _COVERAGE,
     "scan": _SCAN,
@@ -418,6 +499,8 @@ def encode_result(result: Result, **levels: Any) -> dict[str, Any]:
     entry: dict[str, Any] = {"kind": kind}
     if isinstance(posterior := getattr(result, "posterior", result), Posterior):
         entry["summary"] = SUMMARY.encode(summarise(posterior, **levels))
+    elif isinstance(posterior, JointPosterior):
+        entry["summaries"] = Named(SUMMARY).encode(summaries(posterior, **levels))
     return entry | RECORDS[kind].encode(result)
 
 
@@ -425,7 +508,8 @@ def encode(results: Results, **levels: Any) -> dict[str, Any]:
     """The whole document of a file."""
     many = isinstance(results, list | tuple)
     entries = [{"key": key, **encode_result(result, **levels)} for key, result in members(results)]
-    _share_draws(entries)
+    for key in DRAWS_FIELDS:
+        _share_draws(entries, key)
     return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -435,11 +519,11 @@ def encode(results: Results, **levels: Any) -> dict[str, Any]:
     }
 
 
-def _share_draws(entries: list[dict[str, Any]]) -> None:
+def _share_draws(entries: list[dict[str, Any]], key: str) -> None:
     """Methods that come from one run differ only in their weights: keep the values once."""
     stored: dict[int, Any] = {}
     for index, entry in enumerate(entries):
-        if draws := entry.get("draws"):
+        if draws := entry.get(key):
             first = next((i for i, values in stored.items() if values == draws["values"]), None)
             if first is None:
                 stored[index] = draws["values"]
@@ -449,13 +533,13 @@ def _share_draws(entries: list[dict[str, Any]]) -> None:
 
 
 def _with_shared_draws(entry: dict[str, Any], earlier: list[Any], where: str) -> dict[str, Any]:
-    draws = entry.get("draws")
-    if not isinstance(draws, dict) or "values_of" not in draws:
-        return entry
-    index = _WHOLE.decode(draws["values_of"], f"{where}.draws.values_of")
-    owner = getattr(earlier[index], "draws", None) if 0 <= index < len(earlier) else None
-    require(owner, f"{where}.draws.values_of", "the index of an earlier result with draws")
-    return entry | {"draws": draws | {"values": getattr(owner, "values", None)}}
+    for key, field in DRAWS_FIELDS.items():
+        if isinstance(draws := entry.get(key), dict) and "values_of" in draws:
+            index = _WHOLE.decode(draws["values_of"], f"{where}.{key}.values_of")
+            owner = getattr(earlier[index], field, None) if 0 <= index < len(earlier) else None
+            require(owner, f"{where}.{key}.values_of", f"the index of an earlier result with {key}")
+            entry = entry | {key: draws | {"values": getattr(owner, "values", None)}}
+    return entry
 
 
 def decode(document: dict[str, Any]) -> Any:

@@ -13,9 +13,10 @@ from heprefprior.model.build import build_model
 from heprefprior.model.channel import Axis, Channel, Sample
 from heprefprior.model.gamma_bins import GammaBins
 from heprefprior.results.coverage import Coverage
-from heprefprior.results.density import Density
+from heprefprior.results.density import Density, LineDensity
 from heprefprior.results.evidence import Evidence
 from heprefprior.results.expected import Expected
+from heprefprior.results.joint import JointPosterior
 from heprefprior.results.posterior import Posterior
 from heprefprior.results.postfit import Alone, Estimate, FitChannel, PostFit, Process
 from heprefprior.results.prediction import Moments, Prediction
@@ -80,6 +81,57 @@ def sampled(pulls=6, *, converged=True):
         pulls=tuple(made),
         draws=Draws(("σ", *(pull.name for pull in made)), values, np.full(12, 1 / 12)),
     )
+
+
+def on_the_line(pdf, reach, centre=0.3, width=1.5, power=40.0, index=math.inf, error=1e-8):
+    """The table of a density out to ±`reach`, with `error` = 1/√(independent draws)."""
+    y = np.linspace(*np.arcsinh((np.array(reach) - centre) / width), 500)
+    heights = np.log(pdf(centre + width * np.sinh(y)) * np.cosh(y))
+    table = Density(y, heights, 0 * y, power, power, index)
+    errors = error * np.sqrt(table.cdf(np.exp(y)) * table.sf(np.exp(y)))
+    return LineDensity(centre, width, replace(table, cdf_error=errors))
+
+
+def two_modes(x):
+    return 0.3 * stats.norm.pdf(x, -2, 0.3) + 0.7 * stats.norm.pdf(x, 2.5, 0.5)
+
+
+def coupling(density=None, **changes):
+    """By default it has the density `two_modes`."""
+    run = sampled(2)
+    return replace(
+        run,
+        parameter=Parameter("c", "TeV⁻²", 1.0, signed=True),
+        _density=density or on_the_line(two_modes, (-4, 6), error=0.007),
+        draws=replace(run.draws, names=("c", *run.draws.names[1:])),
+        **changes,
+    )
+
+
+def joint(names=("σ/t", "c", "$r_s"), points=4000, method="method1", **changes):
+    """The second is a standard normal and signed. The others are e^(z/4) for standard normals z,
+    the first of which has a correlation of 0.6 with the second."""
+    rng, run = np.random.default_rng(3), replace(sampled(2), method=method)
+    values = rng.normal(size=(points, len(names)))
+    values[:, 0] = 0.8 * values[:, 0] + 0.6 * values[:, 1]
+    values = np.where(np.arange(len(names)) == 1, values, np.exp(values / 4))
+    positive = tabulated(stats.lognorm(0.25), 20.0, error=0.007)
+    line = on_the_line(stats.norm.pdf, (-7, 7), error=0.007)
+    parts = [
+        replace(run, parameter=Parameter(name, "pb" * (k == 0), 1.0, None, k == 1), _density=own)
+        for k, name in enumerate(names)
+        for own in [line if k == 1 else positive]
+    ]
+    draws = Draws(
+        (*names, *run.draws.names[1:]),
+        np.hstack([values[:12], run.draws.values[:, 1:]]),
+        run.draws.weights,
+    )
+    parts = [replace(parts[0], draws=draws), *(replace(p, pulls=(), draws=None) for p in parts[1:])]
+    correlation = np.corrcoef(values.T)
+    weighted = Draws(tuple(names), values, np.full(points, 1 / points))
+    errors = 0.01 * np.abs(1 - correlation**2)
+    return JointPosterior(tuple(parts), correlation, errors, weighted, **changes)
 
 
 def prior(method="method1", background=1.0):

@@ -78,9 +78,11 @@ def test_the_format_has_a_key_for_every_field():
     records = [value for value in vars(schema).values() if isinstance(value, _codecs.Record)]
     assert len(records) > len(schema.RECORDS)
     for record in records:
-        if record is schema._SUMMED:  # sums and projections have none of their own
+        # Sums have no projections of their own, and marginals share the keys of their run.
+        if record in (schema._SUMMED, schema._MARGINAL):
             continue
         stored = {record.fields.get(key, key) for key in record.keys}
+        stored -= set(schema._RUN) if record is schema._JOINT else set()
         assert stored == {field.name for field in dataclasses.fields(record.kind)}
 
 

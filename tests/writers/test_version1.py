@@ -21,6 +21,7 @@ NAMES = ["exact", "sampled", "expected", "coverage", "scan", "robustness"]
 ROOSTATS_LIMIT = 9.35974
 """For the flat prior, 4 events, and an efficiency and a background of 1 ± 0.2."""
 FIELDS = {"density": "_density", "gamma_bins": "_bins", "moment_errors": "_moment_errors"}
+FIELDS |= {"marginals": "_marginals", "joint_draws": "_points"}
 
 both_formats = pytest.mark.parametrize("suffix", [".json", ".root"])
 
@@ -44,7 +45,7 @@ def assert_holds(value, stored):
 
 def test_there_is_a_file_of_every_kind():
     kinds = {entry["kind"] for name in NAMES for entry in entries(name)}
-    assert kinds == set(schema.RECORDS) - {"postfit", "evidence"}  # which came with version 2
+    assert kinds == set(schema.RECORDS) - {"postfit", "evidence", "joint"}  # new in version 2
 
 
 @both_formats

@@ -13,7 +13,7 @@ from heprefprior.writers import schema
 from tests.writers.test_version1 import assert_holds, both_formats
 
 FOLDER = Path(__file__).parents[1] / "results/version2"
-NAMES = ["results", "postfit"]
+NAMES = ["results", "postfit", "several"]
 
 
 def stored(name):
@@ -34,12 +34,13 @@ def test_a_file_opens_whole_and_prints(name, suffix):
     for (key, result), entry in zip(found.items(), document["results"], strict=True):
         assert (key, schema.kind_of(result)) == (entry.pop("key"), entry.pop("kind"))
         entry.pop("summary", None)
+        entry.pop("summaries", None)
         entry.get("posterior", {}).pop("warning_details", None)
         for warning, details in zip(result.warnings, entry.pop("warning_details"), strict=True):
             assert warning.numbers == details.pop("numbers")
             assert_holds(warning, details)
         assert_holds(result, entry)
-        assert result.parameter.name in str(result)
+        assert (result.names[0] if key == "joint" else result.parameter.name) in str(result)
 
 
 @both_formats
