@@ -237,13 +237,26 @@ def postfit(
     methods: Methods = None,
     group: Groups = None,
     channels_alone: ChannelsAlone = False,
+    impacts_on: Annotated[
+        str | None, option(None, "Which of several parameters; by default the first.", "NAME")
+    ] = None,
+    first: Annotated[
+        str | None, option(None, "The parameter that Method 1 takes first.", "NAME")
+    ] = None,
     strict: Strict = False,
 ) -> None:
     """Compute the yields after the fit, its goodness, and what the uncertainty comes from."""
     job = _Job("postfit", Study(sampling, output, methods, strict=strict), source.parallel)
     job.arguments = job.sampling  # it has no limit of its own, and no work for other processes
     groups, model = values.groups(group), job.model(source, need_data=True)
-    fits = job.run(hrp.postfit, model, groups=groups, channels_alone=channels_alone)
+    fits = job.run(
+        hrp.postfit,
+        model,
+        groups=groups,
+        channels_alone=channels_alone,
+        parameter=impacts_on,
+        first=first,
+    )
     for method, fit in fits.items():
         for plot in (*template_plots(model, fit), *fit_plots(fit)):
             job.destination.draw_possible(replace(plot, name=job.name_of(plot.name, method)))

@@ -5,6 +5,7 @@ approximate posteriors. The sampler runs on a toy at each level of the bands. Th
 the approximation, and the bands are the quantiles of the calibrated results of all toys.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -18,6 +19,7 @@ from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.threads import one_blas_thread
 from heprefprior.engines.toys import draw_nuisances, simulate
 from heprefprior.model.binned import Model
+from heprefprior.results.expected import Region
 from heprefprior.studies._bands import (
     LEVELS,
     Bands,
@@ -29,6 +31,7 @@ from heprefprior.studies._bands import (
 )
 from heprefprior.studies._calibration import calibrated
 from heprefprior.studies._constrained import free_factors, simulate_constrained, with_measurements
+from heprefprior.studies._coupling import coupling_quantiles
 from heprefprior.studies._ensemble import Solved, Study, generator, run_warnings, solved
 from heprefprior.studies._laplace import Toys, approximate_quantiles
 from heprefprior.studies._reduced import Moments, Reduced, reductions, relative_yields
@@ -42,16 +45,37 @@ _REPLICAS = 128  # of the calibration; they fix its error to 6%
 # With several bins the runs are pooled, and the toys' noise exceeds theirs, so each may be rough.
 _ROUGHER = 4.0
 _ROUGHEST = 0.02
-# More runs are made while the calibration's relative errors exceed these, for the limit, the
-# median and the half width. They are about half those of the default number of sampled toys.
+# More runs are made while the calibration's relative errors exceed these, for each of the results.
+# They are about half those of the default number of sampled toys.
 _GOALS = np.array([[0.05], [0.075], [0.06]])
+# A median or a 68% interval may jump between two modes, and no number of runs would pin it down.
+_SIGNED_GOALS = np.array([[0.05], [np.inf], [np.inf], [0.05]])
 _MORE_RUNS = 4
 _MOST_RUNS = 20
 _LARGE_ERROR = 0.1  # relative; the default number of sampled toys does about as well
-_LIMIT, _MEDIAN, _WIDTH = range(3)
+_LIMIT, _MEDIAN, _WIDTH, _LOWER = range(4)
 _AT_EACH_LEVEL = [(_LIMIT, level) for level in range(LEVELS.size)]
 # With several bins, toys of one limit differ. These runs measure by how much.
 _ACROSS = [(_WIDTH, 0), (_MEDIAN, 2), (_WIDTH, 4)]
+_SIGNED = [(_LOWER, 0), (_LOWER, 2), (_LOWER, 4), (_WIDTH, 2)]
+
+
+@dataclass(frozen=True)
+class _Scale:
+    """On which results are calibrated: ln x or, with a width, arsinh((x − centre)/width)."""
+
+    centre: float = 0.0
+    width: float = 0.0
+
+    def logs(self, x: Array) -> Array:
+        return np.asarray(np.arcsinh((x - self.centre) / self.width) if self.width else np.log(x))
+
+    def values(self, logs: Array) -> Array:
+        return np.asarray(self.centre + self.width * np.sinh(logs) if self.width else np.exp(logs))
+
+    def unit(self, x: Array) -> Array:
+        """What an error is relative to."""
+        return np.asarray(np.hypot(x - self.centre, self.width))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,14 +89,13 @@ class _Ranked:
     simulated: int
     """How many toys were simulated. Those of one bin are thinned evenly afterwards."""
     logs: Array
-    """ln of the approximate limit, median and half width, (3, data sets). Zero for one bin."""
+    """The approximate results on their `scales`, (results, data sets). Zero for `one_bin`."""
     keys: Array
-    """What ranks the data sets for each of those results, (3, data sets)."""
+    """What ranks the data sets for each of those results."""
     warnings: tuple[str, ...] = ()
-
-    @property
-    def one_bin(self) -> bool:
-        return bool(self.counts.shape[1] == 1)
+    scales: tuple[_Scale, ...] = (_Scale(),) * 3
+    one_bin: bool = False
+    """Whether there is one count, with which all results rise."""
 
     @property
     def below(self) -> Array:
@@ -100,23 +123,23 @@ def _ranked_toys(study: Study, rng: np.random.Generator) -> _Ranked:
         return _ranked_constrained_toys(study, study.data, rng)
     compiled = Compiled(study.model)
     yields = compiled.yields
-    if yields.size == 1:
+    if yields.size == 1 and study.model._linear:
         toys = int(np.clip(_ONE_BIN_DRAWS // (len(yields.names) + 1), *_ONE_BIN_TOYS))
         ordered = np.sort(simulate(compiled, study.value, toys, rng)[:, 0])
         kept = ordered[((np.arange(_TOYS[1]) + 0.5) * toys / _TOYS[1]).astype(np.intp)]
         counts, of_toys = np.unique(kept, return_inverse=True)
         keys = np.tile(counts, (3, 1))
-        return _Ranked(counts[:, None], of_toys, toys, np.zeros_like(keys), keys)
+        return _Ranked(counts[:, None], of_toys, toys, np.zeros_like(keys), keys, one_bin=True)
     draw = partial(draw_nuisances, compiled, rng=rng)
-    linear, candidates = reductions(yields, compiled.rates, draw, study.value)
+    reduced = _reductions(study, compiled, draw)
     toys = int(np.clip(_COUNTS // yields.size, *_TOYS))
-    if linear.directions > _FEW_DIRECTIONS:
+    if (reduced[0].directions if reduced else yields.size) > _FEW_DIRECTIONS:
         toys = min(toys, _TOYS[1] // 2)
     every = simulate(compiled, study.value, toys, rng)
     rows = np.ascontiguousarray(every).view(f"V{every[0].nbytes}").ravel()
     _, first, of_toys = np.unique(rows, return_index=True, return_inverse=True)
-    logs = _approximate_logs(study, linear, candidates, Toys(every), rng)[:, first]
-    return _Ranked(every[first], of_toys, toys, logs, logs)
+    logs, scales = _approximate_logs(study, compiled, draw, reduced, every, None, rng)
+    return _Ranked(every[first], of_toys, toys, logs[:, first], logs[:, first], scales=scales)
 
 
 def _ranked_constrained_toys(study: Study, data: Model, rng: np.random.Generator) -> _Ranked:
@@ -130,25 +153,47 @@ def _ranked_constrained_toys(study: Study, data: Model, rng: np.random.Generator
     def draw(count: int) -> Array:
         return np.where(free[:, None], middle[:, None], compiled.prior.draw(count, rng))
 
-    linear, candidates = reductions(compiled.yields, compiled.rates, draw, study.value)
-    factors = relative_yields(compiled.yields, compiled.rates, measured.T)
-    logs = _approximate_logs(study, linear, candidates, Toys(counts, factors), rng)
-    return _Ranked(rows, np.arange(toys), toys, logs, logs, warnings)
+    reduced = _reductions(study, compiled, draw)
+    logs, scales = _approximate_logs(study, compiled, draw, reduced, counts, measured, rng)
+    return _Ranked(rows, np.arange(toys), toys, logs, logs, warnings, scales)
+
+
+def _reductions(
+    study: Study, compiled: Compiled, draw: Callable[[int], Array]
+) -> tuple[Moments, list[Reduced]] | None:
+    """None for a coupling, which they do not describe."""
+    if not study.model._linear:
+        return None
+    return reductions(compiled.yields, compiled.rates, draw, study.value)
 
 
 def _approximate_logs(
-    study: Study, linear: Moments, candidates: list[Reduced], toys: Toys, rng: np.random.Generator
-) -> Array:
-    quantiles = approximate_quantiles(
-        linear,
-        candidates,
-        toys,
-        method=study.method,
-        value=study.value,
-        probabilities=study.probabilities,
-        rng=rng,
-    )
-    return np.log(results(quantiles))
+    study: Study,
+    compiled: Compiled,
+    draw: Callable[[int], Array],
+    reduced: tuple[Moments, list[Reduced]] | None,
+    counts: Array,
+    measured: Array | None,
+    rng: np.random.Generator,
+) -> tuple[Array, tuple[_Scale, ...]]:
+    yields, rates = compiled.yields, compiled.rates
+    if reduced is None:
+        quantiles = coupling_quantiles(study, yields, rates, draw, counts, measured)
+    else:
+        factors = None if measured is None else relative_yields(yields, rates, measured.T)
+        quantiles = approximate_quantiles(
+            *reduced,
+            Toys(counts, factors),
+            method=study.method,
+            value=study.value,
+            probabilities=study.probabilities,
+            rng=rng,
+        )
+    found, scales = results(quantiles), (_Scale(),) * 3
+    if study.model.parameter.signed:
+        line = _Scale(*np.median(found[[_MEDIAN, _WIDTH]], axis=1))
+        scales = (line, line, _Scale(), line)
+    return np.array([scale.logs(row) for scale, row in zip(scales, found, strict=True)]), scales
 
 
 def _calibrated_bands(
@@ -156,42 +201,50 @@ def _calibrated_bands(
 ) -> tuple[Bands, Array, Array]:
     """The bands; the calibration's share of their relative errors; and better `keys`."""
     real = results(np.array([one.values for one in found]))
-    errors = result_errors(np.array([one.errors for one in found])) / real
+    errors = result_errors(np.array([one.errors for one in found]))
     rankings = toys.keys[:1] if toys.one_bin else toys.keys
     scores = special.ndtri([np.mean(toys.intervals(keys), axis=0) for keys in rankings])
     at, rows, keys = ranks(toys.below), [], []
-    for logs, values, relative in zip(toys.logs, real, errors, strict=True):
+    for logs, scale, values, own in zip(toys.logs, toys.scales, real, errors, strict=True):
         replicas = calibrated(
             logs,
             scores,
             np.array(run),
-            np.log(values),
-            relative,
+            scale.logs(values),
+            own / scale.unit(values),
             scatter=not toys.one_bin,
             replicas=_REPLICAS,
             rng=rng,
         )
         keys.append(replicas.mean(axis=0))
         ranked = np.sort(replicas[:, toys.of_toys], axis=1)
-        middle = np.exp(ranked.mean(axis=0))
+        middle = scale.values(ranked.mean(axis=0))
         noise = quantile_error(middle, toys.below, level_error(toys.simulated))
-        rows.append((middle[at], noise, ranked[:, at].std(axis=0)))
-    values, noise, misfit = np.swapaxes(rows, 0, 1)
-    return Bands(values, np.hypot(noise, values * misfit)), misfit, np.array(keys)
+        misfit = ranked[:, at].std(axis=0)
+        rows.append((middle[at], np.hypot(noise, scale.unit(middle[at]) * misfit), misfit))
+    values, errors, misfit = np.swapaxes(rows, 0, 1)
+    return Bands(values, errors), misfit, np.array(keys)
 
 
-def representative_bands(study: Study, runner: Runner) -> tuple[Bands, tuple[str, ...]]:
-    """The bands, and the warnings about them."""
-    each = study.options.precision
-    if study.model.size > 1 or study.data is not None:
-        each = max(min(_ROUGHER * each, _ROUGHEST), each)
+def representative_bands(
+    study: Study, runner: Runner, cl: float
+) -> tuple[Bands, Region | None, tuple[str, ...]]:
+    """The bands; a signed parameter's region for the mean counts; and the warnings."""
+    each, signed = study.options.precision, study.model.parameter.signed
+    if study.model.size > 1 or study.data is not None or not study.model._linear:
+        # A signed parameter's precision is relative to the length of the interval, not to an end.
+        each = max(min(_ROUGHER * each, _ROUGHEST) / (1 + signed), each)
     solver = study.solver(each)
     rng = generator(study, 0, 0)
     with one_blas_thread():
         toys = _ranked_toys(study, rng)
     run: list[int] = []
     found: list[Solved] = []
-    keys, targets = toys.keys, _AT_EACH_LEVEL + ([] if toys.one_bin else _ACROSS)
+    keys, targets = (
+        toys.keys,
+        _AT_EACH_LEVEL + ([] if toys.one_bin else _SIGNED if signed else _ACROSS),
+    )
+    goals = _SIGNED_GOALS if signed else _GOALS
     while True:
         for result, level in targets:
             run += toys.representative(keys[result], LEVELS[level], run)
@@ -205,19 +258,26 @@ def representative_bands(study: Study, runner: Runner) -> tuple[Bands, tuple[str
         # More runs would each spend the whole budget again.
         if len(run) >= _MOST_RUNS or not all(one.converged for one in found):
             break
-        excess = misfit / np.maximum(_GOALS, 2 * each)
+        excess = misfit / np.maximum(goals, 2 * each)
         if excess.max() <= 1:
             break
         worst = np.argsort(-excess, axis=None)[:_MORE_RUNS]
         targets = [divmod(int(place), LEVELS.size) for place in worst]
 
+    region = None
+    if signed:
+        means = study.model.expected(study.value) if study.data is None else toys.counts.mean(0)
+        posterior = study.solver(study.options.precision)(means, study.options.seed)
+        region = tuple(posterior.region(cl))
+        found.append(Solved.of(posterior, study))
+    misfit = misfit[np.isfinite(goals[:, 0])]
     warnings = toys.warnings + run_warnings(study.method, found, "representative data sets")
     if len(run) >= _MOST_RUNS and misfit.max() > _LARGE_ERROR:
         note = Note(
             "rough-bands",
             "After {runs} runs of the sampler, the expected bands have errors of up to {error:.0%}",
-            treatment="Toys can do better",
+            treatment="Toys can do better" if study.model._linear else "",
             numbers={"runs": len(run), "error": misfit.max()},
         )
         warnings += (note,)
-    return bands, warnings
+    return bands, region, warnings

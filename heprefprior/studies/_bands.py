@@ -7,6 +7,7 @@ from scipy import special
 
 from heprefprior._types import Array, Indices
 from heprefprior.results.expected import BAND_SIGMAS
+from heprefprior.results.posterior import Posterior
 from heprefprior.results.summary import INTERVAL_CL
 from heprefprior.studies._ensemble import Ensemble
 
@@ -16,28 +17,38 @@ _LEAST_CHANCE = 1 / 9  # three errors then reach across any jump that is not rul
 
 
 class Bands(NamedTuple):
-    """Of the upper limit, the median and the half width: (3, levels) each."""
+    """Of each of the `results`: (results, levels) each."""
 
     values: Array
     errors: Array
 
 
-def probabilities(cl: float) -> Array:
+def probabilities(cl: float, signed: bool) -> Array:
     """The posterior quantiles that `results` needs."""
     outside = (1 - INTERVAL_CL) / 2
-    return np.array([cl, 0.5, outside, 1 - outside])
+    upper, *lower = ((1 + cl) / 2, (1 - cl) / 2) if signed else (cl,)
+    return np.array([upper, 0.5, outside, 1 - outside, *lower])
+
+
+def limits(posterior: Posterior, cl: float) -> tuple[float, float, float | None, float | None]:
+    """The upper limit and its error, and then the lower one and its error if there is one."""
+    levels = probabilities(cl, posterior.parameter.signed)
+    values, errors = posterior.ppf(levels).tolist(), posterior.ppf_error(levels).tolist()
+    lower = (values[-1], errors[-1]) if posterior.parameter.signed else (None, None)
+    return values[0], errors[0], *lower
 
 
 def results(quantiles: Array) -> Array:
-    """From (experiments, probabilities) to limits, medians and half widths, (3, experiments)."""
-    limit, median, low, high = quantiles.T
-    return np.array([limit, median, (high - low) / 2])
+    """From (experiments, probabilities) to (results, experiments): the upper limit, the median,
+    the half width and, for a signed parameter, the lower limit."""
+    limit, median, low, high, *lower = quantiles.T
+    return np.array([limit, median, (high - low) / 2, *lower])
 
 
 def result_errors(errors: Array) -> Array:
     """The errors of `results`, from those of the quantiles."""
-    limit, median, low, high = errors.T
-    return np.array([limit, median, np.hypot(low, high) / 2])
+    limit, median, low, high, *lower = errors.T
+    return np.array([limit, median, np.hypot(low, high) / 2, *lower])
 
 
 def ranks(below: Array, levels: Array = LEVELS) -> Indices:

@@ -92,8 +92,8 @@ def _measurements(model: Model) -> Iterator[_Measurement]:
             yield _Measurement(rows, nuisance.prior, _NAMED_OFFSET, nuisance.name in signal_only)
     start = len(named)
     for channel in model.channels:
-        for role in ROLES:
-            if (own := channel.bin_prior(role)) is not None and own.prior is not None:
+        for (role, _), own in channel.bin_priors().items():
+            if own.prior is not None:
                 rows = slice(start, start + int(own.uncertain.sum()))
                 yield _Measurement(rows, own.prior, _OFFSETS[model.match], role == "signal")
                 start = rows.stop
@@ -111,20 +111,17 @@ def with_measurements(model: Model, measured: Array) -> Model:
             moved[nuisance.name] = replace(nuisance, prior=_moved(nuisance.prior, value))
     rest = iter(measured[len(named) :])
 
-    def bin_prior(old: BinPrior | None) -> BinPrior | None:
-        if old is None or old.prior is None:
+    def bin_prior(old: BinPrior) -> BinPrior:
+        if old.prior is None:
             return old
         prior = _moved(old.prior, np.fromiter(rest, np.float64, int(old.uncertain.sum())))
         mean = old.mean.copy()
         mean[old.uncertain] = prior.mean()
         return replace(old, mean=mean, prior=prior)
 
-    def channel(old: Channel) -> Channel:
-        signal, background = (bin_prior(old.bin_prior(role)) for role in ROLES)
-        return replace(old, signal_prior=signal, background_prior=background)
-
+    channels = tuple(channel.with_bin_priors(bin_prior) for channel in model.channels)
     nuisances = tuple(moved.get(nuisance.name, nuisance) for nuisance in model.nuisances)
-    return replace(model, channels=tuple(map(channel, model.channels)), nuisances=nuisances)
+    return replace(model, channels=channels, nuisances=nuisances)
 
 
 def free_factors(model: Model) -> Mask:
@@ -135,6 +132,13 @@ def free_factors(model: Model) -> Mask:
 def _seen(model: Model, value: float) -> Model:
     """The channels that have counts, with the parameters on which these depend at σ = `value`."""
     channels = tuple(channel for channel in model.channels if channel.observed is not None)
+    if not model._linear:  # the value is zero, where the backgrounds are all there is
+        model = replace(model, parameter=replace(model.parameter, signed=False))
+        channels = tuple(
+            replace(channel, samples=backgrounds, component_priors={})
+            for channel in channels
+            if (backgrounds := channel.with_role("background"))
+        )
     if not any(s.yields.any() for channel in channels for s in channel.with_role("signal")):
         # The sampler takes its unit from the signal. This bin has one, and depends on no θ.
         one = np.ones(1)
@@ -213,7 +217,10 @@ def simulate_constrained(
 
 @dataclass(frozen=True, eq=False)
 class ConstrainedSolver:
-    """A picklable function from a toy and a seed to the posterior, on either route."""
+    """A picklable function from a toy and a seed to the posterior, on either route.
+
+    A toy without measurements keeps the model's priors.
+    """
 
     model: Model
     method: Method
@@ -221,7 +228,8 @@ class ConstrainedSolver:
 
     def __call__(self, toy: Array, seed: int) -> Posterior:
         counts, measured = np.split(toy, [self.model.size])
-        model = with_observed(with_measurements(self.model, measured), counts)
+        model = with_measurements(self.model, measured) if measured.size else self.model
+        model = with_observed(model, counts)
         options = replace(self.options, seed=int(seed), progress=False, one_of_many=True)
         result = solve(model, [self.method], options)[self.method]
         if isinstance(result, HepRefPriorError):

@@ -20,6 +20,8 @@ from heprefprior.model.binned import Model
 from heprefprior.model.build import MAX_COUNT
 from heprefprior.model.edits import with_observed
 from heprefprior.model.gamma_bins import GammaBins
+from heprefprior.results.posterior import Posterior
+from heprefprior.studies._applies import check_one_parameter
 from heprefprior.studies._constrained import ConstrainedSolver, simulate_constrained
 from heprefprior.studies._replicas import repeated, scaled
 
@@ -68,15 +70,16 @@ class Ensemble:
         return self.weights.size if self.kind == "toys" else 0
 
 
-def checked(model: Model, true_value: float) -> tuple[Model, float]:
+def checked(model: Model, true_value: float, who: str) -> tuple[Model, float]:
     """The model without its data, and the true value as a float."""
     if not isinstance(model, Model):
         raise InputError(
             f"studies need a binned Model, not {type(model).__name__}; a reader such as "
             "heprefprior.load makes one"
         )
+    check_one_parameter(model, who)
     value = number(true_value, "true_value", above=-math.inf)
-    if value < 0:
+    if value < 0 and not model.parameter.signed:
         raise InputError(f"true_value must not be negative; got {true_value!r}")
     return with_observed(model, None), value
 
@@ -89,8 +92,14 @@ def check_size(
     most = MAX_SAMPLED_TOYS if sampled else MAX_TOYS
     toys = _toys(None if toys is None else whole(toys, "toys", least=2, most=most), sampled)
     separate = copies if method == "method2" else 1
-    with np.errstate(over="ignore"):
-        largest = model.expected(value).max() * copies / separate
+    with np.errstate(over="ignore", invalid="ignore"):
+        means = model.expected(value)
+        largest = means.max() * copies / separate
+    if not model._linear and means.min() < 0:
+        raise InputError(
+            f"the model rules out true_value {value:g}, at which a bin expects {means.min():.3g} "
+            "events"
+        )
     if not largest <= MAX_COUNT:
         raise InputError(
             f"at true_value {value:g}{f' and {copies:,} replications' * (copies > 1)}, a bin "
@@ -128,7 +137,7 @@ class Study:
     def solver(self, precision: float) -> Solver:
         """What finds the posterior of each toy, to this `precision`."""
         options = replace(self.options, precision=precision)
-        if self.data is not None:
+        if self.data is not None or not self.model._linear:
             return ConstrainedSolver(self.model, self.method, options)
         from heprefprior.engines.toys import toy_solver
 
@@ -224,6 +233,15 @@ class Solved(NamedTuple):
     converged: bool
     warnings: tuple[str, ...]
 
+    @classmethod
+    def of(cls, found: Posterior, study: Study) -> "Solved":
+        return cls(
+            found.ppf(study.probabilities),
+            found.ppf_error(study.probabilities),
+            found.diagnostics is None or found.diagnostics.converged,
+            found.warnings[len(study.model.warnings) :],
+        )
+
 
 def _simulated_and_solved(solver: Solver, study: Study, task: tuple[int, int]) -> list[Solved]:
     from heprefprior.engines.sampled.binned.compiled import Compiled
@@ -238,15 +256,7 @@ def solved(solver: Solver, study: Study, task: tuple[int, Array]) -> list[Solved
     """A run on each of the task's toys. Its number fixes their seeds."""
     index, counts = task
     seeds = generator(study, index, 1).integers(2**62, size=len(counts))
-    return [
-        Solved(
-            found.ppf(study.probabilities),
-            found.ppf_error(study.probabilities),
-            found.diagnostics is None or found.diagnostics.converged,
-            found.warnings[len(study.model.warnings) :],
-        )
-        for found in map(solver, counts, seeds)
-    ]
+    return [Solved.of(found, study) for found in map(solver, counts, seeds)]
 
 
 def run_warnings(method: Method, runs: Sequence[Solved], what: str) -> tuple[str, ...]:

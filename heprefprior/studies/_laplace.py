@@ -24,7 +24,7 @@ _NODE_SPACING = 0.55
 _NODES = (7, 20)
 _MORE_NODES = 8  # at most, for toys whose posteriors reach further than the linear model says
 _TAIL_DEPTH = 5.0  # e-folds below its peak at which a density may be cut
-_CUT_TOYS = 0.005  # the share of toys that may be cut sooner; they lie outside the bands
+CUT_TOYS = 0.005  # the share of toys that may be cut sooner; they lie outside the bands
 _CELLS = 160
 _NEWTON_STEPS = 12
 _SETTLED = 0.1  # the gain in ln L below which Newton's own estimate of it is good enough
@@ -62,7 +62,7 @@ class _Fit(NamedTuple):
     step: Array
 
 
-class _Node:
+class Node:
     """A model at one σ. Each bin's own parameters are one gamma factor on part of its mean."""
 
     def __init__(self, linear: Moments, model: Reduced, value: float) -> None:
@@ -174,7 +174,7 @@ def approximate_quantiles(
     few = toys[: len(toys) // _TRIAL_SHARE + 1]
 
     def evidence(model: Reduced) -> float:
-        node = _Node(linear, model, max(value, low))
+        node = Node(linear, model, max(value, low))
         return float(node.fit_all(few, node.starts(few, rng))[0].sum())
 
     model = max(candidates, key=evidence)
@@ -182,12 +182,12 @@ def approximate_quantiles(
     count = int(np.clip(np.ceil((last - first) / _NODE_SPACING) + 1, *_NODES))
     nodes = first + (last - first) / (count - 1) * np.arange(count + _MORE_NODES)
     start = int(np.abs(nodes - np.log(max(value, low) + offset)).argmin())
-    z = _Node(linear, model, float(np.exp(nodes[start]) - offset)).starts(toys, rng)
+    z = Node(linear, model, float(np.exp(nodes[start]) - offset)).starts(toys, rng)
     rows: dict[int, Array] = {}
 
     def fit(index: int, z: Array) -> bool:
         """Add a node, and say whether the posteriors reach beyond it."""
-        node = _Node(linear, model, float(np.exp(nodes[index]) - offset))
+        node = Node(linear, model, float(np.exp(nodes[index]) - offset))
         log_density, information = node.fit_all(toys, z)
         if method == "method1":
             log_density += np.log(information + TINY) / 2
@@ -195,7 +195,7 @@ def approximate_quantiles(
             log_density -= np.log(linear.deviation(node.value))
         rows[index] = log_density + nodes[index]
         peaks = np.max(list(rows.values()), axis=0)
-        return bool(np.mean(rows[index] > peaks - _TAIL_DEPTH) > _CUT_TOYS)
+        return bool(np.mean(rows[index] > peaks - _TAIL_DEPTH) > CUT_TOYS)
 
     # Outwards from the true value, so that each fit starts from its neighbour's.
     fit(start, z)
@@ -214,9 +214,14 @@ def _quantiles(nodes: Array, log_density: Array, probabilities: Array) -> Array:
     edges, width = np.linspace(nodes[0], nodes[-1], _CELLS + 1, retstep=True)
     spline = CubicSpline(nodes, np.eye(nodes.size))(edges[:-1] + width / 2)
     logs = (log_density - log_density.max(axis=0)).T @ spline.T
-    mass = np.exp(logs - logs.max(axis=1, keepdims=True))
-    mass /= mass.sum(axis=1, keepdims=True)
+    return cell_quantiles(edges, np.exp(logs - logs.max(axis=1, keepdims=True)), probabilities)
+
+
+def cell_quantiles(edges: Array, mass: Array, probabilities: Array) -> Array:
+    """The same from the probability between the edges, up to a factor, (toys, cells)."""
+    mass = mass / mass.sum(axis=1, keepdims=True)
     below = mass.cumsum(axis=1)
-    cell = (below[:, None] < probabilities[:, None]).sum(axis=2).clip(max=_CELLS - 1)
+    cell = (below[:, None] < probabilities[:, None]).sum(axis=2).clip(max=edges.size - 2)
     excess = np.take_along_axis(below, cell, axis=1) - probabilities
-    return np.asarray(edges[cell + 1] - width * excess / np.take_along_axis(mass, cell, axis=1))
+    share = excess / np.take_along_axis(mass, cell, axis=1)
+    return np.asarray(edges[cell + 1] - np.diff(edges)[cell] * share)

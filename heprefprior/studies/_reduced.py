@@ -20,10 +20,10 @@ TINY = 1e-30
 
 _DRAWS = (512, 2048)  # of the priors; they fix a width to 3% at least
 _DRAWN_YIELDS = 2_000_000
-_LEAST_RATIO = 0.02  # of a yield to its mean: the logarithm of a clipped one would swamp the rest
+LEAST_RATIO = 0.02  # of a yield to its mean: the logarithm of a clipped one would swamp the rest
 _BEND = 0.2  # the ratio below which a normal yield bends away from zero
 _FREE_WIDTH = 3.0  # of a free factor, relative to its centre: wide enough to leave it to the data
-_STEP = 1e-5  # of finite differences in z
+STEP = 1e-5  # of finite differences in z
 # A direction that moves the counts by less than this many standard deviations is nearly linear,
 # and all such directions together act through the one that imitates the signal.
 _WEAK = 0.5
@@ -120,10 +120,10 @@ class NormalScores:
         points = np.tile(self.middle[:, None], (1, len(z), self.directions + 1))
         for row, quantile in enumerate(self.quantiles):
             points[row] = quantile(z[:, row, None])
-            points[row, :, row + 1] = quantile(z[:, row] + _STEP)
+            points[row, :, row + 1] = quantile(z[:, row] + STEP)
         found = self.parts(points.reshape(len(points), -1))
         found = found.reshape(2, -1, *points.shape[1:]).swapaxes(1, 2)
-        return found[..., 0].copy(), (found[..., 1:] - found[..., :1]) / _STEP
+        return found[..., 0].copy(), (found[..., 1:] - found[..., :1]) / STEP
 
 
 Reduced: TypeAlias = Moments | NormalScores
@@ -150,15 +150,13 @@ def reductions(
     is_shared, nominal = np.arange(len(points))[:, None] < shared, parts(middle)
     own = _ratio(parts(np.where(is_shared, middle, points[:, : _DRAWS[0]])), nominal).var(axis=2)
     # Toys hold the free factors at their centres, but a fit does not.
-    widths = _free_widths(yields)
-    steps = np.zeros((len(points), len(widths) + 1))
-    steps[list(widths), np.arange(len(widths))] = list(widths.values())
-    free = (_ratio(parts(middle + _STEP * steps)[..., :-1], nominal) - 1) / _STEP
+    widths, steps = _free_widths(yields), free_steps(yields)
+    free = (_ratio(parts(middle + STEP * steps)[..., :-1], nominal) - 1) / STEP
 
     common = parts(np.where(is_shared, points, middle))
     mean = common.mean(axis=2, keepdims=True)
     ratios = _ratio(common, mean)
-    logs = np.log(np.maximum(ratios, _LEAST_RATIO))
+    logs = np.log(np.maximum(ratios, LEAST_RATIO))
     centre = logs.mean(axis=2, keepdims=True)
     normal, lognormal = (
         Moments(
@@ -178,13 +176,18 @@ def reductions(
     return normal, [normal, lognormal, NormalScores(parts, middle, quantiles)]
 
 
-def relative_yields(yields: Yields, rates: Callable[[Array], Rates], points: Array) -> Array:
-    """The signal and the background at `points` over those at their mean, (2, points, bins)."""
+def measured_rates(yields: Yields, rates: Callable[[Array], Rates], points: Array) -> Rates:
+    """At `points`, which may be out of bounds, and last at their mean."""
     bounds = np.full((len(points), 2), (0.0, np.inf))
     bounds[: yields.named] = np.reshape([n.bounds for n in yields.layout.named], (-1, 2))
-    found = rates(np.column_stack([points, points.mean(axis=1)]).clip(*np.hsplit(bounds, 2)))
+    return rates(np.column_stack([points, points.mean(axis=1)]).clip(*np.hsplit(bounds, 2)))
+
+
+def relative_yields(yields: Yields, rates: Callable[[Array], Rates], points: Array) -> Array:
+    """The signal and the background at `points` over those at their mean, (2, points, bins)."""
+    found = measured_rates(yields, rates, points)
     parts = np.array([found.signal, found.expected(0.0)])
-    return np.maximum(_ratio(parts[..., :-1], parts[..., -1:]), _LEAST_RATIO).mT
+    return np.maximum(_ratio(parts[..., :-1], parts[..., -1:]), LEAST_RATIO).mT
 
 
 def _ratio(values: Array, reference: Array) -> Array:
@@ -206,6 +209,14 @@ def _free_widths(yields: Yields) -> dict[int, float]:
         for row, n in enumerate(yields.layout.named)
         if n.free
     }
+
+
+def free_steps(yields: Yields) -> Array:
+    """One column that moves each free factor by its width, and a last that moves none."""
+    widths = _free_widths(yields)
+    steps = np.zeros((len(yields.names), len(widths) + 1))
+    steps[list(widths), np.arange(len(widths))] = list(widths.values())
+    return steps
 
 
 def _quantile_function(

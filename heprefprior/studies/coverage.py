@@ -22,6 +22,7 @@ from heprefprior.model.binned import Model
 from heprefprior.results.coverage import Coverage
 from heprefprior.results.summary import INTERVAL_CL
 from heprefprior.samplers.protocol import Sampler
+from heprefprior.studies._applies import check_linear
 from heprefprior.studies._ensemble import Ensemble, Study, check_size, checked
 
 MAX_REPLICATIONS = 1_000_000
@@ -61,7 +62,8 @@ def coverage(
         ImproperPosteriorError: if this method has no posterior for this model.
     """
     options = Options(sampler, precision, seed, max_draws, max_seconds, progress)
-    model, value = checked(model, true_value)
+    model, value = checked(model, true_value, "coverage")
+    check_linear(model, "coverage", "For what to expect of a coupling, use expected")
     method, numbers = choice(method, METHODS, "method"), _replications(replications)
     cl, interval_cl = probability(cl, "cl"), probability(interval_cl, "interval_cl")
     check_size(model, method, options, value, toys, max(numbers))

@@ -19,6 +19,7 @@ from heprefprior.model.binned import Model
 from heprefprior.results.evidence import Evidence
 from heprefprior.samplers.protocol import Sampler
 from heprefprior.samplers.registry import resolve
+from heprefprior.studies._applies import check_linear
 
 
 def evidence(
@@ -53,6 +54,7 @@ def evidence(
         (4.731, 3.22)
     """
     model = observed_model(model, "evidence")
+    check_linear(model, "evidence", "See instead whether the posterior's region holds zero")
     value = number(model.parameter.reference if value is None else value, "value", above=0)
     options = Options(sampler, precision, seed, max_draws, max_seconds, progress)
     if (bins := exact_bins(model, options)) is not None:

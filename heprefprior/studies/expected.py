@@ -23,6 +23,7 @@ from heprefprior.model.binned import Model
 from heprefprior.model.control_regions import region_patterns, with_counts_of
 from heprefprior.results.expected import NUISANCES, Band, Expected, Nuisances
 from heprefprior.samplers.protocol import Sampler
+from heprefprior.studies._applies import check_linear, check_one_parameter
 from heprefprior.studies._bands import LEVELS, bands_of, probabilities
 from heprefprior.studies._ensemble import Study, check_size, checked
 
@@ -60,6 +61,9 @@ def expected(
     `asimov` gives the same bands at the cost of a few posteriors. On the sampled route it ranks
     thousands of toys by an approximation, and runs the sampler only on a few representative ones.
     On the exact route it takes fewer toys. The errors include what is approximate in either.
+
+    A coupling always takes representative data, and no toys. If it is signed, the limits are the
+    two ends of the central interval that holds `cl`. Several parameters of interest are refused.
 
     The result does not depend on where the toys run.
 
@@ -122,6 +126,13 @@ def check_ensemble(toys: int | None, asimov: bool | None) -> None:
         raise InputError("give only one of toys and asimov")
 
 
+def check_model(model: Model, who: str, toys: int | None) -> None:
+    check_one_parameter(model, who)
+    if toys is not None:
+        remedy = "Leave out toys (--toys): a coupling's bands come from representative data"
+        check_linear(model, f"{who} with toys", remedy)
+
+
 def check_nuisances(nuisances: Nuisances, control_regions: Sequence[str]) -> None:
     if choice(nuisances, NUISANCES, "nuisances") == "prior" and control_regions:
         raise InputError(
@@ -156,21 +167,27 @@ def find_expected(
     control_regions: Sequence[str] = (),
 ) -> Expected:
     """`expected`, with its warnings kept in the result and not issued."""
-    observed, (model, value) = model, checked(model, true_value)
+    observed, (model, value) = model, checked(model, true_value, "expected")
+    check_model(model, "expected", toys)
+    asimov = asimov or not model._linear
     method, cl = choice(method, METHODS, "method"), probability(cl, "cl")
     check_ensemble(toys, asimov)
     check_size(model, method, options, value, 2 if asimov else toys, 1)
     check_nuisances(nuisances, control_regions)
+    if nuisances == "data" and value != 0:
+        who = "a post-fit expectation at a true_value other than 0"
+        check_linear(model, who, "Use nuisances='prior', or true_value=0")
     data, regions = _constraining(observed, control_regions) if nuisances == "data" else (None, ())
     if data is not None and not data._yields.names:  # there is nothing to constrain
         data = None
-    study = Study(model, method, options, value, probabilities(cl), data)
+    study = Study(model, method, options, value, probabilities(cl, model.parameter.signed), data)
+    region = None
     route: Literal["exact", "sampled"]
     ensemble: Literal["toys", "sum", "asimov"]
     if asimov and exact_bins(model, options) is None:
         from heprefprior.studies._asimov import representative_bands  # it needs the sampler
 
-        bands, warnings = representative_bands(study, runner)
+        bands, region, warnings = representative_bands(study, runner, cl)
         ensemble, route, toys = "asimov", "sampled", 0
     else:
         if asimov and data is not None:
@@ -186,7 +203,7 @@ def find_expected(
             "so the band is too narrow"
         )
         warnings += (Note("few-toys", problem, (), "Use more toys", {"toys": toys}),)
-    limits, estimates, uncertainties = (
+    limits, estimates, uncertainties, *lower = (
         (_five(values), _five(errors)) for values, errors in zip(*bands, strict=True)
     )
     return Expected(
@@ -208,6 +225,9 @@ def find_expected(
         inputs=model.inputs,
         nuisances=nuisances,
         control_regions=regions,
+        lower_limits=lower[0][0] if lower else None,
+        lower_limit_errors=lower[0][1] if lower else None,
+        region=region,
     )
 
 

@@ -28,10 +28,16 @@ _DRAWS_PER_REGRESSOR = 2
 
 
 class Covariances:
-    """Running sums of products of σ and the nuisance parameters."""
+    """Running sums of products of the parameters.
 
-    def __init__(self, model: Model, groups: Mapping[str, Collection[str]]) -> None:
+    σ is the parameter of interest whose number is `chosen`. It comes first, and then any others,
+    which have correlations but no impacts and no shares.
+    """
+
+    def __init__(self, model: Model, groups: Mapping[str, Collection[str]], chosen: int) -> None:
         self._yields = yields = model._yields
+        self._lead = len(model.parameters)
+        self._order = [chosen, *(k for k in range(self._lead) if k != chosen)]
         size, shared = len(yields.names), yields.layout.shared
         self._own = shared if size - shared > _MOST_LOCAL else size
         """This many leading parameters are regressors by themselves."""
@@ -41,20 +47,20 @@ class Covariances:
             for name in yields.names
         ]
         self._weights, self._draws = np.zeros((_UNITS, 1)), 0
-        self._sums = np.zeros((3, _UNITS, 1 + size))
+        self._sums = np.zeros((3, _UNITS, self._lead + size))
 
     def add(self, values: Array, nuisances: Array, weights: Array, units: Indices) -> None:
         """The first call must have draws from the bulk of the posterior."""
-        x = np.vstack([values, nuisances]).T
+        x = np.vstack([np.atleast_2d(values)[self._order], nuisances]).T
         if not self._draws:
             self._begin(weights @ x / weights.sum())
         x = np.ascontiguousarray(x - self._origin)
         adding = by_unit(weights, units % _UNITS, _UNITS)
         self._weights[:, 0] += adding.sum(axis=1)
         self._sums += [adding @ x, adding @ x**2, adding @ (x * x[:, :1])]
-        self._draws += values.size
-        combined = np.asarray(x[:, 1:] @ self._combinations)
-        columns = [np.ones((len(x), 1)), x[:, : 1 + self._own], combined]
+        self._draws += weights.size
+        combined = np.asarray(x[:, self._lead :] @ self._combinations)
+        columns = [np.ones((len(x), 1)), x[:, : self._lead + self._own], combined]
         rows = np.hstack(columns) * np.sqrt(weights)[:, None]
         for part, products in enumerate(self._products):
             own = rows[units % len(self._products) == part]
@@ -62,21 +68,26 @@ class Covariances:
 
     def _begin(self, origin: Array) -> None:
         self._origin, self._regressors = origin, self._member_of[: self._own]
-        self._combinations = sparse.csc_array((origin.size - 1, 0))
-        if self._own < origin.size - 1:
+        self._combinations = sparse.csc_array((origin.size - self._lead, 0))
+        if self._own < origin.size - self._lead:
             self._combine_local_parameters()
-        size = 2 + len(self._regressors)
+        size = 1 + self._lead + len(self._regressors)
         self._products = np.zeros((next(n for most, n in _PARTS if size <= most), size, size))
 
     def _combine_local_parameters(self) -> None:
         """In the linearised model, σ depends on them through two weighted sums: one if the shared
-        parameters are known, and one if they are not."""
+        parameters are known, and one if they are not. Each parameter of interest adds its two."""
         yields, prior = self._yields, JointPrior.of(self._yields)
-        z = prior.start(self._origin[1:])
-        linear = Linearisation(yields, yields.rates, prior, z).at(float(self._origin[0]))
+        z, value = prior.start(self._origin[self._lead :]), self._origin[np.argsort(self._order)]
+        around = Linearisation(yields, yields.rates, prior, z)
+        linear = around.at(value.squeeze())
         per_unit = 1 / (prior.width * prior.transform(z).slopes)
-        pulls = linear.slope / np.maximum(linear.mean, 1e-100)
-        directions = np.hstack([linear.transposed(pulls), linear.drift]) * per_unit
+        slopes = [around.rates.slope(value.squeeze(), linear.mean, k) for k in self._order]
+        if self._lead == 1 and len(yields.components) > 1:  # a coupling's slope turns between them
+            slopes = list(around.rates.totals[1:])
+        slope = np.hstack(slopes) * (linear.mean > 0)
+        pulls = np.hstack([slope / np.maximum(linear.mean, 1e-100), -linear._solve(slope)])
+        directions = linear.transposed(pulls) * per_unit
         alike = defaultdict(list)
         for row in range(self._own, prior.size):
             alike[self._member_of[row]].append(row)
@@ -95,14 +106,14 @@ class Covariances:
             _leaving_out(self._weights)
         )
         spread = np.sqrt(np.maximum(square - mean**2, 1e-300))
-        found = ((product - mean * mean[:, :1]) / spread)[:, 1:]
+        found = ((product - mean * mean[:, :1]) / spread)[:, self._lead :]
         values, errors = found[0].tolist(), _error(found).tolist()
         order = np.argsort(-np.abs(found[0]), kind="stable")
         return {self._yields.names[k]: Estimate(values[k], errors[k]) for k in order}
 
     @cached_property
     def _correlations(self) -> Array:
-        """Of σ and the regressors: from all the draws, and then with each part left out."""
+        """Of those of interest and the regressors: from all draws, then without each part."""
         found = _leaving_out(self._products)
         for products in found:
             products -= np.outer(products[0], products[0] / products[0, 0])
@@ -112,10 +123,10 @@ class Covariances:
         return found[:, 1:, 1:]
 
     def correlation(self, ranked: Collection[str]) -> tuple[list[str], Array, Array]:
-        """The nuisance parameters that it covers after σ, the matrix and its errors."""
-        rows = {name: 1 + k for k, name in enumerate(self._yields.names[: self._own])}
+        """The nuisance parameters that follow those of interest, the matrix and its errors."""
+        rows = {name: self._lead + k for k, name in enumerate(self._yields.names[: self._own])}
         names = sorted([n for n in ranked if n in rows][:MOST_CORRELATED], key=rows.__getitem__)
-        chosen = np.array([0, *map(rows.__getitem__, names)])
+        chosen = np.array([*range(self._lead), *map(rows.__getitem__, names)])
         found = self._correlations[:, chosen[:, None], chosen]
         found[:, np.arange(chosen.size), np.arange(chosen.size)] = 1
         return names, np.clip(found[0], -1, 1), _error(found)
@@ -137,11 +148,12 @@ class Covariances:
             value = found[0] + (found.size - 2) * (found[0] - found[1:].mean())
             return Estimate(float(np.clip(value, 0, 1)), float(_error(found)))
 
+        regressors = dict(enumerate(self._regressors, self._lead))
         groups = {
-            group: unexplained([1 + k for k, of in enumerate(self._regressors) if group in of])
+            group: unexplained([row for row, of in regressors.items() if group in of])
             for group in self._groups
         }
-        rest = unexplained(list(range(1, 1 + len(self._regressors))))
+        rest = unexplained(list(regressors))
         return rest, {name: Estimate(1 - left.value, left.error) for name, left in groups.items()}
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from heprefprior._checks import choice
 from heprefprior._notes import NOT_CONVERGED, Note, report
 from heprefprior._types import METHODS, Array, Indices, Method
-from heprefprior.engines.api import exact_bins, observed_model, solve
+from heprefprior.engines.api import exact_bins, observed_model
 from heprefprior.engines.exact.draws import joint_draws
 from heprefprior.engines.options import (
     DEFAULT_MAX_DRAWS,
@@ -19,8 +19,9 @@ from heprefprior.engines.options import (
     Options,
 )
 from heprefprior.engines.sampled.threads import one_blas_thread
-from heprefprior.errors import HepRefPriorError
+from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
+from heprefprior.results.joint import JointPosterior
 from heprefprior.results.posterior import Posterior
 from heprefprior.results.postfit import (
     DATA_STATISTICS,
@@ -33,6 +34,7 @@ from heprefprior.results.postfit import (
 )
 from heprefprior.results.prediction import PredictionSums, prefit
 from heprefprior.samplers.protocol import Sampler
+from heprefprior.studies._marginals import marginals
 from heprefprior.studies.groups import acting, chosen_groups, own_groups
 from heprefprior.studies.postfit.channels import alone
 from heprefprior.studies.postfit.covariances import Covariances
@@ -50,6 +52,8 @@ def postfit(
     *,
     groups: Mapping[str, str | Iterable[str]] | None = None,
     channels_alone: bool = False,
+    parameter: str | None = None,
+    first: str | None = None,
     sampler: str | Sampler | None = None,
     precision: float = DEFAULT_PRECISION,
     seed: int = DEFAULT_SEED,
@@ -65,6 +69,9 @@ def postfit(
         groups: names for the systematics that the breakdown takes together, each with names or
             globs. By default, the model's own groups and then the systematics that are in none.
         channels_alone: whether to add σ from each channel alone, which takes a rough run for each.
+        parameter: among several parameters of interest, the one that the impacts, the breakdown
+            and the channels alone are about. By default it is the model's first.
+        first: among several, the one that Method 1 takes first, as for `joint_posterior`.
         sampler: a sampler's name, or a sampler. Giving one forces the sampled route.
         precision: the relative Monte Carlo error to reach on the 95% limit. All the other errors
             fall in proportion to it.
@@ -84,14 +91,21 @@ def postfit(
     """
     model, method = observed_model(model, "postfit"), choice(method, METHODS, "method")
     options = Options(sampler, precision, seed, max_draws, max_seconds, progress)
-    sums = _Sums(model, _groups(model, groups), options)
+    known = tuple(own.name for own in model.parameters)
+    name = choice(known[0] if parameter is None else parameter, known, "parameter")
+    if first is not None and not known[1:]:
+        raise InputError(
+            f"first orders several parameters of interest; the model has only {name!r}"
+        )
+    sums = _Sums(model, _groups(model, groups), options, known.index(name))
     with one_blas_thread():
-        posterior = _posterior(model, method, options, sums)
+        posteriors, joint = _posteriors(model, method, options, first, sums)
+        posterior = posteriors[name]
         impacts, (rest, shares) = sums.covariances.impacts(), sums.covariances.shares()
     singles: list[Alone | None] = [None] * len(model.channels)
     warnings = posterior.warnings
     if channels_alone:
-        singles[:], further = alone(model, posterior, options)
+        singles[:], further = alone(model, posteriors, name, first, options)
         warnings += further
 
     overall, *p_values = sums.goodness.p_values()
@@ -111,13 +125,14 @@ def postfit(
         overall.error,
         impacts,
         {DATA_STATISTICS: rest, **dict(sorted(shares.items(), key=lambda s: -s[1].value))},
-        (model.parameter.name, *names),
+        (name, *(other for other in known if other != name), *names),
         correlation,
         correlation_error,
         warnings,
         model.inputs,
+        joint,
     )
-    fit = _within_reason(fit)
+    fit = _within_reason(fit, posteriors)
     report(fit.warnings[len(model.warnings) :])
     return fit
 
@@ -125,42 +140,44 @@ def postfit(
 class _Sums:
     """An `Observer`."""
 
-    def __init__(self, model: Model, groups: Mapping[str, set[str]], options: Options) -> None:
+    def __init__(
+        self, model: Model, groups: Mapping[str, set[str]], options: Options, chosen: int
+    ) -> None:
         self.rng, self._bins = np.random.default_rng([options.seed, 6]), model.size
         self.yields, self.goodness = PredictionSums(model), Goodness(model, self.rng)
-        self.covariances = Covariances(model, groups)
+        self.covariances = Covariances(model, groups, chosen)
+        self._others = len(model._other_parameters)
         self.effort = (DEFAULT_PRECISION / options.precision) ** 2
         self.share = 0.0
         """Of the draws, that the yields take."""
 
     def add(self, values: Array, nuisances: Array, weights: Array, units: Indices) -> None:
+        if self._others:  # they come as the leading nuisance parameters
+            others, nuisances = np.split(nuisances, [self._others])
+            values = np.vstack([values, others])
         self.covariances.add(values, nuisances, weights, units)
         wanted = max(
             self.effort * _YIELD_WORK / self.yields.work, max(self.effort, 1) * _YIELD_DRAWS
         )
-        self.share = self.share or wanted / values.size
-        kept = np.flatnonzero(self.rng.random(values.size) < self.share)
+        self.share = self.share or wanted / weights.size
+        kept = np.flatnonzero(self.rng.random(weights.size) < self.share)
         for part in np.array_split(kept, 1 + kept.size * self._bins // _MEANS_AT_ONCE):
             if part.size:
                 given = weights[part], units[part]
-                self.goodness.add(self.yields.add(values[part], nuisances[:, part], *given), *given)
+                means = self.yields.add(values[..., part], nuisances[:, part], *given)
+                self.goodness.add(means, *given)
 
 
-def _posterior(model: Model, method: Method, options: Options, sums: _Sums) -> Posterior:
+def _posteriors(
+    model: Model, method: Method, options: Options, first: str | None, sums: _Sums
+) -> tuple[dict[str, Posterior], JointPosterior | None]:
     bins = exact_bins(model, options)
-    if bins is None:
-        from heprefprior.engines.sampled import route  # its imports would slow the exact route
-
-        found = route.posteriors(model, [method], options, observer=sums)[method]
-    else:
-        found = solve(model, [method], options)[method]
-    if isinstance(found, HepRefPriorError):
-        raise found
+    found, joint = marginals(model, method, options, first, sums if bins is None else None)
     if bins is not None:
         sums.share = 1.0
-        for batch in joint_draws(model, bins, found, sums.rng, sums.effort):
+        for batch in joint_draws(model, bins, found[model.parameter.name], sums.rng, sums.effort):
             sums.add(*batch)
-    return found
+    return found, joint
 
 
 def _groups(model: Model, given: object) -> dict[str, set[str]]:
@@ -172,28 +189,33 @@ def _groups(model: Model, given: object) -> dict[str, set[str]]:
     return ({MC_STATISTICS: per_bin} if per_bin else {}) | groups
 
 
-def _within_reason(fit: PostFit) -> PostFit:
+def _within_reason(fit: PostFit, posteriors: Mapping[str, Posterior]) -> PostFit:
     """Without the numbers that do not exist, and with a warning that says so."""
-    if not fit.impacts:
+    if not (fit.impacts or fit.joint):
         return fit
-    if math.isfinite(fit.posterior.std()):
-        if lacking := [repr(name) for name, s in fit.breakdown.items() if math.isnan(s.value)]:
-            problem = "NOT CONVERGED: there are too few draws for these shares of the variance"
-            note = Note(NOT_CONVERGED, problem, lacking, "Ask for a smaller precision")
-            return replace(fit, warnings=(*fit.warnings, note))
-        return fit
-    correlation, error = fit.correlation.copy(), fit.correlation_error.copy()
-    correlation[0, 1:] = correlation[1:, 0] = error[0, 1:] = error[1:, 0] = np.nan
-    note = Note(
-        "no-variance",
-        f"The tail of the posterior is so heavy that {fit.parameter.name} has no variance",
-        treatment="Its impacts, breakdown and correlations are left out. The yields hold",
-    )
-    return replace(
-        fit,
-        impacts=dict.fromkeys(fit.impacts, _UNKNOWN),
-        breakdown=dict.fromkeys(fit.breakdown, _UNKNOWN),
-        correlation=correlation,
-        correlation_error=error,
-        warnings=(*fit.warnings, note),
-    )
+    for name in (name for name, own in posteriors.items() if not math.isfinite(own.std())):
+        correlation, error = fit.correlation.copy(), fit.correlation_error.copy()
+        row = fit.names.index(name)
+        others = np.arange(len(fit.names)) != row
+        for matrix in (correlation, error):
+            matrix[row, others] = matrix[others, row] = np.nan
+        lost = "correlations" if row else "impacts, breakdown and correlations"
+        note = Note(
+            "no-variance",
+            f"The tail of the posterior is so heavy that {name} has no variance",
+            treatment=f"Its {lost} are left out. The yields hold",
+        )
+        fit = replace(
+            fit, correlation=correlation, correlation_error=error, warnings=(*fit.warnings, note)
+        )
+    if not math.isfinite(fit.posterior.std()):
+        return replace(
+            fit,
+            impacts=dict.fromkeys(fit.impacts, _UNKNOWN),
+            breakdown=dict.fromkeys(fit.breakdown, _UNKNOWN),
+        )
+    if lacking := [repr(name) for name, s in fit.breakdown.items() if math.isnan(s.value)]:
+        problem = "NOT CONVERGED: there are too few draws for these shares of the variance"
+        note = Note(NOT_CONVERGED, problem, lacking, "Ask for a smaller precision")
+        return replace(fit, warnings=(*fit.warnings, note))
+    return fit

@@ -10,7 +10,7 @@ from heprefprior._types import EMPTY_BINS, FAMILIES, MATCHES, Family, Match
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
 from heprefprior.model.build import check_expectations
-from heprefprior.model.channel import ROLES, BinPrior
+from heprefprior.model.channel import BinPrior
 from heprefprior.model.edits import with_bin_priors, with_fixed
 from heprefprior.model.mc_statistics import without_events
 from heprefprior.model.priors import FAMILY_CLASSES
@@ -40,8 +40,8 @@ def _change(choice: Choice, name: str, make: Callable[[], Model]) -> Change:
 
 
 def _bin_priors(model: Model) -> list[BinPrior]:
-    priors = (channel.bin_prior(role) for channel in model.channels for role in ROLES)
-    return [prior for prior in priors if prior is not None and prior.prior is not None]
+    priors = (prior for channel in model.channels for prior in channel.bin_priors().values())
+    return [prior for prior in priors if prior.prior is not None]
 
 
 def _of_priors(model: Model) -> Iterator[Change]:
@@ -76,15 +76,7 @@ def _of_empty_bins(model: Model) -> Iterator[Change]:
 
 
 def _each_prior(model: Model, change: Callable[[BinPrior], BinPrior]) -> Model:
-    channels = (
-        replace(
-            channel,
-            signal_prior=channel.signal_prior and change(channel.signal_prior),
-            background_prior=channel.background_prior and change(channel.background_prior),
-        )
-        for channel in model.channels
-    )
-    return replace(model, channels=tuple(channels))
+    return replace(model, channels=tuple(c.with_bin_priors(change) for c in model.channels))
 
 
 def _with_estimates(model: Model, *, match: Match, family: Family) -> Model:
@@ -107,7 +99,7 @@ def _without_mc_statistics(model: Model) -> Model:
     held = _each_prior(
         held, lambda old: replace(old, uncertain=np.zeros_like(old.uncertain), prior=None)
     )
-    held = with_fixed(held, {nuisance.name for nuisance in model.nuisances if nuisance.mc_stat})
+    held = with_fixed(held, {nuisance.name for nuisance in held.nuisances if nuisance.mc_stat})
     return replace(held, warnings=model.warnings)
 
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from heprefprior._checks import choice, probability
 from heprefprior._notes import report
 from heprefprior._parallel import Runner
 from heprefprior._types import METHODS, Method
-from heprefprior.engines.api import observed_model, solve
+from heprefprior.engines.api import observed_model
 from heprefprior.engines.options import (
     DEFAULT_MAX_DRAWS,
     DEFAULT_MAX_SECONDS,
@@ -22,7 +22,9 @@ from heprefprior.results.reports import variant_name
 from heprefprior.results.robustness import Robustness, Variant
 from heprefprior.results.summary import INTERVAL_CL
 from heprefprior.samplers.protocol import Sampler
+from heprefprior.studies._bands import limits
 from heprefprior.studies._labelled import merged_warnings
+from heprefprior.studies._marginals import marginals
 from heprefprior.studies.robustness.changes import Change, changes
 
 
@@ -49,6 +51,9 @@ def robustness(
     holding it at its nominal values. A variant that does not exist, such as an improper
     posterior, has a `reason` in place of its numbers.
 
+    With several parameters of interest the study has the marginal of each, and also Method 1 with
+    each of them taken first. A signed parameter has both ends of its central interval at `cl`.
+
     Args:
         groups: Names for the systematics to remove together, each with names or globs. By
             default, the model's own groups and then the systematics that are in none.
@@ -60,6 +65,8 @@ def robustness(
     method, cl = choice(method, METHODS, "method"), probability(cl, "cl")
     options = Options(sampler, precision, seed, max_draws, max_seconds, progress=False)
     tasks = [_Task(Change("nominal", method, model), method, cl, options)]
+    names = [parameter.name for parameter in model.parameters if model._other_parameters]
+    tasks += [_Task(Change("order", name, model), "method1", cl, options) for name in names]
     tasks += [_Task(Change("method", m, model), m, cl, options) for m in METHODS if m != method]
     tasks += [_Task(change, method, cl, options) for change in changes(model, groups)]
     with Runner(
@@ -68,8 +75,8 @@ def robustness(
         outcomes = runner.map(_variant, tasks, title="Variants")
     further = merged_warnings(
         [
-            (variant_name(variant), (text for text in warnings if text not in model.warnings))
-            for variant, warnings in outcomes
+            (variant_name(variants[0]), (text for text in warnings if text not in model.warnings))
+            for variants, warnings in outcomes
         ]
     )
     report(further)
@@ -77,12 +84,17 @@ def robustness(
         method,
         cl,
         model.parameter,
-        tuple(variant for variant, _ in outcomes),
+        tuple(
+            replace(variants[number if variants[1:] else 0], parameter=name)
+            for number, name in enumerate(names or [None])
+            for variants, _ in outcomes
+        ),
         model.match,
         model.family,
         (*model.warnings, *further),
         model.inputs,
         empty_bins=model.empty_bins,
+        _other_parameters=model._other_parameters,
     )
 
 
@@ -94,16 +106,32 @@ class _Task:
     options: Options
 
 
-def _variant(task: _Task) -> tuple[Variant, tuple[str, ...]]:
-    """The variant and its warnings."""
+def _variant(task: _Task) -> tuple[list[Variant], tuple[str, ...]]:
+    """The variant for each parameter of interest, or one with a reason; and the warnings."""
     change = task.change
+    variant = Variant(change.choice, change.name)
     if isinstance(change.model, str):
-        return Variant(change.choice, change.name, reason=change.model), ()
-    found = solve(change.model, [task.method], task.options)[task.method]
-    if isinstance(found, HepRefPriorError):
+        return [replace(variant, reason=change.model)], ()
+    first = change.name if change.choice == "order" else None
+    try:
+        posteriors, joint = marginals(change.model, task.method, task.options, first)
+    except HepRefPriorError as error:
         if change.choice == "nominal":
-            raise found
-        return Variant(change.choice, change.name, reason=str(found)), ()
-    limit, error = found.upper_limit(task.cl), float(found.ppf_error(task.cl))
-    numbers = (limit, error, found.median(), found.interval(INTERVAL_CL))
-    return Variant(change.choice, change.name, *numbers), found.warnings
+            raise
+        return [replace(variant, reason=str(error))], ()
+    variants = []
+    for found in posteriors.values():
+        upper, upper_error, lower, lower_error = limits(found, task.cl)
+        variants.append(
+            replace(
+                variant,
+                upper_limit=upper,
+                upper_limit_error=upper_error,
+                lower_limit=lower,
+                lower_limit_error=lower_error,
+                median=found.median(),
+                interval=found.interval(INTERVAL_CL),
+                first_prior=joint.first_prior if joint else None,
+            )
+        )
+    return variants, found.warnings

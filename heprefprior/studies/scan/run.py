@@ -34,8 +34,9 @@ from heprefprior.readers.options import (
 from heprefprior.results.expected import Nuisances
 from heprefprior.results.scan import Scan, ScanPoint
 from heprefprior.samplers.protocol import Sampler
+from heprefprior.studies._bands import limits
 from heprefprior.studies._labelled import merged_warnings
-from heprefprior.studies.expected import check_ensemble, check_nuisances, find_expected
+from heprefprior.studies.expected import check_ensemble, check_model, check_nuisances, find_expected
 from heprefprior.studies.scan.checkpoints import checkpoint_path, restored
 from heprefprior.studies.scan.hypotheses import Point, at_point, axis_of, hypotheses
 from heprefprior.studies.scan.theory import Theory, TheoryLike, crossings, theory_for
@@ -72,6 +73,8 @@ def scan(
 
     Each point has the numbers that `posterior` and `expected` give for its model with the same
     options, wherever it runs. Options that are not listed here are those of `load` and of these.
+    A signed parameter gets both ends of its central interval, and takes no `theory`. Several
+    parameters of interest are refused.
 
     Args:
         path: What `load` takes; or a mapping from masses to models.
@@ -99,19 +102,24 @@ def scan(
     read = ReadOptions(**reading, control_regions=regions or None, progress=progress)
     labels, points = hypotheses(path, mass, patch_name, read)
     axis = axis_of(points)
+    models = {p.name: p.subject for p in points if isinstance(p.subject, Model)}
+    for name, model in models.items():
+        with at_point(name):
+            check_model(model, "scan", toys)
+    _check_signs([model.parameter for model in models.values()], theory is not None)
     predicted = theory_for(theory, labels, points, axis)
     if strict:
-        known = [(p.name, p.subject.warnings) for p in points if isinstance(p.subject, Model)]
+        known = [(name, model.warnings) for name, model in models.items()]
         report((*merged_warnings(known), *predicted.warnings), strict=True)
-    blind = reading.get("blind", False) or any(
-        isinstance(p.subject, Model) and p.subject.blind for p in points
-    )
+    blind = reading.get("blind", False) or any(model.blind for model in models.values())
+    ensemble = toys, asimov, nuisances, regions
     tasks = [
-        _Task(p, labels, method, cl, toys, asimov, nuisances, regions, blind, strict, options)
+        _Task(p, labels, method, cl, *ensemble, blind, strict, options, theory is not None)
         for p in points
     ]
     with runner:
         parts = _finished(tasks, runner, None if checkpoints is None else _folder(checkpoints))
+    _check_signs([part.parameter for part in parts], theory is not None)
     result = _joined(parts, axis, predicted)
     report(result.warnings, strict=strict)
     return result
@@ -132,9 +140,22 @@ class _Task:
     blind: bool
     strict: bool
     options: Options
+    has_theory: bool
+    """It changes no number, so a checkpoint holds with it or without."""
 
     def identity(self) -> object:
-        return vars(self) | {"point": self.point.identity()}
+        return vars(self) | {"point": self.point.identity(), "has_theory": None}
+
+
+def _check_signs(parameters: list[Parameter], has_theory: bool) -> None:
+    signs = {parameter.signed for parameter in parameters}
+    if len(signs) > 1:
+        raise InputError("the parameter is signed at some points only; scan the two kinds apart")
+    if has_theory and True in signs:
+        raise InputError(
+            f"{parameters[0].name!r} is signed and has two limits, but a theory curve is compared "
+            "with an upper limit alone. Leave out theory (--theory)"
+        )
 
 
 def _folder(checkpoints: PathLike) -> Path:
@@ -170,6 +191,8 @@ def _one_point(task: _Task) -> Scan:
         model = point.subject if isinstance(point.subject, Model) else point.subject.model()
         if not set(model.inputs) <= set(point.subject.inputs):
             raise InputError("an input has changed since the scan began; start it again")
+        check_model(model, "scan", task.toys)
+        _check_signs([model.parameter], task.has_theory)
         if task.strict:
             report(model.warnings, strict=True)
         if task.blind and not model.blind:
@@ -189,20 +212,34 @@ def _one_point(task: _Task) -> Scan:
                 nuisances=task.nuisances,
                 control_regions=task.control_regions,
             )
-        limit, error, warnings = None, None, expected.warnings
+        (limit, error, lower, lower_error), region, warnings = (None,) * 4, None, expected.warnings
         if not model.blind:
             posterior = solve(model, [method], options)[method]
             if isinstance(posterior, HepRefPriorError):
                 raise posterior
-            limit, error = posterior.upper_limit(task.cl), float(posterior.ppf_error(task.cl))
+            limit, error, lower, lower_error = limits(posterior, task.cl)
+            region = tuple(posterior.region(task.cl)) if model.parameter.signed else None
             warnings = tuple(dict.fromkeys((*posterior.warnings, *warnings)))
-    bands = (tuple(expected.upper_limits), tuple(expected.upper_limit_errors))
+    found = ScanPoint(
+        point.name,
+        point.coordinates,
+        limit,
+        error,
+        expected.upper_limits,
+        expected.upper_limit_errors,
+        observed_lower=lower,
+        observed_lower_error=lower_error,
+        expected_lower=expected.lower_limits,
+        expected_lower_errors=expected.lower_limit_errors,
+        observed_region=region,
+        expected_region=expected.region,
+    )
     return Scan(
         method,
         task.cl,
         model.parameter,
         task.labels,
-        (ScanPoint(point.name, point.coordinates, limit, error, *bands),),
+        (found,),
         axis=None,
         toys=expected.toys,
         ensemble=expected.ensemble,
