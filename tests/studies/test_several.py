@@ -10,11 +10,17 @@ import pytest
 from scipy import special
 
 import heprefprior as hrp
+from heprefprior._notes import Notes
 from heprefprior.engines.options import Options
+from heprefprior.model.binned import Parameter
+from heprefprior.model.build import build_model
+from heprefprior.model.channel import Channel, Sample
 from heprefprior.model.compiled.coordinates import JointPrior
+from heprefprior.studies._constrained import simulate_constrained, with_measurements
 from heprefprior.studies._coupling import coupling_quantiles
 from heprefprior.studies._ensemble import Study
 from heprefprior.studies.postfit import covariances
+from heprefprior.studies.robustness.changes import changes
 from heprefprior.writers import schema
 from tests.studies.grid_cards import COUPLING, MIXED, OWN_BIN
 from tests.studies.test_postfit import assert_within
@@ -35,6 +41,21 @@ norm lnN - 1.3 - 1.3 - - 1.3 1.3
 def read(folder, text, **options):
     (folder / "other.txt").write_text(text)
     return hrp.load(folder / "other.txt", **options)
+
+
+def templates(scalings, parameter, *others):
+    """Simulated counts in 40 bins, with Monte Carlo statistics of 20% on every template."""
+    rng = np.random.default_rng(1)
+    yields = rng.uniform(0.2, 3, (3, 40)) * [[2], [2], [10]]
+    kinds = [*(("signal", scaling) for scaling in scalings), ("background", ())]
+    samples = tuple(
+        Sample(f"s{i}", role, own, (0.2 * own) ** 2, scaling=scaling)
+        for i, ((role, scaling), own) in enumerate(zip(kinds, yields, strict=True))
+    )
+    channel = Channel("all", rng.poisson(yields.sum(axis=0)).astype(float), samples)
+    return build_model(
+        [channel], notes=Notes(), parameter=parameter, other_parameters=others, match="mean"
+    )
 
 
 def assert_exports(result, folder, *columns):
@@ -157,10 +178,30 @@ def test_a_channel_alone_keeps_the_parameters_that_it_has(tmp_path):
     assert "r_s" in both.reason and both.median is None
 
 
-def test_sums_of_per_bin_parameters_keep_their_share(tmp_path, monkeypatch):
-    card = CHANNELS + "".join(f"{c} autoMCStats 0\n" for c in ())
-    model = read(tmp_path, card, scaling={"schan": "r_s", "tchan": "r_t"})
-    assert model
+def test_sums_of_per_bin_parameters_keep_their_share(monkeypatch):
+    model = templates([("a",), ("b",)], Parameter("a"), Parameter("b"))
+    whole = hrp.postfit(model, parameter="b", precision=0.01).breakdown["MC statistics"]
+    monkeypatch.setattr(covariances, "_MOST_LOCAL", 10)
+    summed = hrp.postfit(model, parameter="b", precision=0.01, seed=1).breakdown["MC statistics"]
+    assert 0.2 < whole.value < 0.8
+    assert_within(summed.value, np.hypot(whole.error, summed.error), whole.value)
+
+
+def test_the_variants_change_the_priors_of_every_component():
+    model = templates([("c",), ("c", "c")], Parameter("c", signed=True))
+    found = {change.name: change.model for change in changes(model, None)}
+    priors = found["lognormal"].channels[0].bin_priors()
+    assert ("signal", ("c", "c")) in priors
+    assert all(isinstance(own.prior, hrp.LogNormal) for own in priors.values())
+    assert found["without per-bin uncertainties"]._yields.names == ()
+
+
+def test_constrained_toys_move_the_backgrounds_priors_and_not_the_signals():
+    model = templates([("c",), ("c", "c")], Parameter("c", signed=True))
+    toys, _ = simulate_constrained(model, 0.0, 2, Options(), np.random.default_rng(0))
+    moved = with_measurements(model, toys[0, model.size :]).channels[0].bin_priors()
+    for key, old in model.channels[0].bin_priors().items():
+        assert np.allclose(moved[key].mean, old.mean) == (key[0] == "signal")
 
 
 @pytest.mark.parametrize("signed", [("c",), ()])
