@@ -63,7 +63,8 @@ def assert_exports(result, folder, *columns):
     for name in ("result.json", "result.root"):
         hrp.write(folder / name, result)
         back = hrp.read_result(folder / name)
-        assert schema.encode(back) == schema.encode(result) and repr(back) == repr(result)
+        assert schema.encode(back) == schema.encode(result)
+        assert repr(back) == repr(result)
     hrp.write(folder / "tables.tex", result)
     hrp.write(folder / "tables.csv", result)
     hrp.write_hepdata(folder / "hepdata.tar.gz", result)
@@ -129,7 +130,8 @@ def test_an_order_that_does_not_exist_is_a_row_with_its_reason(tmp_path):
     for name in ("c", "r"):
         nominal, c_first, *_ = study.marginal(name).variants
         assert (nominal.lower_limit is None) == (name == "r")
-        assert c_first.upper_limit is None and "linear" in c_first.reason
+        assert c_first.upper_limit is None
+        assert "linear" in c_first.reason
 
 
 @pytest.mark.parametrize(
@@ -144,7 +146,8 @@ def test_postfit_of_two_signals_against_a_grid(tmp_path, card, method, first, ch
     fit = hrp.postfit(card.model(tmp_path), method, parameter=chosen, first=first, precision=0.01)
     order = [1, 0, 2] if chosen else [0, 1, 2]
     assert fit.names == tuple(("r_s", "r_t", "k")[row] for row in order)
-    assert fit.parameter.name == fit.names[0] and fit.joint.first == first
+    assert fit.parameter.name == fit.names[0]
+    assert fit.joint.first == first
     points, means, weights = card.posterior(method, first)
     assert_fit_matches(fit, points, means, weights, order)
     assert_within(fit.p_value, fit.p_value_error, p_value(card.counts, means, weights))
@@ -153,7 +156,8 @@ def test_postfit_of_two_signals_against_a_grid(tmp_path, card, method, first, ch
     assert fit.prefit.total.mean == pytest.approx(np.sum(card.rates, axis=0))
     if first:
         back, _ = assert_exports(fit, tmp_path, "impact")
-        assert back.parameter.name == "r_t" and back.joint.names == ("r_s", "r_t")
+        assert back.parameter.name == "r_t"
+        assert back.joint.names == ("r_s", "r_t")
 
 
 def test_postfit_of_a_coupling_against_a_grid(tmp_path):
@@ -174,8 +178,10 @@ def test_a_channel_alone_keeps_the_parameters_that_it_has(tmp_path):
     s, t, both, control = (channel.alone for channel in fit.channels)
     single = hrp.posterior(read(tmp_path, CHANNELS, mask=["s", "both"]))
     assert_within(t.median, np.hypot(t.median_error, single.ppf_error(0.5)), single.median())
-    assert "scales with 'r_t'" in s.reason and "control region" in control.reason
-    assert "r_s" in both.reason and both.median is None
+    assert "scales with 'r_t'" in s.reason
+    assert "control region" in control.reason
+    assert "r_s" in both.reason
+    assert both.median is None
 
 
 def test_sums_of_per_bin_parameters_keep_their_share(monkeypatch):
