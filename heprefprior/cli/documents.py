@@ -68,11 +68,11 @@ def _document(
     warnings: Sequence[str],
 ) -> dict[str, Any]:
     first = next(found for found in outcomes.values() if not isinstance(found, str))
-    first = getattr(first, "posterior", first)
+    parameters, first = getattr(first, "parameters", ()), getattr(first, "posterior", first)
     shared = {key: schema.COMMON[key].encode(getattr(first, key, None)) for key in _SHARED}
-    if isinstance(first, JointPosterior):
-        shared = {"parameters": list(map(schema.PARAMETER.encode, first.parameters)), **shared}
-    else:
+    if parameters[1:]:
+        shared = {"parameters": list(map(schema.PARAMETER.encode, parameters)), **shared}
+    if not isinstance(first, JointPosterior):
         shared = {"parameter": schema.PARAMETER.encode(first.parameter), **shared}
     details = schema.WARNING_DETAILS.encode(warnings)
     return {"results": results, "warnings": list(warnings), "warning_details": details, **shared}

@@ -7,6 +7,7 @@ from heprefprior._files import InputFile
 from heprefprior._types import EmptyBins, Family, Match, Method
 from heprefprior.model.binned import Parameter
 from heprefprior.results.study import StudyResult
+from heprefprior.results.tables import percent
 
 Band: TypeAlias = tuple[float, float, float, float, float]
 """The quantiles of a result over repeated experiments: −2σ, −1σ, the median, +1σ, +2σ."""
@@ -20,6 +21,13 @@ Nuisances: TypeAlias = Literal["prior", "data"]
 NUISANCES: tuple[Nuisances, ...] = ("prior", "data")
 
 BAND_SIGMAS: Band = (-2.0, -1.0, 0.0, 1.0, 2.0)
+
+
+def limit_names(parameter: Parameter, cl: float) -> tuple[str, ...]:
+    """What tables call the upper limit and, before it, a signed parameter's lower one."""
+    if parameter.signed:
+        return tuple(f"{end} end of central {percent(cl)} interval" for end in ("Lower", "Upper"))
+    return (f"{percent(cl)} upper limit",)
 
 
 def constraint_notes(nuisances: Nuisances, control_regions: tuple[str, ...]) -> list[str]:

@@ -113,6 +113,11 @@ class PostFit(StudyResult):
         return self.joint.parameters if self.joint else (self.parameter,)
 
     @property
+    def _whole(self) -> Posterior | JointPosterior:
+        """The posterior of all of them."""
+        return self.joint or self.posterior
+
+    @property
     def total(self) -> Moments:
         """The mean counts after the fit, signal included."""
         return self.yields.total

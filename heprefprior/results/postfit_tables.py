@@ -18,6 +18,12 @@ P_VALUE_NOTE = (
 )
 BREAKDOWN_NOTE = "The sources are correlated after the fit, so the shares need not add up."
 
+_SIGNED_NOTE = (
+    "These numbers describe the mean of {}, and not the size of its departure from zero. With two "
+    "modes they mostly say what favours one over the other."
+)
+_SEVERAL_NOTE = "The data statistics include what the other parameters of interest add."
+
 _YIELD_HEADER = ("Pre-fit", "Post-fit", "MC error")
 _YIELD_NOTE = (
     "Here ± is the standard deviation, and the MC error is the Monte Carlo error of the post-fit "
@@ -42,6 +48,13 @@ def postfit_tables(fit: PostFit, *, whole: bool) -> tuple[Table, ...]:
     if whole:
         tables += [*_side_by_side(fit), *(_bins(fit, channel) for channel in fit.channels)]
     return tuple(table for table in tables if table.rows)
+
+
+def remarks(fit: PostFit, *, shares: bool) -> str:
+    """What the impacts or the shares mean, if there is not just one cross section."""
+    notes = [_SEVERAL_NOTE] if shares and fit.joint else []
+    notes += [_SIGNED_NOTE.format(fit.parameter.name)] if fit.parameter.signed else []
+    return "".join(f" {note}" for note in notes)
 
 
 def channel_sums(yields: Prediction) -> Prediction:
@@ -166,7 +179,7 @@ def _impacts(fit: PostFit) -> Table:
     note = (
         f"The impact is how far {fit.parameter.name} moves when a parameter rises by its "
         "posterior standard deviation. Among impacts within a few errors of zero, the order is "
-        f"chance. {PULL_NOTE if pulls else ''}"
+        f"chance.{remarks(fit, shares=False)} {PULL_NOTE if pulls else ''}"
     )
     title = f"Impacts on {axis_label(fit.parameter)}"
     return Table(title, ("Parameter", "Impact", *more), rows, key="impacts", note=note.strip())
@@ -186,7 +199,8 @@ def _breakdown(fit: PostFit) -> Table:
         rows.append(("Total", "100", measured(fit.posterior.std(), fit.posterior.std_error())))
     header = ("Source", "Share of variance [%]", "Std. dev.")
     title = f"Uncertainty of {axis_label(fit.parameter)}"
-    return Table(title, header, tuple(rows), key="breakdown", note=BREAKDOWN_NOTE)
+    note = BREAKDOWN_NOTE + remarks(fit, shares=True)
+    return Table(title, header, tuple(rows), key="breakdown", note=note)
 
 
 def _correlations(fit: PostFit, whole: bool) -> Table:

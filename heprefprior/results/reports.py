@@ -9,7 +9,7 @@ from heprefprior._types import Method
 from heprefprior.model.binned import Parameter
 from heprefprior.results.coverage import Coverage
 from heprefprior.results.evidence import Evidence
-from heprefprior.results.expected import Expected, constraint_notes
+from heprefprior.results.expected import Expected, Region, constraint_notes, limit_names
 from heprefprior.results.histogram import axis_label
 from heprefprior.results.joint import JointPosterior
 from heprefprior.results.posterior import Posterior
@@ -39,6 +39,10 @@ BAND_NAMES = ("-2σ", "-1σ", "Median", "+1σ", "+2σ")
 NOT_CONVERGED = "NOT CONVERGED"
 
 _INTERVAL = f"{percent(INTERVAL_CL)} interval"
+_ORDER_NOTE = (
+    "A parameter that is taken first gets Jeffreys' prior from its own bins, which have no other "
+    "signal. If it has none, its prior is flat in its yield. The other rows take no order."
+)
 _ROUTE_NOTES = {
     "exact": "Exact route: numerical errors are below the last digit unless shown.",
     "sampled": "Sampled route: ± is the Monte Carlo error.",
@@ -55,7 +59,7 @@ def report(result: Result, *, whole: bool = False, **levels: Any) -> Report:
     alert = f"Part of this study is {NOT_CONVERGED}: do not quote it. A warning says which part."
     alerts = () if converged(result) else (alert,)
     if isinstance(result, PostFit):
-        found = report(result.posterior, **levels)
+        found = report(result._whole, **levels)
         return Report(
             (*found.tables, *postfit_tables(result, whole=whole)),
             ("± is the Monte Carlo error, except in the yields.", *conventions(result)),
@@ -64,14 +68,16 @@ def report(result: Result, *, whole: bool = False, **levels: Any) -> Report:
         )
     if isinstance(result, Evidence):
         return replace(_evidence(result, whole), alerts=alerts, warnings=result.warnings)
+    if isinstance(result, Robustness):
+        parts = tuple(_robustness(result.marginal(own.name)) for own in result.parameters)
+        ordered = [_ORDER_NOTE] * any(variant.first_prior for variant in result.variants)
+        return Report(parts, (*ordered, *conventions(result)), alerts, result.warnings)
     if isinstance(result, Expected):
         tables, notes = _expected(result)
     elif isinstance(result, Coverage):
         tables, notes = _coverage(result)
-    elif isinstance(result, Scan):
-        tables, notes = _scan(result)
     else:
-        tables, notes = _robustness(result)
+        tables, notes = _scan(result)
     tables = replace(tables, key=type(result).__name__.lower())
     return Report((tables,), (*notes, *conventions(result)), alerts, result.warnings)
 
@@ -203,12 +209,20 @@ def _band(values: Sequence[float], errors: Sequence[float]) -> Row:
     return tuple(cells)
 
 
+def _pieces(region: Region) -> str:
+    """The ends have enough digits to resolve a thirtieth of the narrowest piece."""
+    resolution = min(high - low for low, high in region) / 30
+    ends = ((measured(end, resolution).split(" ±")[0] for end in piece) for piece in region)
+    return " and ".join(f"[{low}, {high}]" for low, high in ends)
+
+
 def _expected(result: Expected) -> tuple[Table, list[str]]:
+    limits = [_band(result.upper_limits, result.upper_limit_errors)]
+    if result.lower_limits and result.lower_limit_errors:
+        limits.insert(0, _band(result.lower_limits, result.lower_limit_errors))
+    names = limit_names(result.parameter, result.cl)
     rows = (
-        (
-            f"{percent(result.cl)} upper limit",
-            *_band(result.upper_limits, result.upper_limit_errors),
-        ),
+        *((name, *cells) for name, cells in zip(names, limits, strict=True)),
         ("Posterior median", *_band(result.estimates, result.estimate_errors)),
         (f"Half of {_INTERVAL}", *_band(result.uncertainties, result.uncertainty_errors)),
     )
@@ -217,6 +231,11 @@ def _expected(result: Expected) -> tuple[Table, list[str]]:
         f"{equals(result.parameter, result.true_value)}, from {ensemble(result)}"
     )
     notes = constraint_notes(result.nuisances, result.control_regions)
+    if result.region:
+        notes.append(
+            f"If the counts are their means, the {percent(result.cl)} highest-density region is "
+            f"{_pieces(result.region)}."
+        )
     return Table(title, (axis_label(result.parameter), *BAND_NAMES), rows), notes
 
 
@@ -246,48 +265,54 @@ def _is_named_by_value(point: ScanPoint) -> bool:
 def _scan(result: Scan) -> tuple[Table, list[str]]:
     observed = any(point.observed is not None for point in result.points)
     theory = any(point.theory is not None for point in result.points)
-    rows = []
+    signed, rows = result.parameter.signed, list[Row]()
     for point in result.points:
-        row = [point.name]
-        if observed:
-            value, error = point.observed, point.observed_error or 0.0
-            row.append("" if value is None else with_error(value, error))
-        row += _band(point.expected, point.expected_errors)
-        if theory:
-            row.append("" if point.theory is None else f"{point.theory:.5g}")
-        rows.append(tuple(row))
+        for end, (value, error, band, errors) in point._limits().items():
+            row = [point.name, *[end] * signed]
+            if observed:
+                row.append("" if value is None else with_error(value, error or 0.0))
+            row += _band(band, errors)
+            if theory:
+                row.append("" if point.theory is None else f"{point.theory:.5g}")
+            rows.append(tuple(row))
+        rows += [(point.name, f"{k} region", _pieces(own)) for k, own in point._regions().items()]
     first = result.coordinate_names[0] if all(map(_is_named_by_value, result.points)) else "Point"
-    header = (first, *["Observed"] * observed, *BAND_NAMES, *["Theory"] * theory)
+    header = (first, *[""] * signed, *["Observed"] * observed, *BAND_NAMES, *["Theory"] * theory)
+    what = "central intervals for" if signed else "upper limits on"
     title = (
-        f"{METHOD_NAMES[result.method]}: {percent(result.cl)} upper limits on "
+        f"{METHOD_NAMES[result.method]}: {percent(result.cl)} {what} "
         f"{axis_label(result.parameter)}, {'observed and ' * observed}expected without signal"
     )
     notes = constraint_notes(result.nuisances, result.control_regions)
     if result.ensemble != "sum":
         source = f"{result.toys:,} toys per point" if result.ensemble == "toys" else "Asimov data"
         notes.append(f"The expected limits are from {source}.")
+    if signed:
+        notes.append("The regions are of highest density. The expected one is for the mean counts.")
     for crossing in result.crossings:
         notes.append(
             f"The {crossing.limit} limit crosses the theory curve at "
             f"{result.coordinate_names[result.axis or 0]} = {crossing.coordinate:.4g}, "
             f"and excludes the side {crossing.excluded}."
         )
-    return Table(title, header, tuple(rows)), notes
+    return Table(title, header, tuple(rows), 1 + signed), notes
 
 
 def variant_name(variant: Variant) -> str:
     """What a variant of a robustness study is called, on its own."""
     name = METHOD_NAMES.get(variant.name, variant.name)
+    case = f" ({variant.first_prior.replace('-', ' ')})" if variant.first_prior else ""
     return {
         "nominal": f"Nominal ({name})",
         "method": name,
-        "order": f"Method 1, {variant.name} first",
+        "order": f"Method 1, {variant.name} first{case}",
         "systematics": variant.name,
     }.get(variant.choice, f"{variant.choice} {variant.name}")
 
 
-def _robustness(result: Robustness) -> tuple[Table, list[str]]:
-    nominal = result.variants[0].upper_limit
+def _robustness(result: Robustness) -> Table:
+    """Of one parameter."""
+    signed, nominal = result.parameter.signed, result.variants[0]._length
     rows: list[Row] = []
     for variant in result.variants:
         name, limit, error = variant_name(variant), variant.upper_limit, variant.upper_limit_error
@@ -298,9 +323,17 @@ def _robustness(result: Robustness) -> tuple[Table, list[str]]:
         median, low, high = (
             rounded(value, error, spread=spread) for value in (variant.median, *variant.interval)
         )
-        change = f"{limit / nominal - 1:+.1%}" if nominal and variant.choice != "nominal" else ""
-        rows.append(
-            (name, with_error(limit, error, spread=spread), change, median, f"[{low}, {high}]")
-        )
-    header = ("", f"{percent(result.cl)} upper limit", "Change", "Median", _INTERVAL)
-    return Table(f"Robustness of {axis_label(result.parameter)}", header, tuple(rows)), []
+        changed = nominal and variant.choice != "nominal"
+        change = f"{variant._length / nominal - 1:+.1%}" if changed else ""
+        limits = [with_error(limit, error, spread=spread)]
+        if variant.lower_limit is not None:
+            limits.insert(0, with_error(variant.lower_limit, variant.lower_limit_error or 0.0))
+        if variant.median_error is not None:
+            median = measured(variant.median, variant.median_error)
+        rows.append((name, *limits, change, median, f"[{low}, {high}]"))
+    level = percent(result.cl)
+    ends = (f"{level} from", "to") if signed else (f"{level} upper limit",)
+    note = f"The {level} interval is central, and the change is that of its length." * signed
+    title = f"Robustness of {axis_label(result.parameter)}"
+    header = ("", *ends, "Change", "Median", _INTERVAL)
+    return Table(title, header, tuple(rows), key="robustness", note=note)

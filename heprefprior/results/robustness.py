@@ -39,6 +39,13 @@ class Variant:
     """Which parameter of interest the numbers are of, if there are several."""
     first_prior: FirstPrior | None = None
     """For an order, the case that held, as in `JointPosterior`."""
+    median_error: float | None = None
+    """Only for a signed parameter, whose median is poorly known if it lies between two modes."""
+
+    @property
+    def _length(self) -> float:
+        """Of the range between the limits."""
+        return (self.upper_limit or 0.0) - (self.lower_limit or 0.0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

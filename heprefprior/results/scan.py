@@ -1,13 +1,16 @@
 """Upper limits over a range of signal hypotheses."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, TypeAlias
 
 from heprefprior._files import InputFile
 from heprefprior._types import EmptyBins, Family, Match, Method
 from heprefprior.model.binned import Parameter
 from heprefprior.results.expected import Nuisances, Region
 from heprefprior.results.study import StudyResult
+
+_Limit: TypeAlias = tuple[float | None, float | None, tuple[float, ...], tuple[float, ...]]
+"""The observed limit, its error, the expected band and its errors."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,17 @@ class ScanPoint:
     """The highest-density region."""
     expected_region: Region | None = None
     """The same if the counts are their means."""
+
+    def _limits(self) -> dict[str, _Limit]:
+        upper = {"upper": (self.observed, self.observed_error, self.expected, self.expected_errors)}
+        if not (self.expected_lower and self.expected_lower_errors):
+            return upper
+        observed = self.observed_lower, self.observed_lower_error
+        return {"lower": (*observed, self.expected_lower, self.expected_lower_errors)} | upper
+
+    def _regions(self) -> dict[str, Region]:
+        regions = {"observed": self.observed_region, "expected": self.expected_region}
+        return {kind: region for kind, region in regions.items() if region}
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from heprefprior.model.binned import Parameter
 from heprefprior.results import postfit_tables
 from heprefprior.results.coverage import Coverage
 from heprefprior.results.evidence import Evidence
-from heprefprior.results.expected import BAND_SIGMAS, Expected, constraint_notes
+from heprefprior.results.expected import BAND_SIGMAS, Expected, constraint_notes, limit_names
 from heprefprior.results.histogram import axis_label
 from heprefprior.results.joint import JointPosterior
 from heprefprior.results.posterior import Posterior
@@ -82,15 +82,28 @@ def sheets(result: Result, cl: float = 0.95, **interval: Any) -> dict[str, Sheet
         description = "The posterior correlation of each pair of parameters of interest."
         found |= {"joint": _correlations(result, pairs, description), "pulls": _pulls(result.pulls)}
     elif isinstance(result, PostFit):
-        found = sheets(result.posterior, cl, **interval) | _postfit(result)
+        found = sheets(result._whole, cl, **interval) | _postfit(result)
     elif isinstance(result, Evidence):
         found = _evidence(result)
     elif isinstance(result, Expected):
-        found = {"expected": _expected(result)}
+        pieces: list[tuple[tuple[str, ...], tuple[float, float]]]
+        pieces = [((), piece) for piece in result.region or ()]
+        found = {"expected": _expected(result), "regions": _regions(result, (), pieces)}
     elif isinstance(result, Coverage):
         found = {"coverage": _coverage(result)}
     elif isinstance(result, Scan):
-        found = {"scan": _scan(result)}
+        pieces = [
+            ((point.name, kind), piece)
+            for point in result.points
+            for kind, region in point._regions().items()
+            for piece in region
+        ]
+        found = {"scan": _scan(result), "regions": _regions(result, ("name", "data"), pieces)}
+    elif result._other_parameters:
+        found = {
+            f"robustness {own.name}": replace(_robustness(result.marginal(own.name)), parameter=own)
+            for own in result.parameters
+        }
     else:
         found = {"robustness": _robustness(result)}
     return {key: sheet for key, sheet in found.items() if sheet.dependent[0].values}
@@ -203,12 +216,14 @@ def _postfit(fit: PostFit) -> dict[str, Sheet]:
             (_estimates("p_value", "p-value", p_values),),
         ),
         "impacts": Sheet(
-            f"The impact of each nuisance parameter θ, Cov({name}, θ)/sd(θ).",
+            f"The impact of each nuisance parameter θ, Cov({name}, θ)/sd(θ)."
+            + postfit_tables.remarks(fit, shares=False),
             (Column("name", "Parameter", list(fit.impacts)),),
             (_estimates("impact", f"Impact on {name}", fit.impacts.values(), unit),),
         ),
         "breakdown": Sheet(
-            f"The sources of the uncertainty of {name}. {postfit_tables.BREAKDOWN_NOTE}",
+            f"The sources of the uncertainty of {name}. {postfit_tables.BREAKDOWN_NOTE}"
+            + postfit_tables.remarks(fit, shares=True),
             (Column("source", "Source", list(fit.breakdown)),),
             (
                 _estimates("share", "Share of the variance", fit.breakdown.values()),
@@ -308,14 +323,30 @@ def _evidence(result: Evidence) -> dict[str, Sheet]:
     }
 
 
-def _expected(result: Expected) -> Sheet:
-    bands = (
+def _regions(
+    result: Expected | Scan,
+    keys: tuple[str, ...],
+    pieces: Sequence[tuple[tuple[str, ...], tuple[float, float]]],
+) -> Sheet:
+    """Each piece comes with its value for each of the `keys`."""
+    places = [Column(key, key, [own[i] for own, _ in pieces]) for i, key in enumerate(keys)]
+    low, high = ([piece[end] for _, piece in pieces] for end in (0, 1))
+    return Sheet(
+        f"Highest-density regions of {result.parameter.name}, with a row for each piece. An "
+        "expected region is that of counts that equal their means.",
+        (*places, Column("cl", "Credibility", [result.cl] * len(pieces))),
         (
-            "upper_limit",
-            f"{percent(result.cl)} upper limit",
-            result.upper_limits,
-            result.upper_limit_errors,
+            Column("interval_low", "Lower end", low, result.parameter.unit),
+            Column("interval_high", "Upper end", high, result.parameter.unit),
         ),
+    )
+
+
+def _expected(result: Expected) -> Sheet:
+    *lower, upper = limit_names(result.parameter, result.cl)
+    bands = (
+        *(("lower_limit", t, result.lower_limits or (), result.lower_limit_errors) for t in lower),
+        ("upper_limit", upper, result.upper_limits, result.upper_limit_errors),
         ("estimate", "Posterior median", result.estimates, result.estimate_errors),
         (
             "uncertainty",
@@ -365,18 +396,21 @@ def _scan(result: Scan) -> Sheet:
     ]
     if result.axis is None:
         independent.append(Column("name", "Signal", [point.name for point in points]))
-    dependent = []
-    if any(point.observed is not None for point in points):
-        values, errors = [p.observed for p in points], [p.observed_error for p in points]
-        dependent.append(Column("observed", "Observed limit", values, unit, errors))
-    for i, (key, title) in enumerate(zip(_BAND_KEYS, _BAND_TITLES, strict=True)):
-        values, errors = [p.expected[i] for p in points], [p.expected_errors[i] for p in points]
-        dependent.append(
-            Column(f"expected_{key}", f"Expected limit, {title}", values, unit, errors)
-        )
+    dependent, signed = [], result.parameter.signed
+    for end in points[0]._limits():
+        observed, its_errors, bands, errors = zip(*(p._limits()[end] for p in points), strict=True)
+        side, limit = "_lower" * (end == "lower"), f"{end} end" if signed else "limit"
+        if any(value is not None for value in observed):
+            title = f"Observed {limit}"
+            dependent.append(Column(f"observed{side}", title, observed, unit, its_errors))
+        for i, (key, level) in enumerate(zip(_BAND_KEYS, _BAND_TITLES, strict=True)):
+            values, own = [band[i] for band in bands], [band[i] for band in errors]
+            title = f"Expected {limit}, {level}"
+            dependent.append(Column(f"expected{side}_{key}", title, values, unit, own))
     if any(point.theory is not None for point in points):
         dependent.append(Column("theory", "Theory", [point.theory for point in points], unit))
-    description = f"{percent(result.cl)} upper limits on {axis_label(result.parameter)}."
+    what = "central intervals for" if signed else "upper limits on"
+    description = f"{percent(result.cl)} {what} {axis_label(result.parameter)}."
     notes = constraint_notes(result.nuisances, result.control_regions)
     return Sheet(" ".join([description, *notes]), tuple(independent), tuple(dependent))
 
@@ -384,14 +418,18 @@ def _scan(result: Scan) -> Sheet:
 def _robustness(result: Robustness) -> Sheet:
     variants, unit = result.variants, result.parameter.unit
     limits, errors = [v.upper_limit for v in variants], [v.upper_limit_error for v in variants]
+    lows, low_errors = [v.lower_limit for v in variants], [v.lower_limit_error for v in variants]
+    *lower, upper = limit_names(result.parameter, result.cl)
+    median_errors = [v.median_error for v in variants] if lower else None
     low, high = ([v.interval[end] if v.interval else None for v in variants] for end in (0, 1))
     interval = f"end of the central {percent(INTERVAL_CL)} interval"
     return Sheet(
         f"The result for {result.parameter.name}, with one choice changed at a time.",
         (Column("variant", "Variant", [variant_name(variant) for variant in variants]),),
         (
-            Column("upper_limit", f"{percent(result.cl)} upper limit", limits, unit, errors),
-            Column("median", "Median", [variant.median for variant in variants], unit),
+            *(Column("lower_limit", title, lows, unit, low_errors) for title in lower),
+            Column("upper_limit", upper, limits, unit, errors),
+            Column("median", "Median", [v.median for v in variants], unit, median_errors),
             Column("interval_low", f"Lower {interval}", low, unit),
             Column("interval_high", f"Upper {interval}", high, unit),
         ),

@@ -127,7 +127,7 @@ def _contents(
     for key, sheet in sheets(result, cl).items():
         if (table := table_name(key)) not in ("summary", "yields", "bins"):
             yield key if sheet.parameter is None else _named(table, sheet.parameter.name), sheet, []
-    if isinstance(posterior := getattr(result, "posterior", result), Posterior):
+    if isinstance(posterior := getattr(result, "_whole", result), Posterior):
         yield "density", _density(posterior), []
     elif isinstance(posterior, JointPosterior):
         for name in posterior.names:
@@ -173,9 +173,8 @@ def _yields(fit: PostFit, channel: FitChannel, *, prefit: bool) -> Sheet:
         columns.append(Column(name, title, own.mean.tolist(), "Events", errors, own.std.tolist()))
     when = "after the fit"
     if prefit:
-        when = (
-            f"before the fit, with the signal at {equals(fit.parameter, fit.parameter.reference)}"
-        )
+        at = ", ".join(equals(parameter, parameter.reference) for parameter in fit.parameters)
+        when = f"before the fit, with the signal at {at}"
     description = f"The data and the yields in {channel.name}, {when}."
     return Sheet(description, _axes(channel), tuple(columns))
 
@@ -237,7 +236,7 @@ def _table(
 ) -> Any:
     table = library.Table(name)
     remarks = [content.description, *conventions(result)]
-    remarks += order_notes(getattr(result, "posterior", result))
+    remarks += order_notes(getattr(result, "_whole", result))
     if not converged(result):
         remarks.append(f"The sampling has {NOT_CONVERGED}.")
     table.description, table.location = " ".join(remarks), "Computed with heprefprior"

@@ -34,13 +34,14 @@ def write_root(path: Path, document: dict[str, Any], results: schema.Results) ->
             if isinstance(result, Posterior | JointPosterior):
                 _write_posterior(file, folder, result, entry)
             if isinstance(result, PostFit):
-                _write_posterior(file, folder, result.posterior, entry["posterior"])
+                _write_posterior(file, folder, result._whole, entry["posterior"])
                 _write_yields(file, folder, result)
-            for key, sheet in sheets(result).items():
+            found = sheets(result)
+            for name, (key, sheet) in zip(safe_names(found), found.items(), strict=True):
                 # The histograms hold these.
                 held = ("summary", "quantiles", "bins", "intervals")
                 if table_name(key) not in held and not isinstance(result, Posterior):
-                    _write_tree(file, f"{folder}/{key}", _branches(sheet))
+                    _write_tree(file, f"{folder}/{name}", _branches(sheet))
         file[DOCUMENT_KEY] = json_text(document)
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from math import prod
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, get_args
 
 import numpy as np
 
@@ -25,12 +25,12 @@ from heprefprior.results.coverage import Coverage
 from heprefprior.results.density import Density, LineDensity
 from heprefprior.results.evidence import Evidence
 from heprefprior.results.expected import NUISANCES, Expected
-from heprefprior.results.joint import JointPosterior
+from heprefprior.results.joint import FirstPrior, JointPosterior
 from heprefprior.results.posterior import Posterior
 from heprefprior.results.postfit import Alone, Estimate, FitChannel, PostFit, Process
 from heprefprior.results.prediction import Moments, Prediction
 from heprefprior.results.reports import Result as Result
-from heprefprior.results.robustness import Robustness, Variant
+from heprefprior.results.robustness import Choice, Robustness, Variant
 from heprefprior.results.sampling import Diagnostics, Draws, Pull
 from heprefprior.results.scan import Crossing, Scan, ScanPoint
 from heprefprior.results.summary import Interval, Summary, summaries, summarise
@@ -63,6 +63,8 @@ _CONSTRAINT: dict[str, Codec] = {
     "nuisances": Plain(str, NUISANCES),
     "control_regions": Tuple(_TEXT),
 }
+_FIRST_PRIOR = Plain(str, get_args(FirstPrior))
+_REGION = Tuple(_PAIR)
 _ROUTE = Plain(str, ("exact", "sampled"))
 
 
@@ -120,6 +122,25 @@ def _joint(
     return JointPosterior(tuple(made), **fields)
 
 
+def _check_limits(parameter: Parameter, *lower: object) -> str | None:
+    if all((part is not None) == parameter.signed for part in lower):
+        return None
+    return "a result that has lower limits if, and only if, its parameter is signed"
+
+
+def _check_robustness(study: Robustness) -> str | None:
+    return _one_length(*(study.marginal(own.name).variants for own in study.parameters))
+
+
+def _postfit(_whole: Posterior | JointPosterior, **fields: Any) -> PostFit:
+    """A file holds the joint posterior in place of its marginal, which is of the first name."""
+    if isinstance(_whole, Posterior):
+        return PostFit(_whole, **fields)
+    chosen = fields["names"][: len(_whole.names)]
+    require(set(chosen) == set(_whole.names), "a fit's first names", "those of its marginals")
+    return PostFit(_whole.marginal(chosen[0]), joint=_whole, **fields)
+
+
 def _check_scan(scan: Scan) -> str | None:
     sizes = {len(point.coordinates) for point in scan.points}
     if sizes != {len(scan.coordinate_names)} or scan.axis not in (
@@ -127,7 +148,8 @@ def _check_scan(scan: Scan) -> str | None:
         *range(len(scan.coordinate_names)),
     ):
         return "a scan with points that have one coordinate per name, and its axis among them"
-    return None
+    lower = (part for p in scan.points for part in (p.expected_lower, p.expected_lower_errors))
+    return _check_limits(scan.parameter, *lower)
 
 
 def _check_channel(channel: FitChannel) -> str | None:
@@ -292,7 +314,7 @@ _JOINT = Record(
     JointPosterior,
     {
         "first": Nullable(_TEXT),
-        "first_prior": Nullable(Plain(str, ("own-bins", "flat-in-yield"))),
+        "first_prior": Nullable(_FIRST_PRIOR),
         **_all(Numbers(2), "correlation", "correlation_error"),
         "marginals": Tuple(_MARGINAL),
         **_RUN,
@@ -305,6 +327,7 @@ _JOINT = Record(
 DRAWS_FIELDS = {"draws": "draws", "joint_draws": "_points"}
 """The keys that hold weighted draws, and their fields."""
 
+_LOWER_BAND = {**_all(_BAND, "lower_limits", "lower_limit_errors"), "region": _REGION}
 _EXPECTED = Record(
     Expected,
     {
@@ -316,8 +339,11 @@ _EXPECTED = Record(
         **_CONSTRAINT,
         "route": _ROUTE,
         **_all(_WHOLE, "toys", "seed"),
+        **_LOWER_BAND,
     },
     fields=_COMMON_FIELDS,
+    check=lambda e: _check_limits(e.parameter, e.lower_limits, e.lower_limit_errors),
+    defaults=dict.fromkeys(_LOWER_BAND),
 )
 _COVERAGE_COLUMNS = {
     **_all(Tuple(_WHOLE), "replications", "toys"),
@@ -337,6 +363,11 @@ _COVERAGE = Record(
     check=lambda coverage: _one_length(*(getattr(coverage, key) for key in _COVERAGE_COLUMNS)),
 )
 
+_LOWER_ENDS = {
+    **_all(_NUMBER, "observed_lower", "observed_lower_error"),
+    **_all(_BAND, "expected_lower", "expected_lower_errors"),
+    **_all(_REGION, "observed_region", "expected_region"),
+}
 _SCAN_POINT = Record(
     ScanPoint,
     {
@@ -345,7 +376,9 @@ _SCAN_POINT = Record(
         **_all(Nullable(_NUMBER), "observed", "observed_error"),
         **_all(_BAND, "expected", "expected_errors"),
         "theory": Nullable(_NUMBER),
+        **_LOWER_ENDS,
     },
+    defaults=dict.fromkeys(_LOWER_ENDS),
 )
 _CROSSING = Record(
     Crossing,
@@ -373,21 +406,29 @@ _SCAN = Record(
     check=_check_scan,
 )
 
+_VARIANT_EXTRAS = {
+    **_all(_NUMBER, "lower_limit", "lower_limit_error", "median_error"),
+    "parameter": _TEXT,
+    "first_prior": _FIRST_PRIOR,
+}
 _VARIANT = Record(
     Variant,
     {
-        "choice": Plain(str, ("nominal", "method", "family", "match", "empty_bins", "systematics")),
+        "choice": Plain(str, get_args(Choice)),
         "name": _TEXT,
         **_all(Nullable(_NUMBER), "upper_limit", "upper_limit_error", "median"),
         "interval": Nullable(_PAIR),
         "reason": Nullable(_TEXT),
+        **_VARIANT_EXTRAS,
     },
+    defaults=dict.fromkeys(_VARIANT_EXTRAS),
 )
 _ROBUSTNESS = Record(
     Robustness,
-    {**COMMON, "cl": _NUMBER, "variants": Tuple(_VARIANT)},
-    fields=_COMMON_FIELDS,
-    check=lambda robustness: _one_length(robustness.variants),
+    {**COMMON, "cl": _NUMBER, "variants": Tuple(_VARIANT), "other_parameters": Tuple(PARAMETER)},
+    fields={**_COMMON_FIELDS, "other_parameters": "_other_parameters"},
+    check=_check_robustness,
+    defaults={"other_parameters": ()},
 )
 
 _ESTIMATE = Record(Estimate, _all(_NUMBER, "value", "error"))
@@ -436,10 +477,11 @@ _POSTFIT = Record(
         "channels": Tuple(_FIT_CHANNEL),
         "processes": Tuple(_PROCESS),
         **_all(_PREDICTION, "prefit", "yields"),
-        "posterior": _POSTERIOR,
+        "posterior": Either(_POSTERIOR, _JOINT, "marginals"),
     },
-    fields=_COMMON_FIELDS,
+    fields={**_COMMON_FIELDS, "posterior": "_whole"},
     check=_check_postfit,
+    make=_postfit,
 )
 _EVIDENCE = Record(
     Evidence,

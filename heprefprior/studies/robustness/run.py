@@ -130,6 +130,7 @@ def _variant(task: _Task) -> tuple[list[Variant], tuple[str, ...]]:
                 lower_limit=lower,
                 lower_limit_error=lower_error,
                 median=found.median(),
+                median_error=float(found.ppf_error(0.5)) if found.parameter.signed else None,
                 interval=found.interval(INTERVAL_CL),
                 first_prior=joint.first_prior if joint else None,
             )
