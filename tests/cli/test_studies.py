@@ -165,3 +165,11 @@ def test_the_manual_names_every_option(project):
     page = (project / "docs/command-line.md").read_text(encoding="utf-8")
     named = set(re.findall(r"--[a-z][a-z-]*", re.sub("--no-(?=progress|log|channels)", "--", page)))
     assert {flag for command in COMMANDS for flag in flags(command)} | {"--help"} == named
+
+
+def test_postfit_ranks_the_parameter_that_is_named(cli):
+    options = "--impacts-on σ_t --first σ_s --precision 0.03 --json --out o"
+    found = cli(f"postfit examples/s_and_t_channel.yaml {options}").json
+    assert [parameter["name"] for parameter in found["parameters"]] == ["σ_s", "σ_t"]
+    assert found["results"]["method1"]["names"][:2] == ["σ_t", "σ_s"]
+    assert hrp.read_result("o/postfit.root")["method1"].joint.first == "σ_s"

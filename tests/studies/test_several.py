@@ -281,7 +281,7 @@ def test_a_scan_has_both_ends_and_resumes(tmp_path):
         (MIXED, hrp.coverage, {"true_value": 1}, "coverage is about one parameter"),
         (MIXED, hrp.evidence, {}, "evidence is about one parameter"),
         (MIXED, hrp.scan, {}, "point '1': scan is about one parameter"),
-        (MIXED, hrp.postfit, {"parameter": "r_u"}, "parameter must be .*'r_s'"),
+        (MIXED, hrp.postfit, {"parameter": "r_u"}, "parameter must be one of r_s, r_t"),
         (COUPLING, hrp.postfit, {"first": "c"}, "only 'c'"),
         (COUPLING, hrp.coverage, {"true_value": 1}, "'c' is signed.* use expected"),
         (replace(SQUARE, signed=()), hrp.evidence, {}, "'c' enters squared"),
