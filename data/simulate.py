@@ -2,7 +2,7 @@
 
 Nothing here comes from an experiment or an event generator. The shapes are chosen to look like a
 search for single top quarks, with about 500 events in a discriminant of 50 bins, and like one for
-a Higgs boson that decays to four leptons.
+a Higgs boson that decays to four leptons. Two smaller files have two signals, and a coupling.
 """
 
 import sys
@@ -46,10 +46,30 @@ NEGATIVE_WEIGHTS = 0.08
 FOUR_LEPTONS = {"higgs": (15.0, 300), "zz": (45.0, 500)}
 LEPTON_MASSES = {"Muon": 0.1057, "Electron": 0.0005}
 
+# By region and process, as in PROCESSES. The s channel is at 1.12 pb, and the t channel at 2.34 pb.
+TAGGED = {
+    "one_tag": {
+        "schan": (14.0, 4_000, 0.6),
+        "tchan": (52.0, 8_000, 1.4),
+        "ttbar": (70.0, 6_000, -0.3),
+        "wjets": (260.0, 8_000, -1.0),
+    },
+    "two_tags": {
+        "schan": (24.0, 6_000, 1.4),
+        "tchan": (9.0, 2_000, 0.4),
+        "ttbar": (55.0, 5_000, -0.5),
+        "wjets": (45.0, 2_000, -1.0),
+    },
+}
 
-def discriminant(logits, weights=None):
+# Expected and simulated events, and the mean of the transverse momentum above its cut, in GeV.
+BOSON_PAIRS = {"sm": (120.0, 40_000, 85.0), "fakes": (25.0, 3_000, 55.0)}
+MOMENTUM_EDGES = (100, 150, 200, 275, 350, 450, 600)
+
+
+def discriminant(logits, weights=None, bins=50):
     storage = hist.storage.Double() if weights is None else hist.storage.Weight()
-    axis = hist.axis.Regular(50, 0, 1, name="discriminant", label="Discriminant")
+    axis = hist.axis.Regular(bins, 0, 1, name="discriminant", label="Discriminant")
     return hist.Hist(axis, storage=storage).fill(expit(logits), weight=weights)
 
 
@@ -68,6 +88,49 @@ def write_histograms(path, rng):
                     file[f"{name}__jes__{side}"] = discriminant(*varied)
             if name == "wjets":
                 file["wjets__generator"] = discriminant(logits, weights * np.exp((logits + 1) / 16))
+
+
+def write_two_signals(path, rng):
+    with uproot.recreate(path) as file:
+        for region, processes in TAGGED.items():
+            seen = [rng.normal(m, LOGIT_WIDTH, rng.poisson(n)) for n, _, m in processes.values()]
+            file[f"{region}/data"] = discriminant(np.concatenate(seen), bins=10)
+            for name, (expected, size, mean) in processes.items():
+                logits, weights = (
+                    rng.normal(mean, LOGIT_WIDTH, size),
+                    np.full(size, expected / size),
+                )
+                file[f"{region}/{name}"] = discriminant(logits, weights, bins=10)
+                for side, sign in (("up", 1), ("down", -1)):
+                    varied = logits + sign * JES_SHIFT, weights * (1 + sign * JES_RATE)
+                    file[f"{region}/{name}__jes__{side}"] = discriminant(*varied, bins=10)
+
+
+def momentum(values, weights=None):
+    storage = hist.storage.Double() if weights is None else hist.storage.Weight()
+    axis = hist.axis.Variable(MOMENTUM_EDGES, name="pt", label="Transverse momentum [GeV]")
+    last = MOMENTUM_EDGES[-1] - 1  # whose bin holds all above it
+    return hist.Hist(axis, storage=storage).fill(np.minimum(values, last), weight=weights)
+
+
+def write_coupling(path, rng):
+    """A new amplitude a gives an event the weight 1 + 2c·a·cosine + c²a². The data have c = 0."""
+    cut = MOMENTUM_EDGES[0]
+    with uproot.recreate(path) as file:
+        seen = [cut + rng.exponential(m, rng.poisson(n)) for n, _, m in BOSON_PAIRS.values()]
+        file["data"] = momentum(np.concatenate(seen))
+        for name in ("sm", "linear", "quadratic", "fakes"):
+            expected, size, mean = BOSON_PAIRS.get(name, BOSON_PAIRS["sm"])
+            pt = cut + rng.exponential(mean, size)
+            amplitude, cosine = np.minimum(pt / 450, 1.2) ** 2, -0.9 * np.tanh((pt - 160) / 80)
+            terms = {"linear": 2 * amplitude * cosine, "quadratic": amplitude**2}
+            weights = np.full(size, expected / size) * terms.get(name, 1.0)
+            file[name] = momentum(pt, weights)
+            if name != "fakes":
+                for side, sign in (("up", 1), ("down", -1)):
+                    file[f"{name}__scale__{side}"] = momentum(
+                        pt, weights * (pt / cut) ** (sign / 16)
+                    )
 
 
 def events(name, size, rng):
@@ -158,10 +221,12 @@ def write_four_leptons(path, rng):
 
 def main(folder):
     folder.mkdir(parents=True, exist_ok=True)
-    histograms, ntuples, leptons = np.random.default_rng(SEED).spawn(3)
+    histograms, ntuples, leptons, signals, coupling = np.random.default_rng(SEED).spawn(5)
     write_histograms(folder / "single_top.root", histograms)
     write_ntuples(folder / "ntuples", ntuples)
     write_four_leptons(folder / "four_leptons.root", leptons)
+    write_two_signals(folder / "s_and_t_channel.root", signals)
+    write_coupling(folder / "eft.root", coupling)
 
 
 if __name__ == "__main__":

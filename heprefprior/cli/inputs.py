@@ -23,7 +23,8 @@ if TYPE_CHECKING:
     from heprefprior.model.binned import Model
 
 _FLAGS = {"priors": "--prior", "keywords": "--keyword"}
-_FOR_KEYS = {"match", "family", "empty_bins", "flow", "rebin", "bin_range", "blind", "parameter"}
+_FOR_KEYS = {"match", "family", "empty_bins", "flow", "rebin", "bin_range", "blind"}
+_FOR_KEYS |= {"parameter", "scaling", "signed"}
 
 
 def load_arguments(reading: Reading) -> dict[str, Any]:

@@ -13,9 +13,11 @@ from heprefprior._notes import Notes, as_note, report
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
 from heprefprior.model.build import MAX_BINS
+from heprefprior.model.channel import Channel, Scaling
 from heprefprior.model.edits import with_observed, with_renamed
 from heprefprior.model.modifiers import Formula, Nuisance
 from heprefprior.model.priors import Normal
+from heprefprior.model.scaling import MAX_PARAMETERS
 
 _TOOLS_NAMES = ("μ", "mu", "r", "σ")
 """What tools call the parameter of interest when its author has given it no name."""
@@ -25,7 +27,10 @@ _BIN_PRIOR_RULES = ("match", "family", "empty_bins")
 
 
 def combine(
-    models: Mapping[Any, Model] | Sequence[Model], *, poi: str | None = None, strict: bool = False
+    models: Mapping[Any, Model] | Sequence[Model],
+    *,
+    poi: str | Sequence[str] | None = None,
+    strict: bool = False,
 ) -> Model:
     """One model with the channels of several, whose data must be independent.
 
@@ -37,7 +42,8 @@ def combine(
             channel, or the prefix of its several. In a list, channels keep their names unless
             two have the same, and the labels are ch1, ch2 and so on.
         poi: The name of the common parameter of interest. It is needed if the models have
-            different names for theirs, to say that these are one.
+            different names for theirs, to say that these are one. A list of the names keeps them
+            apart, in that order. If a model has several, those of one name are shared.
         strict: Make every warning an error.
 
     Example:
@@ -49,8 +55,13 @@ def combine(
     """
     parts, notes = _labelled(models), Notes()
     _note_repeated_data(parts, notes)
-    parameter = _common_parameter(parts, poi, notes)
+    if isinstance(poi, list | tuple) or any(model.parameters[1:] for model in parts.values()):
+        parameters = _parameters_by_name(parts, poi)
+    else:
+        parameters = [_common_parameter(parts, poi, notes)]
     parts = _with_own_mc_terms(parts)
+    if parameters[1:] or not all(model._linear for model in parts.values()):
+        parts = {label: _scaled_with(model, parameters) for label, model in parts.items()}
     names = Counter(channel.name for model in parts.values() for channel in model.channels)
     keep_names = not isinstance(models, Mapping) and max(names.values()) == 1
     channels = tuple(
@@ -72,8 +83,9 @@ def combine(
             rules[rule] = settings.pop()
     combined = Model(
         channels,
-        _shared_nuisances(parts, parameter),
-        parameter,
+        _shared_nuisances(parts, parameters),
+        parameters[0],
+        _other_parameters=tuple(parameters[1:]),
         warnings=(*inherited, *notes.messages()),
         inputs=tuple(dict.fromkeys(file for model in parts.values() for file in model.inputs)),
         **(rules if len(rules) == len(_BIN_PRIOR_RULES) else {}),
@@ -131,18 +143,71 @@ def _note_repeated_data(parts: Mapping[str, Model], notes: Notes) -> None:
             )
 
 
-def _common_parameter(parts: Mapping[str, Model], poi: str | None, notes: Notes) -> Parameter:
-    """Signals are per unit of the parameter, so reference values may differ but units may not."""
-    parameters = {label: model.parameter for label, model in parts.items()}
+def _each(parameters: Mapping[str, Parameter], field: str) -> str:
+    return ", ".join(f"{getattr(p, field)!r} in {label!r}" for label, p in parameters.items())
 
-    def each(field: str) -> str:
-        return ", ".join(f"{getattr(p, field)!r} in {label!r}" for label, p in parameters.items())
 
+def _check_alike(parameters: Mapping[str, Parameter]) -> None:
+    """Signals are per unit of a parameter, so its reference values may differ but units may not."""
     if len({parameter.unit for parameter in parameters.values()}) > 1:
         raise InputError(
-            f"the parameters of interest have different units: {each('unit')}. Read the models "
-            "with the same one, as load's parameter gives it"
+            f"the parameters of interest have different units: {_each(parameters, 'unit')}. Read "
+            "the models with the same one, as load's parameter gives it"
         )
+    if signed := {label: p for label, p in parameters.items() if p.signed}:
+        for label in (label for label in parameters if label not in signed):
+            raise InputError(
+                f"the parameter of interest is signed as {_each(signed, 'name')}, but not in "
+                f"{label!r}. Read the models with the same signed"
+            )
+
+
+def _parameters_by_name(parts: Mapping[str, Model], poi: object) -> list[Parameter]:
+    found: dict[str, dict[str, Parameter]] = {}
+    for label, model in parts.items():
+        for parameter in model.parameters:
+            found.setdefault(parameter.name, {})[label] = parameter
+    names = list(found) if poi is None else poi
+    if not (isinstance(names, list | tuple) and sorted(names, key=str) == sorted(found)):
+        raise InputError(
+            f"poi must list the models' parameters of interest, {listed(list(found))}, each once; "
+            f"got {poi!r}. To rename one, read its model with scaling"
+        )
+    if len(found) > MAX_PARAMETERS:
+        raise InputError(
+            f"the models have {len(found)} parameters of interest; the limit is {MAX_PARAMETERS}"
+        )
+    for own in found.values():
+        _check_alike(own)
+    return [next(iter(found[name].values())) for name in names]
+
+
+def _scaled_with(model: Model, parameters: Sequence[Parameter]) -> Model:
+    """The model with each signal's scaling in the names and the order of the combination."""
+    names = [parameter.name for parameter in parameters]
+
+    def scaling(old: Scaling) -> Scaling:
+        own = old or (model.parameter.name,)
+        return tuple(sorted(own, key=names.index) if names[1:] else names * len(own))
+
+    def channel(old: Channel) -> Channel:
+        if not (signals := old.with_role("signal")):
+            return old
+        samples = (
+            replace(s, scaling=scaling(s.scaling)) if s in signals else s for s in old.samples
+        )
+        priors = {
+            scaling(key): p for (role, key), p in old.bin_priors().items() if role == "signal"
+        }
+        return replace(old, samples=tuple(samples), signal_prior=None, component_priors=priors)
+
+    return replace(model, channels=tuple(map(channel, model.channels)))
+
+
+def _common_parameter(parts: Mapping[str, Model], poi: object, notes: Notes) -> Parameter:
+    parameters = {label: model.parameter for label, model in parts.items()}
+    _check_alike(parameters)
+    names = _each(parameters, "name")
     named = [p for p in parameters.values() if p.name not in _TOOLS_NAMES]
     first = (named or list(parameters.values()))[0]
     if poi is not None:
@@ -153,13 +218,13 @@ def _common_parameter(parts: Mapping[str, Model], poi: str | None, notes: Notes)
         scaled_alike = all(p.reference == first.reference for p in parameters.values())
         if len({p.name for p in named}) > 1 or not (first.unit or scaled_alike):
             raise InputError(
-                f"the parameters of interest differ: {each('name')}. If they are one and the "
-                "same, name it with poi"
+                f"the parameters of interest differ: {names}. If they are one and the same, name "
+                "it with poi; to keep them apart, list them there"
             )
         notes.add(
             "different-parameters",
             "Parameters of interest with different names",
-            each("name"),
+            names,
             f"They are taken as one, {first.name!r}; say so with poi",
         )
     return first
@@ -177,7 +242,9 @@ def _with_own_mc_terms(parts: Mapping[str, Model]) -> dict[str, Model]:
     return {label: with_renamed(model, renamed[label]) for label, model in parts.items()}
 
 
-def _shared_nuisances(parts: Mapping[str, Model], parameter: Parameter) -> tuple[Nuisance, ...]:
+def _shared_nuisances(
+    parts: Mapping[str, Model], parameters: Sequence[Parameter]
+) -> tuple[Nuisance, ...]:
     shared: dict[str, Nuisance] = {}
     owners: dict[str, str] = {}
     for label, model in parts.items():
@@ -187,7 +254,8 @@ def _shared_nuisances(parts: Mapping[str, Model], parameter: Parameter) -> tuple
     for label, model in parts.items():
         modifiers = (m for c in model.channels for sample in c.samples for m in sample.modifiers)
         others = {m.name: "a formula" for m in modifiers if isinstance(m, Formula)}
-        others |= dict.fromkeys((parameter.name, model.parameter.name), "the parameter of interest")
+        own = (*model.parameters, *([] if parameters[1:] else parameters))
+        others |= {parameter.name: "the parameter of interest" for parameter in own}
         for name in sorted(others.keys() & shared.keys()):
             if owners[name] != label:
                 raise InputError(

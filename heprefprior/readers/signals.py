@@ -179,6 +179,16 @@ def names_in(products: Products) -> list[str]:
     return list(dict.fromkeys(name for factors in products.values() for name in factors or ()))
 
 
+def interfering(products: Products, parameters: Mapping[str, Parameter]) -> set[tuple[str, str]]:
+    """The samples that may have negative bins: terms of a squared amplitude, and signed ones."""
+    squared = {own[0] for own in products.values() if own and own[1:] == own[:1]}
+    return {
+        key
+        for key, own in products.items()
+        if own and own[1:] != own[:1] and any(n in squared or parameters[n].signed for n in own)
+    }
+
+
 def _matches(pattern: str, samples: Collection[tuple[str, str]]) -> list[tuple[str, str]]:
     """By name, else by glob, else as Combine's regular expression for "channel/sample"."""
     texts = {key: (key[1], "/".join(key)) if "/" in pattern else (key[1],) for key in samples}

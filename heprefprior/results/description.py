@@ -21,6 +21,8 @@ class SampleSummary:
     """The effective number of Monte Carlo events, (Σw)²/Σw²; None without errors."""
     systematics: int | None = None
     """The number of nuisance parameters that act on it, apart from MC statistics."""
+    scaling: tuple[str, ...] = ()
+    """The parameters of interest that multiply it, unless the model has one linear parameter."""
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,8 @@ class Description(Tabulated):
     refusal: str | None = None
     """Why `load` would refuse this model with these options."""
     inputs: tuple[InputFile, ...] = ()
+    parameters: tuple[Parameter, ...] = ()
+    """All the parameters of interest, of which `parameter` is the first."""
 
     def _report(self) -> Report:
         tables = (
@@ -121,7 +125,7 @@ class Description(Tabulated):
                 "Samples",
                 ("channel", "sample", "role", "events", "MC events", "systematics"),
                 tuple(
-                    (c.name, s.name, s.role, *map(_text, (s.events, s.mc_events, s.systematics)))
+                    (c.name, s.name, _role(s), *map(_text, (s.events, s.mc_events, s.systematics)))
                     for c in self.channels
                     for s in c.samples
                 ),
@@ -169,8 +173,8 @@ class Description(Tabulated):
 
     def _notes(self) -> tuple[str, ...]:
         notes = [f"Format: {self.format}."]
-        if self.parameter is not None:
-            notes.append(f"Parameter of interest: {self.parameter.name}.")
+        if names := [own.name + " (signed)" * own.signed for own in self.parameters]:
+            notes.append(f"Parameter{'s' * (len(names) > 1)} of interest: {', '.join(names)}.")
         if self.measurements:
             notes.append(f"Measurements: {', '.join(self.measurements)}.")
         if per_bin := sum(n.mc_stat and not n.fixed for n in self.nuisances):
@@ -187,6 +191,10 @@ def _text(value: float | str | None) -> str:
     if value is None or isinstance(value, str):
         return value or _NONE
     return f"{value:.0f}" if value % 1 == 0 and abs(value) < 1e15 else rounded(value)
+
+
+def _role(sample: SampleSummary) -> str:
+    return sample.role + f" × {'*'.join(sample.scaling)}" * bool(sample.scaling)
 
 
 def _with_axes(table: Table, axes: list[tuple[AxisSummary, ...]]) -> Table:

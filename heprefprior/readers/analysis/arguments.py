@@ -21,6 +21,7 @@ from heprefprior.readers.analysis.plan import make_plan, matching
 from heprefprior.readers.analysis.systematics import Shape, Systematic
 from heprefprior.readers.io.histograms import Histogram, axis_titles
 from heprefprior.readers.io.located import located
+from heprefprior.readers.signals import Signals
 
 DEFAULT_CHANNEL = "main"
 
@@ -50,15 +51,16 @@ def model_of(
     scale: Mapping[str, float] | None = None,
     mc_stats: bool | Mapping[str, bool] | None = None,
     systematics: Sequence[Systematic] = (),
-    parameter: Parameter | None = None,
+    parameter: Parameter | Sequence[Parameter] | None = None,
+    scaling: Mapping[str, str | int] | None = None,
+    signed: str | Sequence[str] | None = None,
     runner: Runner | None = None,
     chunk_size: int = CHUNK_SIZE,
     need_signal: bool = True,
     **options: Any,
 ) -> Model:
     """`options` are the top-level keys of an analysis file; None stands for the default."""
-    if not (parameter is None or isinstance(parameter, Parameter)):
-        raise InputError(f"parameter must be a heprefprior.Parameter; got {parameter!r}")
+    signals = Signals.of(scaling, signed, parameter)
     if not any(sample["role"] != "data" for sample in samples):
         raise InputError("neither signal nor background is given")
     if isinstance(mc_stats, bool):
@@ -76,7 +78,7 @@ def model_of(
     return assemble(
         plan,
         analysis,
-        parameter,
+        signals,
         runner or Runner(),
         notes=notes,
         chunk_size=whole(chunk_size, "chunk_size", least=1),

@@ -1,6 +1,7 @@
 """From the templates of a plan to the model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from heprefprior._parallel import Runner
 from heprefprior._types import Array
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
-from heprefprior.model.build import MAX_BINS, build_model
+from heprefprior.model.build import MAX_BINS
 from heprefprior.model.channel import Channel, Sample
 from heprefprior.model.modifiers import Factor, Modifier, Norm
 from heprefprior.readers.analysis.binning import (
@@ -30,11 +31,12 @@ from heprefprior.readers.analysis.filled import CHUNK_SIZE
 from heprefprior.readers.analysis.gather import gather
 from heprefprior.readers.analysis.plan import Plan
 from heprefprior.readers.analysis.requests import Categories, Request, Stored
-from heprefprior.readers.analysis.schema import Options
+from heprefprior.readers.analysis.schema import Analysis
 from heprefprior.readers.analysis.systematics import FreeFactor, Normalisation, Shape, nuisances
 from heprefprior.readers.analysis.variations import Faults, Interpolation, morphing, shape_modifiers
 from heprefprior.readers.io.histograms import Axis, Histogram, grid_axes
 from heprefprior.readers.io.located import located
+from heprefprior.readers.signals import Products, Signals, interfering, names_in
 
 MAX_REFERENCE = 1e100
 """Variances are divided by its square, which must stay far from overflow."""
@@ -47,17 +49,18 @@ _ROUNDED_TO_ZERO = 1e-6
 
 def assemble(
     plan: Plan,
-    options: Options,
-    parameter: Parameter | None,
+    options: Analysis,
+    signals: Signals,
     runner: Runner,
     *,
     notes: Notes,
     chunk_size: int = CHUNK_SIZE,
     need_signal: bool = True,
 ) -> Model:
-    if parameter is not None:
+    for parameter in signals.described:
         number(parameter.reference, "the reference", above=1 / MAX_REFERENCE, below=MAX_REFERENCE)
     nuisances(plan.systematics)  # a conflict among them shows before anything is filled
+    signals, products, pois = _signals(plan, options, signals, notes)
     with runner:
         histograms, inputs = gather(plan, runner, chunk_size, notes)
     labelled = dict.fromkeys(request.variation[0] for request in histograms if request.variation)
@@ -65,25 +68,60 @@ def assemble(
     by_channel: dict[str, dict[Request, Histogram]] = {name: {} for name in plan.binnings}
     for request, histogram in histograms.items():
         by_channel[request.channel][request] = histogram
-    faults = Faults()
+    faults, signed = Faults(), interfering(products, pois)
     channels = [
-        _channel(name, found, plan, options, notes, faults) for name, found in by_channel.items()
+        _channel(name, found, plan, options, signed, notes, faults)
+        for name, found in by_channel.items()
     ]
     faults.report(notes)
     _note_factors(plan, notes)
     for channel in channels:
         _note_no_background(channel, notes)
-    return build_model(
+    return signals.model(
         channels,
         parameters,
+        products,
+        pois,
         notes=notes,
-        parameter=parameter,
         match=options.match,
         family=options.family,
         empty_bins=options.empty_bins,
         inputs=inputs,
         need_signal=need_signal,
     )
+
+
+def _signals(
+    plan: Plan, analysis: Analysis, given: Signals, notes: Notes
+) -> tuple[Signals, Products, dict[str, Parameter]]:
+    """The `scaling` of the top level, overridden by the samples' own, and then by the caller's."""
+    own: dict[str, str] = {}
+    for sample in analysis.samples:
+        if sample.scaling and own.setdefault(sample.name, sample.scaling) != sample.scaling:
+            raise InputError(f"the sample {sample.name!r} is given more than one scaling")
+        if sample.scaling and sample.role == "data":
+            raise InputError(f"the sample {sample.name!r} is data, which have no scaling")
+    scaling: dict[str, object] = {}
+    for patterns in (analysis.scaling, own, given.scaling):
+        scaling = {key: value for key, value in scaling.items() if key not in patterns} | {
+            **patterns
+        }
+    signals = replace(given, scaling=scaling, signed=[*analysis.signed, *given.signed])
+    simulated = (request for request in plan.requests if request.role != "data")
+    is_signal = {(r.channel, r.sample): r.role == "signal" for r in simulated}
+    products = signals.products(is_signal, notes)
+    names = [parameter.name for parameter in signals.described] or [Parameter.name]
+    for key in (key for key, signal in is_signal.items() if signal and key not in products):
+        if scaling or len(names) > 1:
+            raise InputError(
+                f"{place(*key)}: `scaling` must say which parameter of interest multiplies this "
+                "signal, or 1 for none"
+            )
+        products[key] = (names[0],)
+    names = names_in(products) or names[:1]
+    if analysis.parameter and given.scaling:  # the caller may have replaced some of the file's
+        signals = replace(signals, described=[p for p in signals.described if p.name in names])
+    return signals, products, signals.parameters(names)
 
 
 def _note_factors(plan: Plan, notes: Notes) -> None:
@@ -131,7 +169,8 @@ def _channel(
     name: str,
     found: Mapping[Request, Histogram],
     plan: Plan,
-    options: Options,
+    options: Analysis,
+    signed: Collection[tuple[str, str]],
     notes: Notes,
     faults: Faults,
 ) -> Channel:
@@ -167,6 +206,7 @@ def _channel(
                     plan,
                     options.interpolation,
                     faults,
+                    signed=(name, sample) in signed,
                 ),
                 morphing(template.values, options.interpolation),
                 plan.labels.get(sample),
@@ -286,6 +326,8 @@ def _modifiers(
     plan: Plan,
     interpolation: Interpolation,
     faults: Faults,
+    *,
+    signed: bool,
 ) -> tuple[Modifier, ...]:
     """Factors first, so that the `Norm` right after a `Morph` is always that of its templates."""
     systematics = plan.applied.get((channel, sample), ())
@@ -298,5 +340,5 @@ def _modifiers(
     for name, given in varied.items():
         sides = dict(sorted(given.items()))  # "down" before "up"
         where = place(channel, sample)
-        modifiers += shape_modifiers(name, nominal, sides, interpolation, where, faults)
+        modifiers += shape_modifiers(name, nominal, sides, interpolation, where, faults, signed)
     return tuple(modifiers)

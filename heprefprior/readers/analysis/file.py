@@ -25,6 +25,7 @@ from heprefprior.readers.analysis.yaml_text import Document, parse_yaml
 from heprefprior.readers.io.located import located
 from heprefprior.readers.io.root_file import RootFile, is_url
 from heprefprior.readers.io.text import read_text
+from heprefprior.readers.signals import Signals
 
 
 def read_analysis(
@@ -33,6 +34,7 @@ def read_analysis(
     mass: str | float | None = None,
     blind: bool = False,
     control_regions: str | Sequence[str] | None = None,
+    signals: Signals | None = None,
     match: Match | None = None,
     family: Family | None = None,
     empty_bins: EmptyBins | None = None,
@@ -57,9 +59,10 @@ def read_analysis(
         **_blinding(blind, control_regions),
         **binning,
     }
-    analysis, plan, parameter, record = _planned(path, mass, options)
+    analysis, plan, parameters, record = _planned(path, mass, options)
+    signals = replace(signals or Signals(), described=parameters)
     with located(str(path)):
-        model = assemble(plan, analysis, parameter, runner, notes=Notes(), need_signal=False)
+        model = assemble(plan, analysis, signals, runner, notes=Notes(), need_signal=False)
         if analysis.blind:
             model = with_counts_of(model, analysis.control_regions)
     return replace(model, inputs=(record, *model.inputs))
@@ -105,7 +108,7 @@ def _read(path: str | os.PathLike[str]) -> tuple[schema.Analysis, Document, Inpu
 
 def _planned(
     path: str | os.PathLike[str], mass: str | float | None, options: dict[str, Any]
-) -> tuple[schema.Analysis, Plan, Parameter | None, InputFile]:
+) -> tuple[schema.Analysis, Plan, list[Parameter], InputFile]:
     given = {key: value for key, value in options.items() if value is not None}
     overrides = schema.entry(schema.Options, given)
     analysis, document, record = _read(path)
@@ -125,20 +128,19 @@ def _planned(
             where=replace(document, name="").where,
         )
     with located(document.where(("parameter",))):
-        parameter = _parameter(analysis.parameter, hypothesis)
+        parameters = [_parameter(entry, hypothesis) for entry in analysis.parameter or ()]
     with located(str(path)):
         hypothesis.check_used()
-    return analysis, plan, parameter, record
+    return analysis, plan, parameters, record
 
 
-def _parameter(entry: schema.ParameterEntry | None, mass: Mass) -> Parameter | None:
-    if entry is None:
-        return None
+def _parameter(entry: schema.ParameterEntry, mass: Mass) -> Parameter:
     if entry.unit and entry.reference is None:
         raise InputError("a `unit` needs a `reference`: the value that the signal is scaled to")
     name = entry.name or (Parameter.name if entry.reference is None else "σ")
     reference = mass.number(entry.reference, "reference", positive=True)
-    return Parameter(name, entry.unit, reference, entry.label and mass.in_label(entry.label))
+    label = entry.label and mass.in_label(entry.label)
+    return Parameter(name, entry.unit, reference, label, entry.signed)
 
 
 def _systematics(entry: schema.SystematicEntry) -> list[Systematic]:

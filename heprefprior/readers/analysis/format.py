@@ -36,7 +36,7 @@ _HANDED_ON = (
 class AnalysisReader(Reader):
     format = "analysis"
     description = "an analysis file"
-    takes = ("mass", *_HANDED_ON)
+    takes = ("mass", "scaling", "signed", *_HANDED_ON)
     has_bin_priors = True
 
     @classmethod
@@ -67,7 +67,9 @@ class AnalysisReader(Reader):
         if mass is None and self.options.mass is not None:
             mass = mass_text(self.options.mass)
         options = {name: getattr(self.options, name) for name in ("blind", "progress", *_HANDED_ON)}
-        return read_analysis(self.content.name, mass=mass, **options)
+        return read_analysis(
+            self.content.name, mass=mass, signals=self.options.signals(), **options
+        )
 
 
 class HistogramFileReader(Reader):

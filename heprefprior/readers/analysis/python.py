@@ -49,7 +49,9 @@ def read_templates(
     mc_stats: bool | Mapping[str, bool] | None = None,
     systematics: Sequence[Systematic] = (),
     interpolation: Interpolation = "combine",
-    parameter: Parameter | None = None,
+    parameter: Parameter | Sequence[Parameter] | None = None,
+    scaling: Mapping[str, str | int] | None = None,
+    signed: str | Sequence[str] | None = None,
     match: Match = "mean",
     family: Family = "gamma",
     empty_bins: EmptyBins = "capped",
@@ -75,8 +77,12 @@ def read_templates(
     outer bins. `match` and `family` choose the priors from Monte Carlo statistics, and
     `empty_bins` ("capped", "paper" or "zero") what background bins without events get.
     `systematics` are `Normalisation`, `Shape` and `FreeFactor` objects, which act by the
-    `interpolation` of "combine" or "pyhf". `parameter` is the cross section that the signal is
-    scaled to. With `blind` the data are not read, and with `strict` warnings are errors.
+    `interpolation` of "combine" or "pyhf". With `blind` the data are not read, and with `strict`
+    warnings are errors.
+
+    `parameter` is the cross section that the signal is scaled to, or a list of several. `scaling`
+    maps samples, by name or glob, to the parameter of interest that multiplies each, or to a
+    product such as "c^2". `signed` names the parameters that may be negative.
 
     Example:
         >>> import heprefprior as hrp
@@ -98,6 +104,8 @@ def read_templates(
         systematics=systematics,
         interpolation=interpolation,
         parameter=parameter,
+        scaling=scaling,
+        signed=signed,
         match=match,
         family=family,
         empty_bins=empty_bins,

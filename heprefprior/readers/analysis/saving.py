@@ -16,7 +16,7 @@ from heprefprior._types import Array
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
 from heprefprior.model.channel import Axis, Channel, Sample
-from heprefprior.model.modifiers import Factor, Morph, Norm, Nuisance
+from heprefprior.model.modifiers import BinShift, Factor, Modifier, Morph, Norm, Nuisance
 from heprefprior.model.priors import FAMILY_CLASSES, Normal
 from heprefprior.readers.analysis.yaml_text import parse_yaml
 from heprefprior.readers.io.located import located
@@ -71,12 +71,13 @@ def _is_ours(path: Path) -> bool:
 class _Writer:
     def __init__(self, model: Model, file_name: str) -> None:
         self._nuisances = {nuisance.name: nuisance for nuisance in model.nuisances}
-        self._reference = model.parameter.reference
+        self._model = model
         self.histograms: dict[str, Any] = {}
         samples = [sample for channel in model.channels for sample in channel.samples]
-        modifiers = [modifier for sample in samples for modifier in sample.modifiers]
+        modifiers = [modifier for sample in samples for modifier in _systematic(sample)]
         interpolations = {m.interpolation for m in modifiers if isinstance(m, Norm)}
-        if any(s.morphing == "additive" and s.yields.min() >= 0 < s.yields.max() for s in samples):
+        additive = (s.yields for s in samples if s.morphing == "additive" and not s.interference)
+        if any(yields.min() >= 0 < yields.max() for yields in additive):
             interpolations.add("pyhf")
         if not (
             model.match is not None
@@ -98,6 +99,8 @@ class _Writer:
                 unit, key = self._unit(sample), self._new_key(channel, sample.name)
                 self._store(key, channel, unit * sample.yields, unit**2 * sample.variances)
                 entry = entries.setdefault(sample.name, {"name": sample.name, "role": sample.role})
+                if sample.role == "signal":  # in any channel; `scaling` tells the others
+                    entry["role"] = "signal"
                 if sample.label:
                     entry["label"] = sample.label
                 entry.setdefault("channels", {})[channel.name] = {"histogram": key}
@@ -107,9 +110,13 @@ class _Writer:
         systematics = [entry for scope in scopes.values() for entry in _scoped(*scope)]
         order = {name: index for index, name in enumerate(self._nuisances)}
         seen = [channel.name for channel in model.channels if channel.observed is not None]
+        parameters = [
+            {k: v for k, v in vars(own).items() if v} | {"reference": float(own.reference)}
+            for own in model.parameters
+        ]
         self.analysis = {
-            "parameter": {k: v for k, v in vars(model.parameter).items() if v}
-            | {"reference": float(self._reference)},
+            "parameter": parameters if parameters[1:] else parameters[0],
+            **({"scaling": scaling} if (scaling := _scaling(model)) else {}),
             "match": model.match,
             "family": model.family,
             "empty_bins": model.empty_bins,
@@ -128,7 +135,7 @@ class _Writer:
         """What turns the model's yields into templates: the reference value and fixed factors."""
         factors = [self._nuisances[m.nuisance] for m in sample.modifiers if isinstance(m, Factor)]
         fixed = math.prod(factor.centre for factor in factors if factor.fixed)
-        return fixed * (self._reference if sample.role == "signal" else 1.0)
+        return fixed * float(self._model._coefficient(sample, self._model._reference))
 
     def _new_key(self, channel: Channel, name: str) -> str:
         return _unused(f"{_plain(channel.name)}/{_plain(name)}", self.histograms.__contains__)
@@ -150,7 +157,7 @@ class _Writer:
         """The entries of the sample's systematics, less their scope. `key` is its template's."""
         morphs: dict[str, tuple[Morph, Norm]] = {}
         entries: dict[str, dict[str, Any]] = {}
-        for modifier in sample.modifiers:
+        for modifier in _systematic(sample):
             assert isinstance(modifier, Norm | Morph | Factor)
             name, nuisance = modifier.nuisance, self._nuisances[modifier.nuisance]
             if nuisance.fixed:
@@ -174,6 +181,27 @@ class _Writer:
                 self._store(varied, channel, self._unit(sample) * values, np.zeros(channel.size))
                 entries[name]["shape"][side] = "{histogram}" + varied.removeprefix(key)
         yield from entries.values()
+
+
+def _systematic(sample: Sample) -> list[Modifier]:
+    """The modifiers, but for the errors of interference, which its variances give again."""
+    return [m for m in sample.modifiers if not (sample.interference and isinstance(m, BinShift))]
+
+
+def _scaling(model: Model) -> dict[str, str]:
+    """By sample, or by "channel/sample" where its channels differ. Empty if it is not needed."""
+    texts: dict[str, dict[str, str]] = {}
+    for channel in model.channels:
+        for sample in channel.samples:
+            linear = model.parameter.name if sample.role == "signal" else "1"
+            texts.setdefault(sample.name, {})[channel.name] = "*".join(sample.scaling) or linear
+    scaling = {}
+    for name, own in texts.items():
+        if len(different := set(own.values())) > 1:
+            scaling |= {f"{channel}/{name}": text for channel, text in own.items()}
+        elif different != {"1"}:
+            scaling[name] = different.pop()
+    return {} if model._linear and "1" not in scaling.values() else scaling
 
 
 def _stored_axes(channel: Channel) -> list[Axis]:

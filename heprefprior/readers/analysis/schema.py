@@ -320,6 +320,7 @@ def _by_channel(value: Any) -> Any:
 class SampleEntry(SampleKeys):
     name: Text
     role: Literal["data", "signal", "background"]
+    scaling: Text | None = None
     label: Text | None = None
     channels: Annotated[
         dict[Text, SampleKeys], BeforeValidator(_by_channel), Field(min_length=1)
@@ -381,6 +382,7 @@ class ParameterEntry(Entry):
     unit: str = ""
     reference: Quantity | None = None
     label: Text | None = None
+    signed: bool = False
 
 
 class Options(BinningKeys):
@@ -395,7 +397,9 @@ class Options(BinningKeys):
 
 
 class Analysis(Options, CommonKeys):
-    parameter: ParameterEntry | None = None
+    parameter: Annotated[list[ParameterEntry] | None, BeforeValidator(_one_or_more)] = None
+    scaling: dict[Text, Text] = Field(default_factory=dict)
+    signed: Annotated[list[Text], BeforeValidator(as_list)] = Field(default_factory=list)
     masses: Annotated[list[Text], BeforeValidator(as_list)] = Field(default_factory=list)
     channels: Annotated[list[ChannelEntry], Field(min_length=1)]
     samples: Annotated[list[SampleEntry], Field(min_length=1)]
@@ -452,6 +456,8 @@ def validated(kind: type[_Entry], content: object, where: Callable[[KeyPath], st
 
 def _written_path(content: Any, path: KeyPath) -> KeyPath:
     """As much of a path as the user wrote: short forms have fewer levels than their entries."""
+    if path[:2] == ("parameter", 0) and not isinstance(content["parameter"], list):
+        path = (path[0], *path[2:])
     for length, key in enumerate(path):
         in_mapping = isinstance(content, Mapping) and key in content
         if not (in_mapping or (isinstance(content, list) and key in range(len(content)))):

@@ -75,11 +75,13 @@ def shape_modifiers(
     interpolation: Interpolation,
     where: str,
     faults: Faults,
+    signed: bool = False,
 ) -> list[Modifier]:
     """A `Morph` between templates with the nominal total, then a `Norm` for the totals.
 
     So the total stays positive however far the parameter goes. `sides` has "up", "down" or both,
-    (bins,) each; `where` names the channel and the sample.
+    (bins,) each; `where` names the channel and the sample. If it is `signed`, as interference is,
+    its total may pass through zero, and then the `Morph` is between the templates as they are.
     """
     note = partial(faults.add, name=name, where=where)
     for side, values in sides.items():
@@ -93,6 +95,8 @@ def shape_modifiers(
         return []  # the model refuses it, naming the bins
     total = float(nominal.sum())
     cancels = abs(total) < CANCELLING * np.abs(nominal).sum()
+    if signed and (nominal < 0).any():
+        cancels |= any(values.any() and values.sum() * total <= 0 for values in sides.values())
     usable = {}
     for side, values in sides.items():
         fault = _fault(nominal, values, cancels)

@@ -21,7 +21,7 @@ from heprefprior.readers.datacard.parameters import MASS, POI, Parameters
 from heprefprior.readers.datacard.samples import Context, SampleReader, check_integral
 from heprefprior.readers.datacard.templates import DATA, Template, Templates, aligned
 from heprefprior.readers.io.located import located
-from heprefprior.readers.signals import Products, Signals, names_in
+from heprefprior.readers.signals import Products, Signals, interfering, names_in
 
 
 def datacard_model(
@@ -59,7 +59,9 @@ def datacard_model(
     # Whatever overflows ends as NaN or infinity, which is refused with its place.
     with ExitStack() as stack, np.errstate(all="ignore"):
         templates = Templates(mass, keywords or {}, notes, stack, combined=card.combined)
-        context = Context(templates, parameters, notes, need_errors, products, pois)
+        context = Context(
+            templates, parameters, notes, need_errors, products, interfering(products, pois)
+        )
         for name, columns in _by_channel(card).items():
             channel, has_shapes = _channel(context, card, columns, name, hides(name))
             if has_shapes and name in card.mc_stats:

@@ -1,7 +1,7 @@
 """From a column of a datacard to a `Sample` with Combine's interpolations."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +9,6 @@ import numpy as np
 
 from heprefprior._notes import Notes, place
 from heprefprior._types import Array
-from heprefprior.model.binned import Parameter
 from heprefprior.model.channel import Morphing, Role, Sample
 from heprefprior.model.modifiers import Factor, Formula, Modifier, Morph, Norm
 from heprefprior.readers.datacard.card import (
@@ -44,17 +43,7 @@ class Context:
     need_errors: bool
     """The templates' errors will be used, even in channels without `autoMCStats`."""
     products: Products
-    pois: Mapping[str, Parameter]
-
-    @cached_property
-    def squared(self) -> set[str]:
-        return {own[0] for own in self.products.values() if own and own[1:] == own[:1]}
-
-    def may_interfere(self, column: Column) -> bool:
-        """Whether negative bins are meant: in a term of a squared amplitude, or a signed one."""
-        factors = self.products.get(column) or ()
-        is_square = factors[1:] == factors[:1]
-        return not is_square and any(f in self.squared or self.pois[f].signed for f in factors)
+    interfering: set[tuple[str, str]]
 
 
 def check_integral(stated: float, integral: float, line: Line, what: str) -> None:
@@ -81,7 +70,7 @@ class SampleReader:
         self.template: Template | None = None
         """None if the process is dropped."""
         self._rate = card.rate(column)
-        self._may_interfere = context.may_interfere(column)
+        self._may_interfere = column in context.interfering
         dropped = context.products.get(column, ()) is None
         if not dropped and (self._rate != 0 or self._gamma is not None):
             self._shapes = context.templates.line(self._header, self._source)
@@ -275,7 +264,7 @@ class SampleReader:
         strength, smooth = self._strength(entry), self._smooth
         down, up = (self._variation(entry, side) for side in ("Down", "Up"))
         ratios = np.array([down.sum(), up.sum()]) / self.template.values.sum()
-        if self._may_interfere and not self._keeps_sign(ratios):
+        if self._signed and not self._keeps_sign(ratios):
             return [Morph(systematic.name, scale * down, scale * up, strength, smooth)]
         changes_rate = (abs(ratios - 1) >= _LEAST_NORM_EFFECT).any()
         if self._mc_stats and not self._mc_stats.normalise_variations:

@@ -68,6 +68,7 @@ def describe(model: Model) -> Description:
         problems=(*model.warnings, *_problems(model, effects)),
         refusal=refusal,
         inputs=model.inputs,
+        parameters=model.parameters,
     )
 
 
@@ -95,8 +96,9 @@ def _channel(channel: Channel, by_name: Mapping[str, Nuisance], central: Array) 
             sample.name,
             sample.role,
             finite(float(expected.sum())),
-            mc_events(sample.yields, sample.variances),
+            None if sample.interference else mc_events(sample.yields, sample.variances),
             sum(not (by_name[name].fixed or by_name[name].mc_stat) for name in acting),
+            sample.scaling,
         )
 
     yields, variances = channel.sums("background", by_name)
