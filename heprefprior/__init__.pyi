@@ -3,6 +3,7 @@ from . import samplers as samplers
 from .engines.api import posterior as posterior
 from .engines.api import posteriors as posteriors
 from .engines.api import prior as prior
+from .engines.joint import joint_posterior as joint_posterior
 from .errors import HepRefPriorError as HepRefPriorError
 from .errors import HepRefPriorWarning as HepRefPriorWarning
 from .errors import ImproperPosteriorError as ImproperPosteriorError

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from heprefprior._checks import choice
+from heprefprior._checks import choice, listed
 from heprefprior._notes import report
 from heprefprior._types import METHODS, Method
 from heprefprior.engines import exact
@@ -147,6 +147,7 @@ def prior(
     """
     options = Options(None, precision, seed, max_draws, max_seconds, progress)
     method, bins = choice(method, METHODS, "method"), exact_bins(model, options)
+    _refuse_several(model, "Their joint prior has no marginal, since it is improper in each")
     parameter = model.parameter if isinstance(model, Model) else model._parameter
     if method == "flat":
         return Prior(method, parameter, constant)
@@ -169,6 +170,12 @@ def exact_bins(model: Model | Likelihood, options: Options) -> GammaBins | None:
     return gamma_bins(model) if isinstance(model, Model) and options.sampler is None else None
 
 
+def _refuse_several(model: Model | Likelihood, remedy: str) -> None:
+    if isinstance(model, Model) and len(model.parameters) > 1:
+        names = listed([parameter.name for parameter in model.parameters])
+        raise InputError(f"the model has several parameters of interest, {names}. {remedy}")
+
+
 def observed_model(model: object, who: str) -> Model:
     """`model`, if it is binned and has data."""
     if not isinstance(model, Model):
@@ -187,6 +194,7 @@ def solve(
     """Each method's posterior, or why it has none. Warnings are kept in the results, not issued."""
     methods = list(dict.fromkeys(choice(method, METHODS, "method") for method in methods))
     bins = exact_bins(model, options)
+    _refuse_several(model, "Use `joint_posterior`, whose result has the `marginal` of each")
     if bins is None or isinstance(model, Likelihood):
         from heprefprior.engines.sampled import route  # its imports would slow the exact route
 

@@ -3,12 +3,12 @@
 from heprefprior._types import Method
 from heprefprior.model.binned import Model
 from heprefprior.model.gamma_bins import GammaBins
-from heprefprior.results.density import Density
+from heprefprior.results.density import Density, LineDensity
 from heprefprior.results.posterior import Posterior
 
 
 def posterior_of(
-    model: Model, method: Method, density: Density, bins: GammaBins | None = None
+    model: Model, method: Method, density: Density | LineDensity, bins: GammaBins | None = None
 ) -> Posterior:
     return Posterior(
         method,

@@ -25,12 +25,12 @@ class Decay:
     """A token bound, such as 1e-10, that alone keeps one of the causes from zero."""
 
 
-def refuse_plateau(decay: Decay, who: str) -> None:
+def refuse_plateau(decay: Decay, who: str, parameter: str = "σ") -> None:
     if decay.plateau:
         raise ImproperPosteriorError(
             f"the posterior of {who} is improper: the parameters {listed(decay.causes)} can "
-            "take the whole signal to zero, where the likelihood does not fall with σ. Use Method "
-            "1, or narrower bounds for them"
+            f"take the whole signal to zero, where the likelihood does not fall with {parameter}. "
+            "Use Method 1, or narrower bounds for them"
         )
 
 

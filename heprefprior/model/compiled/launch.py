@@ -39,7 +39,9 @@ _LEAST_SHARE = 400_000
 @cache
 def _compiled(function: Callable[..., None]) -> Any:
     # numba renews its cache when the function's own file changes, but not for those that it calls.
-    files = [*sorted(Path(__file__).parent.glob("*.py")), Path(inspect.getfile(function))]
+    beside = (f for f in function.__globals__.values() if inspect.isfunction(f))
+    called = {Path(inspect.getfile(f)) for f in beside if f.__module__.startswith("heprefprior")}
+    files = sorted({*Path(__file__).parent.glob("*.py"), *called})
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
     function.__qualname__ = f"{function.__name__}_{digest[:12]}"
     options: dict[str, Any] = {

@@ -54,7 +54,7 @@ def pressed(
 ) -> tuple[Note, ...]:
     """Warnings about the bounds and the zeros that the posterior presses on."""
     notes = Notes()
-    values, weights = draws.values.T[1:], draws.weights
+    values, weights = draws.values.T[len(compiled.model.parameters) :], draws.weights
     near = _NEAR * np.sqrt((values - (values @ weights)[:, None]) ** 2 @ weights)
     lowest, highest = values.min(axis=1, initial=np.inf), values.max(axis=1, initial=-np.inf)
     for row, nuisance in enumerate(named[: len(values)]):
@@ -98,13 +98,15 @@ def _pressed_zeros(
         draws.weights[::stride] / draws.weights[::stride].sum(),
     )
     low, high = np.zeros((len(values), 1)), np.full((len(values), 1), np.inf)
-    for row, nuisance in enumerate(named, start=1):
+    signed = [parameter.signed for parameter in compiled.model.parameters]
+    low[np.flatnonzero(signed)] = -np.inf
+    for row, nuisance in enumerate(named, start=len(signed)):
         low[row], high[row] = nuisance.bounds
     centre = (values @ weights)[:, None]
     wider = centre + _WIDER * (values - centre)
     wider = np.where((wider > low) & (wider < high), wider, values)
     with np.errstate(all="ignore"):
-        mean = compiled.rates(wider[1:]).expected(wider[0])
+        mean = compiled.rates(wider[len(signed) :]).expected(wider[: len(signed)])
     floored = mean == yields.tables.floors[:, None]
     filled = (mean > yields.tables.floors[:, None]).any(axis=1)
     found = (((mean < 0) | floored) @ weights > _PAST_ZERO) & filled & ~yields.negative

@@ -1,10 +1,17 @@
 """The kernel's entry points as Python methods, on arrays with any number of columns."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from heprefprior._types import Array
 from heprefprior.engines.sampled.binned import kernel as density
-from heprefprior.engines.sampled.binned.kernel import HEIGHTS, Settings, Trajectories
+from heprefprior.engines.sampled.binned.trajectories import (
+    DIRECTIONS_AT_ONCE,
+    HEIGHTS,
+    Settings,
+    Trajectories,
+)
 from heprefprior.model.compiled import kernel
 from heprefprior.model.compiled.coordinates import PriorColumns
 from heprefprior.model.compiled.launch import Launcher, aligned, padded
@@ -21,12 +28,20 @@ _NOTHING = np.zeros((0, 0))
 class Kernel:
     """Points have the shape (coordinates, draws), and counts (bins, 1) or (bins, draws)."""
 
-    def __init__(self, yields: Yields) -> None:
-        self._yields, tables = yields, yields.tables
+    def __init__(
+        self,
+        yields: Yields,
+        advance: Callable[..., None] = density.advance,
+        rows: tuple[int, int] = (HEIGHTS, HEIGHTS),
+    ) -> None:
+        """`advance` is a density's entry point. `rows` are how many heights it gives, and how many
+        it has room for."""
+        self._yields, tables, self._heights = yields, yields.tables, rows[0]
         inputs = yields.layout.one + 2 + len(yields.formulas)
         sizes = kernel.work_sizes(tables, inputs)
         self._totals = Launcher(kernel.totals, sizes)
-        self._advance = Launcher(density.advance, [*sizes, *[1 + len(yields.names)] * 5, HEIGHTS])
+        coordinates = yields.powers.shape[1] + len(yields.names)
+        self._advance = Launcher(advance, [*sizes, *[coordinates] * 5, rows[1]])
         self.terms = (
             tables.interpolations.sources.size
             + 4 * (tables.normsys.sources.size + tables.templates.size + inputs)
@@ -68,20 +83,23 @@ class Kernel:
         points: Array,
         firsts: Array | None = None,
     ) -> tuple[Array, Array]:
-        """The heights, (HEIGHTS, rows, draws), and the gradient or, with `firsts`, the nuisance
+        """The heights, (heights, rows, draws), and the gradient or, with `firsts`, the nuisance
         parameters. `formulas` are the `formula_rows` at the points."""
         position, draws = padded(points), points.shape[1]
         lines, columns = padded(points[:1] if firsts is None else firsts), position.shape[1]
-        heights = aligned(HEIGHTS * len(lines), columns)
-        found = aligned(len(points) - (firsts is not None), columns)
+        heights = aligned(self._heights * len(lines), columns)
+        found = aligned(len(points if firsts is None else priors.unit), columns)
         gradient, nuisances = (found, _NOTHING) if firsts is None else (_NOTHING, found)
         still = Trajectories(
             position, gradient, _NOTHING, _NOTHING, 0, np.zeros(0), *[_NOTHING] * 2
         )
         model = self._yields.tables, priors, settings, padded(counts), padded(formulas)
-        terms = self.terms * (len(lines) if settings.shear.size else 2) + 200 * len(lines)
+        terms = (
+            self.terms * (len(lines) if settings.shear.size else 2)
+            + 200 * len(lines) * self._yields.powers.size
+        )
         self._advance(*model, still, lines, heights, nuisances, columns=columns, terms=terms)
-        table = heights[:, :draws].reshape(len(lines), HEIGHTS, draws).swapaxes(0, 1)
+        table = heights[:, :draws].reshape(len(lines), self._heights, draws).swapaxes(0, 1)
         if firsts is None:
             _make_finite(table[0, 0], found[:, :draws])
         return table, found[:, :draws]
@@ -97,7 +115,7 @@ class Kernel:
     ) -> tuple[State, Array]:
         """`start` has the points, the gradient, unit momenta and the step sizes. No formulas."""
         position, gradient, draws = padded(start[0]).copy(), padded(start[1]).copy(), start[3].size
-        spare = -scale.stretches.size % density.DIRECTIONS_AT_ONCE
+        spare = -scale.stretches.size % DIRECTIONS_AT_ONCE
         stretches = np.append(scale.stretches, np.ones(spare))
         directions = np.vstack([scale.directions, np.zeros((spare, scale.directions.shape[1]))])
         chains = Trajectories(

@@ -5,8 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from heprefprior._types import Array
+from heprefprior.engines.sampled.binned import kernel
 from heprefprior.engines.sampled.binned.calls import Kernel
 from heprefprior.engines.sampled.binned.linearised import Linearisation
+from heprefprior.engines.sampled.binned.trajectories import Settings
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
 from heprefprior.model.compiled.coordinates import JointPrior
@@ -43,6 +45,21 @@ class Compiled:
     def kernel(self) -> Kernel:
         return Kernel(self.yields)
 
+    @cached_property
+    def conditional(self) -> Settings:
+        """With which the kernel gives ln p(n, z|σ)."""
+        size, none = 1 + self.prior.size, np.zeros(0)
+        unused = (
+            np.ones((3, size)),
+            np.zeros((3, 0)),
+            none,
+            np.ones(self.yields.size),
+            1.0,
+            1.0,
+            1.0,
+        )
+        return kernel.Settings(True, self.kernel.formulas, 1.0, *unused)
+
     def rates(self, points: Array) -> Rates:
         """`Yields.rates`, by the kernel."""
         return self.kernel.rates(points)
@@ -50,6 +67,10 @@ class Compiled:
     @cached_property
     def linearisation(self) -> Linearisation:
         return Linearisation(self.yields, self.rates, self.prior, self.start)
+
+    def trial_values(self, factors: Array) -> Array:
+        """Values of the parameters of interest, (parameters, points), in units of their own."""
+        return self.sensitivity * factors[None]
 
     def linear_information(self, values: Array) -> Array:
         """The information on σ in the model linearised at its nominal point."""

@@ -1,6 +1,7 @@
 """Free factors without bounds, which make the posterior improper if the data cannot hold them."""
 
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 
@@ -29,21 +30,30 @@ def check_free_factors(compiled: Compiled, counts: Array, *, cross_section: bool
     if not names:
         return
     # Each sample's yield as powers of σ and the factors: dependent columns are a flat ridge.
-    powers: dict[tuple[int, int], dict[str, float]] = defaultdict(dict)
+    powers: dict[tuple[int, int], dict[Any, float]] = defaultdict(dict)
     for number, channel in enumerate(yields.channels):
         for position, sample in enumerate(channel.samples):
             if sample.yields.any():
-                powers[number, position] = _powers(sample) | {"": sample.role == "signal"}
-    matrix = np.array([[row.get(name, 0.0) for name in ("", *names)] for row in powers.values()])
-    ridge = _null_space(matrix if cross_section else np.vstack([matrix, np.eye(1, 1 + len(names))]))
+                powers[number, position] = _powers(sample)
+                if sample.role == "signal":
+                    powers[number, position] |= enumerate(
+                        yields.powers[yields.components.index(sample.scaling)]
+                    )
+    size = yields.powers.shape[1]
+    columns = (*range(size), *names)
+    matrix = np.array([[row.get(key, 0.0) for key in columns] for row in powers.values()])
+    ridge = null_space(matrix if cross_section else np.vstack([matrix, np.eye(size, len(columns))]))
     local = {n.name for n in yields.layout.named[yields.layout.shared :]}
     involved = [
         name
-        for name, part in zip(names, np.abs(ridge[1:]).sum(axis=1), strict=True)
+        for name, part in zip(names, np.abs(ridge[size:]).sum(axis=1), strict=True)
         if part > 1e-6 and name not in local
     ]
     if involved:
-        partner = "the cross section" if np.abs(ridge[0]).sum() > 1e-6 else "each other"
+        moved = zip(compiled.model.parameters, np.abs(ridge).sum(axis=1) > 1e-6, strict=False)
+        others = [parameter.name for parameter, moves in moved if moves]
+        partner = listed(others) if size > 1 else "the cross section"
+        partner = partner if others else "each other"
         raise ImproperPosteriorError(
             f"the posterior is improper: the data cannot tell the unbounded free factors "
             f"{listed(involved)} from {partner}. Give them bounds or priors"
@@ -62,13 +72,13 @@ def check_free_factors(compiled: Compiled, counts: Array, *, cross_section: bool
 
 def _check_far_out(compiled: Compiled, counts: Array, row: int) -> None:
     """A formula such as exp(x) or x/(1 + x) can level off, and the likelihood with it."""
-    yields, values = compiled.yields, _VALUES[:, None, None] * compiled.sensitivity
+    yields, values = compiled.yields, compiled.trial_values(_VALUES)[..., None, None]
     ends = [end for end in yields.layout.named[row].bounds if np.isinf(end)]
     for end in ends:
         points = np.repeat(yields.centre[:, None], 1 + _FAR.size, axis=1)
         points[row, 1:] += np.sign(end) * _FAR * max(abs(yields.centre[row]), 1)
         with np.errstate(all="ignore"):
-            means = yields.rates(points).expected(values)
+            means = yields.rates(points).expected(values if len(values) > 1 else values[0])
             possible = ((means > 0) | (counts[:, None] == 0) & (means == 0)).all(axis=1)
             heights = np.where(possible, log_likelihood(counts[:, None], means), -np.inf)
             central, *far = np.nan_to_num(heights, nan=-np.inf, neginf=-np.inf).max(axis=0)
@@ -99,6 +109,6 @@ def _powers(sample: Sample) -> dict[str, float]:
     return dict(powers)
 
 
-def _null_space(matrix: Array) -> Array:
+def null_space(matrix: Array) -> Array:
     values, vectors = np.linalg.eigh(matrix.T @ matrix)
     return np.asarray(vectors[:, values < 1e-10 * max(values.max(), 1)])

@@ -53,7 +53,9 @@ class HeldJoint(BinnedJoint):
     def ridge(self, first: Array) -> tuple[Array, Array]:
         return np.zeros_like(first), np.zeros_like(first)
 
-    def along(self, stage: Stage, points: Array, firsts: Array) -> tuple[Heights, Array]:
+    def along(
+        self, stage: Stage, points: Array, firsts: Array, axis: int = 0
+    ) -> tuple[Heights, Array]:
         heights, nuisances = super().along(stage, points, firsts)
         level = np.zeros_like(heights.log_weights)
         return heights._replace(log_value=level[0], log_weights=level), nuisances

@@ -12,16 +12,17 @@ from scipy import sparse
 
 from heprefprior._types import Array
 from heprefprior.model.compiled.coordinates import JointPrior
-from heprefprior.model.compiled.rates import Rates
+from heprefprior.model.compiled.rates import Rates, Value
 from heprefprior.model.compiled.yields import Yields
 
-_STEP = 1e-6
 _ENTRIES = 2**20  # of the stepped points that are evaluated together
 _LEAST_VARIANCE = 1e-100
 
 
 class Linearisation:
     """Forward differences at the coordinates `z`, (parameters, points), for any σ."""
+
+    STEP = 1e-6
 
     def __init__(
         self, yields: Yields, rates: Callable[[Array], Rates], prior: JointPrior, z: Array
@@ -37,7 +38,7 @@ class Linearisation:
         )
         direction = np.concatenate([np.arange(self.shared), self.shared + self.slots])
         self.points = z.shape[1]
-        values, moved = (prior.transform(at).values for at in (z, z + _STEP * prior.width))
+        values, moved = (prior.transform(at).values for at in (z, z + self.STEP * prior.width))
         self.rates = rates(values)
         parts, directions = [self.rates], np.arange(direction.max(initial=-1) + 1)
         together = max(1, _ENTRIES // max(z.size, 1))
@@ -47,20 +48,21 @@ class Linearisation:
             parts.append(rates(stepped.reshape(len(z), -1)))
         self.stepped = Rates.joined(parts)
 
-    def at(self, value: float) -> "Linearised":
+    def at(self, value: Value) -> "Linearised":
         return Linearised(self, value)
 
 
 class Linearised:
     """The linear model at one σ. Columns run over the points, any number of times in a row."""
 
-    def __init__(self, around: Linearisation, value: float) -> None:
-        self._around = around
-        means = around.stepped.expected(value).reshape(len(around.rates.signal), -1, around.points)
+    def __init__(self, around: Linearisation, value: Value) -> None:
+        self._around, self._value = around, value
+        means = around.stepped.expected(value).reshape(
+            len(around.rates.background), -1, around.points
+        )
         alive = means[:, 0] > 0
         self.mean: Array = np.maximum(means[:, 0], 0)
-        self.slope: Array = around.rates.slope(value, means[:, 0]) * alive
-        jacobian = (means[:, 1:] - means[:, :1]) * (alive / _STEP)[:, None]
+        jacobian = (means[:, 1:] - means[:, :1]) * (alive / around.STEP)[:, None]
         self._local = jacobian[around.bins, around.shared + around.slots]
         self._shared = np.ascontiguousarray(jacobian[:, : around.shared].transpose(2, 0, 1))
         variance = self.mean + around.to_bins @ self._local**2
@@ -71,11 +73,22 @@ class Linearised:
         gram = scaled @ scaled.mT if self._few_bins else scaled.mT @ scaled
         self._inverse: Array = np.linalg.inv(gram + np.eye(gram.shape[1])).astype(np.float64)
 
-        self.statistic = self._solve(self.slope)
-        """M⁻¹s: the score is about this times the counts' excess over their prior mean."""
-        self.drift = -self.transposed(self.statistic)
-        """How the posterior mode of z moves with σ, in the priors' widths."""
+        self.slope, self.statistic, self.drift = self.of_parameter(0)
         self.information: Array = (self.statistic * self.slope).sum(axis=0)
+
+    def of_parameter(self, number: int) -> tuple[Array, Array, Array]:
+        """For one parameter of interest: the slope s; the statistic M⁻¹s, which gives the score if
+        it multiplies the counts' excess; and how the posterior mode of z drifts with it."""
+        slope = self._around.rates.slope(self._value, self.mean, number) * (self.mean > 0)
+        statistic = self._solve(slope)
+        return slope, statistic, -self.transposed(statistic)
+
+    def of_all(self) -> tuple[Array, Array, Array]:
+        """The same, each with a first axis over the parameters of interest."""
+        others = map(self.of_parameter, range(1, self._around.rates.powers.shape[1]))
+        found = zip((self.slope, self.statistic, self.drift), *others, strict=True)
+        slopes, statistics, drifts = map(np.array, found)
+        return slopes, statistics, drifts
 
     def _each(self, factors: Array, columns: Array) -> Array:
         shape = (len(columns), columns.shape[1] // self._around.points, self._around.points)

@@ -19,11 +19,11 @@ import numpy as np
 from heprefprior._types import Array
 from heprefprior.engines.sampled.binned import poisson
 from heprefprior.engines.sampled.binned.compiled import Compiled
-from heprefprior.engines.sampled.binned.kernel import Settings
-from heprefprior.engines.sampled.binned.linearised import Linearisation, Linearised
-from heprefprior.engines.sampled.binned.method2_sums import Simulated, of_shape
+from heprefprior.engines.sampled.binned.linearised import Linearisation
+from heprefprior.engines.sampled.binned.method2_sums import Directions, Simulated, of_shape, outer
 from heprefprior.engines.sampled.chain.problem import Clock
 from heprefprior.model.compiled.launch import in_parallel
+from heprefprior.model.compiled.rates import Value
 from heprefprior.samplers.leapfrog import State, trajectory
 
 # A quarter turn of a normal posterior's oscillation forgets both z and z².
@@ -58,11 +58,11 @@ class ToyChains:
     def refine(self, clock: Clock) -> Simulated:
         toys = Toys(self._compiled, self._toys, self._rng)
 
-        def scores(value: float) -> Scores:
+        def scores(value: Value) -> Scores:
             with np.errstate(all="ignore"):  # trajectories that diverge are rejected
                 return toys.scores(value, self._length, self._step, clock)
 
-        self._batches.append(batch := in_parallel(scores, self._values.tolist()))
+        self._batches.append(batch := in_parallel(scores, list(self._values)))
         acceptance = float(np.average([scores.acceptance for scores in batch], weights=self._care))
         self._step = min(1.0, self._step * np.exp(1.5 * (acceptance - _ACCEPTANCE)))
         return self._summary(sum(scores.evaluations for scores in batch) / _EVALUATIONS_PER_DRAW)
@@ -74,17 +74,20 @@ class ToyChains:
 
     def _summary(self, cost: float) -> Simulated:
         """The estimate so far. If the chains' memory limits it, they start again, longer."""
-        squared, controls = self._pooled("squared"), self._pooled("controls")
+        directions = Directions(self._pooled("squared"))
+        squared, controls = (directions(self._pooled(field)) for field in ("squared", "controls"))
+        care = np.repeat(self._care, directions.size)
         toys = squared.shape[1]
         corrected = np.array([_controlled(*pair) for pair in zip(squared, controls, strict=True)])
         noise = corrected.std(axis=1) / np.sqrt(toys)
         information = np.maximum(corrected.mean(axis=1), np.maximum(noise, 1e-300))
         within, lagged, stuck = (
-            self._pooled(field) / information[:, None] for field in ("within", "lagged", "stuck")
+            directions(self._pooled(field)) / information[:, None]
+            for field in ("within", "lagged", "stuck")
         )
         # The autocorrelation is noisy, and much the same at all σ, so they share one estimate.
         inner = np.maximum(within.mean(axis=1), 1e-300)
-        memories = self._care / inner @ lagged / self._care.sum()
+        memories = care / inner @ lagged / care.sum()
         memory, doubt = np.clip(memories.mean(), 0, 1), memories.std() / np.sqrt(toys)
         # The points of a pair are at least twice that lag apart, which squares it.
         of_stuck = np.abs(stuck.mean(axis=1)) * inner / (1 + inner)
@@ -92,26 +95,28 @@ class ToyChains:
         # Only the change with σ matters. The bias is known roughly, and its change more so.
         of_noise = np.cov(corrected / information[:, None]) / toys
         of_bias = (np.outer(bias, bias) + np.diag(bias**2) / 4) / 4
+        determinant, of_noise = directions.determinant(information, of_noise)
+        of_bias = directions.determinant(information, of_bias)[1]
 
         doubts = []
         if toys < _LEAST_TOYS or (noise > 0.3 * information).any():
             doubts.append(f"Method 2's prior rests on too few toys ({toys})")
         certain = inner * max(memory - 2 * doubt, 0) ** 2 + of_stuck
-        if unmixed := np.average(certain, weights=self._care**2) > _TOLERATED_BIAS:
+        if unmixed := np.average(certain, weights=care**2) > _TOLERATED_BIAS:
             doubts.append("the chains behind Method 2's prior have not mixed")
         limiting = of_shape(of_bias, self._care) > max(of_shape(of_noise, self._care), 1e-6)
         if (unmixed or limiting) and self._length < _CHAIN_LENGTHS[1]:
             self._length, self._batches = 2 * self._length, []
-        return Simulated(information, of_noise + of_bias, doubts, cost)
+        return Simulated(determinant, of_noise + of_bias, doubts, cost)
 
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """Per toy, (toys,) or (controls, toys). All carry the toy's importance weight."""
+    """Per pair of parameters and per toy. All carry the toy's importance weight."""
 
     squared: Array
     controls: Array
-    """Quantities of mean zero that follow `squared`."""
+    """Quantities of mean zero that follow `squared`, with a further axis before the toys'."""
     within: Array
     """Its mean is the posterior variance of g."""
     lagged: Array
@@ -137,12 +142,13 @@ class Toys:
         )
         self._prior_curvature = (up - down) / (2 * _CURVATURE_STEP)
 
-    def scores(self, value: float, length: int, step: float, clock: Clock) -> Scores:
+    def scores(self, value: Value, length: int, step: float, clock: Clock) -> Scores:
         """Run the chains for `length` trajectories."""
         compiled, linear = self._compiled, self._linearisation.at(value)
-        counts, weights = poisson.informative_counts(self._uniforms, linear.mean, linear.slope)
+        slopes, statistics, drifts = linear.of_all()
+        counts, weights = poisson.informative_counts(self._uniforms, linear.mean, slopes)
         toys, rng = weights.size, np.random.default_rng(self._seed)
-        posterior = _ToyPosteriors(compiled, value, np.tile(counts, 2), np.tile(linear.drift, 2))
+        posterior = _ToyPosteriors(compiled, value, np.tile(counts, 2), np.tile(drifts, 2))
         state = posterior(np.tile(self._z / compiled.prior.width, 2))
         current = posterior.score
         history, moves, acceptance = [current], [], 0.0
@@ -168,62 +174,63 @@ class Toys:
             moves.append(moved)
             acceptance += moved.mean() / length
 
-        g, half = np.reshape(history, (-1, 2, toys)), length // 2
+        g, half = np.reshape(history, (length + 1, -1, 2, toys)).transpose(2, 1, 0, 3), length // 2
         # Laid back to back, the two chains are one. Any two of its points that are `length` apart
         # or more count as independent.
-        series = np.vstack([g[:0:-1, 0], g[:, 1]])
-        products = series[length:] * np.cumsum(series[: length + 1], axis=0)
-        squared = weights * products.sum(axis=0) / ((length + 1) * (length + 2) / 2)
-        apart = g[:, 0] - g[:, 1]
+        series = np.hstack([g[0, :, :0:-1], g[1]])
+        products = outer(series[:, length:], np.cumsum(series[:, : length + 1], axis=1))
+        squared = weights * products.sum(axis=2) / ((length + 1) * (length + 2) / 2)
+        middle, last = (g[0] - g[1])[:, [half, -1]].swapaxes(0, 1)
         idle = ~np.reshape(moves[: half + 1], (-1, toys)).any(axis=0)
         return Scores(
             squared=squared,
-            controls=self._controls(value, linear, weights, g[0, 0]),
-            within=weights * (apart[half] ** 2 + apart[-1] ** 2) / 4,
-            lagged=weights * apart[half] * apart[-1] / 2,
+            controls=self._controls(value, linear.mean, statistics, drifts, weights, g[0, :, 0]),
+            within=weights * (outer(middle, middle) + outer(last, last)) / 4,
+            lagged=weights * outer(middle, last) / 2,
             stuck=squared * idle,
             acceptance=acceptance,
             evaluations=2 * toys * (1 + length * steps),
         )
 
-    def _controls(self, value: float, linear: Linearised, weights: Array, first: Array) -> Array:
+    def _controls(
+        self,
+        value: Value,
+        mean: Array,
+        statistics: Array,
+        drifts: Array,
+        weights: Array,
+        first: Array,
+    ) -> Array:
         """`first` is g at the generating z, where it is linear in the counts."""
-        from_prior = (linear.drift * self._prior_gradient).sum(axis=0)
-        given_z = (linear.statistic**2 * linear.mean).sum(axis=0) + from_prior**2
+        from_prior = (drifts * self._prior_gradient).sum(axis=1)
+        given_z = outer(statistics, statistics * mean).sum(axis=2) + outer(from_prior, from_prior)
         # For a fixed v, (v·∇ ln π)² + v·∇² ln π·v has mean zero under the prior.
-        v = self._compiled.linearisation.at(value).drift[:, 0]
-        stein = (v @ self._prior_gradient) ** 2 + v**2 @ self._prior_curvature
-        return np.array([weights * first**2 - given_z, stein, weights - 1])
+        v = self._compiled.linearisation.at(value).of_all()[2][..., 0]
+        along = v @ self._prior_gradient
+        stein = outer(along, along) + outer(v, v) @ self._prior_curvature
+        excess = np.eye(len(v))[..., None] * (weights - 1)
+        return np.stack([weights * outer(first, first) - given_z, stein, excess], axis=2)
 
 
 class _ToyPosteriors:
     """ln p(n, z|σ) with one toy per column, for z in the priors' widths. It notes the latest g."""
 
-    def __init__(self, compiled: Compiled, value: float, counts: Array, drift: Array) -> None:
+    def __init__(self, compiled: Compiled, value: Value, counts: Array, drift: Array) -> None:
         self._compiled, self._value, self._counts, self._drift = compiled, value, counts, drift
-        self._priors, size = compiled.prior.columns(), 1 + compiled.prior.size
-        unused = (
-            np.ones((3, size)),
-            np.zeros((3, 0)),
-            np.zeros(0),
-            np.ones(len(counts)),
-            1.0,
-            1.0,
-            1.0,
-        )
-        self._settings = Settings(True, compiled.kernel.formulas, 1.0, *unused)
+        self._priors = compiled.prior.columns()
 
     def __call__(self, position: Array) -> State:
         kernel, prior, rows = self._compiled.kernel, self._compiled.prior, np.zeros((0, 0))
-        points = np.vstack([np.full(position.shape[1], self._value), position * prior.width])
+        size, z = len(self._drift), position * prior.width
+        points = np.vstack([np.repeat(np.reshape(self._value, (size, 1)), z.shape[1], axis=1), z])
         if self._compiled.yields.formulas:
-            rows = kernel.formula_rows(prior.transform(points[1:]).values, with_slopes=True)
+            rows = kernel.formula_rows(prior.transform(z).values, with_slopes=True)
         heights, gradient = kernel.evaluate(
-            self._priors, self._settings, self._counts, rows, points
+            self._priors, self._compiled.conditional, self._counts, rows, points
         )
-        gradient[1:] *= prior.width
-        self.score = gradient[0] + (self._drift * gradient[1:]).sum(axis=0)
-        return State(position, heights[0, 0], gradient[1:])
+        gradient[size:] *= prior.width
+        self.score = gradient[:size] + (self._drift * gradient[size:]).sum(axis=1)
+        return State(position, heights[0, 0], gradient[size:])
 
 
 def _controlled(values: Array, controls: Array) -> Array:

@@ -16,9 +16,9 @@ from heprefprior.engines.formulas import LEAST_MEAN
 from heprefprior.engines.sampled.binned import poisson
 from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.chain.problem import Clock
-from heprefprior.model.compiled.lanes import WIDTH, exp, rows, spread, where
+from heprefprior.model.compiled.lanes import WIDTH, exp, rows, scratch_rows, spread, where
 from heprefprior.model.compiled.launch import Launcher, aligned, in_parallel
-from heprefprior.model.compiled.rates import Rates
+from heprefprior.model.compiled.rates import Rates, Value
 
 _MOST_PARAMETERS, _MOST_BINS = 16, 24
 _SIZES = ((256, 256), (1024, 128), (4096, 64), (16384, 32))  # points of a sum, and toys for it
@@ -36,6 +36,7 @@ class Simulated(NamedTuple):
     """The information at some values of σ, from all the work so far."""
 
     information: Array
+    """With several parameters of interest, its determinant."""
     covariance: Array
     """Of its logarithm."""
     doubts: list[str]
@@ -47,6 +48,35 @@ def of_shape(covariance: Array, care: Array) -> float:
     """The mean variance of some values about their own mean. `care` weighs them."""
     weights = care**2 / (care**2).sum()
     return float(weights @ covariance.diagonal() - weights @ covariance @ weights)
+
+
+def outer(first: Array, second: Array) -> Array:
+    """The symmetric product of two scores, (parameters, ...), as (parameters, parameters, ...)."""
+    return np.asarray((first[:, None] * second + second[:, None] * first) / 2)
+
+
+class Directions:
+    """Combinations of the parameters whose scores are uncorrelated, at each value.
+
+    The information's determinant is the product of the information in these directions.
+    """
+
+    def __init__(self, products: Array) -> None:
+        """Its mean over the last axis is the information, (values, parameters, parameters)."""
+        mean = products.mean(axis=-1)
+        units = np.sqrt(np.abs(np.einsum("vaa->va", mean)) + 1e-300)
+        units /= np.exp(np.log(units).mean(axis=1, keepdims=True))
+        self._axes = np.linalg.eigh(mean / units[:, None] / units[..., None])[1] / units[..., None]
+        self.size = mean.shape[1]
+
+    def __call__(self, products: Array) -> Array:
+        """From (values, parameters, parameters, ...) to (values × directions, ...)."""
+        return np.concatenate(np.einsum("vad,vbd,vab...->vd...", *[self._axes] * 2, products))
+
+    def determinant(self, information: Array, covariance: Array) -> tuple[Array, Array]:
+        """From the information in each direction and the covariance of its logarithm."""
+        shape = (len(self._axes), self.size)
+        return information.reshape(shape).prod(axis=1), covariance.reshape(shape * 2).sum((1, 3))
 
 
 class PriorSums:
@@ -70,24 +100,28 @@ class PriorSums:
         for points, toys in _SIZES:
             if points * (bins + parameters) > _MOST_ENTRIES:
                 break
-            trial = cls(compiled, values[[0, values.size // 2, -1]], (points, 64), rng)
-            information, noise, unresolved = trial._replicas(4).mean(axis=2).T
+            trial = cls(compiled, values[[0, len(values) // 2, -1]], (points, 64), rng)
+            found = trial._replicas(4)
+            information, noise, unresolved = Directions(found[..., 0, :])(found).mean(axis=2).T
             if ((noise < _NOISE * information) & (unresolved < _UNRESOLVED * information)).all():
                 return cls(compiled, values, (points, toys), rng)
         return None
 
     def refine(self, clock: Clock) -> Simulated:
         clock.check()
-        self._found.append(self._replicas(_REPLICAS)[:, 0])
-        found = np.hstack(self._found)
+        self._found.append(self._replicas(_REPLICAS)[..., 0, :])
+        products = np.concatenate(self._found, axis=-1)
+        found = (directions := Directions(products))(products)
         noise = found.std(axis=1) / np.sqrt(found.shape[1])
         information = np.maximum(found.mean(axis=1), np.maximum(noise, 1e-300))
         doubts = (
             ["Method 2's prior rests on too few toys"] if (noise > 0.3 * information).any() else []
         )
-        pairs = _REPLICAS * self._toys * 2 * self._points * self._values.size
+        pairs = _REPLICAS * self._toys * 2 * self._points * len(self._values)
         covariance = np.cov(found / information[:, None]) / found.shape[1]
-        return Simulated(information, covariance, doubts, pairs / _PAIRS_PER_DRAW)
+        return Simulated(
+            *directions.determinant(information, covariance), doubts, pairs / _PAIRS_PER_DRAW
+        )
 
     def _lattices(self, count: int, size: int, extra: int) -> tuple[Rates, Array, Array]:
         """`count` lattices over the prior, end to end: their rates, their log weights, and `extra`
@@ -105,44 +139,47 @@ class PriorSums:
         return self._compiled.rates(values), log_weights, levels[prior.size :]
 
     def _replicas(self, count: int) -> Array:
-        """I, the noise of the sums and the unresolved part of I, (values, 3, replicas)."""
+        """I, the noise of the sums and the unresolved part of I,
+        (values, parameters, parameters, 3, replicas)."""
         bins = self._compiled.yields.size
         rates, log_weights, _ = self._lattices(2 * count, self._points, 0)
         truths, log_toy_weights, uniforms = self._lattices(count, self._toys, bins + 1)
-        launch = Launcher(_sums, [1])
+        size = rates.powers.shape[1]
+        launch = Launcher(_sums, [size])
 
-        def at(value: float) -> Array:
+        def at(value: Value) -> Array:
             mean, slope = _means(truths, value)
             counts, weights = poisson.informative_counts(uniforms[::-1], mean, slope)
             weights *= np.exp(log_toy_weights)
             perfect = (special.xlogy(counts, counts) - counts).sum(axis=0)
             mean, slope = _means(rates, value)
             mean += LEAST_MEAN
-            terms = np.vstack(
-                [np.log(mean), slope / mean, log_weights - mean.sum(0), -slope.sum(0)]
-            )
-            found, toys = aligned(6, weights.size), np.vstack([counts, perfect])
-            work = 10 * self._points * (bins + 5)
+            scores = np.concatenate([slope / mean, -slope.sum(axis=1, keepdims=True)], axis=1)
+            terms = np.vstack([np.log(mean), log_weights - mean.sum(0), *scores])
+            found, toys = aligned(2 * (2 + size), weights.size), np.vstack([counts, perfect])
+            work = 10 * self._points * (size * bins + 5)
             launch(terms, toys, self._toys, self._points, found, columns=weights.size, terms=work)
 
-            totals, scored, squares = found.reshape(2, 3, -1).swapaxes(0, 1)
-            totals += 1e-150
-            first, second = scored / totals
+            sums = found.reshape(2, 2 + size, -1)
+            totals, squares, scored = sums[:, 0] + 1e-150, sums[:, 1], sums[:, 2:]
+            first, second = scored / totals[:, None]
             middle, joint = (first + second) / 2, scored.sum(axis=0) / totals.sum(axis=0)
             # A ratio of sums is biased by one over their size. The jackknife removes that.
-            squared = first * second + 4 * middle * (joint - middle)
+            squared = outer(first, second) + 4 * outer(middle, joint - middle)
             few = (totals**2 < _LEAST_POINTS * squares).any(axis=0) | (squares == 0).any(axis=0)
-            parts = np.array([squared, (first - second) ** 2 / 2, few * middle**2]) * weights
-            shape = (count, self._toys)
-            return np.asarray(parts.reshape(3, *shape).sum(axis=2) / weights.sum() * count)
+            noise = outer(first - second, first - second) / 2
+            parts = np.stack([squared, noise, few * outer(middle, middle)], axis=2) * weights
+            by_replica = parts.reshape(size, size, 3, count, self._toys).sum(axis=-1)
+            return np.asarray(by_replica / weights.sum() * count)
 
-        return np.array(in_parallel(at, self._values.tolist()))
+        return np.array(in_parallel(at, list(self._values)))
 
 
-def _means(rates: Rates, value: float) -> tuple[Array, Array]:
-    """ν and ∂ν/∂σ. As a model of the counts, a negative mean can only stand for zero."""
+def _means(rates: Rates, value: Value) -> tuple[Array, Array]:
+    """ν and each ∂ν/∂σ. As a model of the counts, a negative mean can only stand for zero."""
     mean = rates.expected(value)
-    return np.maximum(mean, 0), rates.slope(value, mean) * (mean > 0)
+    slopes = [rates.slope(value, mean, k) * (mean > 0) for k in range(rates.powers.shape[1])]
+    return np.maximum(mean, 0), np.array(slopes)
 
 
 def _sums(
@@ -156,24 +193,31 @@ def _sums(
     first: int,
     last: int,
 ) -> None:
-    """An entry point. For each toy and each of its two lattices: Σw, Σw·score and Σw².
+    """An entry point. For each toy and each of its two lattices: Σw, Σw², and each Σw·score.
 
-    `terms` has ln ν and (∂ν/∂σ)/ν by bin, then what ln w and the score have beside those. `toys`
-    has the counts, and then the log-likelihood of a perfect fit.
+    `terms` has ln ν by bin and what ln w has beside that; then likewise (∂ν/∂σ)/ν for each score.
+    `toys` has the counts, and then the log-likelihood of a perfect fit.
     """
-    bins = toys.shape[0] - 1
+    bins, size, scored = toys.shape[0] - 1, starts[1], scratch_rows(scratch, 0)
     for column in range(first, last, WIDTH):
         counts, sums = rows(toys, 0, column), rows(found, 0, column)
         for half in range(2):
-            total = scored = squares = spread(0.0)
+            total = squares = spread(0.0)
+            for k in range(size):
+                scored[k] = 0.0
             start = (2 * (column // toys_each) + half) * points_each
             for point in range(start, start + points_each):
-                log_weight = terms[2 * bins, point] - counts[bins]
-                score = spread(terms[2 * bins + 1, point])
+                log_weight = terms[bins, point] - counts[bins]
                 for at in range(bins):
                     log_weight += counts[at] * terms[at, point]
-                    score += counts[at] * terms[bins + at, point]
                 weight = where(log_weight > _LEAST_LOG_WEIGHT, exp(log_weight), 0.0)
-                total, scored = total + weight, scored + weight * score
-                squares += weight * weight
-            sums[3 * half], sums[3 * half + 1], sums[3 * half + 2] = total, scored, squares
+                total, squares = total + weight, squares + weight * weight
+                for k in range(size):
+                    row = (1 + k) * (bins + 1)
+                    score = spread(terms[row + bins, point])
+                    for at in range(bins):
+                        score += counts[at] * terms[row + at, point]
+                    scored[k] += weight * score
+            sums[(2 + size) * half], sums[(2 + size) * half + 1] = total, squares
+            for k in range(size):
+                sums[(2 + size) * half + 2 + k] = scored[k]

@@ -26,7 +26,7 @@ from heprefprior.errors import ImproperPosteriorError
 
 _NODE_LEVELS = np.array([0.001, 0.1, 0.998])
 # If ln S scatters by more than this, reweighting to the flat posterior has too large a variance.
-_UNCERTAIN_SIGNAL = 0.5
+UNCERTAIN_SIGNAL = 0.5
 
 
 def prescriber(
@@ -52,11 +52,11 @@ def prescriber(
             warnings = require_proper_priors(compiled, "Method 2")
             tails.refuse_plateau(decay, "Method 2")
             return Prescription(
-                joint, Weighting.FLAT, lower, decay.index, simulate, warnings, _one_mode
+                joint, Weighting.FLAT, lower, decay.index, simulate, warnings, one_mode
             )
         own = partial(BinnedJoint, compiled, counts, 0)
         return tails.flat_prescription(
-            lambda: own(decay.index - 1) if joint.signal_scatter() > _UNCERTAIN_SIGNAL else joint,
+            lambda: own(decay.index - 1) if joint.signal_scatter() > UNCERTAIN_SIGNAL else joint,
             own,
             lower,
             decay,
@@ -65,7 +65,7 @@ def prescriber(
     return prescription
 
 
-def _one_mode(prior: SimulatedPrior | None) -> tuple[Note, ...]:
+def one_mode(prior: object) -> tuple[Note, ...]:
     problem = (
         "The posterior has separate modes, and in a model like this Method 2's prior takes each "
         "toy to be in the mode that made it"
@@ -73,7 +73,7 @@ def _one_mode(prior: SimulatedPrior | None) -> tuple[Note, ...]:
     note = Note(
         "prior-of-one-mode", problem, (), "The error leaves that out. Compare with Method 1"
     )
-    return (note,) if isinstance(prior, Information) and prior.by_chains else ()
+    return (note,) if getattr(prior, "by_chains", False) else ()
 
 
 def _power_at_zero(compiled: Compiled, counts: Array, method: Method) -> float:

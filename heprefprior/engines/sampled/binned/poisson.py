@@ -22,14 +22,16 @@ def quantiles(probability: Array, mean: Array) -> Array:
     return np.asarray(counts.reshape(probability.shape))
 
 
-def informative_counts(uniforms: Array, mean: Array, slope: Array) -> tuple[Array, Array]:
-    """Counts and their importance weights. `uniforms` has one more row than there are bins.
+def informative_counts(uniforms: Array, mean: Array, slopes: Array) -> tuple[Array, Array]:
+    """Counts and their importance weights. `uniforms` has one more row than there are bins, and
+    `slopes` a first axis over the parameters of interest.
 
     Every other toy gets one more event, in a bin chosen by its information. Otherwise, where little
     is expected, the rare toys that carry all of the information would be missed.
     """
     counts, mean = quantiles(uniforms[1:], mean), np.maximum(mean, LEAST_MEAN)
-    shares = slope**2 / mean
+    shares = slopes**2 / mean
+    shares = (shares / np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)).sum(axis=0)
     totals = shares.sum(axis=0)
     shares /= np.where(totals > 0, totals, 1)
     chosen = np.argmax(np.cumsum(shares, axis=0) >= uniforms[0], axis=0)

@@ -17,10 +17,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from scipy import special
 
-from heprefprior._types import Array, Method
+from heprefprior._types import Array, Mask, Method
 from heprefprior.engines.formulas import log_likelihood
 from heprefprior.engines.sampled.binned.compiled import Compiled
-from heprefprior.engines.sampled.binned.density import BinnedJoint
+from heprefprior.engines.sampled.binned.density import KernelJoint
 from heprefprior.engines.sampled.chain.run import Run
 from heprefprior.engines.sampled.tails import Decay
 from heprefprior.model.channel import Channel, Sample
@@ -52,13 +52,25 @@ class _Crossing(NamedTuple):
 class SignalLoss:
     """The regions in which a model loses its signal."""
 
-    def __init__(self, compiled: Compiled, counts: Array, joint: BinnedJoint, run: Run) -> None:
+    def __init__(
+        self,
+        compiled: Compiled,
+        counts: Array,
+        joint: KernelJoint,
+        run: Run,
+        chosen: Mask | None = None,
+    ) -> None:
+        """Of several parameters of interest, the `chosen` ones grow together."""
+        self._chosen = np.ones(1, bool) if chosen is None else chosen
+        yields = compiled.yields
+        degrees = dict(zip(yields.components, (yields.powers @ self._chosen).tolist(), strict=True))
         self._compiled, self._counts, self._joint, self._run = compiled, counts, joint, run
         self._named = {nuisance.name: nuisance for nuisance in compiled.yields.layout.named}
 
-        def grows(channel: Channel, sample: Sample, index: int) -> bool:
-            prior = channel.signal_prior
-            return sample.role == "signal" and not (prior and not prior.mean[index])
+        def grows(channel: Channel, sample: Sample, index: int) -> int:
+            prior = channel.component_priors.get(sample.scaling, channel.signal_prior)
+            absent = sample.role != "signal" or (prior and not prior.mean[index])
+            return 0 if absent else int(degrees[sample.scaling])
 
         self._needs, self._price = _needs(compiled, counts, grows, self._named)
         self._crossing_point = cache(partial(_crossing_point, nuisances=self._named))
@@ -127,11 +139,8 @@ class SignalLoss:
         """How the data favour the region, from the particles with its parameters moved there."""
         compiled, joint, counts = self._compiled, self._joint, self._counts[:, None]
         heights, nuisances = self._run.start(joint).heights
-        value, moved, rows = (
-            np.exp(heights.log_value),
-            nuisances.copy(),
-            compiled.yields.layout.inputs,
-        )
+        value = heights.values if len(heights.values) else np.exp(heights.log_value)[None]
+        moved, rows, chosen = nuisances.copy(), compiled.yields.layout.inputs, self._chosen[:, None]
         for name, setting in values.items():
             moved[rows[name]] = setting
         moved[[rows[name] for name in factors]] *= _VANISHED**2
@@ -139,11 +148,11 @@ class SignalLoss:
         with np.errstate(all="ignore"):
             same_signal = value * joint.size(nuisances) / joint.size(moved)
             rates = compiled.rates(moved)
-            far = np.full_like(value, value.mean() * _HORIZON)
-            tried = [far] if plateau else [same_signal, 0 * value]
+            far = np.where(chosen, np.abs(value).mean(axis=1)[:, None] * _HORIZON, value)
+            tried = [far] if plateau else [same_signal, value * ~chosen]
             after = np.array([log_likelihood(counts, rates.expected(at)) for at in tried])
             ratios = np.nan_to_num(after - before, nan=-np.inf, neginf=-np.inf)
-            return float(special.logsumexp(ratios, axis=1).max() - np.log(value.size))
+            return float(special.logsumexp(ratios, axis=1).max() - np.log(value.shape[1]))
 
 
 def factor_decay(compiled: Compiled, counts: Array, name: str) -> Decay:
@@ -160,12 +169,13 @@ def factor_decay(compiled: Compiled, counts: Array, name: str) -> Decay:
 def _needs(
     compiled: Compiled,
     counts: Array,
-    grows: Callable[[Channel, Sample, int], bool],
+    grows: Callable[[Channel, Sample, int], int],
     adding: dict[str, Nuisance] | None,
 ) -> tuple[list[Need], dict[Hashable, float]]:
     """A need for each yield that grows, and the price of each way.
 
-    `adding` are the parameters whose added terms may take a signal through zero.
+    `grows` gives the power with which a yield grows, or 0. `adding` are the parameters whose
+    added terms may take a signal through zero.
     """
     yields = compiled.yields
     price: dict[Hashable, float] = dict(
@@ -192,12 +202,15 @@ def _needs(
             for sample in growing:
                 ways = factors[sample]
                 if len(growing) == len(present) or sample.role == "signal":
-                    ways = ways | {
-                        priors.get(start + index + yields.size * (sample.role == "signal")): 1.0
-                    }
+                    signal = sample.role == "signal"
+                    total = 1 + yields.components.index(sample.scaling) if signal else 0
+                    ways = ways | {priors.get(start + index + yields.size * total): 1.0}
                 if crossing := crossings.get(sample):
                     ways, price[crossing] = ways | {crossing: 1.0}, 1.0
-                needs.append({w: p for w, p in ways.items() if price.get(w, np.inf) < np.inf})
+                degree = grows(channel, sample, index)
+                needs.append(
+                    {w: p / degree for w, p in ways.items() if price.get(w, np.inf) < np.inf}
+                )
                 if not needs[-1]:
                     return needs[-1:], price
             if present and not growing:  # data here resist a factor that would remove everything
@@ -237,20 +250,23 @@ def _in_bin(sample: Sample, kind: type[BinFactor | BinShift], index: int) -> lis
 def _crossings(
     channel: Channel, signals: list[Sample], index: int, varying: dict[str, Nuisance], floored: bool
 ) -> dict[Sample, _Crossing | None]:
-    """Where one bin loses its signal: each sample with a floor of its own, and the rest's sum."""
+    """Where one bin loses its signal: each sample with a floor of its own, and the rest's sums."""
     alone = [sample for sample in signals if sample.morphing == "clipped"]
-    rest = [sample for sample in signals if sample not in alone]
     found = {sample: _crossing([sample], index, None, varying, True) for sample in alone}
     pull = channel.total_shift[index] if channel.total_shift else None
-    clipped = floored or channel.signal_prior is not None
-    return found | dict.fromkeys(rest, _crossing(rest, index, pull, varying, clipped))
+    for scaling in {sample.scaling for sample in signals}:
+        rest = [sample for sample in signals if sample not in alone and sample.scaling == scaling]
+        meant = any(sample.interference for sample in rest)
+        clipped = not meant and (floored or ("signal", scaling) in channel.bin_priors())
+        found |= dict.fromkeys(rest, _crossing(rest, index, pull, varying, clipped))
+    return found
 
 
 def _crossing(
     samples: list[Sample], index: int, pull: str | None, varying: dict[str, Nuisance], clipped: bool
 ) -> _Crossing | None:
     total = sum(sample.yields[index] for sample in samples)
-    if not total > 0:
+    if not (total > 0 or (total < 0 and samples[0].interference)):
         return None
     changes: dict[str | None, Array] = {}
     changes[pull] = np.sqrt(sum(sample.variances[index] for sample in samples)) * np.array([-1, 1])

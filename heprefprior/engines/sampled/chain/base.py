@@ -27,10 +27,14 @@ class Base:
 
     @classmethod
     def around(
-        cls, first: tuple[float, float], prior: JointPrior, start: Array, per_bin: Mask
+        cls,
+        first: tuple[Array | float, Array | float],
+        prior: JointPrior,
+        start: Array,
+        per_bin: Mask,
     ) -> "Base":
-        """`first` is the centre and the width of σ's coordinate, and `start` the central point in
-        the others, (parameters, 1). Parameters of single bins keep their priors."""
+        """`first` has the centres and the widths for the parameters of interest, and `start` the
+        central point in the others, (parameters, 1). Parameters of one bin keep their priors."""
         low, centre, high = prior.coordinates(prior.quantiles(_LEVELS)).T
         freedom = np.where(per_bin, 0.0, 2 + 2 * np.sqrt(np.sum(~per_bin)))
         # A free factor's bounds are no belief, and may be many decades from where it lies.
@@ -38,7 +42,7 @@ class Base:
         return cls(
             np.append(first[0], np.where(prior.free, start[:, 0], centre)),
             np.append(first[1], np.where(prior.free, free_width, (high - low) / 2)),
-            np.append(_WIDE, np.where(prior.free, _WIDE, freedom)),
+            np.append(np.full(np.size(first[0]), _WIDE), np.where(prior.free, _WIDE, freedom)),
             prior,
         )
 
@@ -46,7 +50,7 @@ class Base:
         """Points, (coordinates, count)."""
         points, student = np.empty((self.centre.size, count)), self.freedom > 0
         if not student.all():
-            points[1:] = self.prior.coordinates(self.prior.draw(count, rng))
+            points[-self.prior.size :] = self.prior.coordinates(self.prior.draw(count, rng))
         offsets = rng.standard_t(self.freedom[student, None], (student.sum(), count))
         points[student] = self.centre[student, None] + self.width[student, None] * offsets
         return points

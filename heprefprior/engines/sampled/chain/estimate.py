@@ -1,5 +1,6 @@
 """One method's posterior from the draws so far, with its errors, and whether they are sound."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -8,13 +9,16 @@ from heprefprior._moments import moments
 from heprefprior._types import Array
 from heprefprior.engines.options import Options
 from heprefprior.engines.sampled.chain.accumulation import Accumulator, deviations
+from heprefprior.engines.sampled.chain.lattice import Lattice
 from heprefprior.engines.sampled.chain.mixing import LEAST_POPULATIONS, most_r_hat
 from heprefprior.engines.sampled.chain.problem import Prescription, SimulatedPrior
 from heprefprior.engines.sampled.chain.smoothing import smooth_density
-from heprefprior.results.density import Density
+from heprefprior.results.density import Density, LineDensity
 
 LIMIT = 0.95
 """The quantile whose relative error `precision` refers to."""
+ENDS = np.array([0.025, 0.975])
+"""For a signed parameter, it refers to these two, relative to the distance between them."""
 LEVELS = np.array([0.01, 0.05, 0.16, 0.5, 0.84, LIMIT, 0.99])
 """The quantiles whose errors must be sound."""
 
@@ -32,20 +36,33 @@ _LIGHT_TAIL = 4.0
 _KNOWN_POWER = 0.25  # the doubt in a tail beyond the draws, if it has reached the model's power
 
 
+def _span(quantiles: Callable[[Array], Array], lattice: Lattice) -> float:
+    """What errors are relative to: the limit, or the distance between the `ENDS`."""
+    return float(quantiles(np.array(LIMIT)) if lattice.line is None else np.ptp(quantiles(ENDS)))
+
+
 class Estimate:
     """The cdf at the cells' edges, and its two variances: from the draws and from the prior."""
 
     def __init__(
-        self, prescription: Prescription, sums: Accumulator, prior: SimulatedPrior | None
+        self, prescription: Prescription, sums: Accumulator, prior: SimulatedPrior | None, axis: int
     ) -> None:
         self._prescription, self._sums, self._prior = prescription, sums, prior
-        self._masses, by_population = (
-            m[prescription.weighting] for m in (sums.by_unit, sums.by_population)
+        self._histogram = own = sums.histograms[axis]
+        self._lattice, (self._lower_power, self._tail_index) = (
+            own.lattice,
+            prescription.powers(axis),
         )
+        self._masses = own.by_unit[prescription.weighting]
+        by_population = own.by_population[prescription.weighting]
         filled = by_population.any(axis=0)
         factor, modes = np.zeros(filled.size), np.zeros((filled.size, 0))
+        values = own.lattice.value(own.lattice.log_centres[filled])
+        if prescription.prior_errors is not None:
+            known = prescription.prior_errors(axis, values)
+            modes = np.zeros((filled.size, known.shape[1]))
+            modes[filled] = known
         if prior is not None:
-            values = np.exp(sums.lattice.log_centres[filled])
             logs, known = prior.log_factor(values), prior.error_modes(values)
             modes = np.zeros((filled.size, known.shape[1]))
             factor[filled], modes[filled] = np.exp(logs - logs.max()), known
@@ -75,13 +92,23 @@ class Estimate:
         return ratio if ratio > 1 + 2 * np.sqrt(2 / (count - 1)) else 1.0
 
     def limit_variances(self) -> tuple[float, float]:
-        """Of ln(limit), roughly: that from the draws, and that from the simulated prior."""
-        low, high = np.interp([LIMIT - 0.01, LIMIT + 0.01], self.cdf, self._sums.lattice.log_edges)
-        draws, prior = (
-            float(np.interp(LIMIT, self.cdf, variance) * ((high - low) / 0.02) ** 2)
-            for variance in (self._draw_variance, self._prior_variance)
+        """The parts of `precision`², roughly: from the draws, and from the simulated prior."""
+        levels = np.array([LIMIT]) if self._lattice.line is None else ENDS
+        parts = np.array(
+            [np.interp(levels, self.cdf, v) for v in (self._draw_variance, self._prior_variance)]
         )
+        if self._lattice.line is None:
+            logs = np.interp([LIMIT - 0.01, LIMIT + 0.01], self.cdf, self._lattice.log_edges)
+            parts *= (np.diff(logs) / 0.02) ** 2
+        else:  # a longer chord might span a gap between modes that the quantile is clear of
+            step = np.clip(2 * np.sqrt(parts.sum(axis=0)), 0.002, 0.01)
+            rise = self._quantiles(levels + step) - self._quantiles(levels - step)
+            parts *= (rise / (2 * step * _span(self._quantiles, self._lattice))) ** 2
+        draws, prior = parts[:, np.argmax(parts.sum(axis=0))].tolist()
         return draws, prior
+
+    def _quantiles(self, levels: Array) -> Array:
+        return self._lattice.value(np.interp(levels, self.cdf, self._lattice.log_edges))
 
     def relative_variances(self) -> Array:
         """At each of the `LEVELS`: the draws' variance over that of one independent draw."""
@@ -108,10 +135,9 @@ class Estimate:
                 LEAST_EFFECTIVE_DRAWS / effective
             ),
         }
-        if self._prescription.tail_index > _LIGHT_TAIL:
+        if self._tail_index > _LIGHT_TAIL:
             _, std, of_mean, of_std = self._moments
-            limit = np.exp(np.interp(LIMIT, self.cdf, self._sums.lattice.log_edges))
-            allowed = options.precision * max(limit, 3 * std)
+            allowed = options.precision * max(_span(self._quantiles, self._lattice), 3 * std)
             found["the mean or the standard deviation is less precise than asked for"] = (
                 max(of_mean, of_std) / allowed
             ) ** 2
@@ -128,7 +154,7 @@ class Estimate:
                 f"the chains disagree (R-hat is {r_hat:.3g} for {worst!r}, "
                 f"and should be below {most:g})"
             )
-        if not (self._sums.restarts or self._sums.agrees_with_start()):
+        if not (self._sums.restarts or self._histogram.agrees_with_start()):
             problems.append("the chains miss a part of the posterior that the tempered start found")
         return problems
 
@@ -145,52 +171,57 @@ class Estimate:
         return problems
 
     @cached_property
-    def density(self) -> Density:
-        error, given = np.sqrt(self._draw_variance + self._prior_variance), self._prescription
-        return smooth_density(
-            self._sums.lattice, self.mass, error, given.lower_power, given.tail_index
-        )
+    def _smooth(self) -> Density:
+        error = np.sqrt(self._draw_variance + self._prior_variance)
+        power = self._lower_power if self._lattice.line is None else None
+        return smooth_density(self._lattice, self.mass, error, power, self._tail_index)
+
+    @property
+    def density(self) -> Density | LineDensity:
+        line = self._lattice.line
+        return self._smooth if line is None else LineDensity(*line, self._smooth)
 
     @property
     def precision(self) -> float:
-        """The relative error of the limit."""
-        level = np.array(LIMIT)
-        return float(self.density.ppf_error(level) / self.density.ppf(level))
+        """The error of the limit, or of the `ENDS`, over the span."""
+        errors = self.density.ppf_error(np.array(LIMIT) if self._lattice.line is None else ENDS)
+        return float(errors.max() / _span(self.density.ppf, self._lattice))
 
     @cached_property
-    def _values(self) -> tuple[float, Array]:
-        """The median, and the cells' centres in units of it, less 1."""
-        log_median = np.interp(0.5, self.cdf, self._sums.lattice.log_edges)
-        logs = np.where(self.mass > 0, self._sums.lattice.log_centres - log_median, 0)
-        return float(np.exp(log_median)), np.expm1(np.minimum(logs, 80))
+    def _values(self) -> tuple[float, float, Array]:
+        """A centre, a unit, and the cells' distances from that centre in that unit."""
+        line, centres = self._lattice.line, self._lattice.log_centres
+        if line is not None:
+            return *line, np.sinh(np.where(self.mass > 0, centres, 0).clip(-80, 80))
+        log_median = np.interp(0.5, self.cdf, self._lattice.log_edges)
+        logs, median = np.where(self.mass > 0, centres - log_median, 0), float(np.exp(log_median))
+        return median, median, np.expm1(np.minimum(logs, 80))
 
     @cached_property
     def _moments(self) -> tuple[float, float, float, float]:
         """The histogram's mean and standard deviation, and their errors from the draws."""
-        median, x = self._values
+        centre, unit, x = self._values
         sums = self._masses @ np.array([np.ones_like(x), x, x * x]).T / self._masses.sum()
-        mean, std, of_mean, of_std = (median * float(m[0]) for m in moments(*sums.T[:, :, None]))
-        return median + mean, std, of_mean * self._inflation**0.5, of_std * self._inflation**0.5
+        mean, std, of_mean, of_std = (unit * float(m[0]) for m in moments(*sums.T[:, :, None]))
+        return centre + mean, std, of_mean * self._inflation**0.5, of_std * self._inflation**0.5
 
     def moment_errors(self) -> tuple[float, float]:
         """Of the smooth density's mean and standard deviation.
 
         They include its difference from the histogram, which is mostly the tail beyond the draws.
         """
-        (median, x), (mean, std, of_mean, of_std) = self._values, self._moments
-        offsets = median * (1 + x) - mean
+        (centre, unit, x), (mean, std, of_mean, of_std) = self._values, self._moments
+        offsets = centre + unit * x - mean
         from_prior = self._changes @ np.array([offsets, (offsets**2 - std**2) / (2 * std)]).T
-        fitted = self.density.moment(1)
-        spread = self.density.moment(2, about=1.0, unit=fitted) if fitted < np.inf else np.inf
-        misfits = np.array([fitted - mean, fitted * np.sqrt(spread) - std])
-        if self.density.upper_power == self._prescription.tail_index:
+        misfits = np.subtract(self.density.mean_and_std(), (mean, std))
+        if self._smooth.upper_power == self._tail_index:
             misfits *= _KNOWN_POWER
         errors = np.vstack([from_prior, misfits, [of_mean, of_std]])
         return float(np.hypot.reduce(errors[:, 0])), float(np.hypot.reduce(errors[:, 1]))
 
     def _describes_draws(self) -> bool:
         """Whether the density's quantiles are the histogram's, within its errors and one cell."""
-        edges = self._sums.lattice.log_edges
-        fitted, margin = self.density.ppf(LEVELS), 4 * self.density.ppf_error(LEVELS)
+        edges = self._lattice.log_edges
+        fitted, margin = self._smooth.ppf(LEVELS), 4 * self._smooth.ppf_error(LEVELS)
         low, high = np.exp(edges[self._edges - 1]), np.exp(edges[self._edges])
         return bool(((fitted > low - margin) & (fitted < high + margin) & (margin > 0)).all())

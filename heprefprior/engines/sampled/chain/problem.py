@@ -68,6 +68,8 @@ class Heights(NamedTuple):
     """ln σ."""
     log_weights: Array
     """By `Weighting`, ln of what turns the joint density into each posterior."""
+    values: Array = np.zeros((0, 1, 1))
+    """The parameters of interest, from a joint that does not give ln σ for one cross section."""
 
 
 CompiledLeapfrog: TypeAlias = Callable[
@@ -78,12 +80,15 @@ CompiledLeapfrog: TypeAlias = Callable[
 class Joint(Protocol):
     """The proper density over σ and the nuisance parameters that is sampled.
 
-    Points have the shape (coordinates, draws). σ rises with the first coordinate. Where the density
-    is zero or undefined, its logarithm is −inf and its gradient finite.
+    Points have the shape (coordinates, draws). Each parameter of interest rises with one of the
+    first coordinates. Where the density is zero or undefined,
+    its logarithm is −inf and its gradient finite.
     """
 
     prior: JointPrior
     names: tuple[str, ...]
+    signed: tuple[bool, ...]
+    """One for each parameter of interest."""
     per_bin: tuple[bool, ...]
     base: Base
     coupled: int
@@ -105,8 +110,10 @@ class Joint(Protocol):
         """The log density and its gradient."""
         ...
 
-    def along(self, stage: Stage, points: Array, firsts: Array) -> tuple[Heights, Array]:
-        """The heights where the first coordinate is replaced by each row of `firsts`; and the
+    def along(
+        self, stage: Stage, points: Array, firsts: Array, axis: int = 0
+    ) -> tuple[Heights, Array]:
+        """The heights where the coordinate `axis` is replaced by each row of `firsts`; and the
         nuisance parameters for the first row."""
         ...
 
@@ -125,6 +132,7 @@ class LatestDraws:
 
     value: Array
     nuisances: Array
+    """If there are further parameters of interest, they come first here."""
     weights: Array
     units: Indices
     """Draws of different units are independent."""
@@ -181,3 +189,12 @@ class Prescription:
     warnings: tuple[Note, ...] = ()
     if_several_modes: Callable[[SimulatedPrior | None], tuple[Note, ...]] = lambda prior: ()
     """Further warnings, for when the chains turn out to be held in separate modes."""
+    further_powers: tuple[tuple[float, float], ...] = ()
+    """`lower_power` and `tail_index` for the parameters of interest after the first."""
+    prior_errors: Callable[[int, Array], Array] | None = None
+    """For a simulated prior that is already in the weights: its `error_modes` along one axis."""
+    problems: tuple[str, ...] = ()
+    """Why that prior cannot be trusted."""
+
+    def powers(self, axis: int) -> tuple[float, float]:
+        return self.further_powers[axis - 1] if axis else (self.lower_power, self.tail_index)

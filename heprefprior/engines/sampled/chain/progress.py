@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from heprefprior.engines.sampled.chain.estimate import Estimate
 from heprefprior.engines.sampled.chain.handover import Handover
 from heprefprior.engines.sampled.chain.problem import (
     Clock,
+    Joint,
     LatestDraws,
     Observer,
     OutOfTime,
@@ -23,7 +25,7 @@ from heprefprior.engines.sampled.chain.problem import (
 )
 from heprefprior.engines.sampled.chain.pulls import PullSums
 from heprefprior.errors import HepRefPriorError
-from heprefprior.results.density import Density
+from heprefprior.results.density import Density, LineDensity
 from heprefprior.results.sampling import Diagnostics, Draws, Pull
 
 # The errors are worked out again when the draws have grown by what seems to be lacking, but by a
@@ -38,12 +40,16 @@ _ROUGH, _QUICK_TOY, _ROUGHER = 0.02, 2048, 3.0  # a precision, a number of draws
 class Sampled:
     """What the sampled route adds to a `Posterior`."""
 
-    density: Density
-    moment_errors: tuple[float, float]
+    densities: tuple[Density | LineDensity, ...]
+    """One for each parameter of interest, like the next."""
+    moment_errors: tuple[tuple[float, float], ...]
     diagnostics: Diagnostics
     pulls: tuple[Pull, ...]
     draws: Draws
     warnings: tuple[Note, ...]
+    correlation: tuple[Array, Array]
+    """Of the parameters of interest, and its errors."""
+    points: Draws | None
 
 
 class Progress:
@@ -80,24 +86,30 @@ class Progress:
         if early or (sums.draws < self._next_check and not self._refining):
             return None
 
-        estimate = Estimate(self._prescription, sums, self._prior)
-        of_draws, of_prior = estimate.limit_variances()
+        estimates = self._estimates()
+        of_draws, of_prior = max((each.limit_variances() for each in estimates), key=sum)
         excess = (of_draws + of_prior) * self._roughness / goal**2
-        lacking = max([excess, *estimate.shortfalls(self._options).values()])
+        lacking = max(
+            [excess, *(x for e in estimates for x in e.shortfalls(self._options).values())]
+        )
         self.fraction = min(1 / max(lacking, 1e-300), 0.99)
         self._next_check = sums.draws * float(np.clip(0.9 * np.nan_to_num(lacking), *_CHECK_GROWTH))
         doubts = bool(self._prior and self._prior.problems())
         # Work goes where it buys more: a variance falls as one over the work spent on it.
         cost = self._prior.cost if self._prior else 0.0
         better = of_prior * sums.draws > of_draws * cost or of_prior > 0.8 * goal**2
-        self._refining = doubts or (excess > 1 and better)
-        if not lacking <= 1 or doubts or estimate.disagreements(self._options):
+        self._refining = doubts or (excess > 1 and better and self._prior is not None)
+        if not lacking <= 1 or doubts or any(e.disagreements(self._options) for e in estimates):
             return None
-        if estimate.precision > goal:
-            self._roughness = min(estimate.precision**2 / (of_draws + of_prior), 1.5)
-            self._refining = of_prior > of_draws
+        if (precision := max(estimate.precision for estimate in estimates)) > goal:
+            self._roughness = min(precision**2 / (of_draws + of_prior), 1.5)
+            self._refining = of_prior > of_draws and self._prior is not None
             return None
-        return self._result(estimate, "")
+        return self._result(estimates, "")
+
+    def _estimates(self) -> list[Estimate]:
+        axes = range(len(self._sums.histograms))
+        return [Estimate(self._prescription, self._sums, self._prior, axis) for axis in axes]
 
     def _goal(self) -> float:
         """A rough toy that is slow to converge may end rougher still. Its study knows its error."""
@@ -110,7 +122,7 @@ class Progress:
         given = self._prescription
         if given.factor is not None and self._prior is None:
             rng = np.random.default_rng([self._options.seed, 1])
-            prior = given.factor(partial(self._sums.quantiles, given.weighting), rng)
+            prior = given.factor(partial(self._sums.histograms[0].quantiles, given.weighting), rng)
             if not prior.cost:
                 prior.refine(latest, clock)
             self._prior, self._log_scale = prior, np.median(prior.log_factor(latest.value))
@@ -121,20 +133,21 @@ class Progress:
         """`end` says why the run stopped."""
         if not self._sums.draws or (self._prescription.factor and self._prior is None):
             return no_estimate(end)
-        return self._result(Estimate(self._prescription, self._sums, self._prior), end)
+        return self._result(self._estimates(), end)
 
-    def _result(self, estimate: Estimate, end: str) -> Sampled:
-        sums, asked = self._sums, self._goal()
-        problems = [
-            *estimate.disagreements(self._options),
-            *estimate.shortfalls(self._options),
-            *estimate.flaws(),
-        ]
-        problems += self._prior.problems() if self._prior else []
-        if not estimate.precision <= asked:
+    def _result(self, estimates: list[Estimate], end: str) -> Sampled:
+        sums, asked, options = self._sums, self._goal(), self._options
+        joint, weighting = self._prescription.joint, self._prescription.weighting
+        found = ([*e.disagreements(options), *e.shortfalls(options), *e.flaws()] for e in estimates)
+        problems = list(dict.fromkeys(chain(*found)))
+        problems += self._prior.problems() if self._prior else self._prescription.problems
+        worst = int(np.argmax([estimate.precision for estimate in estimates]))
+        if not (precision := estimates[worst].precision) <= asked:
+            what = "95% interval" if joint.signed[worst] else "95% limit"
+            what += f" of {joint.names[worst]!r}" if estimates[1:] else ""
             problems.insert(
                 0,
-                f"the Monte Carlo error of the 95% limit is {100 * estimate.precision:.3g}%, "
+                f"the Monte Carlo error of the {what} is {100 * precision:.3g}%, "
                 f"above the {100 * asked:g}% asked for",
             )
         diagnostics = Diagnostics(
@@ -142,23 +155,30 @@ class Progress:
             seed=int(self._options.seed),
             draws=sums.draws,
             chains=sums.chains,
-            effective_sample_size=estimate.effective_size,
+            effective_sample_size=min(estimate.effective_size for estimate in estimates),
             r_hat=sums.mixing.r_hat()[0],
             divergences=sums.divergences,
-            precision=estimate.precision,
+            precision=precision,
             requested_precision=asked,
             converged=not problems,
         )
         if self._handover:
             self._handover.flush(self._prior)
         draws, pulls = self._draws()
-        warnings = (*self._prescription.warnings, *self._prescription.joint.warnings(draws))
+        warnings = (*self._prescription.warnings, *joint.warnings(draws))
         warnings += self._prescription.if_several_modes(self._prior) if sums.restarts else ()
         if problems:
-            numbers = {"precision": estimate.precision, "requested_precision": asked}
+            numbers = {"precision": precision, "requested_precision": asked}
             warnings += (Note(NOT_CONVERGED, "NOT CONVERGED", problems, end, numbers),)
         return Sampled(
-            estimate.density, estimate.moment_errors(), diagnostics, pulls, draws, warnings
+            tuple(estimate.density for estimate in estimates),
+            tuple(estimate.moment_errors() for estimate in estimates),
+            diagnostics,
+            pulls,
+            draws,
+            warnings,
+            sums.products.correlation(weighting),
+            _as_draws(joint, *sums.points(weighting)) if sums.products.size else None,
         )
 
     def _draws(self) -> tuple[Draws, tuple[Pull, ...]]:
@@ -169,8 +189,11 @@ class Progress:
         if values is not kept[0]:  # the prior depends on θ too, and is known at these draws only
             sums = PullSums(joint)
             sums.add(values[1:], weights, np.arange(weights.size) % UNITS)
-        draws = Draws(joint.names[: len(values)], values.T.copy(), weights / weights.sum())
-        return draws, sums.pulls()
+        return _as_draws(joint, values, weights), sums.pulls()
+
+
+def _as_draws(joint: Joint, values: Array, weights: Array) -> Draws:
+    return Draws(joint.names[: len(values)], values.T.copy(), weights / weights.sum())
 
 
 def no_estimate(end: str) -> HepRefPriorError:
@@ -178,10 +201,10 @@ def no_estimate(end: str) -> HepRefPriorError:
 
 
 @contextmanager
-def budget(options: Options) -> Iterator[Clock]:
+def budget(options: Options, clock: Clock | None = None) -> Iterator[Clock]:
     """A clock for work that has no result unless it is finished."""
     try:
-        yield Clock(options.max_seconds)
+        yield clock or Clock(options.max_seconds)
     except OutOfTime:
         raise no_estimate(out_of_time(options)) from None
 

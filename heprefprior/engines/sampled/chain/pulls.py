@@ -18,9 +18,10 @@ class PullSums:
         self._weights, self._sums = np.zeros((UNITS, 1)), np.zeros((2, UNITS, size))
 
     def add(self, nuisances: Array, weights: Array, units: Indices) -> None:
+        nuisances = nuisances[len(self._joint.signed) - 1 :][: TRACKED - 1]
         if not self._weights.any():
-            self._origin = np.median(nuisances[: TRACKED - 1, :UNITS], axis=1)
-        values = np.ascontiguousarray(nuisances[: TRACKED - 1].T) - self._origin
+            self._origin = np.median(nuisances[:, :UNITS], axis=1)
+        values = np.ascontiguousarray(nuisances.T) - self._origin
         values[weights == 0] = 0
         adding = by_unit(weights, units, UNITS)
         self._weights[:, 0] += np.bincount(units, weights, UNITS)
@@ -31,7 +32,7 @@ class PullSums:
         joint, (mean, *others) = self._joint, moments(self._weights, *self._sums)
         found = np.array([mean + self._origin, *others]).T.tolist()
         priors = zip(joint.prior.mean.tolist(), joint.prior.std.tolist(), strict=True)
-        rows = zip(joint.names[1:], found, priors, joint.per_bin, strict=False)
+        rows = zip(joint.names[len(joint.signed) :], found, priors, joint.per_bin, strict=False)
         return tuple(
             Pull(name, mean, std, _known(centre), _known(width), per_bin, of_mean, of_std)
             for name, (mean, std, of_mean, of_std), (centre, width), per_bin in rows

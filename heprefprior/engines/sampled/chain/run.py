@@ -6,7 +6,7 @@ chains are held in separate modes. More independent populations then follow, wit
 
 import itertools
 from collections.abc import Callable, Generator, Mapping
-from contextlib import closing
+from contextlib import AbstractContextManager, closing
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from heprefprior.engines.sampled.chain.problem import (
     OutOfTime,
     Prescription,
 )
-from heprefprior.engines.sampled.chain.progress import Progress, Sampled, no_estimate, out_of_time
+from heprefprior.engines.sampled.chain.progress import Progress, Sampled, budget, out_of_time
 from heprefprior.engines.sampled.chain.tempering import Start, temper
 from heprefprior.errors import HepRefPriorError
 from heprefprior.samplers.protocol import Sampler
@@ -49,18 +49,20 @@ class Run:
 
     def __init__(self, options: Options, observer: Observer | None = None) -> None:
         self._observer = observer
-        self._options, self._clock = options, Clock(options.max_seconds)
+        self.options, self._clock = options, Clock(options.max_seconds)
         self.precision = options.precision
         self._starts: dict[Joint, Start] = {}
         self._out_of_time = out_of_time(options)
 
     def start(self, joint: Joint) -> Start:
         if joint not in self._starts:
-            try:
-                self._starts[joint] = temper(joint, self._generator(0, 0), self._clock)
-            except OutOfTime:
-                raise no_estimate(self._out_of_time) from None
+            with self.in_time() as clock:
+                self._starts[joint] = temper(joint, self._generator(0, 0), clock)
         return self._starts[joint]
+
+    def in_time(self) -> AbstractContextManager[Clock]:
+        """For work that has no result unless it is finished."""
+        return budget(self.options, self._clock)
 
     def posteriors(
         self, prescriptions: Mapping[Method, Prescription]
@@ -71,12 +73,12 @@ class Run:
             group = {
                 method: given for method, given in prescriptions.items() if given.joint is joint
             }
-            with progress_bar(f"Sampling {', '.join(group)}", show=self._options.progress) as bar:
+            with progress_bar(f"Sampling {', '.join(group)}", show=self.options.progress) as bar:
                 results |= self._together(joint, group, bar)
         return results
 
     def _generator(self, population: int, purpose: int) -> np.random.Generator:
-        return np.random.Generator(np.random.SFC64([self._options.seed, 0, population, purpose]))
+        return np.random.Generator(np.random.SFC64([self.options.seed, 0, population, purpose]))
 
     def _together(
         self,
@@ -84,7 +86,7 @@ class Run:
         prescriptions: Mapping[Method, Prescription],
         advance: Callable[[float], None],
     ) -> dict[Method, Sampled | HepRefPriorError]:
-        options, (name, sampler) = self._options, resolve(self._options.sampler)
+        options, (name, sampler) = self.options, resolve(self.options.sampler)
         try:
             start = self.start(joint)
         except HepRefPriorError as error:
@@ -120,7 +122,7 @@ class Run:
         self, start: Start, name: str, sampler: Sampler, sums: Accumulator
     ) -> Generator[tuple[LatestDraws, Array], None, None]:
         """Add the batches of one population after another to the sums, until the sampler ends."""
-        most, stall, length = self._options.max_draws, _Stall(start, sums, self.precision), 0.0
+        most, stall, length = self.options.max_draws, _Stall(start, sums, self.precision), 0.0
         size = min(_BATCH_DRAWS, _BATCH_NUMBERS // len(start.joint.names), most)
         # A mode that is too small to get a chain matters less to a rougher result.
         chains = start.joint.chains * (DEFAULT_PRECISION / self.precision) ** 2
@@ -152,16 +154,18 @@ class _Stall:
         # A start that took many stages is costly to repeat, and its chains may just be slow.
         self._next = max(_FIRST_STALL, 2 * len(start.ladder))
         self._slow = _SLOW if start.particles.shape[1] >= _MANY_PARTICLES else np.inf
-        self._masses, self._excess = np.zeros(0), np.inf
+        self._masses: list[Array] = []
+        self._excess = np.inf
 
     def reached(self) -> bool:
         sums = self._sums
         if sums.steps < self._next or sums.chains < MANY_CHAINS:
             return False
-        masses, excess = sums.by_unit[self._weighting].copy(), sums.mixing.r_hat()[0] ** 2 - 1
+        masses = [histogram.by_unit[self._weighting].copy() for histogram in sums.histograms]
+        excess = sums.mixing.r_hat()[0] ** 2 - 1
         stalled = excess > max(min(_STALLED * self._excess, self._slow), self._mixed)
-        if self._masses.size:
-            (cdf, first), (_, second) = deviations(self._masses), deviations(masses - self._masses)
+        for earlier, total in zip(self._masses, masses, strict=False):
+            (cdf, first), (_, second) = deviations(earlier), deviations(total - earlier)
             first, second = (parts[:, np.searchsorted(cdf, LEVELS)] for parts in (first, second))
             sizes = np.linalg.norm(first, axis=0) * np.linalg.norm(second, axis=0) + 1e-300
             stalled |= ((first * second).sum(axis=0) / sizes).max() > _REMEMBERED

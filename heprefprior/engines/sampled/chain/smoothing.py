@@ -50,10 +50,13 @@ _STEEPEST_FALL, _DEEPEST = 1.5, 60.0
 
 
 def smooth_density(
-    lattice: Lattice, mass: Array, cdf_error: Array, lower_power: float, tail_index: float
+    lattice: Lattice, mass: Array, cdf_error: Array, lower_power: float | None, tail_index: float
 ) -> Density:
-    """`mass` is the probability per cell, and `cdf_error` is given at the cells' edges."""
-    edges, lower_power = lattice.log_edges, min(lower_power, _STEEPEST)
+    """`mass` is the probability per cell, and `cdf_error` is given at the cells' edges.
+
+    Without a `lower_power`, the histogram is over the whole line and has two tails alike.
+    """
+    edges, lower_power = lattice.log_edges, lower_power and min(lower_power, _STEEPEST)
     cdf = np.append(0, np.cumsum(mass))
     tail = np.minimum(cdf, 1 - cdf)
     error = _evened(cdf_error, tail)
@@ -101,7 +104,11 @@ def _unresolved(edges: Array, mass: Array) -> Array:
 
 
 def _spline_fits(
-    lattice: Lattice, mass: Array, reach: tuple[float, float], lower_power: float, tail_index: float
+    lattice: Lattice,
+    mass: Array,
+    reach: tuple[float, float],
+    lower_power: float | None,
+    tail_index: float,
 ) -> Iterator[Density]:
     """With ever more knots, between the quantiles `reach`."""
     edges, cdf = lattice.log_edges, np.append(0, np.cumsum(mass))
@@ -109,8 +116,12 @@ def _spline_fits(
     log_bend = float(np.interp(max(_BEND_LEVEL, reach[0]), cdf, edges))
     for spacing in _KNOT_SPACINGS:
         levels = special.ndtr(np.linspace(first, last, int((last - first) / spacing) + 2))
-        log_knots = _apart(_thinned(np.interp(levels, cdf, edges), log_bend), edges)
-        yield _fitted(lattice, mass, log_knots, log_bend, lower_power, tail_index)
+        log_knots = np.interp(levels, cdf, edges)
+        if lower_power is None:
+            yield _fitted_on_line(lattice, mass, _apart(log_knots, edges), tail_index)
+        else:
+            log_knots = _apart(_thinned(log_knots, log_bend), edges)
+            yield _fitted(lattice, mass, log_knots, log_bend, lower_power, tail_index)
 
 
 def _upper_power(slope: float, tail_index: float) -> float:
@@ -124,7 +135,7 @@ def _interpolated(
     cdf: Array,
     reach: tuple[float, float],
     allowed: Array,
-    lower_power: float,
+    lower_power: float | None,
     tail_index: float,
 ) -> Density:
     """The density of a rising cubic spline of logit(cdf) in ln σ. Power laws are its straight ends.
@@ -139,7 +150,10 @@ def _interpolated(
     chosen: Indices = np.union1d(start, [0, edges.size - 1])
     while True:
         chords = np.diff(odds[chosen]) / np.diff(edges[chosen])
-        lower = chords[0] if chords[0] > 1.5 * lower_power else lower_power
+        if lower_power is None:
+            lower = _upper_power(chords[0], tail_index)
+        else:
+            lower = chords[0] if chords[0] > 1.5 * lower_power else lower_power
         upper = _upper_power(chords[-1], tail_index)
         curve = _rising_spline(edges[chosen], odds[chosen], lower / (1 - cdf[0]), upper / cdf[-1])
         # Half of what is allowed leaves room for the rounding of the table.
@@ -209,6 +223,15 @@ def _apart(log_knots: Array, edges: Array) -> Array:
     """The knots, moved to distinct edges of every other cell, where the fit can resolve them."""
     index = np.unique(np.clip(np.searchsorted(edges, log_knots) // 2 * 2, 2, edges.size - 3))
     return edges[index if index.size > 2 else np.arange(index[0] - 2, index[-1] + 3, 2)]
+
+
+def _fitted_on_line(lattice: Lattice, mass: Array, knots: Array, tail_index: float) -> Density:
+    spline, widths = NaturalBasis(knots), np.diff(lattice.log_edges)
+    values = _maximum_likelihood(spline(lattice.log_centres), np.log(widths), mass, -np.abs(knots))
+    nodes = np.interp(np.linspace(0, knots.size - 1, _TABLE_NODES), np.arange(knots.size), knots)
+    table, beyond = spline(nodes) @ values, spline(knots[[0, -1]] + [-1, 1]) @ values
+    lower, upper = (_upper_power(fall, tail_index) for fall in table[[0, -1]] - beyond)
+    return Density(nodes, table - table.max(), np.zeros_like(nodes), lower, upper, tail_index)
 
 
 def _fitted(

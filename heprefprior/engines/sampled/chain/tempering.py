@@ -177,12 +177,13 @@ def _heights(joint: Joint, stage: Stage, points: Array) -> tuple[Heights, Array]
 def _first_points(joint: Joint, stage: Stage, rng: np.random.Generator) -> Array:
     """Draws from the base. If nearly all are ruled out, as where many bins can turn negative,
     their nuisance parameters are drawn in towards the centre. The moves then spread them again."""
-    points, centre = joint.base.draw(joint.particles, rng), joint.base.centre[1:, None]
+    moved = 1 if joint.signed == (False,) else 0
+    points, centre = joint.base.draw(joint.particles, rng), joint.base.centre[moved:, None]
     for _ in range(30):
         allowed = np.isfinite(_heights(joint, stage, points)[0].log_ratio)
         if allowed.mean() >= _LEAST_ALLOWED:
             return points
-        points[1:, ~allowed] = centre + 0.7 * (points[1:, ~allowed] - centre)
+        points[moved:, ~allowed] = centre + 0.7 * (points[moved:, ~allowed] - centre)
     if allowed.any():
         return points
     raise InputError(

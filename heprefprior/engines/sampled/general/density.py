@@ -22,6 +22,7 @@ class GeneralJoint:
     """A `Joint`. Its coordinates are never sheared."""
 
     leapfrog = None
+    signed: tuple[bool, ...] = (False,)
 
     def __init__(self, probe: Probe, power: int, tail_index: float = np.inf) -> None:
         self._probe, self._power, self.prior = probe, power, probe.prior
@@ -59,7 +60,9 @@ class GeneralJoint:
             gradient = (values[1 : size + 1] - values[size + 1 :]) / (2 * steps[:, None])
         return values[0], np.where(np.isfinite(gradient), gradient, 0.0)
 
-    def along(self, stage: Stage, points: Array, firsts: Array) -> tuple[Heights, Array]:
+    def along(
+        self, stage: Stage, points: Array, firsts: Array, axis: int = 0
+    ) -> tuple[Heights, Array]:
         batch = np.vstack([firsts.ravel(), np.tile(points[1:], len(firsts))])
         heights, nuisances = self._heights(stage, batch)
         shaped = (values.reshape(*values.shape[:-1], *firsts.shape) for values in heights)

@@ -1,0 +1,43 @@
+"""The correlations of the parameters of interest, from the lattice points of all the draws."""
+
+import numpy as np
+
+from heprefprior._moments import by_unit
+from heprefprior._types import Array, Indices
+from heprefprior.engines.sampled.chain.problem import Weighting
+
+_PARTS = 32  # of the draws, each of which the jackknife leaves out in turn
+
+
+class Products:
+    """Sums of 1, x, x² and x·y, where y is the parameter that a lattice runs along."""
+
+    def __init__(self, values: Array) -> None:
+        """`values` are typical ones, (parameters, draws)."""
+        self.size, self._origin = len(values), np.median(values, axis=1)[:, None, None]
+        self._sums = np.zeros((len(Weighting), self.size, _PARTS, 4, self.size))
+
+    def add(self, axis: int, values: Array, masses: Array, units: Indices) -> None:
+        """The arrays end in (points, draws). `masses` are by `Weighting`."""
+        x = np.where(masses.any(axis=0), values - self._origin, 0.0)
+        adding = by_unit(np.ones(units.size), units % _PARTS, _PARTS)
+        for sums, mass in zip(self._sums[:, axis], masses, strict=True):
+            weighted = mass * x
+            sums[:, 0] += (adding @ mass.sum(axis=0))[:, None]
+            sums[:, 1] += adding @ weighted.sum(axis=1).T
+            sums[:, 2] += adding @ np.einsum("apd,apd->da", weighted, x)
+            sums[:, 3] += adding @ np.einsum("apd,pd->da", weighted, x[axis])
+
+    def correlation(self, weighting: Weighting) -> tuple[Array, Array]:
+        """The matrix, and its errors."""
+        if self.size < 2:
+            return np.ones((1, 1)), np.zeros((1, 1))
+        parts = self._sums[weighting]
+        total = parts.sum(axis=1, keepdims=True)
+        count, mean, square, product = np.hstack([total, total - parts]).transpose(2, 1, 0, 3)
+        mean /= count
+        spread = np.sqrt(square / count - mean**2)
+        own_mean, own_spread = (np.einsum("kaa->ka", x)[..., None] for x in (mean, spread))
+        found = (product / count - mean * own_mean) / (spread * own_spread)
+        found = np.where(np.eye(self.size, dtype=bool), 1.0, (found + found.mT) / 2)
+        return np.clip(found[0], -1, 1), np.sqrt(_PARTS - 1) * found[1:].std(axis=0)

@@ -1,0 +1,1 @@
+"""The sampled route for several parameters of interest, or for a coupling."""
