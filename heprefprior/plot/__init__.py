@@ -11,6 +11,7 @@ text: a mapping from texts of the plot, as it shows them, to their replacements.
 
 from heprefprior.plot._densities import posterior, prior
 from heprefprior.plot._evidence import evidence
+from heprefprior.plot._joint import contours, corner
 from heprefprior.plot._postfit import breakdown, channels, correlation, impacts
 from heprefprior.plot._rows import pulls, robustness
 from heprefprior.plot._scan import scan
@@ -21,6 +22,8 @@ from heprefprior.plot._variations import variations
 __all__ = [
     "breakdown",
     "channels",
+    "contours",
+    "corner",
     "correlation",
     "coverage",
     "evidence",

@@ -79,6 +79,8 @@ class Frame:
     runaway_bands: list[tuple[Any, Array, Array, Array]] = field(default_factory=list)
     """The same for bands: what `fill_between` returned, with its x and its two edges."""
     side_panels: list[Axes] = field(default_factory=list)
+    taken: list[Bbox] = field(default_factory=list)
+    """Parts of the axes that the legend must not cover."""
 
     @property
     def width(self) -> float:
@@ -106,6 +108,10 @@ class Frame:
             "elinewidth": 0.7 * self.width,
             "capsize": 0,
         }
+
+    def panel(self, ax: Axes, scale: float) -> "Frame":
+        """A frame for smaller axes within this one. Its legend is never drawn."""
+        return Frame(ax, None, scale * self.size, [], False, self.say, self.colours)
 
     def entry(self, handle: Any, text: str) -> None:
         """Add to the legend. Unlike an artist's label, the text may start with an underscore."""
@@ -151,11 +157,11 @@ class Frame:
         self.lay_out()
         for axis in numeric:
             _ticks.thin_out(axis)
-        _shrink(lowest.xaxis.label, lowest.bbox.width, "width")
+        shrink(lowest.xaxis.label, lowest.bbox.width, "width")
         for ax in (self.ax, lowest, *self.side_panels):
-            _shrink(ax.yaxis.label, ax.bbox.height, "height")
+            shrink(ax.yaxis.label, ax.bbox.height, "height")
         self._fit_label()
-        boxes = [self._box(text) for text in self.label]
+        boxes = [self.box(text) for text in self.label]
         boxes = [box for box in boxes if box.y0 < 1 - _CLEARANCE]
         if self._entries or title:
             boxes += self._place_legend(title, boxes)
@@ -180,15 +186,15 @@ class Frame:
         if figure.get_layout_engine() is not None:
             figure.get_layout_engine().execute(figure)
 
-    def _box(self, artist: Text | Legend) -> Bbox:
+    def box(self, artist: Text | Legend) -> Bbox:
         return artist.get_window_extent().transformed(self.ax.transAxes.inverted())
 
     def _fit_label(self) -> None:
         """Shrink the luminosity, and then a long status, until they have room."""
         for text in reversed(self.label):
-            others = [self._box(other) for other in self.label if other is not text]
+            others = [self.box(other) for other in self.label if other is not text]
             for _ in range(4):
-                box = self._box(text)
+                box = self.box(text)
                 wider = Bbox.from_extents(box.x0, box.y0 + box.height / 3, box.x1, box.y1)
                 if box.x1 < 1.001 and not wider.count_overlaps(others):
                     break
@@ -215,12 +221,13 @@ class Frame:
         for top in dict.fromkeys([1.0, min((box.y0 for box in taken), default=1.0)]):
             for columns, scale in _LEGEND_SHAPES:
                 placed = legend(columns, scale, "upper right", (1, top))
-                box = self._box(placed)
+                box = self.box(placed)
                 lowest = _LOWEST_LEGEND * top
                 if self._skyline and self._stretch([box]) < _FREE_STRETCH:
                     lowest /= 2
                 fits = box.x0 > _CLEARANCE and box.y0 > lowest
-                if fits and not box.padded(_CLEARANCE, _CLEARANCE / 3).count_overlaps(taken):
+                padded = box.padded(_CLEARANCE, _CLEARANCE / 3)
+                if fits and not padded.count_overlaps([*taken, *self.taken]):
                     placed.set_in_layout(False)
                     return [box]
         outside = legend(1, min(0.7, 12 / len(texts)), "upper left", (1, 1))
@@ -253,7 +260,7 @@ class Frame:
         return stretch
 
 
-def _shrink(text: Text, room: float, direction: str) -> None:
+def shrink(text: Text, room: float, direction: str) -> None:
     length = getattr(text.get_window_extent(), direction)
     if length > room:
         text.set_fontsize(0.97 * float(text.get_fontsize()) * room / length)

@@ -6,12 +6,17 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from heprefprior._types import METHODS
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Parameter
-from heprefprior.plot._text import plain
+from heprefprior.plot._text import plain, symbol
 from heprefprior.results.reports import NOT_CONVERGED, converged
 from heprefprior.results.tables import METHOD_NAMES
 
 LEGEND_NAMES = METHOD_NAMES | {
     method: f"Reference prior ({METHOD_NAMES[method]})" for method in ("method1", "method2")
+}
+
+_HINTS = {
+    ("Posterior", "JointPosterior"): ". Draw its `marginal(name)`, its `contours` or its `corner`",
+    ("JointPosterior", "Posterior"): ". One parameter is drawn by `posterior`",
 }
 
 _Result = TypeVar("_Result")
@@ -36,21 +41,28 @@ def series(
         items = [(None, result) for result in (results if many else [results])]  # type: ignore[union-attr]
     if not items or not all(isinstance(result, kind) for _, result in items):
         found = ", ".join(sorted({type(result).__name__ for _, result in items})) or "nothing"
+        hint = _HINTS.get((kind.__name__, found), "")
         raise InputError(
-            f"this plot takes a {kind.__name__}, or a list or mapping of them; got {found}"
+            f"this plot takes a {kind.__name__}, or a list or mapping of them; got {found}{hint}"
         )
     methods = [result.method for _, result in items]
     distinct = len(set(methods)) == len(methods)
-    made = []
-    for index, (key, result) in enumerate(items):
-        name = LEGEND_NAMES[result.method]
+    names, made = [_legend_name(result) for _, result in items], []
+    for index, ((key, result), name) in enumerate(zip(items, names, strict=True)):
         if key is not None and key != result.method:
             name = plain(str(key))
-        elif not distinct:
+        elif len(set(names)) < len(names):
             name = f"{name}, no. {index + 1}"
         look = METHODS.index(result.method) if distinct else index
         made.append(Series(result, marked(name, result), look))
     return made
+
+
+def _legend_name(result: Any) -> str:
+    if (first := getattr(result, "first", None)) is None:
+        return LEGEND_NAMES[result.method]
+    parameter = result.parameters[result.names.index(first)]
+    return f"Reference prior ({METHOD_NAMES[result.method]}, {symbol(parameter)} first)"
 
 
 def marked(name: str, result: object) -> str:
@@ -63,5 +75,6 @@ def common_parameter(results: Sequence[Any]) -> Parameter:
     units = {result.parameter.unit for result in results}
     if len(units) > 1:
         raise InputError(f"results in different units cannot share an axis: {sorted(units)}")
-    parameter: Parameter = results[0].parameter
+    # A signed one decides, since the axis must reach below zero for it.
+    parameter: Parameter = max((result.parameter for result in results), key=lambda p: p.signed)
     return parameter

@@ -78,6 +78,16 @@ def thin_out(axis: Axis) -> None:
         locator.set_params(nbins=most, min_n_ticks=2)
 
 
+def scale_down(axis: Axis, scale: float) -> None:
+    """Make the ticks and the texts of an axis smaller."""
+    major, minor = axis.get_major_ticks(1)[0], axis.get_minor_ticks(1)[0]
+    size, pad = scale * float(major.label1.get_fontsize()), scale * major.get_pad()
+    for kind, tick in (("major", major), ("minor", minor)):
+        length = scale**1.5 * tick.tick1line.get_markersize()
+        axis.set_tick_params(which=kind, length=length, labelsize=size, pad=pad)
+    axis.label.set_fontsize(scale * float(axis.label.get_fontsize()))
+
+
 def set_names(axis: Axis, places: Array, names: Sequence[str], length: float) -> None:
     """Put names along an x axis of `length` pixels: upright if need be, and as many as fit."""
     axis.set_ticks(places, names)
