@@ -1,23 +1,39 @@
 """Plots of posteriors and priors."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any, Literal, Unpack
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal, TypeAlias, Unpack
 
 import numpy as np
+from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from heprefprior._checks import floats, number, probability
+from heprefprior._checks import choice, floats, number, probability
 from heprefprior._types import Array
 from heprefprior.errors import InputError
+from heprefprior.model.binned import Parameter
 from heprefprior.plot._frame import Frame, frame
-from heprefprior.plot._series import common_parameter, series
+from heprefprior.plot._series import common_parameter, refuse_signed, series
 from heprefprior.plot._style import Look, LookOptions
-from heprefprior.plot._text import equals, estimate_text, limit_text, plain, symbol, with_unit
+from heprefprior.plot._text import (
+    equals,
+    estimate_text,
+    limit_text,
+    plain,
+    region_text,
+    symbol,
+    with_unit,
+)
 from heprefprior.plot._theory import THEORY, THEORY_BAND, Uncertainty, band_factors
+from heprefprior.results.density import Density
 from heprefprior.results.histogram import bulk
 from heprefprior.results.posterior import IntervalKind, Posterior
 from heprefprior.results.prior import Prior
 from heprefprior.results.tables import percent
+
+Kind: TypeAlias = Literal["upper", "region"] | IntervalKind
+Pieces: TypeAlias = Sequence[tuple[float, float]]
+Curve: TypeAlias = tuple[Array, Array, bool]
+"""Its x, its y, and whether it may diverge at zero."""
 
 _POINTS = 400
 _PRIOR_POINTS = 120
@@ -37,6 +53,9 @@ _ESTIMATES = {
     "shortest": ("Mode", Posterior.mode),
     "intrinsic": ("Intrinsic estimate", Posterior.intrinsic_estimate),
 }
+_KINDS = {"upper": "upper limit", "region": "highest-density region"} | {
+    kind: f"{kind} interval" for kind in _ESTIMATES
+}
 
 
 def posterior(
@@ -44,7 +63,7 @@ def posterior(
     *,
     ax: Axes | None = None,
     cl: float | None = 0.95,
-    kind: Literal["upper"] | IntervalKind = "upper",
+    kind: Kind | None = None,
     x_range: tuple[float, float] | None = None,
     log_x: bool | None = None,
     log_y: bool = False,
@@ -60,11 +79,12 @@ def posterior(
         ax: the axes to draw on; by default those of a new figure.
         cl: the probability of the region whose ends are marked. The first posterior's is shaded.
             None marks nothing.
-        kind: "upper" for an upper limit, or a kind of interval.
+        kind: "upper" for an upper limit, "region" for the highest-density region, or a kind of
+            interval. The default is "region" for a signed parameter, and otherwise "upper".
         x_range: the ends of the x axis.
         log_x: by default, the x axis is logarithmic if a heavy tail would hide the peaks.
         log_y: whether the y axis is logarithmic.
-        numbers: whether the legend gives each limit, or each estimate with its interval.
+        numbers: whether the legend gives each limit or region, or each estimate with its interval.
         theory: the predicted value, which is drawn as a vertical line.
         theory_band: its relative uncertainty, or a pair (down, up).
         look: the style, labels and texts, as described in `heprefprior.plot`.
@@ -77,48 +97,45 @@ def posterior(
     curves = series(posteriors, Posterior)
     results = [curve.result for curve in curves]
     parameter = common_parameter(results)
-    regions = [] if cl is None else [_region(result, cl, kind) for result in results]
+    kind = ("region" if parameter.signed else "upper") if kind is None else kind
+    regions = [[] if cl is None else _region(result, cl, kind) for result in results]
+    ends = [[end for piece in region for end in piece] for region in regions]
     if numbers and cl is None:
         raise InputError("numbers needs a cl: they are the limit or the interval of that level")
-    predicted = _predicted(theory, theory_band)
+    predicted = _predicted(theory, theory_band, parameter)
     if x_range is not None:
-        start, stop = _checked_range(x_range, bool(log_x))
+        start, stop = checked_range(x_range, parameter, log=bool(log_x))
         if predicted and not start <= predicted[0] <= stop:
             raise InputError(f"theory = {theory!r} lies outside x_range = {x_range!r}")
+    elif parameter.signed:
+        span = [*bulk([result._density for result in results]), *predicted, *np.hstack(ends)]
+        wider = min(span) - 0.04 * np.ptp(span), max(span) + 0.04 * np.ptp(span)
+        start, stop = checked_range(wider, parameter, log=bool(log_x))
     else:
-        start, stop, log_x = _own_range(results, [high for _, high in regions], predicted, log_x)
-    grid = np.geomspace(start, stop, _POINTS) if log_x else np.linspace(start, stop, _POINTS)
+        start, stop, log_x = _own_range(results, [e[-1] for e in ends if e], predicted, log_x)
 
     with frame(ax, Look(**look)) as plot:
         plot.ax.set(xscale="log" if log_x else "linear", xlim=(start, stop))
         drawn = []
-        for index, (result, name, look_index) in enumerate(curves):
-            # The quantiles resolve a peak that is narrow beside the range.
-            x = np.concatenate([grid, result.ppf(np.linspace(0, 1, _POINTS)[1:-1])])
-            x = np.unique(np.clip(np.append(x, regions[index] if regions else []), start, stop))
-            x = np.maximum(x, 1e-9 * x[1])
-            y = result.pdf(x)
+        for (result, name, look_index), region, own in zip(curves, regions, ends, strict=True):
+            drawn.append(curve(result, start, stop, own, log=bool(log_x)))
             line = plot.line(look_index)
-            quoted = f"\n{_quoted(result, regions[index], kind)}" if numbers else ""
-            plot.entry(plot.ax.plot(x, y, **line)[0], name + quoted)
+            quoted = f"\n{_quoted(result, region, kind)}" if numbers else ""
+            plot.entry(plot.ax.plot(*drawn[-1][:2], **line)[0], name + quoted)
             plot.runaways.append(plot.ax.lines[-1])
-            drawn.append((x, y, bool(np.isinf(result.pdf(0.0))) and start == 0))
-            if regions:
-                ends = np.array([end for end in regions[index] if 0 < end <= stop])
-                marks = {**line, "linewidth": 0.6 * plot.width}
-                plot.ax.vlines(ends, 0, result.pdf(ends), **marks)
+            if region:
+                marks = np.array([end for end in own if (end or parameter.signed) and end <= stop])
+                plot.ax.vlines(
+                    marks, 0, result.pdf(marks), **line | {"linewidth": 0.6 * plot.width}
+                )
         if cl is not None:
-            (x, y, _), (low, high) = drawn[0], regions[0]
-            colour = plot.line(curves[0].look)["color"]
-            inside = (x >= low) & (x <= high)
-            shade = plot.ax.fill_between(x, y, where=inside, color=colour, alpha=0.2, linewidth=0)
-            what = "upper limit" if kind == "upper" else f"{kind} interval"
-            estimate = f"{_ESTIMATES[kind][0]}, " if numbers and kind != "upper" else ""
-            plot.entry(shade, f"{estimate}{percent(cl)} {what}")
-        _set_heights(plot, drawn, log_y=log_y)
+            shaded = shade(plot.ax, drawn[0], regions[0], plot.line(curves[0].look)["color"])
+            estimate = f"{_ESTIMATES[kind][0]}, " if numbers and kind in _ESTIMATES else ""
+            plot.entry(shaded, f"{estimate}{percent(cl)} {_KINDS[kind]}")
+        set_heights(plot, drawn, log_y=log_y)
         if predicted:
             value = f": {equals(parameter, predicted[0])}" if numbers else ""
-            _draw_theory(plot, predicted, f"Theory{value}")
+            draw_theory(plot, predicted, f"Theory{value}")
         per_unit = f" [1/{_bracketed(plain(parameter.unit))}]" if parameter.unit else ""
         return plot.finish(with_unit(symbol(parameter), parameter), f"Posterior density{per_unit}")
 
@@ -135,7 +152,8 @@ def prior(
     """Draw marginal priors, by default up to five times the parameter's reference value.
 
     They are improper, so each is scaled to 1 at the reference value, or in the middle of a range
-    that does not hold it well.
+    that does not hold it well. A signed parameter's prior, which may vanish, is scaled at a round
+    value where it is large.
 
     Args:
         priors: one prior, a list, or a mapping whose keys name them in the legend.
@@ -154,13 +172,17 @@ def prior(
     parameter = common_parameter([curve.result for curve in curves])
     reference = parameter.reference
     if x_range is None:
-        x_range = (reference / 100, reference * 100) if log_x else (0, _PRIOR_RANGE * reference)
-    start, stop = _checked_range(x_range, log_x)
-    if log_x:
+        end = _PRIOR_RANGE * reference
+        x_range = (reference / 100, reference * 100) if log_x else (-end * parameter.signed, end)
+    start, stop = checked_range(x_range, parameter, log=log_x)
+    if parameter.signed:  # finely, for the dip where the yields turn
+        x = np.linspace(start, stop, _POINTS + 1)
+        reference = _highest_tick([c.result for c in curves], start, stop)
+    elif log_x:
         x = np.geomspace(start, stop, _PRIOR_POINTS)
     else:  # finer towards the start, where priors are steep
         x = start + (stop - start) * np.linspace(1e-3, 1, _PRIOR_POINTS) ** 2
-    if not x[_PRIOR_POINTS // 5] <= reference <= stop:
+    if not (parameter.signed or x[_PRIOR_POINTS // 5] <= reference <= stop):
         middle = x[_PRIOR_POINTS // 2]
         reference = next(r for d in range(1, 18) if start < (r := float(f"{middle:.{d}g}")) < stop)
 
@@ -173,16 +195,45 @@ def prior(
             plot.entry(plot.ax.plot(x, y, **plot.line(look_index))[0], name)
             plot.runaways.append(plot.ax.lines[-1])
             drawn.append((x, y, start == 0))
-        _set_heights(plot, drawn, log_y=log_y)
+        set_heights(plot, drawn, log_y=log_y)
         ylabel = f"Prior, relative to {equals(parameter, reference)}"
         return plot.finish(with_unit(symbol(parameter), parameter), ylabel)
+
+
+def _highest_tick(priors: Sequence[Prior], start: float, stop: float) -> float:
+    """The round value at which all the priors are nearest to their largest."""
+    ticks = np.array(ticker.MaxNLocator(10, steps=(1, 2, 5, 10)).tick_values(start, stop))[::-1]
+    ticks = ticks[(ticks >= start) & (ticks <= stop)]
+    heights = np.nan_to_num([own(ticks) for own in priors], posinf=0)
+    if not heights.min(axis=0).any():
+        raise InputError(f"a prior vanishes from {start:g} to {stop:g}; give another x_range")
+    return float(ticks[np.argmax((heights.T / heights.max(axis=1)).min(axis=1))])
+
+
+def curve(
+    result: Posterior, start: float, stop: float, ends: Sequence[float], *, log: bool = False
+) -> Curve:
+    """The density over a range, with a point at each of the `ends`."""
+    grid = (np.geomspace if log else np.linspace)(start, stop, _POINTS)
+    # The quantiles resolve a peak that is narrow beside the range.
+    x = np.concatenate([grid, result.ppf(np.linspace(0, 1, _POINTS)[1:-1]), ends])
+    x = np.unique(np.clip(x, start, stop))
+    if start == 0:
+        x[0] = 1e-9 * x[1]
+    return x, result.pdf(x), start == 0 and bool(np.isinf(result.pdf(0.0)))
+
+
+def shade(ax: Axes, drawn: Curve, region: Pieces, colour: Any) -> Any:
+    x, y, _ = drawn
+    inside = np.any([(x >= low) & (x <= high) for low, high in region], axis=0)
+    return ax.fill_between(x, y, where=inside.tolist(), color=colour, alpha=0.2, linewidth=0)
 
 
 def _own_range(
     results: list[Posterior], marks: list[float], predicted: list[float], log_x: bool | None
 ) -> tuple[float, float, bool]:
     """A range that shows the peaks and the marks, and whether it is logarithmic."""
-    densities = [result._density for result in results]
+    densities = [r._density for r in results if isinstance(r._density, Density)]
     peak = max(float(np.exp(d.log_x[np.argmax(d.log_density)])) for d in densities)
     start, stop = bulk(densities)
     marks = marks + predicted
@@ -198,17 +249,17 @@ def _own_range(
     return start, min(stop, _WIDEST * peak), log_x
 
 
-def _predicted(theory: float | None, band: Uncertainty | None) -> list[float]:
+def _predicted(theory: float | None, band: Uncertainty | None, parameter: Parameter) -> list[float]:
     """The predicted value and the edges of its band, as far as they are given."""
     if theory is None:
         if band is not None:
             raise InputError("theory_band needs a theory")
         return []
-    value = number(theory, "theory", above=0)
+    value = number(theory, "theory", above=-np.inf if parameter.signed else 0)
     return [value, *([] if band is None else value * band_factors(band))]
 
 
-def _draw_theory(plot: Frame, predicted: list[float], name: str) -> None:
+def draw_theory(plot: Frame, predicted: list[float], name: str) -> None:
     """As high as the curves, so that the legend has room above."""
     (value, *edges), heights = predicted, plot.ax.get_ylim()
     heights = (heights[0], heights[1] / 1.04)
@@ -221,11 +272,13 @@ def _draw_theory(plot: Frame, predicted: list[float], name: str) -> None:
     plot.keep_clear(predicted, heights[1])
 
 
-def _quoted(result: Posterior, region: tuple[float, float], kind: str) -> str:
-    """The limit, or the estimate and its interval, with no digit that is only sampling noise."""
-    low, high = region
-    noise = float(result.ppf_error(result.cdf([end for end in region if end > 0])).max())
-    if kind == "upper":
+def _quoted(result: Posterior, region: Pieces, kind: str) -> str:
+    """The limit, the region, or the estimate and its interval, with no digit that is only noise."""
+    low, high = region[0]
+    noise = float(result.ppf_error(result.cdf(region)).max())
+    if kind == "region":
+        text = region_text(region, noise)
+    elif kind == "upper":
         width = float(np.ptp(result.interval()))
         text = f"< {limit_text(high, width, noise)}"
     else:
@@ -233,23 +286,33 @@ def _quoted(result: Posterior, region: tuple[float, float], kind: str) -> str:
     return f"{symbol(result.parameter)} {text} {plain(result.parameter.unit)}".rstrip()
 
 
-def _region(
-    result: Posterior, cl: float, kind: Literal["upper"] | IntervalKind
-) -> tuple[float, float]:
+def _region(result: Posterior, cl: float, kind: Kind) -> Pieces:
     cl = probability(cl, "cl")
-    return (0.0, result.upper_limit(cl)) if kind == "upper" else result.interval(cl, kind)
+    if choice(kind, tuple(_KINDS), "kind") == "upper" and result.parameter.signed:
+        raise InputError(
+            f"{result.parameter.name!r} is signed, so an upper limit does not bound it; take "
+            "kind='region', 'central' or 'shortest'"
+        )
+    if kind == "upper":
+        return [(0.0, result.upper_limit(cl))]
+    return result.region(cl) if kind == "region" else [result.interval(cl, kind)]
 
 
-def _checked_range(x_range: object, log_x: bool) -> tuple[float, float]:
-    ends = floats(x_range, "x_range")
-    if ends.shape != (2,) or not 0 <= ends[0] < ends[1] < np.inf or (log_x and ends[0] == 0):
-        least = "above 0" if log_x else "from 0 up"
-        raise InputError(f"x_range must be two rising numbers {least}; got {x_range!r}")
+def checked_range(
+    given: object, parameter: Parameter, *, log: bool = False, name: str = "x_range"
+) -> tuple[float, float]:
+    if log:
+        refuse_signed(parameter, "log_x")
+    ends = floats(given, name)
+    rising = ends.shape == (2,) and -np.inf < ends[0] < ends[1] < np.inf
+    if not rising or (ends[0] < 0 and not parameter.signed) or (log and ends[0] == 0):
+        least = "" if parameter.signed else " above 0" if log else " from 0 up"
+        raise InputError(f"{name} must be two rising numbers{least}; got {given!r}")
     return float(ends[0]), float(ends[1])
 
 
-def _set_heights(plot: Frame, curves: list[tuple[Array, Array, bool]], *, log_y: bool) -> None:
-    """Set the y range from each curve's x, its y, and whether it may diverge at zero."""
+def set_heights(plot: Frame, curves: list[Curve], *, log_y: bool) -> None:
+    """Set the y range."""
     peaks, lowest = [], np.inf
     for x, y, diverges in curves:
         shown = np.isfinite(y) & (y > 0)

@@ -32,6 +32,8 @@ DASHES: tuple[Any, ...] = ("-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8
 MARKERS = ("o", "s", "^", "D", "v", "P")
 # The green and the yellow of limit plots, in shades that differ in lightness too.
 GREEN, YELLOW = "#2ca25f", "#ffdf4f"
+REGION = "#5790fc"
+"""Of the bars that show a highest-density region beside these."""
 
 # Columns and relative font size, in the order of preference.
 _LEGEND_SHAPES = ((1, 1.0), (1, 0.85), (2, 0.85), (1, 0.7), (2, 0.7), (3, 0.6), (2, 0.55))

@@ -80,7 +80,9 @@ def contours(
     for axis, given in enumerate((x_range, y_range)):
         if given is None:
             marks = [point[axis] for point in points.values()]
-            ranges.append(_range(shown[axis], _extent(surfaces)[axis], marks, far=theory is not True))
+            ranges.append(
+                _range(shown[axis], _extent(surfaces)[axis], marks, far=theory is not True)
+            )
         else:
             ranges.append(_densities.checked_range(given, shown[axis], name=f"{'xy'[axis]}_range"))
 
@@ -156,7 +158,11 @@ def corner(
 
 def _shown(curves: Sequence[Series[JointPosterior]], names: Any) -> list[Parameter]:
     """The parameters of these names, which all the results must have."""
-    if not isinstance(names, list | tuple) or len(names) < 2 or len({*map(str, names)}) < len(names):
+    if (
+        not isinstance(names, list | tuple)
+        or len(names) < 2
+        or len({*map(str, names)}) < len(names)
+    ):
         raise InputError(f"parameters must be a list of two or more different names; got {names!r}")
     results = [curve.result for curve in curves]
     return [
@@ -283,7 +289,7 @@ def _draw_marginals(
         drawn.append(_densities.curve(result, *plot.ax.get_xlim(), ends))
         plot.ax.plot(*drawn[-1][:2], **line)
         for region in regions:
-            _densities.shade(plot.ax, *drawn[-1][:2], region, line["color"])
+            _densities.shade(plot.ax, drawn[-1], region, line["color"])
     _densities.set_heights(plot, drawn, log_y=False)
     for mark in marks:
         _densities.draw_theory(plot, mark.tolist() if np.ptp(mark) else [mark[0]], "")

@@ -76,7 +76,9 @@ def surface(points: Array, weights: Array, signed: Mask, probabilities: Array) -
 
     draws = coordinates(points)
     near = (np.abs(draws) < _FARTHEST).all(axis=1)
-    bounds = np.linalg.inv(shear).T @ np.column_stack([centre - offsets**powers, np.diag(high - low)])
+    bounds = np.linalg.inv(shear).T @ np.column_stack(
+        [centre - offsets**powers, np.diag(high - low)]
+    )
     shapes, log_weights = _mixture(draws[near], weights[near], bounds[~signed])
 
     def height(values: Array) -> Array:

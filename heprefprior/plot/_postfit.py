@@ -195,7 +195,7 @@ def correlation(
 
     Args:
         fit: the result of `postfit`.
-        most: how many parameters to show. They are the parameter of interest, and those that have
+        most: how many parameters to show. They are the parameters of interest, and those that have
             the largest correlation with any other.
         names: the parameters to show instead, in this order.
         ax: the axes to draw on.
@@ -207,14 +207,15 @@ def correlation(
         >>> len(hrp.plot.correlation(fit, most=3).get_yticks())
         3
     """
-    known = _checked(fit).names
+    known, symbols = _checked(fit).names, {p.name: symbol(p) for p in fit.parameters}
+    count = len(symbols)
     if names is None:
         sizes = np.abs(np.nan_to_num(fit.correlation) - np.eye(len(known)))
         largest, per_bin = sizes.max(axis=1), _per_bin(fit)
         resolved = np.asarray((sizes > _RESOLVED * fit.correlation_error).any(axis=1))
-        ranked = [k for k in np.argsort(-largest, kind="stable").tolist() if k]
+        ranked = [k for k in np.argsort(-largest, kind="stable").tolist() if k >= count]
         ranked = [k for k in ranked if resolved[k] or known[k] not in per_bin] or ranked
-        kept = sorted([0, *ranked][: whole(most, "most", least=1, most=MAX_ROWS)])
+        kept = sorted([*range(count), *ranked][: whole(most, "most", least=1, most=MAX_ROWS)])
     else:
         if isinstance(names, str) or not len(names):
             raise InputError(f"names must be a list of parameter names; got {names!r}")
@@ -224,7 +225,7 @@ def correlation(
                 raise InputError(f"names: the correlations have no parameter {name!r}. {hint}")
         kept = [known.index(name) for name in names]
     matrix, places = 100 * fit.correlation[np.ix_(kept, kept)], np.arange(len(kept))
-    texts = [plain(known[k]) if k else symbol(fit.parameter) for k in kept]
+    texts = [symbols[known[k]] if k < count else plain(known[k]) for k in kept]
     options = Look(**look)
 
     with frame(ax, options, rows=len(kept) + 8) as plot:
@@ -279,10 +280,11 @@ def channels(fit: PostFit, *, ax: Axes | None = None, **look: Unpack[LookOptions
     median, (low, high) = fit.posterior.median(), fit.posterior.interval(INTERVAL_CL)
     found = [(one.median, *(one.interval or ())) for one in some.values()]
     medians, lows, highs = np.array([*found, (median, low, high)], dtype=float).T
-    rows, reach = -np.arange(medians.size), _WIDEST_CHANNEL * (high - low)
+    rows, signed = -np.arange(medians.size), fit.parameter.signed
+    reach = np.inf if signed else _WIDEST_CHANNEL * (high - low)  # no side is cut by itself
     near = medians[medians < high + 3 * reach].max()
     stop = min(highs.max(), max(high + reach, near + reach / 3))
-    start = max(lows.min() - 0.08 * (stop - lows.min()), 0)
+    start = max(lows.min() - 0.08 * (stop - lows.min()), -np.inf if signed else 0)
 
     with frame(ax, Look(**look), rows=round(1.6 * rows.size)) as plot:
         plot.ax.set_xlim(start, stop + 0.55 * (stop - start))

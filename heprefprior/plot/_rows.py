@@ -1,6 +1,6 @@
 """Plots with one named row per entry: nuisance pulls, and the variants of a robustness study."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
@@ -12,7 +12,8 @@ from heprefprior.errors import InputError
 from heprefprior.plot._frame import GREEN, YELLOW, Frame, frame
 from heprefprior.plot._series import marked
 from heprefprior.plot._style import Look, LookOptions
-from heprefprior.plot._text import plain, symbol, with_unit
+from heprefprior.plot._text import limit_name, plain, symbol, with_unit
+from heprefprior.results.joint import JointPosterior
 from heprefprior.results.posterior import Posterior
 from heprefprior.results.reports import NOT_CONVERGED, converged, variant_name
 from heprefprior.results.robustness import Robustness, Variant
@@ -50,7 +51,7 @@ def name_rows(plot: Frame, names: Sequence[str], *, tall: bool = False) -> None:
 
 
 def pulls(
-    posterior: Posterior,
+    posterior: Posterior | JointPosterior,
     *,
     ax: Axes | None = None,
     most: int | None = None,
@@ -62,7 +63,7 @@ def pulls(
     A free factor has no prior to compare with, so its row gives its value.
 
     Args:
-        posterior: a posterior from the sampled route.
+        posterior: a posterior or a joint posterior from the sampled route.
         ax: the axes to draw on; by default those of a new figure.
         most: the largest number of rows. If there are more parameters than that, or than fit,
             those that the data change most are shown.
@@ -75,7 +76,7 @@ def pulls(
         >>> model = hrp.load("examples/datacard_counting.txt")
         >>> ax = hrp.plot.pulls(hrp.posterior(model, precision=0.05), most=10)
     """
-    if not isinstance(posterior, Posterior):
+    if not isinstance(posterior, Posterior | JointPosterior):
         raise InputError(f"this plot takes one Posterior; got {type(posterior).__name__}")
     if not posterior.pulls:
         raise InputError(
@@ -131,10 +132,11 @@ def _change(pull: Pull) -> float:
 
 
 def robustness(result: Robustness, *, ax: Axes | None = None, **look: Unpack[LookOptions]) -> Axes:
-    """Draw each variant's median, central interval and upper limit, beside the nominal ones.
+    """Draw each variant's median, central interval and limits, beside the nominal ones.
 
     Args:
-        result: a robustness study.
+        result: a robustness study. Of several parameters the first is drawn, and
+            `result.marginal(name)` chooses another.
         ax: the axes to draw on; by default those of a new figure.
         look: the style, labels and texts, as described in `heprefprior.plot`.
 
@@ -145,7 +147,8 @@ def robustness(result: Robustness, *, ax: Axes | None = None, **look: Unpack[Loo
     """
     if not isinstance(result, Robustness):
         raise InputError(f"this plot takes a Robustness; got {type(result).__name__}")
-    variants = [variant for variant in result.variants if variant.interval is not None]
+    parameter, symbols = result.parameter, {p.name: symbol(p) for p in result.parameters}
+    variants = [v for v in result.marginal(parameter.name).variants if v.interval is not None]
     if len(variants) > MAX_ROWS:
         nominal = variants[0].upper_limit or 0.0
         largest = sorted(variants[1:], key=lambda v: -abs((v.upper_limit or 0.0) - nominal))
@@ -154,33 +157,39 @@ def robustness(result: Robustness, *, ax: Axes | None = None, **look: Unpack[Loo
         (v.upper_limit, v.upper_limit_error, v.median, *(v.interval or ())) for v in variants
     ]
     limits, errors, medians, lows, highs = np.array(columns, dtype=float).T
+    sides = {"<": (limits, errors)}
+    if parameter.signed:
+        lower = np.array([(v.lower_limit, v.lower_limit_error) for v in variants], dtype=float)
+        sides[">"] = lower[:, 0], lower[:, 1]
 
     with frame(ax, Look(**look), rows=round(1.3 * len(variants)) + 3) as plot:
-        start, stop = min(lows.min(), limits.min()), max((limits + errors).max(), highs.max())
+        start = min(lows.min(), *(ends.min() for ends, _ in sides.values()))
+        stop = max((limits + errors).max(), highs.max())
         margin = 0.08 * (stop - start)
-        plot.ax.set_xlim(max(start - margin, 0), stop + margin)
-        name_rows(plot, [plain(_variant_label(variant)) for variant in variants])
+        plot.ax.set_xlim(max(start - margin, -np.inf if parameter.signed else 0), stop + margin)
+        name_rows(plot, [_variant_label(variant, symbols) for variant in variants])
         rows, span = -np.arange(len(variants)), [0.4 - len(variants), 0.6]
         nominal_band = plot.ax.fill_betweenx(span, lows[0], highs[0], color="#e4e4e4", linewidth=0)
-        for value in (medians[0], limits[0]):
+        for value in (medians[0], *(ends[0] for ends, _ in sides.values())):
             plot.ax.plot([value, value], span, ":", color="#555555", linewidth=0.5 * plot.width)
         bars = plot.ax.errorbar(
             medians, rows, xerr=[medians - lows, highs - medians], **plot.points(0)
         )
         plot.entry(bars, f"Median, {percent(INTERVAL_CL)} interval")
-        marks: dict[str, Any] = {**plot.points(1), "marker": "<", "markersize": 0.6 * plot.size}
-        plot.entry(
-            plot.ax.errorbar(limits, rows, xerr=errors, **marks),
-            f"{percent(result.cl)} upper limit",
-        )
+        for marker, (ends, noise) in sides.items():
+            marks = plot.points(1) | {"marker": marker, "markersize": 0.6 * plot.size}
+            drawn = plot.ax.errorbar(ends, rows, xerr=noise, **marks)
+        plot.entry(drawn, limit_name(parameter, result.cl))
         plot.entry(nominal_band, "Nominal interval")
-        xlabel = with_unit(symbol(result.parameter), result.parameter)
+        xlabel = with_unit(symbol(parameter), parameter)
         title = None if converged(result) else NOT_CONVERGED
         return plot.finish(xlabel, "", title=title, named="y")
 
 
-def _variant_label(variant: Variant) -> str:
+def _variant_label(variant: Variant, symbols: Mapping[str, str]) -> str:
     """In words that a reader of a paper can follow without knowing the options."""
+    if variant.choice == "order":
+        return f"Method 1, {symbols.get(variant.name, plain(variant.name))} first"
     if variant.choice == "family":
         return f"{variant.name.capitalize()} bin priors"
     if variant.choice == "match":
@@ -188,4 +197,4 @@ def _variant_label(variant: Variant) -> str:
     if variant.choice == "empty_bins":
         return f"Empty bins: {variant.name} rule"
     name = variant_name(variant)
-    return name[:1].upper() + name[1:]
+    return plain(name[:1].upper() + name[1:])

@@ -10,14 +10,13 @@ from numpy.typing import ArrayLike
 from heprefprior._checks import choice, floats, listed
 from heprefprior._types import Array
 from heprefprior.errors import InputError
-from heprefprior.plot._frame import GREEN, YELLOW, Frame, frame
+from heprefprior.plot._frame import GREEN, REGION, YELLOW, Frame, frame
 from heprefprior.plot._plane import draw_plane
-from heprefprior.plot._series import LEGEND_NAMES, marked
+from heprefprior.plot._series import LEGEND_NAMES, marked, refuse_signed
 from heprefprior.plot._style import Look, LookOptions
-from heprefprior.plot._text import plain, symbol, typeset, with_unit
+from heprefprior.plot._text import limit_name, plain, symbol, typeset, with_unit
 from heprefprior.plot._theory import THEORY, THEORY_BAND, Uncertainty, band_factors
 from heprefprior.results.scan import Scan
-from heprefprior.results.tables import percent
 
 _CURVE_POINTS = 400
 _HALF_COLUMN = 0.42
@@ -40,7 +39,8 @@ def scan(
     """Draw observed and expected limits, the theory curve, and where they cross it.
 
     Between the points, the logarithm of each curve is a straight line, as it is for the crossings.
-    Points that do not lie along one numerical axis stand side by side.
+    Points that do not lie along one numerical axis stand side by side. A signed parameter has
+    straight curves for both ends of its central interval, and bars for its highest-density region.
 
     Args:
         result: the scan.
@@ -64,6 +64,8 @@ def scan(
     if not isinstance(result, Scan):
         raise InputError(f"this plot takes a Scan; got {type(result).__name__}")
     plane = choice(kind, ("bands", "plane"), "kind") == "plane"
+    if plane or log_y:
+        refuse_signed(result.parameter, "kind='plane'" if plane else "log_y")
     if theory_band is not None and plane:
         raise InputError("theory_band needs kind='bands'")
     if theory_band is not None and not (result.theory or any(p.theory for p in result.points)):
@@ -92,13 +94,15 @@ def _draw_bands(
     plot: Frame, result: Scan, theory_band: object, *, log_x: bool, log_y: bool | None
 ) -> tuple[str, str]:
     """Returns the labels of the two axes."""
-    points = result.points
-    bands = np.array([point.expected for point in points])
-    observed = np.array([point.observed for point in points], dtype=float)
-    shown = np.append(bands, observed)
+    points, signed = result.points, result.parameter.signed
+    # Both have a row for the upper limits and, for a signed parameter, one for the lower.
+    bands = np.array([(p.expected, p.expected_lower)[: 1 + signed] for p in points]).swapaxes(0, 1)
+    observed = np.array([(p.observed, p.observed_lower)[: 1 + signed] for p in points], float).T
+    pieces = [(k, *piece) for k, p in enumerate(points) for piece in p.observed_region or ()]
+    shown = np.concatenate([bands.ravel(), observed.ravel(), *(piece[1:] for piece in pieces)])
     low, high = np.nanmin(shown), np.nanmax(shown)
     if log_y is None:
-        log_y = bool(high > _WIDE_RANGE * low)
+        log_y = not signed and bool(high > _WIDE_RANGE * low)
 
     along = _along_an_axis(result)
     if along:
@@ -113,18 +117,25 @@ def _draw_bands(
         xlabel, names = _point_names(result)
     grid = _grid(result, x, log_x) if along else None
     _draw_limits(plot, x, bands, observed, grid)
+    if pieces:
+        index, *ends = np.array(pieces).T
+        width = 0.45 * plot.size * min(1.0, 20 / x.size)
+        bars = plot.ax.vlines(x[index.astype(int)], *ends, color=REGION, lw=width, clip_on=False)
+        plot.entry(bars, "Observed highest-density region")
     theory_x, theory = _draw_theory(plot, result, x, grid, theory_band)
     if theory.size:  # at least a part of it is in view
         low, high = min(low, theory.max()), max(high, theory.min())
         plot.keep_clear(theory_x, theory if theory.max() < 3 * high else np.minimum(theory, high))
     if log_y:
         plot.ax.set(yscale="log", ylim=(low / 2, high * 2))
+    elif signed:
+        plot.ax.set_ylim(low - 0.08 * (high - low), high + 0.08 * (high - low))
     else:
         plot.ax.set_ylim(0, 1.1 * high)
     if not along:
         plot.name_x_ticks(x, names)
     parameter = result.parameter
-    ylabel = with_unit(f"{percent(result.cl)} upper limit on {symbol(parameter)}", parameter)
+    ylabel = with_unit(f"{limit_name(parameter, result.cl)} on {symbol(parameter)}", parameter)
     return xlabel, ylabel
 
 
@@ -146,28 +157,32 @@ def _columns(x: Array) -> Array:
 
 
 def _draw_limits(plot: Frame, x: Array, bands: Array, observed: Array, grid: Array | None) -> None:
-    """As curves over `grid`, or side by side if there is none."""
+    """The upper limits and any lower ones: as curves over `grid`, or else side by side."""
     line: dict[str, Any] = {"color": "black", "linewidth": plot.width}
-    if np.isfinite(observed).any():
-        dots = {**line, "ms": 0.42 * plot.size * min(1.0, (30 / x.size) ** 0.5), "zorder": 4}
+    dots = {**line, "ms": 0.42 * plot.size * min(1.0, (30 / x.size) ** 0.5), "zorder": 4}
+    between = np.interp if len(bands) > 1 else _between  # a signed limit has no logarithm
+    for side, (band, seen) in enumerate(zip(bands, observed, strict=True)):
+        entries = {}
+        if np.isfinite(seen).any():
+            if grid is None:
+                places = (x[:, None] + [-_HALF_COLUMN, 0, _HALF_COLUMN, np.nan]).ravel()
+                (curve,) = plot.ax.plot(places, np.repeat(seen, 4), "o-", markevery=(1, 4), **dots)
+            else:
+                dots["markevery"] = np.searchsorted(grid, x).tolist()
+                (curve,) = plot.ax.plot(grid, between(grid, x, seen), "o-", **dots)
+            entries["Observed"] = curve
+            plot.keep_clear(*curve.get_data())
         if grid is None:
-            places = (x[:, None] + [-_HALF_COLUMN, 0, _HALF_COLUMN, np.nan]).ravel()
-            (curve,) = plot.ax.plot(places, np.repeat(observed, 4), "o-", markevery=(1, 4), **dots)
+            places, edges = _columns(x), list(np.repeat(band, 3, axis=0).T)
         else:
-            dots["markevery"] = np.searchsorted(grid, x).tolist()
-            (curve,) = plot.ax.plot(grid, _between(grid, x, observed), "o-", **dots)
-        plot.entry(curve, "Observed")
-        plot.keep_clear(*curve.get_data())
-    if grid is None:
-        x, bands = _columns(x), np.repeat(bands, 3, axis=0)
-    else:
-        x, bands = grid, np.column_stack([_between(grid, x, band) for band in bands.T])
-    wide = plot.ax.fill_between(x, bands[:, 0], bands[:, 4], color=YELLOW, linewidth=0)
-    narrow = plot.ax.fill_between(x, bands[:, 1], bands[:, 3], color=GREEN, linewidth=0)
-    plot.entry(plot.ax.plot(x, bands[:, 2], "--", **line)[0], "Median expected")
-    plot.entry(narrow, "Expected ±1σ")
-    plot.entry(wide, "Expected ±2σ")
-    plot.keep_clear(x, bands[:, 4])
+            places, edges = grid, [between(grid, x, edge) for edge in band.T]
+        wide = plot.ax.fill_between(places, edges[0], edges[4], color=YELLOW, lw=0, zorder=0.9)
+        narrow = plot.ax.fill_between(places, edges[1], edges[3], color=GREEN, lw=0)
+        entries["Median expected"] = plot.ax.plot(places, edges[2], "--", **line)[0]
+        for text, handle in {**entries, "Expected ±1σ": narrow, "Expected ±2σ": wide}.items():
+            if not side:
+                plot.entry(handle, text)
+        plot.keep_clear(places, edges[4])
 
 
 def _draw_theory(

@@ -78,3 +78,9 @@ def common_parameter(results: Sequence[Any]) -> Parameter:
     # A signed one decides, since the axis must reach below zero for it.
     parameter: Parameter = max((result.parameter for result in results), key=lambda p: p.signed)
     return parameter
+
+
+def refuse_signed(parameter: Parameter, option: str) -> None:
+    """For an option that needs a logarithmic scale of the parameter."""
+    if parameter.signed:
+        raise InputError(f"{option} needs positive values, and {parameter.name!r} is signed")

@@ -128,11 +128,13 @@ def draw_data(plot: Frame, edges: Array, counts: Array, factors: Array) -> Array
     return np.asarray(_drawn(counts) * (counts + _garwood(counts)[1]) * factors)
 
 
-def set_range(plot: Frame, edges: Array, tops: Array, floor: float | None) -> None:
-    """From 0, or logarithmic from below the `floor`."""
+def set_range(plot: Frame, edges: Array, tops: Array, floor: float | None, lowest: float) -> None:
+    """From 0 or a negative `lowest`, or logarithmic from below the `floor`."""
     top = tops.max() if tops.max() > 0 else 1.0
     if floor is None:
-        plot.ax.set_ylim(0, 1.08 * top)
+        plot.ax.set_ylim(lowest - 0.06 * (top - lowest) if lowest < 0 else 0, 1.08 * top)
+        if lowest < 0:
+            plot.ax.hlines(0, edges[0], edges[-1], color="#444444", linewidth=0.4 * plot.width)
     else:
         plot.ax.set(yscale="log", ylim=(min(floor, top) / 3, 2 * top))
     plot.keep_clear(np.repeat(edges, 2)[1:-1], np.repeat(tops, 2))

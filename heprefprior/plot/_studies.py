@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 
 from heprefprior._checks import choice, floats
 from heprefprior.errors import InputError
-from heprefprior.plot._frame import GREEN, YELLOW, frame
+from heprefprior.plot._frame import GREEN, REGION, YELLOW, frame
 from heprefprior.plot._rows import name_rows
-from heprefprior.plot._series import common_parameter, series
+from heprefprior.plot._series import common_parameter, refuse_signed, series
 from heprefprior.plot._style import Look, LookOptions
-from heprefprior.plot._text import equals, symbol, with_unit
+from heprefprior.plot._text import equals, limit_name, symbol, with_unit
 from heprefprior.results.coverage import Coverage
 from heprefprior.results.expected import Expected
 from heprefprior.results.tables import percent
@@ -26,16 +26,18 @@ def expected(
     results: Expected | Iterable[Expected] | Mapping[str, Expected],
     *,
     ax: Axes | None = None,
-    observed: float | Iterable[float] | None = None,
+    observed: float | Iterable[float] | Iterable[tuple[float, float]] | None = None,
     log_x: bool = False,
     **look: Unpack[LookOptions],
 ) -> Axes:
-    """Draw the bands of expected upper limits, a row per result.
+    """Draw the bands of expected limits, a row per result.
+
+    A signed parameter has bands for both ends of its central interval.
 
     Args:
         results: one result, a list, or a mapping whose keys name the rows.
         ax: the axes to draw on; by default those of a new figure.
-        observed: one observed limit for each row.
+        observed: one observed limit for each row, or a pair (low, high) if the parameter is signed.
         log_x: whether the x axis is logarithmic.
         look: the style, labels and texts, as described in `heprefprior.plot`.
 
@@ -49,21 +51,31 @@ def expected(
     found = [row.result for row in rows]
     parameter = common_parameter(found)
     cl, truth = _shared(found, "cl"), _shared(found, "true_value")
-    bands = np.array([result.upper_limits for result in found])
+    if log_x:
+        refuse_signed(parameter, "log_x")
+    sides = 1 + parameter.signed
+    bands = np.array([band for r in found for band in (r.lower_limits, r.upper_limits) if band])
+    if len(bands) != sides * len(rows):
+        raise InputError("results in one plot must be all of a signed parameter, or none of them")
     limits = np.array([])
     if observed is not None:
         limits = floats(
             list(observed) if isinstance(observed, Iterable) else [observed], "observed"
         )
-        if limits.shape != (len(rows),) or not (np.isfinite(limits) & (limits > 0)).all():
-            raise InputError(f"observed must be {len(rows)} positive limits; got {observed!r}")
+        valid = np.isfinite(limits) & (parameter.signed | (limits > 0))
+        if limits.size != len(bands) or not valid.all():
+            wanted = "pairs (low, high)" if parameter.signed else "positive limits"
+            raise InputError(f"observed must be {len(rows)} {wanted}; got {observed!r}")
+        limits = limits.ravel()
 
     with frame(ax, Look(**look), rows=2 * len(rows) + 4) as plot:
-        values = np.append(bands, limits)
-        ends = (values.min() / 1.5, values.max() * 1.5) if log_x else (0, 1.08 * values.max())
+        low, high = np.append(bands, limits).min(), np.append(bands, limits).max()
+        ends = (low / 1.5, high * 1.5) if log_x else (0, 1.08 * high)
+        if parameter.signed:
+            ends = low - 0.08 * (high - low), high + 0.08 * (high - low)
         plot.ax.set(xscale="log" if log_x else "linear", xlim=ends)
         name_rows(plot, [row.name for row in rows], tall=True)
-        y = -np.arange(len(rows))
+        y = -np.arange(len(rows)).repeat(sides)
         wide, narrow = (
             plot.ax.barh(
                 y, bands[:, -1 - i] - bands[:, i], 2 * _HALF_ROW, bands[:, i], color=colour
@@ -78,7 +90,11 @@ def expected(
         plot.entry(median, "Median expected")
         plot.entry(narrow, "Expected ±1σ")
         plot.entry(wide, "Expected ±2σ")
-        xlabel = with_unit(f"{percent(cl)} upper limit on {symbol(parameter)}", parameter)
+        if pieces := [(-k, *piece) for k, r in enumerate(found) for piece in r.region or ()]:
+            height, left, right = np.array(pieces).T
+            bars = plot.ax.barh(height, right - left, _HALF_ROW / 2, left, color=REGION)
+            plot.entry(bars, "Asimov highest-density region")
+        xlabel = with_unit(f"{limit_name(parameter, cl)} on {symbol(parameter)}", parameter)
         return plot.finish(xlabel, "", title=f"If {equals(parameter, truth)}", named="y")
 
 

@@ -12,7 +12,7 @@ from matplotlib.colors import is_color_like
 from heprefprior._checks import choice, closest, number
 from heprefprior._types import Array
 from heprefprior.errors import InputError
-from heprefprior.model.binned import Model, Parameter
+from heprefprior.model.binned import Model
 from heprefprior.plot import _stack
 from heprefprior.plot._bins import Bins, channel_title, chosen_bins
 from heprefprior.plot._frame import DASHES, Frame, frame
@@ -32,6 +32,10 @@ MAX_LAYERS = {"background": 7, "signal": 3}
 """With more samples, the smallest are drawn as one."""
 _MOST_OTHER = 0.2
 """If these are a larger share of a plot, it ranks and colours the samples by its own bins."""
+_DESTRUCTIVE = 0.05
+"""Signals are drawn as lines, and not stacked, if more than this share of them is negative."""
+_MOST_VALUES = 3
+"""The legend gives the values of up to this many parameters."""
 _LOG_RANGE = 30
 """A summary is logarithmic if its channels' totals differ by more than this factor."""
 
@@ -220,12 +224,22 @@ def _band(moments: Moments) -> Band:
 
 
 def _signal_text(source: Model | PostFit, *, fitted: bool) -> str:
-    parameter: Parameter = source.parameter
+    parameters = source.parameters
+    subject = "Signals" if parameters[1:] else "Signal"
     if not (fitted and isinstance(source, PostFit)):
-        return f"Signal at {equals(parameter, parameter.reference)}"
-    mean, std = source.posterior.mean(), source.posterior.std()
-    value = with_error(mean, std) if np.isfinite([mean, std]).all() else "its posterior mean"
-    return f"Signal at {symbol(parameter)} = {value} {plain(parameter.unit)}".rstrip()
+        if len(parameters) > _MOST_VALUES:
+            return "Signals at the reference values"
+        return f"{subject} at " + ",\n".join(equals(p, p.reference) for p in parameters)
+    # The mean of a coupling may lie between two modes, and does not give the mean of its square.
+    if len(parameters) > _MOST_VALUES or any(parameter.signed for parameter in parameters):
+        return f"{subject} averaged over the posterior"
+    values = []
+    for parameter in parameters:
+        own = source.joint.marginal(parameter.name) if source.joint else source.posterior
+        mean, std = own.mean(), own.std()
+        value = with_error(mean, std) if np.isfinite([mean, std]).all() else "its posterior mean"
+        values.append(f"{symbol(parameter)} = {value} {plain(parameter.unit)}".rstrip())
+    return f"{subject} at " + ",\n".join(values)
 
 
 def _layers(content: _Content, options: StackOptions) -> dict[str, list[Layer]]:
@@ -335,13 +349,22 @@ def _draw(
         if stacked and not content.on_total:
             top = np.maximum(top + content.signal, 0)
         foot = np.minimum(content.background.mean, top)
+        signals = np.array([layer.yields for layer in stacked])
+        if unstacked := np.minimum(signals, 0).sum() < -_DESTRUCTIVE * np.abs(signals).sum():
+            stacked, overlaid, foot = [], stacked, content.background.mean
         heights = [*_heights(layers["background"], foot), *_heights(stacked, top - foot)]
 
-        tops = np.maximum(top, band.mean + band.std) * factors
+        tops = np.maximum.reduce([top, foot, band.mean + band.std]) * factors
         if counts is not None:
             tops = np.maximum(tops, _stack.draw_data(plot, edges, counts, factors))
+        if unstacked:
+            total = _stack.outline(
+                plot.ax, top * factors, edges, color="k", lw=plot.width, zorder=2
+            )
+            plot.entry(total, "Signal + background")
         for index, layer in enumerate(reversed(overlaid)):
-            line = {"color": layer.colour, "lw": 1.2 * plot.width, "ls": DASHES[index % 3]}
+            dashes = DASHES[index % 3 + unstacked]
+            line = {"color": layer.colour, "lw": 1.2 * plot.width, "ls": dashes}
             drawn = _stack.outline(plot.ax, scale * layer.yields * factors, edges, zorder=2, **line)
             plot.entry(drawn, layer.label + (f" × {scale:g}" if scale != 1 else ""))
             tops = np.maximum(tops, scale * layer.yields * factors)
@@ -357,7 +380,8 @@ def _draw(
 
         peaks = [*np.cumsum(heights, axis=0), *(scale * layer.yields for layer in overlaid)]
         floor = _stack.log_floor(top, peaks, counts, factors) if log_y else None
-        _stack.set_range(plot, edges, tops, floor)
+        lowest = np.min([scale * layer.yields * factors for layer in overlaid], initial=0)
+        _stack.set_range(plot, edges, tops, floor, lowest)
         bins.finish(plot, ylabel, [*title, *content.title])
         return plot.ax
 

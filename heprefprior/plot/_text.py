@@ -2,14 +2,14 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from matplotlib import cbook
 from matplotlib.mathtext import MathTextParser
 
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Parameter
-from heprefprior.results.tables import printable
+from heprefprior.results.tables import percent, printable
 
 MAX_NAME_LENGTH = 44
 """Longer names lose their middle, since what tells names apart is mostly at their ends."""
@@ -99,7 +99,12 @@ def with_unit(text: str, parameter: Parameter) -> str:
 
 def equals(parameter: Parameter, value: float) -> str:
     """As in "σ = 3.46 pb"."""
-    return f"{symbol(parameter)} = {value:.4g} {plain(parameter.unit)}".rstrip()
+    return f"{symbol(parameter)} = {_minus(f'{value:z.4g}')} {plain(parameter.unit)}".rstrip()
+
+
+def limit_name(parameter: Parameter, cl: float) -> str:
+    """What the studies quote. A signed parameter's limits are the ends of its central interval."""
+    return f"{percent(cl)} {'central limits' if parameter.signed else 'upper limit'}"
 
 
 def limit_text(limit: float, width: float, noise: float) -> str:
@@ -118,10 +123,23 @@ def estimate_text(value: float, low: float, high: float, noise: float) -> str:
     last = min(max(first - 1, _exponent(noise)), first)
     (centre, up, down), factor = _down_to(last, value, high - value, value - low)
     if up == down:
-        both = f"{centre} ± {up}"
+        both = f"{_minus(centre)} ± {up}"
         return rf"({both})$\mathdefault{{{factor}}}$" if factor else both
     signed = f"^{{+{up}}}_{{-{down}}}".replace("+-", "-").replace("--", "+")
     return rf"$\mathdefault{{{centre}{signed}{factor}}}$"
+
+
+def region_text(pieces: Sequence[tuple[float, float]], noise: float) -> str:
+    """As in "∈ [−2.1, −0.9] ∪ [1.2, 3.3]", with two digits for the length of the shortest piece."""
+    first = _exponent(min(high - low for low, high in pieces))
+    last = min(max(first - 1, _exponent(noise)), first)
+    ends, factor = _down_to(last, *(end for piece in pieces for end in piece))
+    union = r" $\cup$ ".join(map("[{}, {}]".format, ends[::2], ends[1::2]))
+    return r"$\in$ " + _minus(union) + (rf" $\mathdefault{{{factor}}}$" if factor else "")
+
+
+def _minus(text: str) -> str:
+    return re.sub("(?<!e)-", "−", text)
 
 
 def _exponent(value: float) -> int:
@@ -130,7 +148,7 @@ def _exponent(value: float) -> int:
 
 def _down_to(last: int, *values: float) -> tuple[list[str], str]:
     """Numbers that end in the place 10^last, and the power of ten that multiplies them all."""
-    exponent = _exponent(max(values))
+    exponent = _exponent(max(map(abs, values)))
     power = 0 if exponent in _PLAIN_EXPONENTS else exponent
-    digits = [f"{round(v, -last) / 10.0**power:.{max(power - last, 0)}f}" for v in values]
+    digits = [f"{round(v, -last) / 10.0**power:z.{max(power - last, 0)}f}" for v in values]
     return digits, rf"\times 10^{{{power}}}" if power else ""

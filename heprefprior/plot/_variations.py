@@ -41,7 +41,7 @@ def variations(
     No data are read. Returns the upper axes.
 
     Args:
-        model: a binned model. Its signal is drawn at the reference value.
+        model: a binned model. Its signals are drawn at the reference values.
         systematic: the name of the nuisance parameter.
         channel: the one to draw. By default, all stand side by side.
         samples: the names of those to draw. By default, the four that change by the most events.
@@ -85,7 +85,7 @@ def variations(
         red, colours = _stack.palette(len(names))
         colours.insert(2, red)
         drawn = np.array([varied[name] for name in names])
-        ratios = drawn / np.where(drawn[:, :1] > 0, drawn[:, :1], np.nan)
+        ratios = drawn / np.where(drawn[:, :1] != 0, drawn[:, :1], np.nan)
         for index, name in enumerate(names):
             for side, dashes in enumerate(_SIDES.values()):
                 colour = colours[index % len(colours)]
@@ -103,9 +103,7 @@ def variations(
             _stack.style_panel(plot, plot.ratio, "Var. / Nom.", 1, limits)
         highest = drawn.max(axis=(0, 1))
         floor = _stack.log_floor(highest, list(drawn[:, 0]), None, factors) if log_y else None
-        _stack.set_range(plot, edges, highest * factors, floor)
-        if not log_y:
-            plot.ax.set_ylim(bottom=1.1 * min((drawn * factors).min(), 0))
+        _stack.set_range(plot, edges, highest * factors, floor, (drawn * factors).min())
         bins.finish(plot, ylabel, title)
         return plot.ax
 
@@ -126,7 +124,7 @@ def _varied(model: Model, systematic: str) -> dict[str, Array]:
     for channel, values in zip(model.channels, yields.by_sample(points)[0], strict=True):
         span = slice(start, start := start + channel.size)
         for sample, own in zip(channel.samples, values, strict=True):
-            scale = model.parameter.reference if sample.role == "signal" else 1.0
+            scale = model._coefficient(sample, model._reference)
             found.setdefault(sample.name, np.zeros((3, model.size)))[:, span] = scale * own.T
     return found
 
