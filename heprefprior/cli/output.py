@@ -29,7 +29,7 @@ _PNG_WIDTH = 1400
 _STUDIES = "expected|scan|coverage|robustness|postfit|evidence"
 _PLOTS = (
     "posterior|prior|templates|pulls|variations|control-regions"
-    "|yields|impacts|breakdown|correlation|channels"
+    "|yields|impacts|breakdown|correlation|channels|contours|corner"
 )
 _OUTPUT_NAME = re.compile(
     rf"(result|{_STUDIES})(\.root|\.json|\.tex|\.csv|-hepdata\.tar\.gz)|{re.escape(PAGE)}"

@@ -2,14 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from heprefprior.model.binned import Model
+    from heprefprior.results.joint import JointPosterior
     from heprefprior.results.postfit import PostFit
 
 MAX_CHANNEL_PLOTS = 12
 """With more channels, only the plot of them all is drawn."""
+MAX_CONTOUR_PLOTS = 6
+"""With more pairs of parameters, only the corner plot shows them."""
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,27 @@ class Plot:
     axes: str = ""
     """Those that --log-x and --log-y set."""
     options: Mapping[str, Any] = field(default_factory=dict)
+
+
+def joint_plots(joints: Mapping[Any, "JointPosterior"]) -> list[Plot]:
+    """The contours of each pair of parameters, and the corner plot."""
+    from heprefprior.writers.files import safe_names
+
+    names = next(iter(joints.values())).names
+    pairs, safe = list(combinations(names, 2)), dict(zip(names, safe_names(names), strict=True))
+    plots = [
+        Plot(
+            "contours" if len(pairs) == 1 else f"contours-{safe[x]}-{safe[y]}",
+            "contours",
+            joints,
+            f"The highest-density regions of {x} and {y}.",
+            options={"parameters": (x, y)},
+        )
+        for x, y in pairs
+        if len(pairs) <= MAX_CONTOUR_PLOTS
+    ]
+    caption = "The posterior of each parameter of interest, and the regions of each pair."
+    return [*plots, Plot("corner", "corner", joints, caption)]
 
 
 def template_plots(model: "Model", fit: "PostFit | None" = None) -> list[Plot]:
@@ -71,7 +96,7 @@ def variation_plots(model: "Model") -> list[Plot]:
     from heprefprior.model.compiled.coordinates import JointPrior
     from heprefprior.writers.files import safe_names
 
-    yields, reference = model._yields, model.parameter.reference
+    yields, reference = model._yields, model._reference
     rows = [r for r, n in enumerate(yields.layout.named) if n.prior and not n.mc_stat]
     if not rows:
         return []

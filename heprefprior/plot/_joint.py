@@ -60,7 +60,7 @@ def contours(
         cl: the probability of each region.
         theory: True marks the reference values, with zero for a signed parameter, and False marks
             nothing. A point of your own gives each parameter, by name or in order, a value, a
-            `(value, error)` or a `(value, down, up)`. A mapping from labels to points draws several.
+            `(value, error)` or a `(value, down, up)`. A mapping from labels to points draws many.
         x_range: the ends of the x axis.
         y_range: the ends of the y axis.
         look: the style, labels and texts, as described in `heprefprior.plot`.

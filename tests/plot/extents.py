@@ -9,7 +9,7 @@ from matplotlib.transforms import Bbox
 def texts_of(ax):
     found = [ax.xaxis.label, ax.yaxis.label, *ax.texts]
     found += [c for c in ax.get_children() if type(c).__name__ == "Text" and c not in ax.texts]
-    for axis in (ax.xaxis, ax.yaxis):
+    for axis in (axis for axis in (ax.xaxis, ax.yaxis) if ax.axison and axis.get_visible()):
         low, high = sorted(axis.get_view_interval())
         slack = 1e-9 * (high - low) * (axis.get_scale() == "linear")
         ticks = zip(axis.get_majorticklocs(), axis.get_major_ticks(), strict=False)
@@ -23,7 +23,8 @@ def texts_of(ax):
 def faults(figure):
     """What is cut off, what overlaps, and which curves or points the legend covers."""
     figure.canvas.draw()
-    texts = [text for ax in figure.axes for text in texts_of(ax)]
+    panels = [panel for ax in figure.axes if not ax.axison for panel in ax.child_axes]
+    texts = [text for ax in figure.axes + panels for text in texts_of(ax)]
     boxes = [(text.get_text(), text.get_window_extent()) for text in texts]
     page = figure.bbox.padded(0.5)
     found = [f"cut off: {t}" for t, box in boxes if Bbox.union([page, box]).bounds != page.bounds]
