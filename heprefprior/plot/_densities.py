@@ -53,7 +53,7 @@ _ESTIMATES = {
     "shortest": ("Mode", Posterior.mode),
     "intrinsic": ("Intrinsic estimate", Posterior.intrinsic_estimate),
 }
-_KINDS = {"upper": "upper limit", "region": "highest-density region"} | {
+_KINDS: dict[Any, str] = {"upper": "upper limit", "region": "highest-density region"} | {
     kind: f"{kind} interval" for kind in _ESTIMATES
 }
 
@@ -63,7 +63,7 @@ def posterior(
     *,
     ax: Axes | None = None,
     cl: float | None = 0.95,
-    kind: Kind | None = None,
+    kind: Kind = "upper",
     x_range: tuple[float, float] | None = None,
     log_x: bool | None = None,
     log_y: bool = False,
@@ -80,7 +80,7 @@ def posterior(
         cl: the probability of the region whose ends are marked. The first posterior's is shaded.
             None marks nothing.
         kind: "upper" for an upper limit, "region" for the highest-density region, or a kind of
-            interval. The default is "region" for a signed parameter, and otherwise "upper".
+            interval. An upper limit does not bound a signed parameter, which gets the region.
         x_range: the ends of the x axis.
         log_x: by default, the x axis is logarithmic if a heavy tail would hide the peaks.
         log_y: whether the y axis is logarithmic.
@@ -97,7 +97,8 @@ def posterior(
     curves = series(posteriors, Posterior)
     results = [curve.result for curve in curves]
     parameter = common_parameter(results)
-    kind = ("region" if parameter.signed else "upper") if kind is None else kind
+    kind = choice(kind, (*_KINDS,), "kind")
+    kind = "region" if kind == "upper" and parameter.signed else kind
     regions = [[] if cl is None else _region(result, cl, kind) for result in results]
     ends = [[end for piece in region for end in piece] for region in regions]
     if numbers and cl is None:
@@ -288,11 +289,6 @@ def _quoted(result: Posterior, region: Pieces, kind: str) -> str:
 
 def _region(result: Posterior, cl: float, kind: Kind) -> Pieces:
     cl = probability(cl, "cl")
-    if choice(kind, tuple(_KINDS), "kind") == "upper" and result.parameter.signed:
-        raise InputError(
-            f"{result.parameter.name!r} is signed, so an upper limit does not bound it; take "
-            "kind='region', 'central' or 'shortest'"
-        )
     if kind == "upper":
         return [(0.0, result.upper_limit(cl))]
     return result.region(cl) if kind == "region" else [result.interval(cl, kind)]

@@ -67,4 +67,9 @@ GALLERY = {
     ),
     "scan-names": lambda **k: plot.scan(made.patch_scan(labels=()), **k),
     "robustness": lambda **k: plot.robustness(made.robustness(), **k),
+    "coupling": lambda **k: plot.posterior(made.coupling(), numbers=True, theory=0, **k),
+    "contours": lambda **k: plot.contours(
+        [made.joint(), made.joint(first="$r_s")], theory={"NLO": [(1.2, 0.1), (1, 0.3, 1)]}, **k
+    ),
+    "corner": lambda **k: plot.corner(made.joint(made.AWKWARD_NAMES, 1000), **k),
 }
