@@ -67,7 +67,7 @@ def contours(
 
     Example:
         >>> import heprefprior as hrp
-        >>> joint = hrp.joint_posterior(hrp.load("EXAMPLE"), precision=0.03)
+        >>> joint = hrp.joint_posterior(hrp.load("examples/s_and_t_channel.yaml"), precision=0.03)
         >>> ax = hrp.plot.contours(joint, theory={"NLO": [(1.1, 0.1), (2.2, 0.2)]})
     """
     curves = series(joints, JointPosterior)
@@ -119,7 +119,7 @@ def corner(
 
     Example:
         >>> import heprefprior as hrp
-        >>> joint = hrp.joint_posterior(hrp.load("EXAMPLE"), precision=0.03)
+        >>> joint = hrp.joint_posterior(hrp.load("examples/s_and_t_channel.yaml"), precision=0.03)
         >>> len(hrp.plot.corner(joint).child_axes)
         3
     """
@@ -148,11 +148,7 @@ def corner(
         _name_regions(plot, curves, [s for found in surfaces.values() for s in found], levels)
         _name_theory(plot, points, ranges)
         plot.finish("", "", named="xy")
-        for own in plot.ax.child_axes:
-            for axis in (own.xaxis, own.yaxis):
-                _ticks.thin_out(axis)
-            shrink(own.xaxis.label, own.bbox.width, "width")
-            shrink(own.yaxis.label, own.bbox.height, "height")
+        _tidy([own for own in plot.ax.child_axes if isinstance(own, Axes)])
         return plot.ax
 
 
@@ -293,6 +289,18 @@ def _draw_marginals(
     _densities.set_heights(plot, drawn, log_y=False)
     for mark in marks:
         _densities.draw_theory(plot, mark.tolist() if np.ptp(mark) else [mark[0]], "")
+
+
+def _tidy(panels: Sequence[Axes]) -> None:
+    """Fit the ticks and the labels to the panels' final size, and line up the left labels."""
+    for own in panels:
+        for axis, side in ((own.xaxis, "width"), (own.yaxis, "height")):
+            _ticks.thin_out(axis)
+            shrink(axis.label, getattr(own.bbox, side), side)
+    left = [own.yaxis for own in panels if own.get_ylabel()]
+    widths = [max(t.get_window_extent().width for t in axis.get_ticklabels()) for axis in left]
+    for axis, width in zip(left, widths, strict=True):
+        axis.labelpad += (max(widths) - width) * 72 / axis.figure.dpi
 
 
 def _panels(

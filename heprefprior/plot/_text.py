@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
+from unicodedata import normalize
 
 from matplotlib import cbook
 from matplotlib.mathtext import MathTextParser
@@ -15,6 +16,7 @@ MAX_NAME_LENGTH = 44
 """Longer names lose their middle, since what tells names apart is mostly at their ends."""
 
 _PLAIN_EXPONENTS = range(-3, 6)
+_POWER = re.compile("⁻[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _ROOT_LATEX = re.compile(r"\S*(#[A-Za-z]|[_^]\{)\S*")
 
 
@@ -60,7 +62,7 @@ class Wording:
         lines = []
         for line in filter(None, text.split("\n")):
             self._met.append(_as_seen(line))
-            lines.append(self._new.get(_as_seen(line), line))
+            lines.append(_with_powers(self._new.get(_as_seen(line), line)))
         return "\n".join(filter(None, lines))
 
     def check(self) -> None:
@@ -68,6 +70,17 @@ class Wording:
         if unknown := [old for old in self._new if old not in self._met]:
             known = ", ".join(map(repr, dict.fromkeys(self._met)))
             raise InputError(f"text: this plot has no text {unknown[0]!r}. Its texts are {known}")
+
+
+def _with_powers(line: str) -> str:
+    """Typeset a power, as in TeV⁻², in a line with mathematics, whose fonts lack that minus."""
+    parts = re.split(r"(?<!\\)\$", line)
+    if cbook.is_math_text(line):
+        parts[::2] = (
+            _POWER.sub(lambda p: rf"$\mathdefault{{^{{{normalize('NFKC', p[0])}}}}}$", part)
+            for part in parts[::2]
+        )
+    return "$".join(parts)
 
 
 def _as_seen(text: str) -> str:

@@ -21,7 +21,7 @@ LEVELS = np.array([0.95, 0.68])
 
 def joint_of(values, signed, weights=None):
     """A result with these draws. The contours read nothing else of it."""
-    base = made.joint(("x", "y"), 10)
+    base = made.joint(("x", "y"), 100)
     parts = [
         replace(m, parameter=Parameter(m.parameter.name, signed=signed)) for m in base._marginals
     ]
