@@ -195,7 +195,7 @@ def _scaling(model: Model) -> dict[str, str]:
         for sample in channel.samples:
             linear = model.parameter.name if sample.role == "signal" else "1"
             texts.setdefault(sample.name, {})[channel.name] = "*".join(sample.scaling) or linear
-    scaling = {}
+    scaling: dict[str, str] = {}
     for name, own in texts.items():
         if len(different := set(own.values())) > 1:
             scaling |= {f"{channel}/{name}": text for channel, text in own.items()}

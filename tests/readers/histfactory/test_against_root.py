@@ -48,3 +48,22 @@ def test_a_formula_survives_the_export(root, tmp_path):
     workspace = factory.HistoToWorkspaceFactoryFast.MakeCombinedModel(measurement)
     workspace.writeToFile(str(tmp_path / "w.root"))
     assert hrp.load(tmp_path / "w.root").expected(1, {"q": 1}) == pytest.approx(3 * (1 - 0.5))
+
+
+def test_products_of_parameters_survive_the_export(root, tmp_path):
+    factory, path = root.RooStats.HistFactory, str(INPUTS / "xml/negative-morph/h.root")
+    measurement, channel = factory.Measurement("m", "m"), factory.Channel("c")
+    measurement.SetPOI("a")
+    measurement.AddPreprocessFunction("square", "a*a", "a[1,-5,5]")
+    channel.SetData("data", path)
+    for name, factors in (("cross", ("a", "b")), ("quadratic", ("square",))):
+        sample = factory.Sample(name, "sig", path)
+        for factor in factors:
+            sample.AddNormFactor(factor, 1, -5, 5)
+        channel.AddSample(sample)
+    measurement.AddChannel(channel)
+    measurement.CollectHistograms()
+    workspace = factory.HistoToWorkspaceFactoryFast.MakeCombinedModel(measurement)
+    workspace.writeToFile(str(tmp_path / "w.root"))
+    model = hrp.load(tmp_path / "w.root", poi=["a", "b"], signed="a")
+    assert model.expected([-4, 0.5]) == pytest.approx(3 * (-4 * 0.5 + 16))
