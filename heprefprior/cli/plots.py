@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from heprefprior.model.binned import Model
     from heprefprior.results.joint import JointPosterior
     from heprefprior.results.postfit import PostFit
+    from heprefprior.results.robustness import Robustness
 
 MAX_CHANNEL_PLOTS = 12
 """With more channels, only the plot of them all is drawn."""
@@ -82,6 +83,18 @@ def fit_plots(fit: "PostFit") -> list[Plot]:
         ("channels", alone, "The result from each channel alone, and from all together."),
     )
     return [Plot(name, name, fit, caption) for name, applies, caption in plots if applies]
+
+
+def robustness_plots(study: "Robustness") -> list[Plot]:
+    """One for each parameter of interest."""
+    from heprefprior.writers.files import safe_names
+
+    names = [parameter.name for parameter in study.parameters]
+    files = [f"robustness-{safe}" for safe in safe_names(names)] if names[1:] else ["robustness"]
+    return [
+        Plot(file, "robustness", study.marginal(name), f"How {name} moves with each choice.")
+        for name, file in zip(names, files, strict=True)
+    ]
 
 
 def variation_plots(model: "Model") -> list[Plot]:

@@ -27,7 +27,7 @@ from heprefprior.cli.options import (
     option,
 )
 from heprefprior.cli.output import Destination
-from heprefprior.cli.plots import Plot, fit_plots, template_plots
+from heprefprior.cli.plots import Plot, fit_plots, robustness_plots, template_plots
 from heprefprior.errors import ImproperPosteriorError
 
 if TYPE_CHECKING:
@@ -226,7 +226,10 @@ def robustness(source: Source, study: Study, group: Groups = None) -> None:
     """Compare methods, prior families and conventions, and remove systematics group by group."""
     job = _Job("robustness", study, source.parallel)
     groups = values.groups(group)
-    job.draw_each(job.run(hrp.robustness, job.model(source, need_data=True), groups=groups))
+    found = job.run(hrp.robustness, job.model(source, need_data=True), groups=groups)
+    for method, own in found.items():
+        for plot in robustness_plots(own):
+            job.destination.draw(replace(plot, name=job.name_of(plot.name, method)))
     job.destination.close()
 
 
