@@ -189,7 +189,8 @@ def _approximate_logs(
             probabilities=study.probabilities,
             rng=rng,
         )
-    found, scales = results(quantiles), (_Scale(),) * 3
+    found = results(quantiles)
+    scales: tuple[_Scale, ...] = (_Scale(),) * 3
     if study.model.parameter.signed:
         line = _Scale(*np.median(found[[_MEDIAN, _WIDTH]], axis=1))
         scales = (line, line, _Scale(), line)

@@ -124,7 +124,7 @@ def coupling_quantiles(
             there = max(float(np.interp(min(step, 0.99 * path[-1]), path, trials)), least)
             if there == here or path[-1] < _SPACING / 100:
                 break
-            edges = np.linspace(*sorted((here, there)), _CELLS + 1)
+            edges = np.linspace(min(here, there), max(here, there), _CELLS + 1)
             priors = np.diff(edges)
             if study.method != "flat":
                 priors = spread.lengths(edges, model if study.method == "method2" else None)

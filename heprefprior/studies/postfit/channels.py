@@ -63,7 +63,7 @@ def _control_regions(model: Model, posteriors: Collection[Posterior]) -> Mask:
     signals, mean = rates.totals[1:, :, 0], rates.expected(typical)[:, 0]
     starts = np.cumsum([0, *(channel.size for channel in model.channels)])[:-1]
     information = np.add.reduceat(signals**2 / np.maximum(mean, 1e-100), starts, axis=1)
-    fitted = np.abs(coefficients(rates.powers, typical)) @ np.abs(signals)
+    fitted = np.abs(np.array(coefficients(rates.powers, typical))) @ np.abs(signals)
     of_signal, events = np.add.reduceat([fitted, mean], starts, axis=1)
     weak = information <= _CONTROL * information.max(axis=1, keepdims=True)
     return np.asarray(weak.all(axis=0) & (of_signal <= _CONTROL * events))
