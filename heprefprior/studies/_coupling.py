@@ -25,6 +25,7 @@ _WEAK = 0.1
 _MOST_DIRECTIONS = 12
 _SPACING = 0.5  # standard deviations between nodes, where any toy has probability
 _DEPTH = 7.0  # e-folds below its peak from which a likelihood no longer matters
+_NO_RETURN = 10.0  # times the true total, beyond which there is no second mode
 _MOST_NODES = 60  # on each side
 _CELLS = 8  # between two nodes
 _OFFSETS = np.append(0, np.geomspace(1e-12, 1e12, 289))  # trial steps, in units of the reference
@@ -120,7 +121,8 @@ def coupling_quantiles(
             trials = here + side * abs(parameter.reference) * _OFFSETS
             path = np.append(0, np.cumsum(spread.lengths(trials, model)))
             # Far from all toys, a longer step cannot pass a peak.
-            step = _SPACING + max(np.sqrt(2 * depth) - np.sqrt(2 * _DEPTH), 0) / 2
+            far = min(np.sqrt(2 * depth), spread.lengths(np.array([study.value, here]), model)[0])
+            step = _SPACING + max(far - np.sqrt(2 * _DEPTH), 0) / 2
             there = max(float(np.interp(min(step, 0.99 * path[-1]), path, trials)), least)
             if there == here or path[-1] < _SPACING / 100:
                 break
@@ -134,7 +136,8 @@ def coupling_quantiles(
             z = z @ (earlier @ directions.T)
             depth = fit(there, model, z)
             true, before, now = spread.means(np.array([study.value, here, there]))
-            may_return = quadratic and now.sum() < max(true.sum(), before.sum())
+            lowered = (now < np.maximum(true, before)).any()
+            may_return = quadratic and lowered and now.sum() < _NO_RETURN * (true.sum() + 10)
             if (depth > _DEPTH or now.min() < 0) and not may_return:
                 break
             here = there

@@ -4,10 +4,11 @@ import csv
 import json
 import tarfile
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import heprefprior as hrp
 from heprefprior._notes import Notes
@@ -131,7 +132,7 @@ def test_an_order_that_does_not_exist_is_a_row_with_its_reason(tmp_path):
         nominal, c_first, *_ = study.marginal(name).variants
         assert (nominal.lower_limit is None) == (name == "r")
         assert c_first.upper_limit is None
-        assert "linear" in c_first.reason
+        assert "not signed" in c_first.reason
 
 
 @pytest.mark.parametrize(
@@ -223,6 +224,21 @@ def test_the_approximate_posteriors_follow_both_modes(tmp_path, signed, scale):
         study, yields, yields.rates, lambda n: prior.draw(n, rng), counts, None
     )
     assert np.quantile(abs(found - card.quantiles("method1", counts, levels)), 0.9) < 0.03
+
+
+def test_the_approximate_posteriors_cross_a_range_that_is_ruled_out(tmp_path):
+    exact = ((1, 1),) * 3
+    model = replace(COUPLING, rates=((-5, 1), (1, 0.2), (4, 3)), kappas=exact).model(tmp_path)
+    yields, prior, rng = model._yields, JointPrior.of(model._yields), np.random.default_rng(0)
+    c = np.linspace(-4, 9, 13001)
+    means = np.array([4 - 5 * c + c**2, 3 + c + 0.2 * c**2])
+    counts, levels = np.array([[4.0, 3.0], [4.0, 8.0]]), np.array([0.025, 0.975])
+    weights = stats.poisson.pmf(counts[..., None], means.clip(0)).prod(axis=1) * (means[0] > 0)
+    wanted = [np.interp(levels, own.cumsum() / own.sum(), c) for own in weights]
+    study, draw = Study(model, "flat", Options(), 0.0, levels), partial(prior.draw, rng=rng)
+    found = coupling_quantiles(study, yields, yields.rates, draw, counts, None)
+    assert wanted[1][1] > 4
+    assert found == pytest.approx(np.array(wanted), abs=0.05)
 
 
 @pytest.mark.parametrize(("method", "value"), [("method1", 0.0), ("flat", -1.0)])
