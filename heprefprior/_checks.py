@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from heprefprior._types import Array
+from heprefprior._types import METHODS, Array
 from heprefprior.errors import HepRefPriorError, InputError
 
 _Choice = TypeVar("_Choice", bound=str)
@@ -41,6 +41,12 @@ def choice(value: object, choices: Sequence[_Choice], what: str) -> _Choice:
     for known in choices:
         if isinstance(value, str) and value == known:
             return known
+    if choices is METHODS and isinstance(value, str) and value == "constructive":
+        raise InputError(
+            f"{what} cannot be 'constructive' here: that gives only the posterior and the prior of "
+            "one parameter, with the nuisance parameters averaged out. Use method2, which is its "
+            "limit for any binned model"
+        )
     raise InputError(f"{what} must be one of {', '.join(choices)}; got {value!r}")
 
 

@@ -10,7 +10,7 @@ Array: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
 Indices: TypeAlias = NDArray[np.intp]
 
-Method: TypeAlias = Literal["method1", "method2", "flat"]
+Method: TypeAlias = Literal["method1", "method2", "flat", "constructive"]
 Match: TypeAlias = Literal["mean", "count", "mode", "median"]
 Family: TypeAlias = Literal["gamma", "lognormal", "truncated-normal"]
 EmptyBins: TypeAlias = Literal["capped", "paper", "zero"]
@@ -22,6 +22,8 @@ Rebinning: TypeAlias = int | Sequence[float] | Mapping[str, int | Sequence[float
 """A factor or the new edges, for all axes or by their names."""
 
 METHODS: tuple[Method, ...] = ("method1", "method2", "flat")
+"""Those that every model and every study takes, and the default list."""
+ALL_METHODS: tuple[Method, ...] = (*METHODS, "constructive")
 MATCHES: tuple[Match, ...] = ("mean", "count", "mode", "median")
 FAMILIES: tuple[Family, ...] = ("gamma", "lognormal", "truncated-normal")
 EMPTY_BINS: tuple[EmptyBins, ...] = ("capped", "paper", "zero")

@@ -33,7 +33,8 @@ Inputs: TypeAlias = Annotated[
     ),
 ]
 Methods: TypeAlias = Annotated[
-    Texts, option(None, "method1, method2 or flat. May be repeated.", "NAME", "--method")
+    Texts,
+    option(None, "method1, method2, flat or constructive. May be repeated.", "NAME", "--method"),
 ]
 Cl: TypeAlias = Annotated[float, typer.Option(help="The credibility of upper limits.")]
 IntervalCl: TypeAlias = Annotated[float, typer.Option(help="The credibility of intervals.")]

@@ -71,9 +71,9 @@ def frozen(texts: Iterable[str] | None) -> dict[str, float | None]:
 
 def methods(texts: Iterable[str] | None, default: Iterable[str] = ("method1",)) -> list["Method"]:
     from heprefprior._checks import choice
-    from heprefprior._types import METHODS
+    from heprefprior._types import ALL_METHODS
 
-    return list(dict.fromkeys(choice(m, METHODS, "--method") for m in items(texts) or default))
+    return list(dict.fromkeys(choice(m, ALL_METHODS, "--method") for m in items(texts) or default))
 
 
 def rebin(text: str | None) -> int | list[float] | None:

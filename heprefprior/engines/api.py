@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from heprefprior._checks import choice, listed
 from heprefprior._notes import report
-from heprefprior._types import METHODS, Method
+from heprefprior._types import ALL_METHODS, METHODS, Method
 from heprefprior.engines import exact
 from heprefprior.engines.options import (
     DEFAULT_MAX_DRAWS,
@@ -42,6 +43,9 @@ def posterior(
 ) -> Posterior:
     """The posterior of the cross section under Method 1, Method 2 or the flat prior.
 
+    The method "constructive" is for a `Likelihood` to which Jeffreys' rule does not apply, as with
+    an endpoint. It takes counting models too.
+
     Independent gamma priors per bin are integrated exactly. Any other model, or any model if a
     `sampler` is named, is sampled until the 95% limit has the relative Monte Carlo error
     `precision`. If `max_draws` or `max_seconds` comes first, the result says so in a warning and
@@ -71,7 +75,7 @@ def posteriors(
 
     Args:
         model: a binned model or a `Likelihood`.
-        methods: any of "method1", "method2" and "flat".
+        methods: any of "method1", "method2", "flat" and "constructive".
         sampler: a sampler's name, or a sampler. Giving one forces the sampled route.
         precision: the relative Monte Carlo error to reach on each 95% limit.
         seed: of all random numbers.
@@ -127,7 +131,7 @@ def prior(
 
     Args:
         model: a `Model`, which needs no data, or a `Likelihood`.
-        method: "method1", "method2" or "flat".
+        method: "method1", "method2", "flat" or "constructive".
         precision: the relative error wanted, from a hundredth of the σ that the model is sensitive
             to, up to well past the σ that the data favour. `Prior.error` gives it at any σ.
         seed: of the random numbers, on the sampled route.
@@ -146,7 +150,13 @@ def prior(
         2.0
     """
     options = Options(None, precision, seed, max_draws, max_seconds, progress)
-    method, bins = choice(method, METHODS, "method"), exact_bins(model, options)
+    method, bins = choice(method, ALL_METHODS, "method"), exact_bins(model, options)
+    if method == "constructive":
+        from heprefprior.engines import constructive
+
+        found = constructive.prior(model, options)
+        report(found.warnings)
+        return found
     _refuse_several(model, "Their joint prior has no marginal, since it is improper in each")
     parameter = model.parameter if isinstance(model, Model) else model._parameter
     if method == "flat":
@@ -192,8 +202,12 @@ def solve(
     model: Model | Likelihood, methods: Sequence[Method], options: Options
 ) -> dict[Method, Posterior | HepRefPriorError]:
     """Each method's posterior, or why it has none. Warnings are kept in the results, not issued."""
-    methods = list(dict.fromkeys(choice(method, METHODS, "method") for method in methods))
+    methods = list(dict.fromkeys(choice(method, ALL_METHODS, "method") for method in methods))
     bins = exact_bins(model, options)
+    if "constructive" in methods:
+        from heprefprior.engines import constructive
+
+        return constructive.beside(partial(solve, model, options=options), model, methods, options)
     _refuse_several(model, "Use `joint_posterior`, whose result has the `marginal` of each")
     if bins is None or isinstance(model, Likelihood):
         from heprefprior.engines.sampled import route  # its imports would slow the exact route

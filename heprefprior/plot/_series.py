@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from heprefprior._types import METHODS
+from heprefprior._types import ALL_METHODS
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Parameter
 from heprefprior.plot._text import plain, symbol
@@ -53,7 +53,7 @@ def series(
             name = plain(str(key))
         elif len(set(names)) < len(names):
             name = f"{name}, no. {index + 1}"
-        look = METHODS.index(result.method) if distinct else index
+        look = ALL_METHODS.index(result.method) if distinct else index
         made.append(Series(result, marked(name, result), look))
     return made
 

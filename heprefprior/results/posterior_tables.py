@@ -70,10 +70,8 @@ def shortfall(result: Posterior | JointPosterior) -> str:
         reached = f"The ends of the 95% interval have an error of {run.precision:.2%} of its length"
     else:
         reached = f"The limit has a relative error of {run.precision:.2%}"
-    return (
-        f"{reached}, where {run.requested_precision:.2%} was asked; R-hat is {run.r_hat:.3f}, with "
-        f"{run.divergences} divergences."
-    )
+    chains = f"; R-hat is {run.r_hat:.3f}, with {run.divergences} divergences"
+    return f"{reached}, where {run.requested_precision:.2%} was asked{chains * (not run.replicas)}."
 
 
 def order_notes(result: object) -> list[str]:

@@ -26,6 +26,10 @@ class Prior:
     _function: Callable[[Array], tuple[Array, Array]] = field(repr=False)
     """From a flat array of finite values that are not negative, to the prior and its errors."""
     warnings: tuple[str, ...] = ()
+    replicas: int | None = None
+    """Of the experiment, for the constructive prior."""
+    remainder: float | None = None
+    """The part of its relative error that more replicas would remove, where that is largest."""
 
     def __call__(self, x: ArrayLike) -> Array:
         return self._evaluate(x)[0][()]  # type: ignore[no-any-return]

@@ -110,9 +110,15 @@ def posteriors_report(
     notes = []
     if any(posterior.route == "exact" for posterior in found):
         notes.append(_ROUTE_NOTES["exact"])
-    if any(posterior.route == "sampled" for posterior in found):
-        tables.append(_diagnostics(found))
+    if sampled := [p for p in found if p.diagnostics and not p.diagnostics.replicas]:
+        tables.append(_diagnostics(sampled))
         notes.append(_ROUTE_NOTES["sampled"])
+    notes += [
+        f"The constructive prior is from {p.diagnostics.replicas:,.5g} replicas. More could still "
+        f"move the result by {max(p.diagnostics.remainder or 0, 1e-4):.2%}, which is part of ±."
+        for p in found
+        if p.diagnostics and p.diagnostics.replicas
+    ]
     warnings = dict.fromkeys(text for posterior in found for text in posterior.warnings)
     notes += (note for own in found for note in order_notes(own))
     return Report(tuple(tables), (*notes, *conventions(found[0])), tuple(alerts), tuple(warnings))

@@ -32,6 +32,11 @@ class Diagnostics:
     requested_precision: float
     converged: bool
     """False if the precision was missed or the chains disagree. The warnings say which."""
+    replicas: int | None = None
+    """Of the experiment, for the constructive prior. Its `draws` are simulated data sets, and its
+    `chains` are independent batches of them, which have no R-hat or divergences to speak of."""
+    remainder: float | None = None
+    """The part of the error, relative like `precision`, that more replicas would remove."""
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,12 @@ from typing import Any, TypeAlias
 MAX_DIGITS = 5
 """Significant digits of a number whose error would allow more."""
 
-METHOD_NAMES = {"method1": "Method 1", "method2": "Method 2", "flat": "Flat prior"}
+METHOD_NAMES = {
+    "method1": "Method 1",
+    "method2": "Method 2",
+    "flat": "Flat prior",
+    "constructive": "Constructive prior",
+}
 
 _WIDTH = 100
 _GAP = "  "

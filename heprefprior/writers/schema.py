@@ -15,7 +15,7 @@ import numpy as np
 
 from heprefprior._files import InputFile
 from heprefprior._notes import Note, as_note
-from heprefprior._types import EMPTY_BINS, FAMILIES, MATCHES, METHODS
+from heprefprior._types import ALL_METHODS, EMPTY_BINS, FAMILIES, MATCHES
 from heprefprior._version import __version__
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Parameter
@@ -215,7 +215,7 @@ PARAMETER = Record(
     defaults={"signed": False},
 )
 COMMON: dict[str, Codec] = {
-    "method": Plain(str, METHODS),
+    "method": Plain(str, ALL_METHODS),
     "parameter": PARAMETER,
     "match": Nullable(Plain(str, MATCHES)),
     "family": Nullable(Plain(str, FAMILIES)),
@@ -247,7 +247,10 @@ DIAGNOSTICS = Record(
         **_all(_WHOLE, "seed", "draws", "chains", "divergences"),
         **_all(_NUMBER, "effective_sample_size", "r_hat", "precision", "requested_precision"),
         "converged": _TRUTH,
+        "replicas": _WHOLE,
+        "remainder": _NUMBER,
     },
+    defaults={"replicas": None, "remainder": None},
 )
 _DENSITY = Record(
     Density,

@@ -22,6 +22,7 @@ from heprefprior.engines.sampled.chain.problem import Clock, LatestDraws, OutOfT
 from heprefprior.engines.sampled.general.information import SMALLEST
 from heprefprior.engines.sampled.general.methods import RULES
 from heprefprior.engines.sampled.general.probe import Probe
+from heprefprior.engines.sampled.general.regularity import require_information
 from heprefprior.engines.sampled.splines import NaturalBasis
 from heprefprior.engines.sampled.threads import one_blas_thread
 from heprefprior.errors import HepRefPriorError
@@ -54,6 +55,7 @@ def prior(
     with one_blas_thread():
         if isinstance(model, Likelihood):
             probe, warnings = Probe(model), ()
+            require_information(probe)
             span = np.geomspace(probe.width / 100, 4 * probe.scale, _SPAN_POINTS)
             factor = RULES[method](probe, rng)
             draw = partial(_prior_draws, probe, factor, span, rng)

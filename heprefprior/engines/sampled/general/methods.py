@@ -11,6 +11,7 @@ from heprefprior.engines.sampled.general.density import GeneralJoint
 from heprefprior.engines.sampled.general.method1 import ConditionalJeffreys
 from heprefprior.engines.sampled.general.method2 import marginal_jeffreys
 from heprefprior.engines.sampled.general.probe import Probe
+from heprefprior.engines.sampled.general.regularity import require_information
 from heprefprior.engines.sampled.tails import flat_prescription
 from heprefprior.errors import ImproperPosteriorError
 
@@ -25,6 +26,8 @@ def prescriber(probe: Probe) -> Callable[[Method], Prescription]:
     reference = partial(joint, 1, decay.index)
 
     def prescription(method: Method) -> Prescription:
+        if method != "flat":
+            require_information(probe)
         lower = probe.power_at_zero(reference=method != "flat")
         if method == "flat":
             return flat_prescription(reference, partial(joint, 0), lower, decay)
