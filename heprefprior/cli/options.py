@@ -36,8 +36,13 @@ Methods: TypeAlias = Annotated[
     Texts,
     option(None, "method1, method2, flat or constructive. May be repeated.", "NAME", "--method"),
 ]
-Cl: TypeAlias = Annotated[float, typer.Option(help="The credibility of upper limits.")]
+Cl: TypeAlias = Annotated[
+    float, typer.Option(help="The credibility of limits, upper or two-sided.")
+]
 IntervalCl: TypeAlias = Annotated[float, typer.Option(help="The credibility of intervals.")]
+First: TypeAlias = Annotated[
+    str | None, option(None, "Of several parameters, the one that Method 1 takes first.", "NAME")
+]
 Json: TypeAlias = Annotated[bool, option(OUTPUT, "Print JSON in place of tables.", None, "--json")]
 Strict: TypeAlias = Annotated[bool, option(None, "Make warnings errors.", None, "--strict")]
 Match: TypeAlias = Annotated[

@@ -11,7 +11,7 @@ import typer
 from heprefprior._version import __version__
 from heprefprior.cli import values
 from heprefprior.cli.inputs import Source
-from heprefprior.cli.options import given
+from heprefprior.cli.options import First, given
 from heprefprior.cli.output import Destination
 from heprefprior.cli.posteriors import PosteriorJob, Request
 from heprefprior.cli.studies import ChannelsAlone, Ensemble, Groups, Value
@@ -29,6 +29,7 @@ def report(
     source: Source,
     request: Request,
     ensemble: Ensemble,
+    first: First = None,
     group: Groups = None,
     channels_alone: ChannelsAlone = True,
     value: Value = None,
@@ -42,7 +43,7 @@ def report(
     from heprefprior.cli.page import Section, page
     from heprefprior.cli.sections import Sections
 
-    job = PosteriorJob(request, progress=source.parallel.progress)
+    job = PosteriorJob(request, first, progress=source.parallel.progress)
     expected, groups = ensemble.arguments() | source.parallel.arguments(), values.groups(group)
     stems = ("result", "expected", "postfit", "evidence")
     destination = Destination(request.output, *stems, page=True)
@@ -64,7 +65,8 @@ def report(
     seen = job.warnings.seen
     warnings = Section("warnings", "Warnings", [] if seen else ["There are none."], items=seen)
     names = ", ".join(PurePath(_public(name)).name for name in source.inputs)
-    subtitle = f"Results for {model.parameter.name} from heprefprior {__version__}."
+    parameters = ", ".join(parameter.name for parameter in model.parameters)
+    subtitle = f"Results for {parameters} from heprefprior {__version__}."
     sections = [_inputs(context, model, job), warnings, *parts]
     destination.write_page(page(f"Report on {names}", subtitle, _blinding(model), sections))
     destination.show(make.printed, lambda: {name: of() for name, of in make.documents.items()})
@@ -84,6 +86,7 @@ def _check(
     from heprefprior.samplers.registry import resolve
     from heprefprior.studies.groups import acting, chosen_groups
 
+    job.check(model)
     if job.options.sampler is not None:
         resolve(job.options.sampler)
     for name in expected.keys() & {"toys", "workers"}:
@@ -112,6 +115,7 @@ def _inputs(context: typer.Context, model: "Model", job: PosteriorJob) -> "Secti
     sampling = asdict(job.options)
     settings = {
         "method": ", ".join(job.methods),
+        "first": job.first,
         **job.levels,
         **{name: sampling[name] for name in asdict(job.request.sampling)},
         **{name: getattr(model, name) for name in ("match", "family", "empty_bins")},

@@ -136,6 +136,8 @@ class Sections:
         model, method = self._model, self._method
         several = len(model.channels) > 1
         options |= {"channels_alone": channels_alone and several, **self._sampling}
+        if method == "method1" and self._job.first is not None:
+            options["first"] = self._job.first
         whole = Section("postfit", "Results after the fit")
         fit = self._result(whole, lambda: hrp.postfit(model, method, **options))
         if fit is None:
