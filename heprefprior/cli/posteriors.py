@@ -185,7 +185,7 @@ class PosteriorJob:
         if self.first is not None:
             if len(names) == 1:
                 raise InputError(
-                    f"--first orders several parameters of interest; the model has only {names[0]!r}"
+                    f"--first needs several parameters of interest; there is only {names[0]!r}"
                 )
             choice(self.first, names, "--first")
 

@@ -16,6 +16,7 @@ from heprefprior.results.density import Density, LineDensity
 
 _LOGITS = np.linspace(-35, 35, 281)  # of quantiles that carry the grid beyond the table
 _ZOOMS, _ZOOM_POINTS, _BISECTIONS = 4, 65, 56
+_ROUNDING = 1e-13  # a piece that starts this near zero, in units of its end, starts there
 # Two modes are distinct if, at some height, both peaks and the valley are this many errors in size.
 _DISTINCT = 2.5
 _HEIGHTS = np.linspace(0.05, 0.95, 7)  # that are tried, from the valley up to the lower peak
@@ -33,6 +34,7 @@ def highest_density(density: Density | LineDensity, cl: float) -> Array:
         ends = _ends(x, density.cdf(x), np.searchsorted(x, borders), cl)
         near = np.clip(np.searchsorted(x, ends.ravel())[:, None] + [-2, 2], 0, x.size - 1)
         x = np.union1d(x, np.linspace(*x[near].T, _ZOOM_POINTS))
+    ends[np.abs(ends) < _ROUNDING * ends[:, 1:]] = 0
     # Pieces that meet at a valley are one, and a mode below the level has none.
     values, counts = np.unique(ends, return_counts=True)
     return values[counts % 2 == 1].reshape(-1, 2)
@@ -44,11 +46,11 @@ def end_errors(density: Density | LineDensity, ends: Array) -> Array:
     Where the density f changes by a factor e over a length L, N independent draws give its
     logarithm to 1/√(N·f·L), and so the place where it has a certain height to √(L/(N·f)).
     """
-    width = np.diff(ends)
-    step = 0.02 * width * np.array([1, -1])
+    whole = np.diff(density.ppf(np.array([0.005, 0.995])))
+    step = 0.02 * np.diff(ends) * np.array([1, -1])
     with np.errstate(divide="ignore", invalid="ignore"):
         height = density.pdf(ends)
-        length = np.fmin(np.abs(step / np.log(density.pdf(ends + step) / height)), width)
+        length = np.fmin(np.abs(step / np.log(density.pdf(ends + step) / height)), whole)
         errors = np.sqrt(length / (_draws(density, ends) * height))
     return np.where(density.cdf(ends) > 0, errors, 0.0)
 

@@ -49,9 +49,14 @@ def test_a_falling_density_has_one_piece_from_zero_even_if_it_is_infinite_there(
     assert post.region(cl) == [(0.0, pytest.approx(stats.gamma(shape).ppf(cl), rel=1e-4))]
 
 
+def test_a_piece_starts_at_zero_exactly_if_the_density_there_is_above_the_level():
+    model = hrp.counting(observed=4, signal=hrp.Gamma(25, 25), background=hrp.Gamma(25, 25))
+    assert hrp.posterior(model).region(0.95) == [(0.0, pytest.approx(8.1694, abs=1e-4))]
+
+
 def test_a_pole_at_zero_beside_a_peak_is_a_piece_of_its_own():
     def pdf(x):
-        return 0.1 * stats.gamma(0.5).pdf(x) + 0.9 * stats.norm.pdf(x, 7, 1)
+        return 0.1 * np.exp(-x) / np.sqrt(np.pi * x) + 0.9 * np.exp(-((x - 7) ** 2) / 2) / np.sqrt(2 * np.pi)
 
     wanted = level_set(pdf, np.geomspace(1e-3, 14, 3000), 0.9)
     assert len(wanted) == 2
