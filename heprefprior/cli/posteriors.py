@@ -197,7 +197,7 @@ class PosteriorJob:
             return solve(model, self.methods, self.options)
         found: dict[Method, AnyPosterior | HepRefPriorError] = {}
         for method in self.methods:
-            first = self.first if method == "method1" else None
+            first = model._first_for(method, self.first) if method == "method1" else None
             try:
                 found[method] = solve_joint(model, method, self.options, first)
             except HepRefPriorError as error:

@@ -115,7 +115,7 @@ def _inputs(context: typer.Context, model: "Model", job: PosteriorJob) -> "Secti
     sampling = asdict(job.options)
     settings = {
         "method": ", ".join(job.methods),
-        "first": job.first,
+        "first": model._first_for("method1", job.first),
         **job.levels,
         **{name: sampling[name] for name in asdict(job.request.sampling)},
         **{name: getattr(model, name) for name in ("match", "family", "empty_bins")},

@@ -14,6 +14,7 @@ from heprefprior.cli.inputs import Source, load_arguments, one_or_many
 from heprefprior.cli.options import (
     OUTPUT,
     Cl,
+    First,
     Inputs,
     IntervalCl,
     Methods,
@@ -243,9 +244,7 @@ def postfit(
     impacts_on: Annotated[
         str | None, option(None, "Which of several parameters; by default the first.", "NAME")
     ] = None,
-    first: Annotated[
-        str | None, option(None, "The parameter that Method 1 takes first.", "NAME")
-    ] = None,
+    first: First = None,
     strict: Strict = False,
 ) -> None:
     """Compute the yields after the fit, its goodness, and what the uncertainty comes from."""

@@ -39,8 +39,8 @@ def joint_posterior(
     Args:
         model: a binned model with data, and up to ten parameters of interest.
         method: "method1", "flat" or, for up to three parameters, "method2".
-        first: for Method 1, the parameter of most interest. By default none comes first, and the
-            prior is the root of the determinant of the information.
+        first: for Method 1, the parameter of most interest. By default it is that of the analysis
+            file, if any. With none, the prior is the root of the determinant of the information.
         sampler: a sampler's name, or a sampler.
         precision: the relative Monte Carlo error to reach on each parameter's 95% limit. For a
             signed one, it is the error of the ends of its central 95% interval over its length.
@@ -62,6 +62,7 @@ def joint_posterior(
         (2.0, -0.2)
     """
     options = Options(sampler, precision, seed, max_draws, max_seconds, progress)
+    first = observed_model(model, "joint_posterior")._first_for(method, first)
     joint = solve_joint(model, method, options, first)
     report(joint.warnings[len(model.warnings) :])
     return joint

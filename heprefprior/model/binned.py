@@ -67,6 +67,8 @@ class Model:
     empty_bins: EmptyBins | None = None
     """What background bins without a Monte Carlo event got; None where `match` is."""
     _other_parameters: tuple[Parameter, ...] = ()
+    _first: str | None = None
+    """The parameter that the analysis file has Method 1 take first."""
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -83,6 +85,10 @@ class Model:
         """The parameters' reference values, as `Rates.expected` takes them."""
         values = [parameter.reference for parameter in self.parameters]
         return np.array(values, np.float64) if self._other_parameters else values[0]
+
+    def _first_for(self, method: str, first: str | None) -> str | None:
+        """The parameter to take first: the one asked for, or else the analysis file's."""
+        return self._first if first is None and method == "method1" else first
 
     def _coefficient(self, sample: Sample, value: float | Array) -> Any:
         """What multiplies a sample at a value, or at values of shape (parameters, ...)."""

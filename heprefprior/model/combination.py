@@ -81,11 +81,15 @@ def combine(
         settings = {getattr(model, rule) for model in parts.values()}
         if len(settings) == 1:
             rules[rule] = settings.pop()
+    firsts = sorted({model._first for model in parts.values() if model._first})
+    if firsts[1:]:
+        raise InputError(f"the models take different parameters first: {listed(firsts)}")
     combined = Model(
         channels,
         _shared_nuisances(parts, parameters),
         parameters[0],
         _other_parameters=tuple(parameters[1:]),
+        _first=next(iter(firsts), None),
         warnings=(*inherited, *notes.messages()),
         inputs=tuple(dict.fromkeys(file for model in parts.values() for file in model.inputs)),
         **(rules if len(rules) == len(_BIN_PRIOR_RULES) else {}),

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from heprefprior._checks import listed, number
+from heprefprior._checks import choice, listed, number
 from heprefprior._notes import Notes, place
 from heprefprior._parallel import Runner
 from heprefprior._types import Array
@@ -61,6 +61,10 @@ def assemble(
         number(parameter.reference, "the reference", above=1 / MAX_REFERENCE, below=MAX_REFERENCE)
     nuisances(plan.systematics)  # a conflict among them shows before anything is filled
     signals, products, pois = _signals(plan, options, signals, notes)
+    if options.first is not None:
+        choice(options.first, list(pois), "`first`")
+        if len(pois) == 1:
+            raise InputError("`first` needs several parameters of interest, and there is only one")
     with runner:
         histograms, inputs = gather(plan, runner, chunk_size, notes)
     labelled = dict.fromkeys(request.variation[0] for request in histograms if request.variation)
@@ -77,7 +81,7 @@ def assemble(
     _note_factors(plan, notes)
     for channel in channels:
         _note_no_background(channel, notes)
-    return signals.model(
+    model = signals.model(
         channels,
         parameters,
         products,
@@ -89,6 +93,7 @@ def assemble(
         inputs=inputs,
         need_signal=need_signal,
     )
+    return replace(model, _first=options.first)
 
 
 def _signals(

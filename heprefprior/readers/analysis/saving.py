@@ -117,6 +117,7 @@ class _Writer:
         self.analysis = {
             "parameter": parameters if parameters[1:] else parameters[0],
             **({"scaling": scaling} if (scaling := _scaling(model)) else {}),
+            **({"first": model._first} if model._first else {}),
             "match": model.match,
             "family": model.family,
             "empty_bins": model.empty_bins,

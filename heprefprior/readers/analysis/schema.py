@@ -398,6 +398,7 @@ class Options(BinningKeys):
 
 class Analysis(Options, CommonKeys):
     parameter: Annotated[list[ParameterEntry] | None, BeforeValidator(_one_or_more)] = None
+    first: Text | None = None
     scaling: dict[Text, Text] = Field(default_factory=dict)
     signed: Annotated[list[Text], BeforeValidator(as_list)] = Field(default_factory=list)
     masses: Annotated[list[Text], BeforeValidator(as_list)] = Field(default_factory=list)

@@ -97,6 +97,7 @@ def postfit(
         raise InputError(
             f"first orders several parameters of interest; the model has only {name!r}"
         )
+    first = model._first_for(method, first)
     sums = _Sums(model, _groups(model, groups), options, known.index(name))
     with one_blas_thread():
         posteriors, joint = _posteriors(model, method, options, first, sums)
