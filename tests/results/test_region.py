@@ -56,7 +56,9 @@ def test_a_piece_starts_at_zero_exactly_if_the_density_there_is_above_the_level(
 
 def test_a_pole_at_zero_beside_a_peak_is_a_piece_of_its_own():
     def pdf(x):
-        return 0.1 * np.exp(-x) / np.sqrt(np.pi * x) + 0.9 * np.exp(-((x - 7) ** 2) / 2) / np.sqrt(2 * np.pi)
+        return 0.1 * np.exp(-x) / np.sqrt(np.pi * x) + 0.9 * np.exp(-((x - 7) ** 2) / 2) / np.sqrt(
+            2 * np.pi
+        )
 
     wanted = level_set(pdf, np.geomspace(1e-3, 14, 3000), 0.9)
     assert len(wanted) == 2
