@@ -20,6 +20,10 @@ _ROUNDING = 1e-13  # a piece that starts this near zero, in units of its end, st
 # Two modes are distinct if, at some height, both peaks and the valley are this many errors in size.
 _DISTINCT = 2.5
 _HEIGHTS = np.linspace(0.05, 0.95, 7)  # that are tried, from the valley up to the lower peak
+_FAINT = 5.0  # a piece must hold this many errors of the cdf
+# The errors of a sampled cdf change over a distance that holds this probability at the peak. It is
+# at the short end of what repeated runs show, so that the errors of the ends are seldom too small.
+_RIPPLE = 0.025
 _MOST_DRAWS = 1e8  # no table is trusted beyond this in its ripples, however small its stated error
 
 
@@ -29,38 +33,49 @@ def highest_density(density: Density | LineDensity, cl: float) -> Array:
     x = np.interp(np.arange(4 * nodes.size - 3) / 4, np.arange(nodes.size), nodes)
     x = np.union1d(x, density.ppf(np.append(0, special.expit(_LOGITS))))
     x = x[np.isfinite(x)]
-    borders = x[_borders(density, x)]
-    for _ in range(_ZOOMS):
-        ends = _ends(x, density.cdf(x), np.searchsorted(x, borders), cl)
-        near = np.clip(np.searchsorted(x, ends.ravel())[:, None] + [-2, 2], 0, x.size - 1)
-        x = np.union1d(x, np.linspace(*x[near].T, _ZOOM_POINTS))
+    modes = x[np.array(list(pairwise(_borders(density, x))))]
+    ends = _zoomed(density, x, modes, cl)
+    # A mode that barely reaches the level may do so by a ripple. Others can take its share.
+    held, whole = (np.diff(density.cdf(own))[:, 0] for own in (ends, modes))
+    error = np.interp(ends[:, 0], nodes, _cdf_error(density))
+    faint = (held > 0) & (held < np.minimum(_FAINT * error, whole / 10))
+    if faint.any() and whole[~faint].sum() > cl + held[faint].sum():
+        ends = _zoomed(density, x, modes[~faint], cl)
     ends[np.abs(ends) < _ROUNDING * ends[:, 1:]] = 0
     # Pieces that meet at a valley are one, and a mode below the level has none.
     values, counts = np.unique(ends, return_counts=True)
     return values[counts % 2 == 1].reshape(-1, 2)
 
 
-def end_errors(density: Density | LineDensity, ends: Array) -> Array:
+def end_errors(density: LineDensity, ends: Array) -> Array:
     """The standard errors of the ends of a highest-density region, roughly, (pieces, 2).
 
-    Where the density f changes by a factor e over a length L, N independent draws give its
-    logarithm to 1/√(N·f·L), and so the place where it has a certain height to √(L/(N·f)).
+    An error δF of the cdf that changes over a distance Δ is one of δF/Δ in the density f. It moves
+    the place where f has a certain height by (δF/f)·(L/Δ), where L = f/|f′|. Only the part of δF
+    counts that arises nearby: like a variance, δF² is shared out in proportion to probability.
     """
-    whole = np.diff(density.ppf(np.array([0.005, 0.995])))
-    step = 0.02 * np.diff(ends) * np.array([1, -1])
-    with np.errstate(divide="ignore", invalid="ignore"):
-        height = density.pdf(ends)
-        length = np.fmin(np.abs(step / np.log(density.pdf(ends + step) / height)), whole)
-        errors = np.sqrt(length / (_draws(density, ends) * height))
-    return np.where(density.cdf(ends) > 0, errors, 0.0)
+    nodes, height = density.nodes(), density.pdf(ends)
+    distance = _RIPPLE / density.pdf(nodes).max()
+    # Beside a peak or a valley the slope vanishes, and the curvature bounds the shift.
+    beside = density.pdf(ends + np.multiply.outer([-2, 2], distance)[:, None, None])
+    length = distance / (np.abs(beside / height - 1).max(axis=0) / 2 + 1e-3)
+    share = np.minimum(height * length / np.minimum(density.cdf(ends), density.sf(ends)), 1)
+    error = np.interp(ends, nodes, _cdf_error(density)) * np.sqrt(share)
+    return np.asarray(error / height * np.hypot(1, length / distance))
 
 
-def _draws(density: Density | LineDensity, x: Array) -> Array:
-    """The number of independent draws that would give the cdf at x as precisely."""
-    table = density.stretched if isinstance(density, LineDensity) else density
-    nodes = density.nodes()
-    variance = density.cdf(nodes) * density.sf(nodes)
-    return np.asarray(np.interp(x, nodes, variance / (table.cdf_error**2 + 1e-100)))
+def _cdf_error(density: Density | LineDensity) -> Array:
+    """At the nodes."""
+    return (density.stretched if isinstance(density, LineDensity) else density).cdf_error
+
+
+def _zoomed(density: Density | LineDensity, x: Array, modes: Array, cl: float) -> Array:
+    """The ends of an interval in each range of `modes`, on a grid that is refined around them."""
+    for _ in range(_ZOOMS):
+        ends = _ends(x, density.cdf(x), np.searchsorted(x, modes), cl)
+        near = np.clip(np.searchsorted(x, ends.ravel())[:, None] + [-2, 2], 0, x.size - 1)
+        x = np.union1d(x, np.linspace(x[near[:, 0]], x[near[:, 1]], _ZOOM_POINTS))
+    return ends
 
 
 def _most_excess(x: Array, cdf: Array, start: int, stop: int, height: float) -> tuple[int, int]:
@@ -76,7 +91,10 @@ def _most_excess(x: Array, cdf: Array, start: int, stop: int, height: float) -> 
 
 def _borders(density: Density | LineDensity, x: Array) -> list[int]:
     """The places in the grid of its two ends, and of the valleys between distinct modes."""
-    pdf, cdf, draws = density.pdf(x), density.cdf(x), np.minimum(_draws(density, x), _MOST_DRAWS)
+    pdf, cdf, nodes = density.pdf(x), density.cdf(x), density.nodes()
+    # The number of independent draws that would give the cdf as precisely.
+    draws = density.cdf(nodes) * density.sf(nodes) / (_cdf_error(density) ** 2 + 1e-100)
+    draws = np.minimum(np.interp(x, nodes, draws), _MOST_DRAWS)
     logs = np.pad(np.log(np.clip(pdf, 1e-300, 1e300)).round(8), 1, constant_values=-1e3)
     steps = np.flatnonzero(np.diff(logs))
     peaks: list[int] = steps[:-1][np.diff(np.sign(np.diff(logs)[steps])) < 0].tolist()
@@ -106,13 +124,11 @@ def _borders(density: Density | LineDensity, x: Array) -> list[int]:
     return borders()
 
 
-def _ends(x: Array, cdf: Array, borders: Indices, cl: float) -> Array:
-    """Of one interval between each two borders, (modes, 2). An empty one has equal ends."""
+def _ends(x: Array, cdf: Array, modes: Indices, cl: float) -> Array:
+    """Of one interval in each range of the grid, (modes, 2). An empty one has equal ends."""
 
     def at(log_height: float) -> Array:
-        return x[
-            np.array([_most_excess(x, cdf, *b, np.exp(log_height)) for b in pairwise(borders)])
-        ]
+        return x[np.array([_most_excess(x, cdf, a, b, np.exp(log_height)) for a, b in modes])]
 
     def enough(ends: Array) -> bool:
         return bool(np.diff(np.interp(ends, x, cdf)).sum() >= cl)

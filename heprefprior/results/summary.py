@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from heprefprior._checks import probability
+from heprefprior.results.density import LineDensity
 from heprefprior.results.joint import JointPosterior, marginals
 from heprefprior.results.posterior import IntervalKind, Posterior
 from heprefprior.results.region import end_errors
@@ -76,7 +77,7 @@ def summarise(
 def _two_sided(
     posterior: Posterior, levels: set[float], kind: IntervalKind
 ) -> tuple[Interval, ...]:
-    if not posterior.parameter.signed:
+    if not isinstance(density := posterior._density, LineDensity):
         return ()
     found = []
     for cl in sorted(levels):
@@ -84,7 +85,7 @@ def _two_sided(
         found.append(Interval(cl, kind, ends, tuple(posterior.ppf_error(posterior.cdf(ends)))))
     for cl in sorted(levels):
         pieces = posterior.region(cl)
-        errors = map(tuple, end_errors(posterior._density, np.array(pieces)))
+        errors = map(tuple, end_errors(density, np.array(pieces)))
         found += (Interval(cl, "highest-density", *own) for own in zip(pieces, errors, strict=True))
     return tuple(found)
 

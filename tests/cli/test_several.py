@@ -101,7 +101,7 @@ def test_a_coupling_has_the_region_of_its_formula_within_the_errors(cli):
     *_, low, high = document["results"]["method1"]["intervals"]
     ends, errors = (np.array([low[key], high[key]]) for key in ("ends", "errors"))
     assert (np.abs(ends - wanted) < 4 * errors).all()
-    assert errors.max() < 0.02
+    assert errors.max() < 0.05
 
 
 @pytest.mark.parametrize(

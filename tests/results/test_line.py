@@ -98,4 +98,4 @@ def test_the_table_has_two_sided_intervals_and_each_piece_of_the_regions():
     ):
         for cell, end in zip(cells, ends, strict=True):
             value, error = map(float, cell.split("±"))
-            assert abs(value - end) < error < 0.02
+            assert abs(value - end) < error < 0.1

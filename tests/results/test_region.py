@@ -113,6 +113,14 @@ def test_ripples_count_as_modes_only_if_they_exceed_the_errors(cl):
         assert len(from_zero(pdf, 1.0).region(cl)) > 8
 
 
+def test_a_mode_that_reaches_the_level_by_less_than_the_errors_adds_no_sliver():
+    exact = made.coupling(made.on_the_line(made.two_modes, (-4, 6)))
+    cl = 0.7 * (2 * stats.norm.cdf(np.sqrt(2 * np.log(1.4))) - 1) + 0.005
+    assert len(exact.region(cl)) == 2
+    (piece,) = made.coupling().region(cl)
+    assert piece == pytest.approx(stats.norm(2.5, 0.5).interval(cl / 0.7), abs=1e-4)
+
+
 def test_a_plateau_gives_one_piece_with_the_probability_asked():
     ((low, high),) = from_zero(lambda x: stats.norm.sf(x, 8, 0.5) / 8, 1.0).region(0.3)
     assert high - low == pytest.approx(0.3 * 8, rel=1e-4)
