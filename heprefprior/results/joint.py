@@ -24,7 +24,11 @@ FirstPrior: TypeAlias = Literal["own-bins", "flat-in-yield"]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class JointPosterior(StudyResult):
-    """The joint posterior of the parameters of interest, which `joint_posterior` gives."""
+    """The joint posterior of the parameters of interest, which `joint_posterior` gives.
+
+    It prints as tables of the marginal posteriors and their correlations. Quote limits and
+    intervals from `marginal`.
+    """
 
     _marginals: tuple[Posterior, ...]
     """The first has the run's `pulls` and `draws`. All have its warnings and `diagnostics`."""
@@ -94,6 +98,14 @@ class JointPosterior(StudyResult):
 
         Args:
             name: one of `names`.
+
+        Example:
+            >>> import heprefprior as hrp
+            >>> scaling = {"schan": "r_s", "tchan": "r_t"}
+            >>> model = hrp.load("examples/datacard_two_signals.txt", scaling=scaling)
+            >>> joint = hrp.joint_posterior(model, precision=0.02)
+            >>> round(joint.marginal("r_s").median())
+            2
         """
         number, whole = self.names.index(choice(name, self.names, "name")), self._marginals[0]
         if (draws := whole.draws) is not None:
@@ -118,6 +130,14 @@ class JointPosterior(StudyResult):
             bins: their number on every axis; or a number or edges for each axis, in a list or by
                 name. The default is 40, and fewer from four parameters on.
             names: the parameters to keep, in the order of the axes. By default, all.
+
+        Example:
+            >>> import heprefprior as hrp
+            >>> scaling = {"schan": "r_s", "tchan": "r_t"}
+            >>> model = hrp.load("examples/datacard_two_signals.txt", scaling=scaling)
+            >>> joint = hrp.joint_posterior(model, precision=0.02)
+            >>> joint.to_hist({"r_s": 10, "r_t": [0, 1, 5]}).shape, joint.to_hist(names=["r_t"]).shape
+            ((10, 2), (40,))
         """
         asked = self.names if names is None else [names] if isinstance(names, str) else names
         chosen = [self.marginal(name) for name in asked]
@@ -131,6 +151,14 @@ class JointPosterior(StudyResult):
 
         Args:
             seed: of the resampling to equal weights.
+
+        Example:
+            >>> import heprefprior as hrp
+            >>> scaling = {"schan": "r_s", "tchan": "r_t"}
+            >>> model = hrp.load("examples/datacard_two_signals.txt", scaling=scaling)
+            >>> joint = hrp.joint_posterior(model, precision=0.02)
+            >>> list(joint.to_arviz().posterior)
+            ['r_s', 'r_t', 'nuisances']
         """
         return inference_data.to_arviz(self._marginals, seed)
 

@@ -52,15 +52,17 @@ def end_errors(density: LineDensity, ends: Array) -> Array:
 
     An error δF of the cdf that changes over a distance Δ is one of δF/Δ in the density f. It moves
     the place where f has a certain height by (δF/f)·(L/Δ), where L = f/|f′|. Only the part of δF
-    counts that arises nearby: like a variance, δF² is shared out in proportion to probability.
+    counts that arises nearby: like a variance, δF² is shared out in proportion to probability,
+    at the rate of the least precise end.
     """
     nodes, height = density.nodes(), density.pdf(ends)
     distance = _RIPPLE / density.pdf(nodes).max()
     # Beside a peak or a valley the slope vanishes, and the curvature bounds the shift.
     beside = density.pdf(ends + np.multiply.outer([-2, 2], distance)[:, None, None])
     length = distance / (np.abs(beside / height - 1).max(axis=0) / 2 + 1e-3)
-    share = np.minimum(height * length / np.minimum(density.cdf(ends), density.sf(ends)), 1)
-    error = np.interp(ends, nodes, _cdf_error(density)) * np.sqrt(share)
+    tail = np.minimum(density.cdf(ends), density.sf(ends))
+    variance = (np.interp(ends, nodes, _cdf_error(density)) ** 2 / tail).max()
+    error = np.sqrt(variance * np.minimum(height * length, tail))
     return np.asarray(error / height * np.hypot(1, length / distance))
 
 
