@@ -117,12 +117,10 @@ def write_coupling(path, rng):
     """A new amplitude a gives an event the weight 1 + 2c·a·cosine + c²a². The data have c = 0."""
     cut = MOMENTUM_EDGES[0]
     with uproot.recreate(path) as file:
-        seen = [cut + rng.exponential(m, rng.poisson(n)) for n, _, m in BOSON_PAIRS.values()]
-        file["data"] = momentum(np.concatenate(seen))
         for name in ("sm", "linear", "quadratic", "fakes"):
             expected, size, mean = BOSON_PAIRS.get(name, BOSON_PAIRS["sm"])
             pt = cut + rng.exponential(mean, size)
-            amplitude, cosine = np.minimum(pt / 450, 1.2) ** 2, -0.9 * np.tanh((pt - 160) / 80)
+            amplitude, cosine = np.minimum(pt / 450, 1) ** 2, -0.9 * np.tanh((pt - 160) / 200)
             terms = {"linear": 2 * amplitude * cosine, "quadratic": amplitude**2}
             weights = np.full(size, expected / size) * terms.get(name, 1.0)
             file[name] = momentum(pt, weights)
@@ -131,6 +129,8 @@ def write_coupling(path, rng):
                     file[f"{name}__scale__{side}"] = momentum(
                         pt, weights * (pt / cut) ** (sign / 16)
                     )
+        seen = [cut + rng.exponential(m, rng.poisson(n)) for n, _, m in BOSON_PAIRS.values()]
+        file["data"] = momentum(np.concatenate(seen))
 
 
 def events(name, size, rng):
