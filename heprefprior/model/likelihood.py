@@ -31,6 +31,10 @@ class Likelihood:
     """Takes one σ, one value of each nuisance parameter and a generator; returns a data set."""
     priors: Mapping[str, Normal | PositivePrior] = field(default_factory=dict)
     """A prior with k entries is k parameters, which add a last axis of length k."""
+    compact_sets: Callable[[Mapping[str, Any], float], tuple[ArrayLike, ArrayLike]] | None = None
+    """Takes one value of each nuisance parameter and a size; returns the lower and upper end of an
+    interval of σ. The intervals must grow with the size to fill all σ > 0. Method 1 normalises its
+    conditional prior on them, and no other method uses them."""
     name: str = "σ"
     unit: str = ""
 
@@ -38,6 +42,11 @@ class Likelihood:
         for name in ("log_likelihood", "simulate"):
             if not callable(getattr(self, name)):
                 raise InputError(f"Likelihood: {name} must be a function")
+        if not (self.compact_sets is None or callable(self.compact_sets)):
+            raise InputError(
+                "Likelihood: compact_sets must be a function of the nuisance parameters and a "
+                "size, such as lambda nuisances, size: (0, size)"
+            )
         if not isinstance(self.priors, Mapping):
             raise InputError("Likelihood: priors must map names to priors")
         for name, prior in self.priors.items():
@@ -81,6 +90,30 @@ class Likelihood:
                 f"Likelihood: simulate failed at σ = {value:g} ({error}). It must work for every "
                 "σ above 0; map a bounded parameter to one that runs over [0, ∞)"
             ) from error
+
+    def _compact_set(self, nuisances: Array, size: float) -> tuple[float, float]:
+        """The ends of the set at one point, (parameters,). What lies below zero is cut off."""
+        assert self.compact_sets is not None
+        named = self._by_name(nuisances.copy())
+
+        def refusal(problem: str) -> InputError:
+            point = {name: value.tolist() for name, value in named.items()}
+            return InputError(f"Likelihood: at size = {size:g}, {point}, compact_sets {problem}")
+
+        try:
+            try:
+                given = self.compact_sets(named, size)
+            except (IndexError, TypeError):  # it may be written for arrays, as log_likelihood is
+                given = self.compact_sets(self._by_name(nuisances[:, None].copy()), size)
+        except Exception as error:
+            raise refusal(f"failed with {error!r}") from error
+        try:
+            low, high = (float(np.asarray(end).item()) for end in given)
+        except (TypeError, ValueError):
+            low = high = math.nan
+        if not (math.isfinite(low) and math.isfinite(high)):
+            raise refusal(f"must return two finite numbers, the ends of the set; got {given!r}")
+        return max(low, 0.0), high
 
     def _evaluate(self, data: object, value: Array, nuisances: Array) -> Array:
         """ln L at σ of shape (points,) and nuisance parameters of shape (parameters, points)."""

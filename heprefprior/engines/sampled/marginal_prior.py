@@ -20,7 +20,7 @@ from heprefprior.engines.sampled.binned.method2 import Information
 from heprefprior.engines.sampled.binned.methods import require_proper_priors
 from heprefprior.engines.sampled.chain.problem import Clock, LatestDraws, OutOfTime, SimulatedPrior
 from heprefprior.engines.sampled.general.information import SMALLEST
-from heprefprior.engines.sampled.general.methods import RULES
+from heprefprior.engines.sampled.general.methods import simulated_prior
 from heprefprior.engines.sampled.general.probe import Probe
 from heprefprior.engines.sampled.general.regularity import require_information
 from heprefprior.engines.sampled.splines import NaturalBasis
@@ -57,7 +57,7 @@ def prior(
             probe, warnings = Probe(model), ()
             require_information(probe)
             span = np.geomspace(probe.width / 100, 4 * probe.scale, _SPAN_POINTS)
-            factor = RULES[method](probe, rng)
+            factor = simulated_prior(probe, method, rng)
             draw = partial(_prior_draws, probe, factor, span, rng)
         else:
             compiled = Compiled(model)

@@ -2,6 +2,7 @@
 
 It is the likelihood times the nuisance priors times (σ + scale)^(½ − power)/√σ, in ln σ. With
 power = 1 it falls like the reference posteriors, and is proper where the flat posterior is not.
+Compact sets that make the tail heavier lower the power.
 """
 
 import numpy as np
@@ -24,7 +25,7 @@ class GeneralJoint:
     leapfrog = None
     signed: tuple[bool, ...] = (False,)
 
-    def __init__(self, probe: Probe, power: int, tail_index: float = np.inf) -> None:
+    def __init__(self, probe: Probe, power: float, tail_index: float = np.inf) -> None:
         self._probe, self._power, self.prior = probe, power, probe.prior
         self.names = (probe.likelihood.name, *probe.names)
         self.per_bin = (False,) * self.prior.size
@@ -46,7 +47,7 @@ class GeneralJoint:
             log_ratio = np.where(log_ratio < np.inf, log_ratio, -np.inf)
             log_density = log_base + stage.beta * log_ratio + stage.flattening(log_value)
         log_density = np.where(log_density < np.inf, log_density, -np.inf)
-        log_weights = np.array([log_flat, log_flat - log_wide])
+        log_weights = np.array([log_flat, log_flat - self._power * log_wide])
         return Heights(log_density, log_ratio, log_value, log_weights), nuisances.values
 
     def evaluate(self, stage: Stage, points: Array, with_gradient: bool) -> tuple[Array, Array]:

@@ -18,6 +18,7 @@ from heprefprior.engines.sampled.chain.problem import Clock, LatestDraws
 from heprefprior.engines.sampled.general.probe import Probe
 from heprefprior.engines.sampled.general.regression import Points, Regression
 from heprefprior.errors import InputError
+from heprefprior.model.likelihood import Likelihood
 
 TOYS = 32
 """At each draw. With half as many, all would too often be empty where little is expected."""
@@ -41,6 +42,11 @@ class Derivatives(NamedTuple):
     """−∂² ln L."""
     rounding: Array
     """The rounding error of the curvature."""
+
+    @classmethod
+    def of(cls, here: Array, there: Array, *derivatives: Array) -> "Derivatives":
+        """From what `toy_derivatives` returns."""
+        return cls(special.expit(here - there), *derivatives)
 
     def terms(self) -> Array:
         """What `information` needs the sums of, (7, toys, ...)."""
@@ -85,6 +91,30 @@ def root_information(toys: Derivatives, *, smooth: bool) -> Array:
     return np.asarray(count * whole - (count - 1) * without.mean(axis=0))
 
 
+def toy_derivatives(
+    likelihood: Likelihood,
+    sources: tuple[float, float],
+    step: float,
+    truths: Array,
+    among: Array,
+    rng: np.random.Generator,
+) -> tuple[Array, ...]:
+    """ln L at both `sources`, and the score, the curvature and its rounding at the first.
+
+    The toys are made at each of the two σ in turn, and at the nuisance parameters `truths`,
+    (parameters, toys). They are evaluated at each column of `among`, which gives (toys, columns).
+    """
+    values = np.repeat([sources[0] - step, sources[0] + step, *sources], among.shape[1])
+    points, heights = np.tile(among, 4), np.empty((truths.shape[1], values.size))
+    for k, truth in enumerate(truths.T):
+        toy = likelihood._toy(sources[k % 2], truth, rng)
+        heights[k] = likelihood._evaluate(toy, values.copy(), points.copy())
+    down, up, here, there = heights.reshape(len(heights), 4, -1).swapaxes(0, 1)
+    rounding = 4 * np.spacing(1 + np.abs(here))
+    curvature = (2 * here - up - down) / step**2
+    return here, there, (up - down) / (2 * step), curvature, rounding / step**2
+
+
 class SimulatedJeffreys:
     """The mean of √I at each σ, as a `SimulatedPrior`. Each method says whose information I is."""
 
@@ -101,23 +131,10 @@ class SimulatedJeffreys:
         raise NotImplementedError
 
     def _toys(self, value: float, truths: Array, among: Array) -> tuple[Array, ...]:
-        """ln L at σ and at the larger σ, and the score, the curvature and its rounding at σ.
-
-        The toys are made at the nuisance parameters `truths`, (parameters, TOYS), and evaluated at
-        each column of `among`. The results are (TOYS, columns).
-        """
+        """The `toy_derivatives` at σ, with half of the toys from a larger σ."""
         likelihood, width = self._probe.likelihood, self._probe.width
         step = max(self._smooth * _STEP * min(value, width), _LEAST_STEP * value)
-        sources = value, value + width
-        values = np.repeat([value - step, value + step, *sources], among.shape[1])
-        points, heights = np.tile(among, 4), np.empty((TOYS, values.size))
-        for k, truth in enumerate(truths.T):
-            toy = likelihood._toy(sources[k % 2], truth, self._rng)
-            heights[k] = likelihood._evaluate(toy, values.copy(), points.copy())
-        down, up, here, there = heights.reshape(TOYS, 4, -1).swapaxes(0, 1)
-        rounding = 4 * np.spacing(1 + np.abs(here))
-        curvature = (2 * here - up - down) / step**2
-        return here, there, (up - down) / (2 * step), curvature, rounding / step**2
+        return toy_derivatives(likelihood, (value, value + width), step, truths, among, self._rng)
 
     def _conditional(self, values: Array, nuisances: Array, clock: Clock) -> Derivatives:
         """For toys at each draw's own σ and nuisance parameters, (TOYS, draws)."""
@@ -125,12 +142,12 @@ class SimulatedJeffreys:
         for value, point in zip(values.tolist(), nuisances.T[:, :, None], strict=True):
             clock.check()
             table.append(self._toys(value, np.repeat(point, TOYS, 1), point))
-        here, there, *derivatives = np.concatenate(table, axis=2)
         self.cost += TOYS * values.size
-        return Derivatives(special.expit(here - there), *derivatives)
+        return Derivatives.of(*np.concatenate(table, axis=2))
 
-    def _pilot(self, toys: Derivatives) -> None:
-        """Check that the user's two functions agree, and see whether ln L is smooth."""
+    def pilot(self, values: Array, nuisances: Array, clock: Clock) -> bool:
+        """Check at some draws that the user's two functions agree; whether ln L is smooth."""
+        toys = self._conditional(values, nuisances, clock)
         terms = toys.terms()
         _, by_curvature, variance = _two_forms(terms.sum(axis=1))
         # The squared score of a normal measurement has the relative variance 2.
@@ -141,6 +158,7 @@ class SimulatedJeffreys:
                 "Likelihood: for data that simulate makes at some σ, log_likelihood does not "
                 f"peak there on average. {_SAME_MODEL}"
             )
+        return self._smooth
 
     def refine(self, piece: LatestDraws | None, clock: Clock) -> None:
         assert piece is not None
@@ -151,7 +169,7 @@ class SimulatedJeffreys:
         with np.errstate(all="ignore"):
             if not self.cost:
                 few = slice(_PILOT_DRAWS)
-                self._pilot(self._conditional(values[few], nuisances[:, few], clock))
+                self.pilot(values[few], nuisances[:, few], clock)
             responses, biases = self._responses(values, nuisances, clock)
         if not np.isfinite(responses).all():
             raise InputError(

@@ -1,14 +1,15 @@
 """Method 1 for a user's likelihood: Jeffreys' rule at given nuisance parameters θ, Eq. (19).
 
 The paper's algorithm weights each draw of the flat posterior by √I(σ, θ). The mean of that weight
-at a given σ yields the same posterior of σ from far fewer toys. As in the paper's algorithm, there
-is no normalisation on compact sets.
+at a given σ yields the same posterior of σ from far fewer toys. If the user gives compact sets,
+their normalisation is a further factor in each weight.
 """
 
 import numpy as np
 
 from heprefprior._types import Array
 from heprefprior.engines.sampled.chain.problem import Clock
+from heprefprior.engines.sampled.general.compact_sets import Normalisation
 from heprefprior.engines.sampled.general.information import SimulatedJeffreys, root_information
 from heprefprior.engines.sampled.general.probe import Probe
 from heprefprior.engines.sampled.general.regression import Points
@@ -21,13 +22,25 @@ class ConditionalJeffreys(SimulatedJeffreys):
 
     _draws_at_once = 512
 
-    def __init__(self, probe: Probe, rng: np.random.Generator) -> None:
+    def __init__(
+        self, probe: Probe, rng: np.random.Generator, normalisation: Normalisation | None = None
+    ) -> None:
         super().__init__(probe, rng)
+        self._normalisation = normalisation
         self._nuisances: list[Array] = []
 
     def _responses(self, values: Array, nuisances: Array, clock: Clock) -> tuple[Array, Array]:
         toys = self._conditional(values, nuisances, clock)
-        return root_information(toys, smooth=self._smooth), np.zeros(values.size)
+        roots = root_information(toys, smooth=self._smooth)
+        if self._normalisation is None:
+            return roots, np.zeros(values.size)
+        table, before = [], self._normalisation.cost
+        for point in nuisances.T:
+            clock.check()
+            table.append(self._normalisation(point, int(self._rng.integers(2**62))))
+        self.cost += self._normalisation.cost - before
+        logs, remainders = np.transpose(table)
+        return roots * np.exp(logs), roots * np.exp(logs) * remainders
 
     def _add(self, points: Points, nuisances: Array) -> None:
         super()._add(points, nuisances)

@@ -1,5 +1,6 @@
 """What can be learnt of a user's likelihood by evaluating it: its units, and its two ends."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -34,22 +35,21 @@ class Probe:
         self.names = tuple(nuisance.name for nuisance in nuisances)
         self.prior = JointPrior(nuisances)
         self.start = self.prior.start(np.array([nuisance.centre for nuisance in nuisances]))
-        self._nominal = self.prior.transform(self.start).values
+        self.nominal = self.prior.transform(self.start).values
+        self.vanishing = {
+            row
+            for row in range(self.prior.size)
+            if self.prior.mean[row] > 0 and self.prior.power_at_zero[row] < np.inf
+        }
+        """The positive parameters whose priors reach zero."""
 
-        values = _SEARCH
-        for _ in range(4):  # zoom in on the maximum
-            heights = self._at_nominal(likelihood.observed, values)
-            peak = int(np.argmax(heights))
-            self.best = float(values[peak])
-            values = np.geomspace(
-                values[max(peak - 1, 0)], values[min(peak + 1, values.size - 1)], 41
-            )
-        if not np.isfinite(heights[peak]):
+        self.best, height = self.peak(self.nominal)
+        if not np.isfinite(height):
             raise InputError(
                 "Likelihood: with the nuisance parameters at their prior means, log_likelihood of "
                 "the observed data is not finite at any σ from 1e-18 to 1e18"
             )
-        fallen = self._at_nominal(likelihood.observed, self.best + _SEARCH) < heights[peak] - 1
+        fallen = self._at_nominal(likelihood.observed, self.best + _SEARCH) < height - 1
         if not fallen[-1]:
             raise ImproperPosteriorError(
                 "the posterior is improper: the likelihood does not fall at large σ"
@@ -58,11 +58,27 @@ class Probe:
         """How far above its best value σ lowers ln L by 1, at the nominal nuisance parameters."""
         self.scale = self.best + self.width
 
-    def _at_nominal(self, data: object, values: Array) -> Array:
-        with np.errstate(all="ignore"):
-            heights = self.likelihood._evaluate(
-                data, values, np.repeat(self._nominal, values.size, 1)
+    def named(self, point: Array) -> dict[str, float]:
+        return dict(zip(self.names, point.tolist(), strict=True))
+
+    def peak(self, point: Array, zooms: int = 4) -> tuple[float, float]:
+        """The best σ and its ln L, at nuisance parameters of the shape (parameters, 1)."""
+        values = _SEARCH
+        for _ in range(zooms):
+            heights = self._at(self.likelihood.observed, values, point)
+            peak = int(np.argmax(heights))
+            best = float(values[peak])
+            values = np.geomspace(
+                values[max(peak - 1, 0)], values[min(peak + 1, values.size - 1)], 41
             )
+        return best, float(heights[peak])
+
+    def _at_nominal(self, data: object, values: Array) -> Array:
+        return self._at(data, values, self.nominal)
+
+    def _at(self, data: object, values: Array, point: Array) -> Array:
+        with np.errstate(all="ignore"):
+            heights = self.likelihood._evaluate(data, values, np.repeat(point, values.size, 1))
         return np.where(np.isfinite(heights), heights, -np.inf)
 
     def observed(self, value: Array, nuisances: Array) -> Array:
@@ -75,7 +91,7 @@ class Probe:
             broken &= (value > 1e-6 * self.width) & (value < self.best + 3 * self.width)
         if broken.any():
             at = int(np.argmax(broken))
-            point = dict(zip(self.names, nuisances[:, at].tolist(), strict=True))
+            point = self.named(nuisances[:, at])
             raise InputError(
                 f"Likelihood: log_likelihood is NaN at σ = {value[at]:g}, {point}. "
                 "Return -inf where the likelihood is zero"
@@ -101,7 +117,7 @@ class Probe:
         The squared Hellinger distance between σ and σ/10 is then proportional to σ²·I. It is taken
         at the least σ that rounding allows, from one pool of toys with importance weights.
         """
-        values, nominal = self.width * _NEAR_ZERO, self._nominal[:, 0]
+        values, nominal = self.width * _NEAR_ZERO, self.nominal[:, 0]
         toys = (
             self.likelihood._toy(value, nominal, np.random.default_rng(seed))
             for value in values.tolist()
@@ -119,26 +135,24 @@ class Probe:
             return 0.0
         return round(float(np.log10(resolved[-2] / resolved[-1])) / 2 - 1, 2)
 
-    def decay(self) -> Decay:
-        """The cheapest set of parameters found whose vanishing makes up for a huge σ."""
+    def decay(self, growth: Callable[[set[int]], float] = lambda rows: 0.0) -> Decay:
+        """The cheapest set of parameters found whose vanishing makes up for a huge σ.
+
+        `growth` gives the power of σ with which a factor in those parameters grows meanwhile.
+        """
 
         def compensates(rows: set[int]) -> bool:
             """Whether ln L settles on a finite value as σ grows and these parameters shrink."""
-            growth = np.array([_FAR, _FAR**2])
-            nuisances = np.repeat(self._nominal, 2, 1)
-            nuisances[list(rows)] /= growth
+            far = np.array([_FAR, _FAR**2])
+            nuisances = np.repeat(self.nominal, 2, 1)
+            nuisances[list(rows)] /= far
             with np.errstate(all="ignore"):
                 heights = self.likelihood._evaluate(
-                    self.likelihood.observed, self.scale * growth, nuisances
+                    self.likelihood.observed, self.scale * far, nuisances
                 )
                 return bool(abs(heights[1] - heights[0]) < 0.1)
 
-        prices = self.prior.power_at_zero
-        positive = {
-            row
-            for row in range(self.prior.size)
-            if self.prior.mean[row] > 0 and prices[row] < np.inf
-        }
+        prices, positive = self.prior.power_at_zero, self.vanishing
         options = [{row} for row in positive if compensates({row})]
         # Several efficiencies must vanish together: all that can, less those that need not.
         needed = set(positive)
@@ -148,7 +162,10 @@ class Probe:
         if compensates(needed):
             options.append(needed)
         decays = [
-            Decay(float(prices[list(rows)].sum()), tuple(self.names[row] for row in sorted(rows)))
+            Decay(
+                float(prices[list(rows)].sum()) - growth(rows),
+                tuple(self.names[row] for row in sorted(rows)),
+            )
             for rows in options
             if rows
         ]
