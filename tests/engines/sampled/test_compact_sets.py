@@ -82,6 +82,21 @@ def binomial():
     )
 
 
+def interference():
+    """The information vanishes at σ = 4, where one of the sets ends."""
+
+    def mean(value, nuisances):
+        return nuisances["efficiency"] * (20 - 8 * value + value**2)
+
+    return hrp.Likelihood(
+        observed=12,
+        log_likelihood=lambda n, *at: n * np.log(mean(*at)) - mean(*at),
+        simulate=lambda value, nuisances, rng: rng.poisson(mean(value, nuisances)),
+        priors={"efficiency": TWENTY_PERCENT},
+        compact_sets=rectangles,
+    )
+
+
 def failing_above(most):
     def simulate(value, nuisances, rng):
         if (mean := value * nuisances["efficiency"] + nuisances["background"]) > most:
@@ -127,7 +142,7 @@ def test_a_normal_mean_gets_a_flat_prior_that_does_not_depend_on_the_width():
     widths = stats.gamma(4, scale=1 / 4).ppf((np.arange(2000) + 0.5) / 2000)
     weights = special.ndtr(3 / widths)  # of each width, with σ integrated over (0, ∞)
     posterior, flat = hrp.posteriors(measurement(), ["method1", "flat"], precision=0.01).values()
-    assert posterior.ppf(LEVELS) == pytest.approx(flat.ppf(LEVELS), rel=1e-4)
+    assert pulls(posterior, flat.ppf(LEVELS), LEVELS).max() < 0.1  # they share their draws
     (width,) = posterior.pulls  # without the sets its mean is 0.75
     assert abs(width.mean - np.average(widths, weights=weights)) < 3 * width.mean_error < 0.1
     prior = hrp.prior(measurement())([0.1, 1, 3, 10])
@@ -154,6 +169,7 @@ def test_the_marginal_prior_is_the_mean_of_the_normalised_one():
         (count(rectangles, hrp.LogNormal(1, 2)), root_of_efficiency),
         (count(rectangles, background=hrp.Gamma(1e4, 0.01), observed=1e6), root_of_efficiency),
         (count(rectangles, simulate=failing_above(2000)), root_of_efficiency),
+        (interference(), root_of_efficiency),
         (three_bins(rectangles), lambda at: np.sqrt(at["efficiency"].sum(axis=1))),
         (three_bins(lambda at, size: (0, size / at["efficiency"].sum(axis=1))), lambda _: 1),
         (measurement(lambda _, size: (-size, size)), lambda at: 1 / at["width"]),
@@ -196,8 +212,8 @@ def test_the_remainder_is_part_of_the_reported_error():
             for sets in (rectangles, slower)
         )
     assert slow.diagnostics.draws == quick.diagnostics.draws
-    assert slow.ppf_error(0.95) > 1.2 * quick.ppf_error(0.95)
-    assert abs(slow.ppf(0.95) - quick.ppf(0.95)) < slow.ppf_error(0.95)
+    added = np.sqrt(slow.ppf_error(0.95) ** 2 - quick.ppf_error(0.95) ** 2)
+    assert added > max(abs(slow.ppf(0.95) - quick.ppf(0.95)), 0.005 * slow.ppf(0.95))
 
 
 def test_a_simulator_of_single_events_is_not_asked_for_huge_samples():

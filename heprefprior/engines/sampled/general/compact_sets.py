@@ -179,34 +179,36 @@ class Normalisation:
         return low, high
 
     def _follow(self, end: int) -> int:
-        """Follow one end at θ₀ as far as it can be simulated. Returns the last easy set."""
+        """Follow one end at θ₀ as far as it can be simulated. Returns the last easy set.
+
+        If σ√I keeps falling at the upper end, K converges there, and that end is left out.
+        """
         rates: list[float] = []
         works: list[float] = []
+        fading = False
         values = [self._set(self._nominal, index)[end] for index in range(_SETS)]
         for index, value in enumerate(values[:_SIMULATED_SETS]):
             try:
                 rates.append(self._rate(value, self._nominal, 0, rates[-1] if rates else 1.0))
             except _OutOfReach as error:
-                if index < 4 and not (rates and rates[-1] < max(rates) / 2):
+                if index < 4 and not fading:
                     raise
-                self._limit = str(error).removeprefix("Likelihood: compact_sets needs")
-                self._limit = f"larger sets need{self._limit}"
+                self._limit = f"larger sets cannot be simulated ({error})"
                 break
             works.append(self._work)
+            fading = end == _UPPER and rates[-1] < max(rates[-7:]) / 2
             if index > 2 and (rates[-1] > _LARGEST_RATE or works[-1] > max(_COSTLY, 30 * works[0])):
                 self._limit = "larger sets have too many events to simulate"
                 break
-            if rates[-1] < 1e-4 * max(rates):
+            if fading and max(rates[-2:]) < 1e-4 * max(rates):  # one low value may be a dip
                 break
-        if end == _UPPER and rates[-1] < max(rates[-7:]) / 2:
+        if fading:
             return _SETS
         reach = len(rates) - 1
         self._reach, logs = min(self._reach, reach), np.log(values)
         power = np.log(rates[-1] / rates[-2]) / ((logs[reach] - logs[reach - 1]) or 1)
-        self._rates[end] = [
-            *rates,
-            *(rates[-1] * np.exp(power * (logs - logs[reach]))[reach + 1 :]),
-        ]
+        beyond = rates[-1] * np.exp(power * (logs[reach + 1 :] - logs[reach]))
+        self._rates[end] = [*rates, *beyond]
         cheap = np.less(works, max(_CHEAP, 2 * works[0])) & np.less(rates, _CLEAN_RATE)
         return max(int(cheap.sum()) - 1, 3)
 
@@ -235,22 +237,16 @@ class Normalisation:
         points = self._probe.prior.quantiles(np.random.default_rng(0).permuted(levels, axis=1)).T
         while True:
             indices = range(max(last - 3, 1), last + 1)
-            try:  # twice with other toys, to tell changes from noise: (2, points, sets)
-                logs = np.array(
-                    [
-                        [
-                            [self._log_gain(point, i, k) for i in indices]
-                            for k, point in enumerate(points, n)
-                        ]
-                        for n in (1, 1 + len(points))
-                    ]
-                )
+            try:  # twice, with other toys, to tell changes from noise
+                twice = enumerate([*points, *points], start=1)
+                gains = [self._log_gain(at, i, seed) for seed, at in twice for i in indices]
             except _OutOfReach:
                 if self._toys == TOYS and last == 3:
                     raise
-                reach = last = last - (self._toys == TOYS)
+                reach = last = last - (self._toys == TOYS)  # few toys may be to blame
                 self._toys = TOYS
                 continue
+            logs = np.reshape(gains, (2, len(points), len(indices)))
             if self._toys < TOYS and np.std((logs[0] - logs[1])[:, -1]) > _NOISY:
                 self._toys = TOYS
                 continue
