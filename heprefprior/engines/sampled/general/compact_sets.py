@@ -313,7 +313,8 @@ class Normalisation:
 
         It is taken as near to zero as the limit is known, and is rounded up by what is not.
         """
-        point, found = self._nominal.copy(), []
+        point = self._nominal.copy()
+        found: list[tuple[float, float]] = []
         with np.errstate(all="ignore"), suppress(_OutOfReach):
             for _ in range(_SHRINKING + 1):
                 own = self._extrapolated(point, self._last, 0) if self._rates else self(point, 0)

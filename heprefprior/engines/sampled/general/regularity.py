@@ -31,7 +31,7 @@ def regularity(
     rng, places = np.random.default_rng(0), defaultdict(set)
     for value in (probe.scale, probe.scale - probe.width / 2):
         for _ in range(_TOYS // 2):
-            toy = probe.likelihood._toy(value, probe.prior.transform(probe.start).values[:, 0], rng)
+            toy = probe.likelihood._toy(value, probe.nominal[:, 0], rng)
             with np.errstate(all="ignore"):
                 kind, place = _roughest(partial(averaged or probe._at_nominal, toy), value)
             places[kind].add(float(f"{place / probe.width:.2e}"))
