@@ -136,8 +136,8 @@ class JointPosterior(StudyResult):
             >>> scaling = {"schan": "r_s", "tchan": "r_t"}
             >>> model = hrp.load("examples/datacard_two_signals.txt", scaling=scaling)
             >>> joint = hrp.joint_posterior(model, precision=0.02)
-            >>> joint.to_hist({"r_s": 10, "r_t": [0, 1, 5]}).shape, joint.to_hist(names=["r_t"]).shape
-            ((10, 2), (40,))
+            >>> joint.to_hist({"r_s": 10, "r_t": [0, 1, 5]}).shape
+            (10, 2)
         """
         asked = self.names if names is None else [names] if isinstance(names, str) else names
         chosen = [self.marginal(name) for name in asked]

@@ -44,7 +44,7 @@ def highest_density(density: Density | LineDensity, cl: float) -> Array:
     ends[np.abs(ends) < _ROUNDING * ends[:, 1:]] = 0
     # Pieces that meet at a valley are one, and a mode below the level has none.
     values, counts = np.unique(ends, return_counts=True)
-    return values[counts % 2 == 1].reshape(-1, 2)
+    return np.reshape(values[counts % 2 == 1], (-1, 2))
 
 
 def end_errors(density: LineDensity, ends: Array) -> Array:
@@ -75,8 +75,9 @@ def _zoomed(density: Density | LineDensity, x: Array, modes: Array, cl: float) -
     """The ends of an interval in each range of `modes`, on a grid that is refined around them."""
     for _ in range(_ZOOMS):
         ends = _ends(x, density.cdf(x), np.searchsorted(x, modes), cl)
-        near = np.clip(np.searchsorted(x, ends.ravel())[:, None] + [-2, 2], 0, x.size - 1)
-        x = np.union1d(x, np.linspace(x[near[:, 0]], x[near[:, 1]], _ZOOM_POINTS))
+        at = np.searchsorted(x, ends.ravel())
+        below, above = (x.take(at + step, mode="clip") for step in (-2, 2))
+        x = np.union1d(x, np.linspace(below, above, _ZOOM_POINTS))
     return ends
 
 
@@ -130,7 +131,7 @@ def _ends(x: Array, cdf: Array, modes: Indices, cl: float) -> Array:
     """Of one interval in each range of the grid, (modes, 2). An empty one has equal ends."""
 
     def at(log_height: float) -> Array:
-        return x[np.array([_most_excess(x, cdf, a, b, np.exp(log_height)) for a, b in modes])]
+        return x.take([_most_excess(x, cdf, a, b, np.exp(log_height)) for a, b in modes])
 
     def enough(ends: Array) -> bool:
         return bool(np.diff(np.interp(ends, x, cdf)).sum() >= cl)
