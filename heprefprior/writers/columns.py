@@ -334,7 +334,7 @@ def _regions(
     return Sheet(
         f"Highest-density regions of {result.parameter.name}, with a row for each piece. An "
         "expected region is that of counts that equal their means.",
-        (*places, Column("cl", "Credibility", [result.cl] * len(pieces))),
+        (*places, Column("interval_cl", "Credibility", [result.cl] * len(pieces))),
         (
             Column("interval_low", "Lower end", low, result.parameter.unit),
             Column("interval_high", "Upper end", high, result.parameter.unit),
