@@ -187,7 +187,9 @@ def relative_yields(yields: Yields, rates: Callable[[Array], Rates], points: Arr
     """The signal and the background at `points` over those at their mean, (2, points, bins)."""
     found = measured_rates(yields, rates, points)
     parts = np.array([found.signal, found.expected(0.0)])
-    return np.maximum(_ratio(parts[..., :-1], parts[..., -1:]), LEAST_RATIO).mT
+    # A morphed template may be at its floor at the mean, and a million times above it nearby.
+    reference = np.maximum(parts[..., -1:], parts.mean(axis=2, keepdims=True) / 2)
+    return np.maximum(_ratio(parts[..., :-1], reference), LEAST_RATIO).mT
 
 
 def _ratio(values: Array, reference: Array) -> Array:

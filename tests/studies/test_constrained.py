@@ -187,3 +187,11 @@ def test_a_scan_has_the_same_bands_and_its_table_and_files_say_what_they_are(tmp
 def test_options_that_cannot_be_met_are_refused(tmp_path, reading, options, message):
     with pytest.raises(hrp.InputError, match=message):
         hrp.expected(hrp.load(card(tmp_path), **reading), **options)
+
+
+@pytest.mark.filterwarnings("ignore::heprefprior.HepRefPriorWarning")
+def test_a_signal_bin_at_its_morphing_floor_does_not_spoil_the_bands(shared):
+    card = shared / "data" / "datacards" / "tutorial-longexercise" / "datacard_part3.txt"
+    found = hrp.expected(hrp.load(card, mass=200), asimov=True, nuisances="data")
+    assert 3 < found.upper_limits[4] / found.upper_limits[0] < 5  # a normal measurement has 3.6
+    assert max(np.divide(found.upper_limit_errors, found.upper_limits)) < 0.1
