@@ -163,9 +163,9 @@ def prior(
         return Prior(method, parameter, constant)
     if bins is not None:
         return Prior(method, parameter, exact.prior(bins, method, precision))
-    from heprefprior.engines.sampled import marginal_prior
+    from heprefprior.engines.sampled import route
 
-    function, warnings = marginal_prior.prior(model, method, options)
+    function, warnings = route.prior(model, method, options)
     report(warnings)
     return Prior(method, parameter, function, tuple(warnings))
 

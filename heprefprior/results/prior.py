@@ -24,7 +24,7 @@ class Prior:
     method: Method
     parameter: Parameter
     _function: Callable[[Array], tuple[Array, Array]] = field(repr=False)
-    """From a flat array of finite values that are not negative, to the prior and its errors."""
+    """From a flat array of finite values in its range, to the prior and its errors."""
     warnings: tuple[str, ...] = ()
     replicas: int | None = None
     """Of the experiment, for the constructive prior."""
@@ -59,7 +59,7 @@ class Prior:
         """The values and their errors, (2, *x.shape)."""
         points = floats(x, "x")
         results = np.array([np.where(np.isnan(points), np.nan, 0.0)] * 2)
-        inside = np.isfinite(points) & (points >= 0)
+        inside = np.isfinite(points) & ((points >= 0) | self.parameter.signed)
         if inside.any():
             results[:, inside] = self._function(points[inside])
         return results
@@ -89,3 +89,15 @@ class PriorTable:
             # Beside a zero the relative error changes by decades from node to node.
             errors = np.interp(y, self.log_x, np.log(self.relative_error + 1e-300))
             return np.exp(logs), np.exp(logs + errors)
+
+
+@dataclass(frozen=True, eq=False)
+class CouplingTable:
+    """A prior at rising nodes, joined by straight lines. Far beyond them it is unknown."""
+
+    x: Array
+    prior: Array
+    error: Array
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        return np.interp(x, self.x, self.prior), np.interp(x, self.x, self.error, np.inf, np.inf)

@@ -8,6 +8,7 @@ import numpy as np
 from heprefprior._types import Method
 from heprefprior.engines.options import Options
 from heprefprior.engines.provenance import posterior_of
+from heprefprior.engines.sampled import marginal_prior
 from heprefprior.engines.sampled.binned import methods as binned
 from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.chain.problem import Observer, Prescription, SimulatedPrior
@@ -15,6 +16,7 @@ from heprefprior.engines.sampled.chain.progress import Sampled
 from heprefprior.engines.sampled.chain.run import Run
 from heprefprior.engines.sampled.general import methods as general
 from heprefprior.engines.sampled.general.probe import Probe
+from heprefprior.engines.sampled.several import marginal_prior as of_coupling
 from heprefprior.engines.sampled.several import methods as several
 from heprefprior.engines.sampled.several.compiled import SeveralCompiled
 from heprefprior.engines.sampled.threads import one_blas_thread
@@ -23,6 +25,7 @@ from heprefprior.model.binned import Model
 from heprefprior.model.likelihood import Likelihood
 from heprefprior.results.joint import FirstPrior, JointPosterior
 from heprefprior.results.posterior import Posterior
+from heprefprior.results.prior import CouplingTable, PriorTable
 
 
 def posteriors(
@@ -66,6 +69,14 @@ def joint_posterior(
     return JointPosterior(
         marginals, correlation, error, result.points, first, None if first is None else case
     )
+
+
+def prior(
+    model: Model | Likelihood, method: Method, options: Options
+) -> tuple[PriorTable | CouplingTable, list[str]]:
+    if isinstance(model, Model) and not model._linear:
+        return of_coupling.prior(model, method, options)
+    return marginal_prior.prior(model, method, options)
 
 
 def _sampled(

@@ -27,6 +27,7 @@ from heprefprior.engines.sampled.several.kernel import Settings
 _SCAN = np.geomspace(1e-2, 1e7, 160)  # in a parameter's unit
 _SWEEPS = 3
 _REACH = 4.0
+_WEIGHTLESS = 30.0  # in ln of the density, below the highest point of a line
 _LONGEST_RIDGE = 100.0  # of signed parameters that cancel, over the size of all the data
 
 
@@ -117,7 +118,7 @@ class SeveralJoint(KernelJoint):
         log_prior, values = table[4], table[HEIGHTS:]
         if self.log_prior is not None:
             # It costs more than the density, so points that have next to no weight go without.
-            needed = log_density > log_density.max(axis=0) - 30
+            needed = log_density > log_density.max(axis=0) - _WEIGHTLESS
             needed[0] = np.isfinite(log_density[0])
             log_prior = np.full(needed.shape, -np.inf)
             log_prior[needed] = self.log_prior(values[:, needed])

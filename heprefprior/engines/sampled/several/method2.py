@@ -17,6 +17,7 @@ from heprefprior.engines.sampled.chain.estimate import ENDS, LIMIT
 from heprefprior.engines.sampled.chain.problem import Clock
 from heprefprior.engines.sampled.chain.tempering import normalised
 from heprefprior.engines.sampled.several.compiled import SeveralCompiled
+from heprefprior.model.compiled.launch import in_parallel
 from heprefprior.model.compiled.rates import coefficients
 
 MOST_PARAMETERS = 3
@@ -28,8 +29,8 @@ _COVERED = np.array([0.001, 0.998])
 _STRATA = special.ndtr(np.linspace(-2.2, 2.2, 10))
 # As shares of the precision: the error that the prior may add, and the part of its interpolation.
 _ALLOWED, _ALLOWED_MISFIT = 0.55, 0.12
-_STRIP = 0.003  # of a background, in which the spike at the zero of a mean is averaged
-_ENTRIES = 2**15  # points times bins that are evaluated together
+STRIP = 0.003  # of a background, in which the spike at the zero of a mean is averaged
+_ENTRIES = 2**16  # points times bins or nodes that are evaluated together
 
 
 class RoughInformation:
@@ -40,51 +41,59 @@ class RoughInformation:
 
     def __init__(self, compiled: SeveralCompiled) -> None:
         rates, stepped = compiled.linearisation.rates, compiled.linearisation.stepped
-        self._powers, self._totals = rates.powers, rates.totals[..., 0]
+        self._powers, self._totals = rates.powers, rates.totals[..., 0].T
         changes = (stepped.totals[..., 1:] - rates.totals) / compiled.linearisation.STEP
         covariance = np.einsum("mip,nip->mni", changes, changes)
         if rates.variances is not None:
             covariance += np.eye(len(covariance))[..., None] * rates.variances[..., 0]
-        self._covariance = covariance.reshape(-1, compiled.yields.size)
+        self._covariance = covariance.reshape(-1, compiled.yields.size).T
         falls = compiled.signed.any() or (self._totals < 0).any()
-        self._strip = np.maximum(_STRIP * falls * self._totals[0].clip(0, 3), 1e-100)
+        self._strip = np.maximum(STRIP * falls * self._totals[:, :1].clip(0, 3), 1e-100)
         self._turns = bool((self._powers.sum(axis=1) > 1).any())
 
     def __call__(self, values: Array) -> Array:
         """For values of shape (parameters, points)."""
-        parts = np.array_split(values, 1 + values.shape[1] * self._strip.size // _ENTRIES, axis=1)
-        return np.concatenate([self._log_determinant(part) for part in parts])
 
-    def _log_determinant(self, values: Array) -> Array:
         def factors(by: int | None) -> Array:
             own = coefficients(self._powers, values if len(values) > 1 else values[0], by)
-            return np.stack(np.broadcast_arrays(values[0], float(by is None), *own)[1:], axis=1)
+            return np.array(np.broadcast_arrays(values[0], float(by is None), *own)[1:])
 
         def variance(other: Array) -> Array:
-            return np.asarray(
-                (c[:, :, None] * other[:, None]).reshape(len(c), -1) @ self._covariance
-            )
+            return np.asarray(self._covariance @ (c[:, None] * other).reshape(-1, c.shape[1]))
 
         c, rises = factors(None), [factors(axis) for axis in range(len(values))]
-        total = np.maximum(c @ self._totals, 0) + np.maximum(variance(c), 0)
-        inverse = 1 / np.where(total < self._strip, self._strip / 4, total)
-        slopes = np.stack([rise @ self._totals for rise in rises], axis=1)
-        information = (slopes * inverse[:, None]) @ slopes.mT
+        total = np.maximum(self._totals @ c, 0) + np.maximum(variance(c), 0)
+        root = np.where(total < self._strip, self._strip / 4, total) ** -0.5
+        columns = [self._totals @ rise * root for rise in rises]
         if self._turns:
-            slopes = np.stack([variance(rise) * inverse for rise in rises], axis=1)
-            information += 2 * slopes @ slopes.mT
-        return np.asarray(np.log(np.maximum(np.linalg.det(information), 1e-300)))
+            of_variance = (np.sqrt(2) * variance(rise) * root * root for rise in rises)
+            columns = list(map(np.vstack, zip(columns, of_variance, strict=True)))
+        # By Gram and Schmidt, which for so many small matrices is far quicker than numpy's `det`.
+        found = np.zeros(c.shape[1])
+        while columns:
+            last = columns.pop()
+            square = np.einsum("bp,bp->p", last, last) + 1e-300
+            columns = [own - np.einsum("bp,bp->p", own, last) / square * last for own in columns]
+            found += np.log(square)
+        return found
 
 
 class Information:
     """Gives ln √det I for values of shape (parameters, points)."""
 
     def __init__(
-        self, compiled: SeveralCompiled, values: Array, log_weights: Array, rng: np.random.Generator
+        self,
+        compiled: SeveralCompiled,
+        values: Array,
+        log_weights: Array | None,
+        rng: np.random.Generator,
     ) -> None:
-        """`values`, (parameters, draws), are draws of the flat posterior with these weights."""
+        """`values`, (parameters, draws), are draws of the flat posterior with these weights.
+        Without weights, they are points at each of which the prior is to be precise."""
         self._compiled, self._rough, self._rng = compiled, RoughInformation(compiled), rng
-        self._values, self._weights = values, normalised(log_weights + self._rough(values) / 2)
+        self._values, self._everywhere = values, log_weights is None
+        logs = 0 * values[0] if log_weights is None else log_weights + self._rough(values) / 2
+        self._weights = normalised(logs)
         self._weights /= self._weights.sum()
         low, bulk, median, high = self._quantiles(np.array([0.05, 0.16, 0.5, 0.95])).T[..., None]
         signed = compiled.signed[:, None]
@@ -139,7 +148,8 @@ class Information:
         """Simulate until the prior adds little to the error, or half of the budget is spent."""
         while True:
             information, covariance, self.doubts, cost = self._simulation.refine(clock)
-            self._fit(np.log(information) - self._rough(self._nodes), covariance)
+            self.log_ratios = np.log(information) - self._rough(self._nodes)
+            self._fit(self.log_ratios, covariance)
             self._cost += cost
             noise, misfit = self._errors() / options.precision
             count = 2 * self._nodes.shape[1]
@@ -154,8 +164,10 @@ class Information:
         """Of a polyharmonic spline, (points, functions): r³ for each knot, and a plane. For one
         parameter it is the natural cubic spline."""
         places = self._places(values)
-        squares = sum((x[:, None] - own) ** 2 for x, own in zip(places, knots, strict=True))
-        return np.column_stack([squares * np.sqrt(squares), np.ones(places.shape[1]), places.T])
+        squares = np.abs(
+            (places**2).sum(axis=0) + ((knots**2).sum(axis=0)[:, None] - 2 * knots.T @ places)
+        )
+        return np.vstack([squares * np.sqrt(squares), np.ones(places.shape[1]), places]).T
 
     def _spline(self, count: int, heights: Array) -> Array:
         """The coefficients that pass through `heights`, (nodes, ...), at the first nodes."""
@@ -177,7 +189,11 @@ class Information:
         self._modes = np.column_stack([noise, (basis @ self._coefficients - coarse) / 4])
 
     def __call__(self, values: Array) -> Array:
-        return self._rough(values) / 2 + self._basis(values, self._knots) @ self._coefficients
+        def at(part: Array) -> Array:
+            return self._rough(part) / 2 + self._basis(part, self._knots) @ self._coefficients
+
+        entries = values.shape[1] * max(self._compiled.yields.size, self._nodes.shape[1])
+        return np.concatenate(in_parallel(at, np.array_split(values, 1 + entries // _ENTRIES, 1)))
 
     def error_modes(self, axis: int, values: Array) -> Array:
         """One-standard-error changes of ln of one marginal posterior, (values, modes)."""
@@ -189,8 +205,15 @@ class Information:
             [np.interp(values, shares @ own, m) for m in (shares @ self._modes).T]
         )
 
+    def point_errors(self) -> tuple[Array, Array]:
+        """The noise and the misfit of ln of the prior's shape, at each of the values."""
+        modes = self._modes - self._weights @ self._modes
+        return np.linalg.norm(modes[:, :-1], axis=1), np.abs(modes[:, -1])
+
     def _errors(self) -> Array:
         """What the noise and the misfit do to the results, in the measure of `precision`."""
+        if self._everywhere:
+            return np.quantile(self.point_errors(), 0.95, axis=1) * [0.6, 0.3]
         worst = np.zeros(2)
         for axis, signed in enumerate(self._compiled.signed):
             levels = ENDS if signed else np.array([LIMIT])
