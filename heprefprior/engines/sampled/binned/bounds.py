@@ -110,6 +110,7 @@ def _pressed_zeros(
     floored = mean == yields.tables.floors[:, None]
     filled = (mean > yields.tables.floors[:, None]).any(axis=1)
     found = (((mean < 0) | floored) @ weights > _PAST_ZERO) & filled & ~yields.negative
+    cause = "A signed parameter, or an uncertainty," if any(signed) else "The uncertainties there"
     ends = np.cumsum([channel.size for channel in yields.channels])
     for channel, bins in zip(yields.channels, np.split(found, ends[:-1]), strict=True):
         if bins.any():
@@ -117,6 +118,6 @@ def _pressed_zeros(
                 "pressed-zero",
                 "The posterior presses on the zero of a bin's mean",
                 place(channel.name, bins=bins),
-                "The uncertainties there would make the mean negative, so the result depends on "
-                "how that is prevented. Merge bins, or use priors that keep the yields positive",
+                f"{cause} would make the mean negative, so the result depends on how that is "
+                "prevented. Merge bins, or use priors that keep the yields positive",
             )

@@ -10,12 +10,12 @@ _PARTS = 32  # of the draws, each of which the jackknife leaves out in turn
 
 
 class Products:
-    """Sums of 1, x, x² and x·y, where y is the parameter that a lattice runs along."""
+    """Sums of 1, x and x·y, for each parameter x and the parameter y that a lattice runs along."""
 
     def __init__(self, values: Array) -> None:
         """`values` are typical ones, (parameters, draws)."""
         self.size, self._origin = len(values), np.median(values, axis=1)[:, None, None]
-        self._sums = np.zeros((len(Weighting), self.size, _PARTS, 4, self.size))
+        self._sums = np.zeros((len(Weighting), self.size, _PARTS, 3, self.size))
 
     def add(self, axis: int, values: Array, masses: Array, units: Indices) -> None:
         """The arrays end in (points, draws). `masses` are by `Weighting`."""
@@ -25,8 +25,7 @@ class Products:
             weighted = mass * x
             sums[:, 0] += (adding @ mass.sum(axis=0))[:, None]
             sums[:, 1] += adding @ weighted.sum(axis=1).T
-            sums[:, 2] += adding @ np.einsum("apd,apd->da", weighted, x)
-            sums[:, 3] += adding @ np.einsum("apd,pd->da", weighted, x[axis])
+            sums[:, 2] += adding @ np.einsum("apd,pd->da", weighted, x[axis])
 
     def correlation(self, weighting: Weighting) -> tuple[Array, Array]:
         """The matrix, and its errors."""
@@ -34,10 +33,10 @@ class Products:
             return np.ones((1, 1)), np.zeros((1, 1))
         parts = self._sums[weighting]
         total = parts.sum(axis=1, keepdims=True)
-        count, mean, square, product = np.hstack([total, total - parts]).transpose(2, 1, 0, 3)
+        count, mean, product = np.hstack([total, total - parts]).transpose(2, 1, 0, 3)
         mean /= count
-        spread = np.sqrt(square / count - mean**2)
-        own_mean, own_spread = (np.einsum("kaa->ka", x)[..., None] for x in (mean, spread))
-        found = (product / count - mean * own_mean) / (spread * own_spread)
+        covariance = product / count - mean * np.einsum("kaa->ka", mean)[..., None]
+        spread = np.sqrt(np.einsum("kaa->ka", covariance))
+        found = covariance / spread[:, None] / spread[..., None]
         found = np.where(np.eye(self.size, dtype=bool), 1.0, (found + found.mT) / 2)
         return np.clip(found[0], -1, 1), np.sqrt(_PARTS - 1) * found[1:].std(axis=0)

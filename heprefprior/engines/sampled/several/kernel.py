@@ -48,6 +48,7 @@ _COEFFICIENT = _SQUARE + _EACH
 _INFORMATION = _COEFFICIENT + _COMPONENTS
 ROWS = _INFORMATION + MAX_PARAMETERS**2
 _TINY = 1e-300
+_LEAST_PARTNER = 1e-13  # in u. Below it lies under 10⁻⁶ of the probability, and rounding takes over
 
 
 class Scalings(NamedTuple):
@@ -181,6 +182,10 @@ def _poisson(
                 work.on_inputs[tables.pulls[at]] += residual * error
             continue
         inverse = capped(inverse, cancelled)
+        for a in range(size):  # at a fixed u, a partner does not change the product
+            partner = scalings.partner[a]
+            if partner < size:
+                own[_SLOPE + partner] -= own[_SLOPE + a] * own[_VALUE + a] / own[_VALUE + partner]
         for a in range(size):
             own[_SLOPE + a] = slope = own[_SLOPE + a] * own[_UNIT + a]
             for b in range(a + 1):
@@ -233,6 +238,9 @@ def _parameters(settings: Settings, point: Point) -> tuple[Lanes, Lanes, Lanes]:
             unit = 1.0 / (sqrt(own[_SIZE + a]) * magnitude(own[_VALUE + scalings.partner[a]]))
             own[_UNIT + a], own[_VALUE + a] = unit, t if settings.conditional else u * unit
             log_rise, units = log_rise + (t - soft), units * unit
+            if partnered:
+                tiny = magnitude(own[_U + scalings.partner[a]]) < _LEAST_PARTNER
+                log_rise = where(tiny, -INFINITY, log_rise)
             wide *= u + settings.offset[a] if settings.offset[a] >= 0 else spread(1.0)
             damping *= 1.0 + u * u * settings.reach[a] ** -2
     for m in range(scalings.factors.shape[0]):

@@ -51,8 +51,9 @@ class RoughInformation:
         self._strip = np.maximum(STRIP * falls * self._totals[:, :1].clip(0, 3), 1e-100)
         self._turns = bool((self._powers.sum(axis=1) > 1).any())
 
-    def __call__(self, values: Array) -> Array:
-        """For values of shape (parameters, points)."""
+    def __call__(self, values: Array, *, spikes: bool = False) -> Array:
+        """For values of shape (parameters, points). `spikes` keeps those at the zeros of means."""
+        strip = 1e-100 if spikes else self._strip
 
         def factors(by: int | None) -> Array:
             own = coefficients(self._powers, values if len(values) > 1 else values[0], by)
@@ -63,7 +64,7 @@ class RoughInformation:
 
         c, rises = factors(None), [factors(axis) for axis in range(len(values))]
         total = np.maximum(self._totals @ c, 0) + np.maximum(variance(c), 0)
-        root = np.where(total < self._strip, self._strip / 4, total) ** -0.5
+        root = np.where(total < strip, strip / 4, total) ** -0.5
         columns = [self._totals @ rise * root for rise in rises]
         if self._turns:
             of_variance = (np.sqrt(2) * variance(rise) * root * root for rise in rises)
@@ -148,7 +149,7 @@ class Information:
         """Simulate until the prior adds little to the error, or half of the budget is spent."""
         while True:
             information, covariance, self.doubts, cost = self._simulation.refine(clock)
-            self.log_ratios = np.log(information) - self._rough(self._nodes)
+            self.log_ratios = np.log(information) - self._rough(self._nodes, spikes=True)
             self._fit(self.log_ratios, covariance)
             self._cost += cost
             noise, misfit = self._errors() / options.precision

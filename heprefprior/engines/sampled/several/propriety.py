@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import special
 
 from heprefprior._checks import listed
 from heprefprior._types import Array, Mask, Method
@@ -19,9 +20,10 @@ from heprefprior.errors import ImproperPosteriorError
 # A region whose ln L is this far below the best holds no probability to speak of, even if it
 # reaches to 10¹⁰ times the usual values.
 _NEGLIGIBLE = 32.0
+_CLEAR_OF_ZERO = 5.0  # standard deviations, from which a logarithmic divergence is that harmless
 _FAR = np.array([1e6, 1e8])
 _ALL_SUBSETS = 4  # parameters, up to which
-_NEAR_ZERO = np.array([[-30.0], [-32.0]])  # in t
+_NEAR_ZERO = np.array([[-22.0], [-24.0]])  # in t
 
 
 def check_identified(compiled: SeveralCompiled, counts: Array | None) -> None:
@@ -129,7 +131,8 @@ class Tails:
 
     def _reaches_zero(self, axis: int) -> bool:
         sizes = np.abs(self._run.start(self._joint).heights[0].values[axis])
-        return bool(sizes.mean() ** 2 < 2 * _NEGLIGIBLE * sizes.var())
+        low, median = np.quantile(sizes, special.ndtr([-2.3, 0]))
+        return bool(median < _CLEAR_OF_ZERO * (median - low) / 2.3)
 
     def _refuse_floors(self) -> None:
         """A signed parameter can take every mean that it touches down to a floor, and go on."""
