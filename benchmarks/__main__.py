@@ -18,6 +18,7 @@ NAMES = (
     "ranking",
     "calibration",
     "postfit",
+    "several",
     "generated",
     "hard",
     "uniformity",

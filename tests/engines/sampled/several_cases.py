@@ -108,7 +108,7 @@ class Plain:
         density = heights @ weights
         if method == "method2":
             used = density > 1e-10
-            density[used] *= used.any() and _jeffreys(
+            density[used] *= used.any() and jeffreys(
                 positive[used], (slopes * (mean > 0))[:, used], weights
             )
         return density
@@ -118,7 +118,7 @@ def _poisson(counts, mean):
     return np.exp(counts * np.log(mean) - mean - special.gammaln(np.add(counts, 1)))
 
 
-def _jeffreys(mean, slopes, weights):
+def jeffreys(mean, slopes, weights):
     """√det I of the marginalised model of two bins, by a sum over counts."""
     chances = _poisson(np.arange(int(1.3 * np.quantile(mean, 0.9)) + 25), mean[..., None])
     first, second = chances[:, :, 0] * weights[:, None], chances[:, :, 1]

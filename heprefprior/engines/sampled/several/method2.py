@@ -26,6 +26,7 @@ MOST_PARAMETERS = 3
 _NODES = {1: (8, 64), 2: (12, 96), 3: (18, 144)}  # by parameters: at first, and at most
 _COSTLY = 3000  # from this many of the kernel's terms, it begins with half the nodes
 _COVERED = np.array([0.001, 0.998])
+_DEEPEST = 3.0  # in ln of the prior, below its median, that a node may lie
 _STRATA = special.ndtr(np.linspace(-2.2, 2.2, 10))
 # As shares of the precision: the error that the prior may add, and the part of its interpolation.
 _ALLOWED, _ALLOWED_MISFIT = 0.55, 0.12
@@ -49,7 +50,7 @@ class RoughInformation:
         self._covariance = covariance.reshape(-1, compiled.yields.size).T
         falls = compiled.signed.any() or (self._totals < 0).any()
         self._strip = np.maximum(STRIP * falls * self._totals[:, :1].clip(0, 3), 1e-100)
-        self._turns = bool((self._powers.sum(axis=1) > 1).any())
+        self.turns = bool((self._powers.sum(axis=1) > 1).any())
 
     def __call__(self, values: Array, *, spikes: bool = False) -> Array:
         """For values of shape (parameters, points). `spikes` keeps those at the zeros of means."""
@@ -66,7 +67,7 @@ class RoughInformation:
         total = np.maximum(self._totals @ c, 0) + np.maximum(variance(c), 0)
         root = np.where(total < strip, strip / 4, total) ** -0.5
         columns = [self._totals @ rise * root for rise in rises]
-        if self._turns:
+        if self.turns:
             of_variance = (np.sqrt(2) * variance(rise) * root * root for rise in rises)
             columns = list(map(np.vstack, zip(columns, of_variance, strict=True)))
         # By Gram and Schmidt, which for so many small matrices is far quicker than numpy's `det`.
@@ -104,7 +105,7 @@ class Information:
         self._span = np.ptp(self._stretched(self._ends), axis=1, keepdims=True) + 1e-300
         self.doubts: list[str] = []
         self._cost = 0.0
-        first = _NODES[len(values)][0]
+        first = _NODES[len(values)][0] * (3 if self._rough.turns else 2) // 2
         self._place_nodes(first // 2 + 2 if compiled.kernel.terms > _COSTLY else first)
 
     def _quantiles(self, levels: Array) -> Array:
@@ -128,6 +129,10 @@ class Information:
         values = self._values
         inside = ((values >= self._ends[:, :1]) & (values <= self._ends[:, 1:])).all(axis=0)
         places = self._places(values)
+        if self._rough.turns:  # the ratio changes most in the dips, which count as far away
+            heights = self._rough(values) / 2
+            depths = np.median(heights) - heights
+            places, inside = np.vstack([places, depths.clip(0) / 2]), inside & (depths < _DEEPEST)
         distances = np.full((1, inside.size), np.inf)
         chosen = [int(np.argmin(((places.T - places @ self._weights) ** 2).sum(axis=1)))]
         for _ in range(count):
