@@ -92,7 +92,7 @@ def expected(
         plot.entry(wide, "Expected ±2σ")
         if pieces := [(-k, *piece) for k, r in enumerate(found) for piece in r.region or ()]:
             height, left, right = np.array(pieces).T
-            bars = plot.ax.barh(height, right - left, _HALF_ROW / 2, left, color=REGION)
+            bars = plot.ax.barh(height, right - left, _HALF_ROW / 4, left, color=REGION)
             plot.entry(bars, "Asimov highest-density region")
         xlabel = with_unit(f"{limit_name(parameter, cl)} on {symbol(parameter)}", parameter)
         return plot.finish(xlabel, "", title=f"If {equals(parameter, truth)}", named="y")

@@ -20,6 +20,7 @@ from heprefprior.plot._series import marked
 from heprefprior.plot._stack import PANELS, Band, Layer, Panel
 from heprefprior.plot._style import Look, LookOptions
 from heprefprior.plot._text import equals, plain, symbol, typeset
+from heprefprior.plot._theory import THEORY
 from heprefprior.results import prediction
 from heprefprior.results.postfit import PostFit, Process
 from heprefprior.results.prediction import Moments, Prediction
@@ -359,11 +360,11 @@ def _draw(
             tops = np.maximum(tops, _stack.draw_data(plot, edges, counts, factors))
         if unstacked:
             total = _stack.outline(
-                plot.ax, top * factors, edges, color="k", lw=plot.width, zorder=2
+                plot.ax, top * factors, edges, color=THEORY, lw=plot.width, zorder=2
             )
             plot.entry(total, "Signal + background")
         for index, layer in enumerate(reversed(overlaid)):
-            dashes = DASHES[index % 3 + unstacked]
+            dashes = DASHES[2 * (index % 3) + 1 if unstacked else index % 3]
             line = {"color": layer.colour, "lw": 1.2 * plot.width, "ls": dashes}
             drawn = _stack.outline(plot.ax, scale * layer.yields * factors, edges, zorder=2, **line)
             plot.entry(drawn, layer.label + (f" × {scale:g}" if scale != 1 else ""))

@@ -206,3 +206,16 @@ def test_the_wrong_kind_of_posterior_is_pointed_to_its_plot():
         plot.posterior(made.joint())
     with pytest.raises(hrp.InputError, match="drawn by `posterior`"):
         plot.corner(made.posterior())
+
+
+def test_the_regions_of_a_sampled_posterior_hold_their_exact_probability(tmp_path):
+    """Without background, Method 1 gives gamma distributions. The first has a pole at zero."""
+    rows = "bin a b\nobservation 0 3\nbin a b\nprocess x y\nprocess -1 0\nrate 1 1\n"
+    (tmp_path / "card.txt").write_text(f"imax *\njmax *\nkmax *\n{rows}")
+    model = hrp.load(tmp_path / "card.txt", scaling={"x": "x", "y": "y"})
+    joint = hrp.joint_posterior(model, precision=0.01)
+    exact = np.random.default_rng(0).gamma([0.5, 3.5], size=(DRAWS, 2))
+    held = np.array([inside(region, exact).mean() for region in regions(plot.contours(joint))])
+    draws = min(joint.diagnostics.effective_sample_size, joint._points.weights.size)
+    error = np.sqrt(LEVELS * (1 - LEVELS) * (1 / DRAWS + 1 / draws))
+    assert (np.abs(held - LEVELS) < 4 * error).all()
