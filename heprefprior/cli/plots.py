@@ -92,7 +92,7 @@ def robustness_plots(study: "Robustness") -> list[Plot]:
     names = [parameter.name for parameter in study.parameters]
     files = [f"robustness-{safe}" for safe in safe_names(names)] if names[1:] else ["robustness"]
     return [
-        Plot(file, "robustness", study.marginal(name), f"How {name} moves with each choice.")
+        Plot(file, "robustness", study, options={"parameter": name})
         for name, file in zip(names, files, strict=True)
     ]
 

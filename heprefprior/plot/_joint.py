@@ -262,7 +262,8 @@ def _draw_theory(plot: Frame, points: Sequence[Array]) -> None:
 
 def _name_theory(plot: Frame, points: Mapping[str, Array], ranges: Sequence[Any]) -> None:
     for index, (label, point) in enumerate(points.items()):
-        text = label if _in_view(point, ranges) else f"{label} (off scale)"
+        seen = [_in_view(own[None], [ends]) for own, ends in zip(point, ranges, strict=True)]
+        text = label if all(seen) else f"{label} ({'partly ' * (sum(seen) > 1)}off scale)"
         plot.entry(Line2D([], [], **_theory_look(plot, index)), text)
 
 

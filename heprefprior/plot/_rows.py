@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from heprefprior._checks import whole
+from heprefprior._checks import choice, whole
 from heprefprior.errors import InputError
 from heprefprior.plot._frame import GREEN, YELLOW, Frame, frame
 from heprefprior.plot._series import marked
@@ -131,12 +131,18 @@ def _change(pull: Pull) -> float:
     return float((shift**2 + width**2 - 1) / 2 - np.log(width))
 
 
-def robustness(result: Robustness, *, ax: Axes | None = None, **look: Unpack[LookOptions]) -> Axes:
+def robustness(
+    result: Robustness,
+    *,
+    parameter: str | None = None,
+    ax: Axes | None = None,
+    **look: Unpack[LookOptions],
+) -> Axes:
     """Draw each variant's median, central interval and limits, beside the nominal ones.
 
     Args:
-        result: a robustness study. Of several parameters the first is drawn, and
-            `result.marginal(name)` chooses another.
+        result: a robustness study.
+        parameter: the name of the one to draw, if it has several; by default the first.
         ax: the axes to draw on; by default those of a new figure.
         look: the style, labels and texts, as described in `heprefprior.plot`.
 
@@ -147,8 +153,10 @@ def robustness(result: Robustness, *, ax: Axes | None = None, **look: Unpack[Loo
     """
     if not isinstance(result, Robustness):
         raise InputError(f"this plot takes a Robustness; got {type(result).__name__}")
-    parameter, symbols = result.parameter, {p.name: symbol(p) for p in result.parameters}
-    variants = [v for v in result.marginal(parameter.name).variants if v.interval is not None]
+    symbols = {p.name: symbol(p) for p in result.parameters}
+    name = result.parameter.name if parameter is None else parameter
+    result = result.marginal(choice(name, tuple(symbols), "parameter"))
+    shown, variants = result.parameter, [v for v in result.variants if v.interval is not None]
     if len(variants) > MAX_ROWS:
         nominal = variants[0].upper_limit or 0.0
         largest = sorted(variants[1:], key=lambda v: -abs((v.upper_limit or 0.0) - nominal))
@@ -158,7 +166,7 @@ def robustness(result: Robustness, *, ax: Axes | None = None, **look: Unpack[Loo
     ]
     limits, errors, medians, lows, highs = np.array(columns, dtype=float).T
     sides = {"<": (limits, errors)}
-    if parameter.signed:
+    if shown.signed:
         lower = np.array([(v.lower_limit, v.lower_limit_error) for v in variants], dtype=float)
         sides[">"] = lower[:, 0], lower[:, 1]
 
@@ -166,7 +174,7 @@ def robustness(result: Robustness, *, ax: Axes | None = None, **look: Unpack[Loo
         start = min(lows.min(), *(ends.min() for ends, _ in sides.values()))
         stop = max((limits + errors).max(), highs.max())
         margin = 0.08 * (stop - start)
-        plot.ax.set_xlim(max(start - margin, -np.inf if parameter.signed else 0), stop + margin)
+        plot.ax.set_xlim(max(start - margin, -np.inf if shown.signed else 0), stop + margin)
         name_rows(plot, [_variant_label(variant, symbols) for variant in variants])
         rows, span = -np.arange(len(variants)), [0.4 - len(variants), 0.6]
         nominal_band = plot.ax.fill_betweenx(span, lows[0], highs[0], color="#e4e4e4", linewidth=0)
@@ -179,9 +187,9 @@ def robustness(result: Robustness, *, ax: Axes | None = None, **look: Unpack[Loo
         for marker, (ends, noise) in sides.items():
             marks = plot.points(1) | {"marker": marker, "markersize": 0.6 * plot.size}
             drawn = plot.ax.errorbar(ends, rows, xerr=noise, **marks)
-        plot.entry(drawn, limit_name(parameter, result.cl))
+        plot.entry(drawn, limit_name(shown, result.cl))
         plot.entry(nominal_band, "Nominal interval")
-        xlabel = with_unit(symbol(parameter), parameter)
+        xlabel = with_unit(symbol(shown), shown)
         title = None if converged(result) else NOT_CONVERGED
         return plot.finish(xlabel, "", title=title, named="y")
 

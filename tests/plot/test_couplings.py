@@ -46,7 +46,7 @@ def test_each_piece_of_a_region_is_shaded_and_quoted():
     assert made.two_modes(ends) == pytest.approx(made.two_modes(ends[0, 0]), rel=1e-3)
     held = 0.3 * np.diff(stats.norm.cdf(ends[0], -2, 0.3))
     assert held + 0.7 * np.diff(stats.norm.cdf(ends[1], 2.5, 0.5)) == pytest.approx(0.95, abs=1e-4)
-    assert r"[−2.6, −1.4] $\cup$ [1.5, 3.5] TeV$\mathdefault{^{-2}}$" in legend(ax)[1]
+    assert r"[−2.6, −1.4] $\cup$ [1.5, 3.5] TeV$\mathdefault{^{−2}}$" in legend(ax)[1]
     assert legend(ax)[2:] == ["95% highest-density region", "Theory: c = −0.5 TeV⁻²"]
     assert ax.get_xlim()[0] < ends.min()
 
@@ -132,7 +132,7 @@ def test_robustness_draws_one_parameter_with_both_limits_and_names_the_orders():
     ]
     study = Robustness("method1", 0.95, made.PARAMETER, variants, _other_parameters=(COUPLING,))
     assert len(plot.robustness(study).get_yticks()) == 2
-    ax = plot.robustness(robustness_plots(study)[1].subject)
+    ax = plot.robustness(study, **robustness_plots(study)[1].options)
     assert ax.get_yticklabels()[1].get_text() == f"Method 1, {made.PARAMETER.label} first"
     assert [line.get_xdata()[0] for line in ax.lines if line.get_marker() in "<>"] == [3, -2]
     assert ax.get_xlim()[0] < -2
