@@ -126,9 +126,8 @@ def posterior(
             plot.runaways.append(plot.ax.lines[-1])
             if region:
                 marks = np.array([end for end in own if (end or parameter.signed) and end <= stop])
-                plot.ax.vlines(
-                    marks, 0, result.pdf(marks), **line | {"linewidth": 0.6 * plot.width}
-                )
+                line["linewidth"] *= 0.6
+                plot.ax.vlines(marks, 0, result.pdf(marks), **line)
         if cl is not None:
             shaded = shade(plot.ax, drawn[0], regions[0], plot.line(curves[0].look)["color"])
             estimate = f"{_ESTIMATES[kind][0]}, " if numbers and kind in _ESTIMATES else ""

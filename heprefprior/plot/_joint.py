@@ -221,7 +221,7 @@ def _draw_regions(
         widths = plot.width * np.linspace(1, 0.6, count)[::-1]
         look = {"colors": line["color"], "linestyles": [line["linestyle"]], "linewidths": widths}
         for path in plot.ax.contour(*mesh, own.levels, **look).get_paths():
-            plot.keep_clear(*path.vertices.T)
+            plot.keep_clear(*np.asarray(path.vertices).T)
         if own.median is not None:
             plot.ax.errorbar(*own.median, **plot.points(curve.look))
 
@@ -253,9 +253,9 @@ def _draw_theory(plot: Frame, points: Sequence[Array]) -> None:
     """Each point has a value and the two ends of its error bar for x and for y, (2, 3)."""
     for index, point in enumerate(points):
         if _in_view(point, [plot.ax.get_xlim(), plot.ax.get_ylim()]):
-            x, y = np.abs(point[:, 1:] - point[:, :1])[..., None]
+            (x, y), errors = point[:, 0], np.abs(point[:, 1:] - point[:, :1])[..., None]
             look = _theory_look(plot, index)
-            bars = plot.ax.errorbar(*point[:, 0], y, x, elinewidth=0.7 * plot.width, **look)
+            bars = plot.ax.errorbar(x, y, errors[1], errors[0], elinewidth=0.7 * plot.width, **look)
             bars[0].set(clip_on=False, in_layout=False)
             plot.keep_clear(point[0], point[1, 2])
 

@@ -9,6 +9,7 @@ weight, its Cholesky factor maps a standard normal v onto the component.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -19,6 +20,7 @@ _MOST_DOUBLINGS = 6
 _MOST_STEPS, _SETTLED = 150, 1e-5  # a gain in the mean log density at which a fit ends
 _FEWEST_DRAWS = 15
 """A component with less weight than this many draws would follow their noise."""
+_CENTRAL = np.array([0.05, 0.5, 0.95])
 # These three are in units of the draws' central 90% ranges.
 _CELL, _FARTHEST, _NARROWEST = 0.025, 1e3, 1e-5
 _AS_GOOD = 0.004
@@ -27,7 +29,8 @@ _OFFSET = 0.2
 """Added before a root is taken, in units of the median. Without it, zero would be a false pole."""
 _RIDGE = 0.9
 """Above this correlation, the mesh is sheared to run along the draws."""
-_MOST_LINES = 500
+_LINES = (200, 800)
+"""The least and the most of the mesh in each direction. A thin, curved ridge needs many."""
 _REACH = 5.0
 """Of the mesh, in standard deviations of each component."""
 
@@ -55,66 +58,87 @@ def surface(points: Array, weights: Array, signed: Mask, probabilities: Array) -
     whatever the mixture misses, which can only make it larger than it need be.
     """
 
-    def quantiles(values: Array, levels: object = (0.05, 0.5, 0.95)) -> Array:
-        return np.quantile(values, np.array(levels), 0, weights=weights, method="inverted_cdf")
-
-    low, median, high = quantiles(points)
+    low, median, high = _quantiles(points, weights, _CENTRAL)
     (xx, xy), (_, yy) = np.cov(np.clip(points, low, high).T, aweights=weights)
     slope = 0.0
     if xy**2 > _RIDGE**2 * xx * yy:
         central = (points[:, 0] > low[0]) & (points[:, 0] < high[0])
-        slope = np.polyfit(*points[central].T, 1, w=np.sqrt(weights[central]))[0]
+        slope = np.polyfit(points[:, 0], points[:, 1], 1, w=np.sqrt(weights * central))[0]
     # The root of a Poisson mean is nearly normal, but roots would bend a straight ridge.
     rooted = ~signed & (slope == 0)
     powers, shear = np.where(rooted, 0.5, 1), np.array([[1, -slope], [0, 1]])
     offsets = _OFFSET * median * rooted
-    low, centre, high = quantiles((points + offsets) ** powers @ shear)
+    low, centre, high = _quantiles((points + offsets) ** powers @ shear, weights, _CENTRAL)
 
     def coordinates(values: Array) -> Array:
         moved = (values + offsets) ** powers @ shear - centre
-        return np.insert(moved / (high - low), 0, 1, axis=1)
+        return np.column_stack([np.ones(len(values)), moved / (high - low)])
 
     draws = coordinates(points)
     near = (np.abs(draws) < _FARTHEST).all(axis=1)
     bounds = np.linalg.inv(shear).T @ np.column_stack(
         [centre - offsets**powers, np.diag(high - low)]
     )
-    shapes, log_weights = _mixture(draws[near], weights[near], bounds[~signed])
+    first = np.cumsum(weights) < weights.sum() / 2
+    halves = [(draws[own & near], weights[own & near]) for own in (first, ~first)]
+    mixtures = _mixtures(halves, bounds[~signed])
 
-    def height(values: Array) -> Array:
-        flat = values.reshape(-1, 2)
-        parts = np.array_split(coordinates(flat), 1 + flat.size // 2**13)
-        found = [_shares(_log_terms(shapes, log_weights, _outer(part)))[1] for part in parts]
-        jacobian = -np.log((flat + offsets)[:, rooted]).sum(axis=1) / 2
-        return np.asarray(np.concatenate(found) + jacobian).reshape(values.shape[:-1])
+    def heights(values: Array) -> Array:
+        """The log density from each half of the draws, and from both, (3, points)."""
+        parts = np.array_split(coordinates(values), 1 + values.size // 2**13)
+        found = np.hstack(
+            [[_shares(_log_terms(*m, _outer(p)))[1] for m in mixtures] for p in parts]
+        )
+        jacobian = -np.log((values + offsets)[:, rooted]).sum(axis=1) / 2
+        return np.asarray(np.vstack([found, np.logaddexp(*found)]) + jacobian)
+
+    # A fit favours its own draws. The other half shows by how much; both together have half of it.
+    *alone, both = heights(points)
+    excess = sum(
+        probabilities
+        - np.average(
+            seen[~own, None] >= _quantiles(seen[own], weights[own], 1 - probabilities),
+            axis=0,
+            weights=weights[~own],
+        )
+        for seen, own in zip(alone, (first, ~first), strict=True)
+    )
+    outside = np.clip(1 - probabilities - excess / 4, (1 - probabilities) / 2, 1 - probabilities)
+    levels = _quantiles(both, weights, np.sort(outside))
 
     # Each component draws the lines of the mesh to itself, however narrow or far away it is.
+    shapes = np.vstack([own for own, _ in mixtures])
     means, count = shapes[:, 0, 1:], len(shapes)
     widths = np.sqrt(np.diagonal(shapes, 0, 1, 2)[:, 1:] - means**2)
-    steps = np.linspace(-_REACH, _REACH, min(150 + 3 * count, _MOST_LINES))
+    across = np.median(np.diagonal(np.linalg.inv(shapes), 0, 1, 2)[:, 1:].max(axis=1)) ** -0.5
+    steps = np.linspace(-_REACH, _REACH, int(np.clip(2 * _REACH / across, *_LINES)))
     lines = np.sort((means + np.multiply.outer(steps, widths)).reshape(-1, 2), axis=0)
-    lines = np.vstack([lines[:-1:count], lines[-1]]) * (high - low) + centre
+    dense = _quantiles(draws[:, 1:], weights, np.linspace(0.01, 0.99, 50))  # within heavy tails
+    lines = np.sort([*lines[:-1:count], lines[-1], *dense], axis=0) * (high - low) + centre
     x, y = np.meshgrid(*lines.T)
     mesh = np.maximum(np.stack([x, y + slope * x], -1), np.where(signed, -np.inf, offsets**powers))
     mesh = mesh ** (1 / powers) - (offsets**powers) ** (1 / powers)  # exactly zero at a bound
-    levels = quantiles(height(points), 1 - probabilities)
-    inside = median if height(median) > levels.max() else None
-    return Surface(mesh[..., 0], mesh[..., 1], height(mesh), levels, inside)
+    inside = median if heights(median[None])[2, 0] > levels.max() else None
+    on_mesh = heights(mesh.reshape(-1, 2))[2].reshape(x.shape)
+    return Surface(mesh[..., 0], mesh[..., 1], on_mesh, levels, inside)
 
 
-def _mixture(draws: Array, weights: Array, bounds: Array) -> tuple[Array, Array]:
-    """The components' M, (components, 3, 3), and their log weights. `bounds`·v is never negative.
+def _quantiles(values: Array, weights: Array, levels: Array) -> Array:
+    return np.asarray(np.quantile(values, levels, 0, weights=weights, method="inverted_cdf"))
 
-    Each half of the draws is fitted by itself, and the components are doubled while that
-    predicts the other half better. The result is the sum of all fits that are near the best.
+
+def _mixtures(parts: list[tuple[Array, Array]], bounds: Array) -> list[tuple[Array, Array]]:
+    """For each half of the draws and weights, the components' M and their log weights.
+
+    The components are doubled while that predicts the other half better. A mixture is the sum of
+    all fits that are near the best. `bounds`·v is never negative.
     """
-    fewest = _FEWEST_DRAWS * 2 * (weights**2).sum() / weights.sum() ** 2
-    halves = []
-    middle = np.searchsorted(np.cumsum(weights), weights.sum() / 2)
-    for rows in (slice(middle), slice(middle, None)):
-        keys = np.floor(np.arcsinh(draws[rows, 1:]) / _CELL) @ [1, 1j]
-        cell, shares = np.unique(keys, return_inverse=True)[1], weights[rows] / weights[rows].sum()
-        sums = [np.bincount(cell, shares * product) for product in _outer(draws[rows]).T]
+    fewest = _FEWEST_DRAWS * np.mean([(w**2).sum() / w.sum() ** 2 for _, w in parts])
+    halves: list[Array] = []
+    for draws, weights in parts:
+        keys = np.floor(np.arcsinh(draws[:, 1:]) / _CELL) @ [1, 1j]
+        cell, shares = np.unique(keys, return_inverse=True)[1], weights / weights.sum()
+        sums: list[Any] = [np.bincount(cell, shares * product) for product in _outer(draws).T]
         halves.append(np.column_stack(sums)[sums[0] > 0])
     starts = [half.sum(axis=0).reshape(1, 3, 3) for half in halves]
     tried, scores = [], []
@@ -132,8 +156,8 @@ def _mixture(draws: Array, weights: Array, bounds: Array) -> tuple[Array, Array]
             break
         starts = [_split(shapes) for shapes, _ in fits]
     good = np.flatnonzero(np.array(scores) > max(scores) - _AS_GOOD)
-    shapes, log_weights = zip(*(fit for index in good for fit in tried[index]), strict=True)
-    return np.vstack(shapes), np.hstack(log_weights)
+    kept = zip(*(tried[index] for index in good), strict=True)
+    return [(np.vstack([f[0] for f in own]), np.hstack([f[1] for f in own])) for own in kept]
 
 
 def _fit(cells: Array, shapes: Array, bounds: Array, fewest: float) -> tuple[Array, Array]:
@@ -145,7 +169,7 @@ def _fit(cells: Array, shapes: Array, bounds: Array, fewest: float) -> tuple[Arr
         missing = ((bounds @ roots @ _NODES.T < 0).any(axis=1) @ nodes).reshape(-1, 3, 3)
         uncut = weights / np.maximum(1 - missing[:, 0, 0], 1 / len(_NODES))
         shares, heights = _shares(_log_terms(shapes, np.log(uncut), means))
-        if abs((score := cells[:, 0] @ heights) - last) < _SETTLED or step == _MOST_STEPS:
+        if abs((score := float(cells[:, 0] @ heights)) - last) < _SETTLED or step == _MOST_STEPS:
             break
         seen, last = (shares @ cells).reshape(-1, 3, 3), score
         kept = seen[:, 0, 0] >= min(fewest, seen[:, 0, 0].max())

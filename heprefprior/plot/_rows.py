@@ -185,7 +185,11 @@ def robustness(
         )
         plot.entry(bars, f"Median, {percent(INTERVAL_CL)} interval")
         for marker, (ends, noise) in sides.items():
-            marks = plot.points(1) | {"marker": marker, "markersize": 0.6 * plot.size}
+            marks: dict[str, Any] = {
+                **plot.points(1),
+                "marker": marker,
+                "markersize": 0.6 * plot.size,
+            }
             drawn = plot.ax.errorbar(ends, rows, xerr=noise, **marks)
         plot.entry(drawn, limit_name(shown, result.cl))
         plot.entry(nominal_band, "Nominal interval")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from matplotlib import ticker
@@ -80,11 +81,11 @@ def thin_out(axis: Axis) -> None:
 
 def scale_down(axis: Axis, scale: float) -> None:
     """Make the ticks and the texts of an axis smaller."""
-    major, minor = axis.get_major_ticks(1)[0], axis.get_minor_ticks(1)[0]
-    size, pad = scale * float(major.label1.get_fontsize()), scale * major.get_pad()
-    for kind, tick in (("major", major), ("minor", minor)):
+    ticks: dict[Any, Any] = {"major": axis.majorTicks[0], "minor": axis.minorTicks[0]}
+    size = scale * ticks["major"].label1.get_fontsize()
+    for kind, tick in ticks.items():
         length = scale**1.5 * tick.tick1line.get_markersize()
-        axis.set_tick_params(which=kind, length=length, labelsize=size, pad=pad)
+        axis.set_tick_params(which=kind, length=length, labelsize=size, pad=scale * tick.get_pad())
     axis.label.set_fontsize(scale * float(axis.label.get_fontsize()))
 
 

@@ -118,6 +118,13 @@ def test_a_region_holds_its_probability_in_the_least_area(shape):
     assert signed or min(polygon.min() for polygon in found[0]) == 0
 
 
+def test_few_draws_of_an_intricate_shape_do_not_flatter_their_contour():
+    rng = np.random.default_rng(0)
+    found = [regions(plot.contours(joint_of(ring(rng, 1000), True), cl=0.68)) for _ in range(5)]
+    held = np.mean([inside(region, ring(rng, 2000)).mean() for (region,) in found])
+    assert held == pytest.approx(0.68, abs=4 * np.sqrt(0.68 * 0.32 * (1 / 5000 + 1 / 10_000)))
+
+
 def test_weights_count_and_repeated_draws_add_no_wiggles():
     wide = np.repeat(np.random.default_rng(0).normal(0, 1.5, (DRAWS // 4, 2)), 8, axis=0)
     weights = np.exp(-(wide**2).sum(axis=1) * (1 - 1 / 1.5**2) / 2)
