@@ -182,6 +182,8 @@ class PosteriorJob:
         from heprefprior._checks import choice
 
         names = [parameter.name for parameter in model.parameters]
+        if self.request.output.log_x and all(parameter.signed for parameter in model.parameters):
+            raise InputError(f"--log-x cannot show {names[0]!r}, which may be negative")
         if self.first is not None:
             if len(names) == 1:
                 raise InputError(
@@ -264,7 +266,8 @@ class PosteriorJob:
             for name, safe in zip(first.names, safe_names(first.names), strict=True):
                 own = {method: joint.marginal(name) for method, joint in posteriors.items()}
                 caption = f"The posterior of {name}, with the other parameters integrated out."
-                plots.append(Plot(f"posterior-{safe}", "posterior", own, caption, "xy", shaded))
+                axes = "y" if first.marginal(name).parameter.signed else "xy"
+                plots.append(Plot(f"posterior-{safe}", "posterior", own, caption, axes, shaded))
         if first.pulls:
             caption = f"The nuisance parameters beside their priors ({METHOD_NAMES[first.method]})."
             plots.append(Plot("pulls", "pulls", first, caption))

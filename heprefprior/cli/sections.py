@@ -128,7 +128,8 @@ class Sections:
         )
         if found is not None:
             section.reports.append(self._keep("expected", method, found))
-            caption = "The upper limit to expect without a signal."
+            limits = "two-sided limits" if self._model.parameter.signed else "upper limit"
+            caption = f"The {limits} to expect without a signal."
             self._draw(section, [Plot("expected", "expected", {method: found}, caption, "x")])
         return section
 
@@ -136,8 +137,8 @@ class Sections:
         model, method = self._model, self._method
         several = len(model.channels) > 1
         options |= {"channels_alone": channels_alone and several, **self._sampling}
-        if method == "method1" and self._job.first is not None:
-            options["first"] = self._job.first
+        first = model._first_for("method1", self._job.first)  # the parameter of most interest
+        options |= {"parameter": first, "first": first if method == "method1" else None}
         whole = Section("postfit", "Results after the fit")
         fit = self._result(whole, lambda: hrp.postfit(model, method, **options))
         if fit is None:
@@ -153,15 +154,15 @@ class Sections:
             section = sections[part.anchor] = Section(part.anchor, part.title, reports=[own])
             self._draw(section, [plot for plot in plots if plot.function in part.plots])
             section.reason = "" if own.tables else part.if_empty
-        first, alone, bins = sections["postfit"], sections["channels"], sections["bins"]
-        first.paragraphs.append(
+        start, alone, bins = sections["postfit"], sections["channels"], sections["bins"]
+        start.paragraphs.append(
             f"This section and the next {len(sections) - 1} are averages over the posterior of "
             f"{METHOD_NAMES[method]}."
         )
-        first.reports.insert(0, replace(tables, tables=()))
+        start.reports.insert(0, replace(tables, tables=()))
         for section in list(sections.values())[1:]:  # a link may skip the first, with its alerts
             section.gaps += () if section.reason else tables.alerts
-        self._count_channels(first)
+        self._count_channels(start)
         if fit.impacts and all(abs(i.value) < _RESOLVED * i.error for i in fit.impacts.values()):
             sections["impacts"].paragraphs.append(
                 f"No impact is {_RESOLVED} times its Monte Carlo error, so their order may be "

@@ -60,9 +60,10 @@ def report(result: Result, *, whole: bool = False, **levels: Any) -> Report:
     alerts = () if converged(result) else (alert,)
     if isinstance(result, PostFit):
         found = report(result._whole, **levels)
+        notes = [*order_notes(result._whole), *conventions(result)]
         return Report(
             (*found.tables, *postfit_tables(result, whole=whole)),
-            ("± is the Monte Carlo error, except in the yields.", *conventions(result)),
+            ("± is the Monte Carlo error, except in the yields.", *notes),
             found.alerts or alerts,
             tuple(dict.fromkeys((*result.warnings, *found.warnings))),
         )

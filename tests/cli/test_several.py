@@ -63,6 +63,7 @@ def test_method_2_is_refused_for_four_parameters_and_the_others_still_run(cli):
         (f"run {TWO} --first r_s --method flat", "--first is for Method 1 only"),
         ("run examples/single_top.yaml --first σ", "--first needs several parameters"),
         (f"run {TWO} --kind intrinsic", "needs the exact route"),
+        ("run examples/eft.yaml --log-x --out out", "--log-x cannot show"),
     ],
 )
 def test_an_option_that_does_not_apply_is_an_error(cli, line, message):
@@ -107,7 +108,7 @@ def test_a_coupling_has_the_region_of_its_formula_within_the_errors(cli):
 @pytest.mark.parametrize(
     ("source", "words", "left_out"),
     [
-        (f"{TWO} --first r_t", "Method 1 takes r_t first", {"expected", "evidence"}),
+        (f"{TWO} --first r_t", "Impacts on r_t", {"expected", "evidence"}),
         (f"{COUPLING} --precision 0.02", "piece 2 of 2", {"evidence"}),
     ],
 )
