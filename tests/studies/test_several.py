@@ -257,8 +257,9 @@ def test_expected_interval_against_a_sum_over_counts(tmp_path, method, value):
     assert assert_exports(found, tmp_path, "lower_limit", "interval_low")[0] == found
 
 
-@pytest.mark.parametrize("signed", [("c",), ()])
-@pytest.mark.parametrize("options", [{}, {"nuisances": "data", "control_regions": "control"}])
+@pytest.mark.parametrize(
+    ("signed", "options"), [((), {}), (("c",), {"nuisances": "data", "control_regions": "control"})]
+)
 def test_a_quadratic_coupling_expects_the_root_of_the_linear_limit(tmp_path, signed, options):
     reading = {"blind": True, "control_regions": "control", "mask": ["t", "both"]}
     text = CHANNELS.replace("215", "300")

@@ -60,3 +60,15 @@ def test_the_warnings_have_their_parts_and_say_what_has_converged(suffix):
     assert (repair.kind, repair.places) == ("poor-background", ("sample '$PROCESS'",))
     assert failure == "For '200': method1: NOT CONVERGED after 4,096 draws, at 2.1%."
     assert failure.numbers == {"draws": 4096, "precision": 0.021}
+
+
+@both_formats
+def test_studies_of_a_coupling_and_of_two_signals_open_whole(suffix):
+    found = hrp.read_result(FOLDER / f"studies{suffix}")
+    for entry in stored("studies")["results"]:
+        again = schema.encode_result(found[entry.pop("key")])
+        entry.pop("summary", None)
+        assert {key: again[key] for key in entry} == entry
+    assert found["expected"].interval == pytest.approx((-1.25, 2.16), abs=0.1)
+    assert found["orders"].marginal("r_t").variants[1].first_prior == "own-bins"
+    assert (found["postfit"].parameter.name, found["postfit"].joint.first) == ("r_t", "r_s")
