@@ -251,13 +251,14 @@ def postfit(
     job = _Job("postfit", Study(sampling, output, methods, strict=strict), source.parallel)
     job.arguments = job.sampling  # it has no limit of its own, and no work for other processes
     groups, model = values.groups(group), job.model(source, need_data=True)
+
+    def fit_of(model: "Model", method: "Method", **options: Any) -> Any:
+        # Beside Method 1, the other methods have no order. Without it, they refuse one.
+        unordered = method != "method1" and "method1" in job.methods
+        return hrp.postfit(model, method, first=None if unordered else first, **options)
+
     fits = job.run(
-        hrp.postfit,
-        model,
-        groups=groups,
-        channels_alone=channels_alone,
-        parameter=impacts_on,
-        first=first,
+        fit_of, model, groups=groups, channels_alone=channels_alone, parameter=impacts_on
     )
     for method, fit in fits.items():
         for plot in (*template_plots(model, fit), *fit_plots(fit)):

@@ -132,13 +132,14 @@ def test_hepdata_is_written_beside_the_results(cli):
 # An option that is repeated has the singular, and one that turns something off starts with "no".
 SPELLED = {"prior": "priors", "channel": "channels", "group": "groups", "keyword": "keywords"}
 SPELLED |= {"no_systematics": "systematics", "control_region": "control_regions"}
+SPELLED |= {"impacts_on": "parameter"}  # --parameter names the cross section
 ONLY_ON_THE_COMMAND_LINE = {"json", "out", "hepdata", "plot_format", "max_variations", "help"}
 
 
 @pytest.mark.parametrize(
     ("command", "functions"),
     [
-        ("run", "load read_templates posterior plot.posterior coverage"),
+        ("run", "load read_templates joint_posterior plot.posterior coverage"),
         ("count", "counting read_templates posterior plot.posterior coverage"),
         ("inspect", "load read_templates"),
         ("fill", "load read_templates"),
@@ -168,8 +169,9 @@ def test_the_manual_names_every_option(project):
 
 
 def test_postfit_ranks_the_parameter_that_is_named(cli):
-    options = "--impacts-on σ_t --first σ_s --precision 0.03 --json --out o"
-    found = cli(f"postfit examples/s_and_t_channel.yaml {options}").json
+    options = "--impacts-on σ_t --first σ_s --method method1,flat --precision 0.03 --json"
+    found = cli(f"postfit examples/s_and_t_channel.yaml {options} --out o --plot-format none").json
     assert [parameter["name"] for parameter in found["parameters"]] == ["σ_s", "σ_t"]
     assert found["results"]["method1"]["names"][:2] == ["σ_t", "σ_s"]
-    assert hrp.read_result("o/postfit.root")["method1"].joint.first == "σ_s"
+    fits = hrp.read_result("o/postfit.root")
+    assert (fits["method1"].joint.first, fits["flat"].joint.first) == ("σ_s", None)
