@@ -26,11 +26,12 @@ from heprefprior.errors import HepRefPriorError
 _LEAST_NODES, _MOST_NODES = 5, 200
 _MOST_REPLICAS = 4**25  # counts beyond this are not whole floats
 _MOST_TOYS = 2**18  # in a batch at one σ, which bounds the memory
+_FIRST_DRAWS = 10**6  # that a first estimate may take, however few are allowed
 _NEAR_ZERO = 0.5  # in widths of the likelihood: the prior is not extrapolated from further up
 _POWER_REACH = 4.0  # e-folds of σ beyond the nodes, after which a plain power is taken to be exact
 _SOURCES = {
     "noise": "Monte Carlo noise",
-    "remainder": "the change with the number of replicas",
+    "remainder": "the finite number of replicas, and their grids",
     "between": "interpolation",
     "below": "extrapolation towards zero",
     "above": "extrapolation to large values",
@@ -139,11 +140,12 @@ class _Search:
         self._nodes = np.linspace(first, last, max(int((last - first) / spacing) + 2, 7))
         self._outcomes = cache(partial(replicas.smooth_outcomes, experiment, clock=clock))
         self._estimate = cache(self._at_node)
+        self._budget = max(options.max_draws, _FIRST_DRAWS)
 
     def _at_node(self, value: float, count: int, size: int) -> Array:
         experiment = self._experiment
         self._clock.check()
-        if experiment.draws >= self._options.max_draws:
+        if experiment.draws >= self._budget:
             raise OutOfTime
         if isinstance(experiment, SimulatedExperiment) and not experiment.smooth:
             return replicas.from_fresh_toys(experiment, value, count, size, self._clock)
@@ -169,7 +171,7 @@ class _Search:
                 break
         if len(found) < _LEAST_NODES:
             return None
-        nodes = np.array(sorted(found))
+        nodes, self._budget = np.array(sorted(found)), self._options.max_draws
         estimates = np.array([found[y] for y in nodes])
         return Curve(nodes, estimates, self.replicas, experiment.accuracy)
 
@@ -179,7 +181,7 @@ class _Search:
         return bool(curve.nodes[0] > reach)
 
     def more_replicas(self) -> bool:
-        """Each of these three methods says whether there was anything left to improve."""
+        """This and the next two methods say whether there was anything left to improve."""
         most = _MOST_REPLICAS if self._experiment.smooth else _MOST_TOYS
         if self.replicas >= most:
             return False
@@ -194,10 +196,8 @@ class _Search:
         self._size = min(self._size * int(np.clip(np.ceil(factor), 2, 16)), _MOST_TOYS)
         return True
 
-    def more_nodes(self, curve: Curve, errors: Array) -> bool:
-        """Halve the intervals with the largest errors."""
-        middles = (curve.nodes[1:] + curve.nodes[:-1])[errors > errors.max() / 4] / 2
-        before, self._nodes = self._nodes.size, np.union1d(self._nodes, middles)
+    def more_nodes(self, new: Array) -> bool:
+        before, self._nodes = self._nodes.size, np.union1d(self._nodes, new)
         return before < self._nodes.size <= _MOST_NODES
 
 
@@ -243,7 +243,11 @@ def settle(
                 if not far and (source == "noise" or worst[1] == worst.max() < 2 * worst[0]):
                     improve = partial(search.more_toys, 1.3 * (error / goal) ** 2)
                 elif not far and source == "between":
-                    improve = partial(search.more_nodes, curve, np.abs(errors.between).max(axis=0))
+                    sizes = np.abs(errors.between).max(axis=0)
+                    middles = (curve.nodes[1:] + curve.nodes[:-1]) / 2
+                    improve = partial(search.more_nodes, middles[sizes > sizes.max() / 4])
+                elif not far and source == "above":
+                    improve = partial(search.more_nodes, curve.nodes[-1:] + 0.9)
                 if not improve():
                     break
     except OutOfTime:

@@ -65,12 +65,14 @@ def smooth_outcomes(
             break
         # The score has the mean zero, and its mean square is the mean curvature.
         zeros = means[:, 0] / score, (squares[:, 0] + 2 * means[:, 1]) / score**2
-        fits = max(map(_beyond_noise, zeros)) < _MISMATCH
+        misfit = max(map(_beyond_noise, zeros))
+        balanced = (means**2 <= _LOPSIDED * squares)[:, 0].all()
+        gross = balanced and misfit > 5 * _MISMATCH and size >= _MOST_OUTCOMES / 16
         if not max(fourth, 10 * _beyond_noise(means[:, 3])) <= POLYNOMIAL * curvature:
             half_width /= 4
-        elif fits and (means**2 <= _LOPSIDED * squares)[:, 0].all():
+        elif balanced and misfit < _MISMATCH:
             return _centred(batches), half_width
-        elif size < _MOST_OUTCOMES and isinstance(experiment, SimulatedExperiment):
+        elif size < _MOST_OUTCOMES and not gross and isinstance(experiment, SimulatedExperiment):
             size *= 4
         else:
             raise mismatch(

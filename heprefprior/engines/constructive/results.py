@@ -43,6 +43,7 @@ _MISSED, _MOST_MASS = 1e-8, 3e-3  # the probability that one interval may miss, 
 _MOST_NODES, _FINEST = 20_000, 1e-12
 _UNKNOWN = 0.2  # a relative error of the averaged likelihood at which its table ends
 _LEVELS = np.array([0.05, 0.16, 0.5, 0.84, 0.95])
+_MARGIN = 1.05  # on the error of the limit, which the final table gives a little differently
 _OUTSIDE = 1e-4  # the probability in each tail of the posterior for which the prior is extrapolated
 _HIGHEST = 1e3  # σ over the likelihood's scale, above which it always is
 _POWER_DOUBT = 0.1  # by which a prior's power of σ may change beyond the largest σ simulated
@@ -209,6 +210,7 @@ def _effects(y: Array, logs: Array, modes: Array) -> Array:
     cdf = np.cumsum(mass)
     changes = _cdf_changes(mass, modes)[np.minimum(np.searchsorted(cdf, _LEVELS), y.size - 1)]
     changes[-1] *= np.diff(np.interp(_LEVELS[-1] + np.array([-0.005, 0.005]), cdf, y)) / 0.01
+    changes[-1] *= _MARGIN
     return np.asarray(changes)
 
 
