@@ -204,7 +204,7 @@ def test_an_endpoint_with_an_uncertain_scale_is_averaged():
     "model", [uniform(), shifted_exponential([0.4, 1.0]), TWO_ENDS, shifted(stats.gamma(1.5), 3.0)]
 )
 def test_jeffreys_rule_is_refused_where_the_likelihood_ends(model, entry, method):
-    with pytest.raises(hrp.InputError, match='no Fisher information. Use method="constructive"'):
+    with pytest.raises(hrp.InputError, match=r'no Fisher information\. Use method="constructive"'):
         entry(model, method)
 
 

@@ -16,6 +16,7 @@ MAX_NUISANCES = 50
 """The gradient is numerical, so the cost grows with the square of their number."""
 
 _SEARCH = np.geomspace(1e-18, 1e18, 361)
+_SHIFTS = 1.024 ** (np.arange(1000) * 0.618034 % 1)  # they fill the steps of a finer search evenly
 _FAR = 1e8
 _NEAR_ZERO = 10.0 ** -np.arange(14)  # in widths of the likelihood
 _TOYS = 16  # at each of those values
@@ -44,10 +45,16 @@ class Probe:
         """The positive parameters whose priors reach zero."""
 
         self.best, height = self.peak(self.nominal)
+        for shift in _SHIFTS if np.isinf(height) else ():  # two endpoints leave a narrow range
+            values = np.geomspace(_SEARCH[0] * shift, _SEARCH[-1] * shift, 10 * _SEARCH.size)
+            if np.isfinite(self._at_nominal(likelihood.observed, values)).any():
+                self.best, height = self.peak(self.nominal, values=values)
+                break
         if not np.isfinite(height):
             raise InputError(
                 "Likelihood: with the nuisance parameters at their prior means, log_likelihood of "
-                "the observed data is not finite at any σ from 1e-18 to 1e18"
+                "the observed data is not finite at any σ from 1e-18 to 1e18. If it is only within "
+                "a part in 10⁴ of some value, measure the parameter from a nearer origin"
             )
         fallen = self._at_nominal(likelihood.observed, self.best + _SEARCH) < height - 1
         if not fallen[-1]:
@@ -61,9 +68,8 @@ class Probe:
     def named(self, point: Array) -> dict[str, float]:
         return dict(zip(self.names, point.tolist(), strict=True))
 
-    def peak(self, point: Array, zooms: int = 4) -> tuple[float, float]:
+    def peak(self, point: Array, zooms: int = 4, values: Array = _SEARCH) -> tuple[float, float]:
         """The best σ and its ln L, at nuisance parameters of the shape (parameters, 1)."""
-        values = _SEARCH
         for _ in range(zooms):
             heights = self._at(self.likelihood.observed, values, point)
             peak = int(np.argmax(heights))
