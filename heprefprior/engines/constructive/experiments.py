@@ -1,7 +1,7 @@
 """One replica of an experiment, with its nuisance parameters averaged out as in Eq. (28)."""
 
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -117,8 +117,9 @@ class SimulatedExperiment:
         kind = regularity(self._probe)
         self.smooth, self._edges = kind == "smooth", kind == "irregular"
         if self._edges and likelihood.priors:  # the average smooths an edge that they move
-            many = self._nuisances(NUISANCE_POINTS[-2], 0)
-            self.smooth = kind != regularity(self._probe, lambda *at: self._averaged(*at, *many))
+            points, weights = self._nuisances(NUISANCE_POINTS[-2], 0)
+            averaged = partial(self._averaged, nuisances=points, weights=weights)
+            self.smooth = regularity(self._probe, averaged) != "irregular"
         self.width, self.scale = self._probe.width, self._probe.scale
         if kind != "smooth":  # the likelihood may end at its maximum, and be wide only below it
             shifts = np.geomspace(1e-12, 1, 121)[:-1] * self._probe.best

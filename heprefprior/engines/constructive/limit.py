@@ -149,7 +149,7 @@ class _Search:
             raise OutOfTime
         if isinstance(experiment, SimulatedExperiment) and not experiment.smooth:
             return replicas.from_fresh_toys(experiment, value, count, size, self._clock)
-        rng = np.random.default_rng([self._options.seed, 3, np.float64(value).view(np.uint64)])
+        rng = np.random.default_rng([self._options.seed, 3, *value.as_integer_ratio()])
         return replicas.from_outcomes(*self._outcomes(value, size), count, rng)
 
     def curve(self) -> Curve | None:

@@ -77,7 +77,7 @@ def prior(model: Model | Likelihood, options: Options) -> Prior:
     """With the relative error `precision` from a hundredth of the likelihood's width upward."""
     with np.errstate(all="ignore"):
         clock, experiment = Clock(options.max_seconds), _experiment(model, options)
-        span = np.linspace(*np.log([experiment.width / 100, 4 * experiment.scale]), 12)
+        span = np.log(np.geomspace(experiment.width / 100, 4 * experiment.scale, 12))
 
         def scaled(curve: Curve, y: Array) -> tuple[Array, Errors]:
             """To a geometric mean of 1 over the span."""
