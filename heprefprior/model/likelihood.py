@@ -20,6 +20,21 @@ class Likelihood:
     """Any model of a parameter σ ≥ 0, given by a log-likelihood and a simulator.
 
     `posterior` and `prior` take it in place of a `Model`.
+
+    Example:
+        >>> import numpy as np
+        >>> import heprefprior as hrp
+        >>> measurement = hrp.Likelihood(
+        ...     observed=9.0,
+        ...     log_likelihood=lambda x, value, nuisances: (
+        ...         -0.5 * ((x - value) / nuisances["width"]) ** 2 - np.log(nuisances["width"])
+        ...     ),
+        ...     simulate=lambda value, nuisances, rng: rng.normal(value, nuisances["width"]),
+        ...     priors={"width": hrp.Gamma(25, 25)},
+        ...     compact_sets=lambda nuisances, size: (0, size),
+        ... )
+        >>> round(float(hrp.posterior(measurement, precision=0.02).ppf(0.5)), 1)
+        9.0
     """
 
     observed: Any
