@@ -13,7 +13,7 @@ from heprefprior.writers import schema
 from tests.writers.test_version1 import assert_holds, both_formats
 
 FOLDER = Path(__file__).parents[1] / "results/version2"
-NAMES = ["results", "postfit", "several"]
+NAMES = ["results", "postfit", "several", "constructive"]
 
 
 def stored(name):
