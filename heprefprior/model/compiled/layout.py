@@ -72,7 +72,7 @@ def layout(channels: Sequence[Channel], nuisances: Sequence[Nuisance], *, prune:
         for (role, scaling), prior in channel.bin_priors().items():
             if bins := np.flatnonzero(prior.uncertain).tolist():
                 offset = size * (1 + scalings.index(scaling)) if role == "signal" else 0
-                title = "efficiency" if role == "signal" else role
+                title = "efficiency" if role == "signal" else "background"
                 title += f"[{'*'.join(scaling)}]" if scaling else ""
                 prior_totals += [offset + start + index for index in bins]
                 prior_names += [f"{title}[{channel.name}][{index}]" for index in bins]

@@ -31,7 +31,7 @@ class Rates:
     """Of each parameter in each c, (components, parameters)."""
     variances: Array | None
     """Like `totals`; None if there are no pulls."""
-    pull: Array | None
+    pull: Array
     floor: Array | None
 
     @classmethod
@@ -40,9 +40,7 @@ class Rates:
     ) -> "Rates":
         """From what either evaluator gives."""
         floor = tables.floors[:, None] if np.isfinite(tables.floors).any() else None
-        if not tables.pulls.size:
-            return cls(totals, powers, None, None, floor)
-        return cls(totals, powers, variances, pulls, floor)
+        return cls(totals, powers, variances if tables.pulls.size else None, pulls, floor)
 
     @property
     def background(self) -> Array:
@@ -96,8 +94,9 @@ class Rates:
         return replace(parts[0], **whole)
 
     def _arrays(self) -> dict[str, Array]:
-        by_draw = {"totals": self.totals, "variances": self.variances, "pull": self.pull}
-        return {name: values for name, values in by_draw.items() if values is not None}
+        if self.variances is None:
+            return {"totals": self.totals}
+        return {"totals": self.totals, "variances": self.variances, "pull": self.pull}
 
 
 def coefficients(powers: Indices, value: Value, by: int | None = None) -> list[Value]:

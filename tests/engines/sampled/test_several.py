@@ -1,4 +1,4 @@
-"""Several parameters of interest, and couplings: against quadrature, closed forms and symmetries."""
+"""Several parameters of interest, and couplings: against quadrature, closed forms and symmetry."""
 
 import pickle
 from dataclasses import replace

@@ -85,6 +85,11 @@ class KernelJoint:
     def settings(self, stage: Stage) -> trajectories.Settings:
         raise NotImplementedError
 
+    def along(
+        self, stage: Stage, points: Array, firsts: Array, axis: int = 0
+    ) -> tuple[Heights, Array]:
+        raise NotImplementedError
+
     def size(self, nuisances: Array) -> Array:
         """S, for (parameters, draws). With several parameters of interest, one row for each."""
         raise NotImplementedError

@@ -149,7 +149,7 @@ class SignalLoss:
             same_signal = value * joint.size(nuisances) / joint.size(moved)
             rates = compiled.rates(moved)
             far = np.where(chosen, np.abs(value).mean(axis=1)[:, None] * _HORIZON, value)
-            tried = [far] if plateau else [same_signal, value * ~chosen]
+            tried = [far] if plateau else [same_signal, np.where(chosen, 0.0, value)]
             after = np.array([log_likelihood(counts, rates.expected(at)) for at in tried])
             ratios = np.nan_to_num(after - before, nan=-np.inf, neginf=-np.inf)
             return float(special.logsumexp(ratios, axis=1).max() - np.log(value.shape[1]))

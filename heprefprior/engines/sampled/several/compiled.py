@@ -9,7 +9,7 @@ from heprefprior._types import Array
 from heprefprior.engines.sampled.binned.calls import Kernel
 from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.binned.trajectories import HEIGHTS
-from heprefprior.engines.sampled.several import kernel
+from heprefprior.engines.sampled.several.kernel import ROWS, Scalings, Settings, advance
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
 
@@ -34,9 +34,15 @@ class SeveralCompiled(Compiled):
                 own, other = (b, a) if alone[a] else (a, b)
                 linear[own], partner[own] = number, other
         number = -1 if first is None else self.names.index(first)
-        columns = pairs, self.signed, linear, partner, square
-        self.scalings = kernel.Scalings(
-            *(np.array(column, np.intp) for column in columns), number, self._own_bins(first)
+        signed, *columns = np.array([self.signed, linear, partner, square], np.intp)
+        self.scalings = Scalings(
+            factors=np.array(pairs, np.intp),
+            signed=signed,
+            linear=columns[0],
+            partner=columns[1],
+            square=columns[2],
+            first=number,
+            own_bins=self._own_bins(first),
         )
 
     def _own_bins(self, first: str | None) -> np.ndarray:
@@ -59,13 +65,13 @@ class SeveralCompiled(Compiled):
 
     @cached_property
     def kernel(self) -> Kernel:
-        return Kernel(self.yields, kernel.advance, (HEIGHTS + len(self.names), kernel.ROWS))
+        return Kernel(self.yields, advance, (HEIGHTS + len(self.names), ROWS))
 
     @cached_property
-    def conditional(self) -> "kernel.Settings":
+    def conditional(self) -> Settings:
         ones, base = np.ones(len(self.names)), np.ones((3, len(self.names) + self.prior.size))
         unused = base, np.zeros(0), np.ones(self.yields.size)
-        return kernel.Settings(
+        return Settings(
             True, self.kernel.formulas, 1.0, *unused, self.scalings, ones, -ones, ones, 1.0
         )
 

@@ -122,7 +122,7 @@ class Information:
 
     def _places(self, values: Array) -> Array:
         """In coordinates in which the ratio is smooth. It is held level beyond the nodes' box."""
-        return self._stretched(np.clip(values, *self._ends.T[..., None])) / self._span
+        return np.asarray(self._stretched(np.clip(values, *self._ends.T[..., None])) / self._span)
 
     def _place_nodes(self, count: int) -> None:
         """Each is the draw that lies farthest from all the earlier ones."""
