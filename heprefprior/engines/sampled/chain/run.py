@@ -153,7 +153,9 @@ class _Stall:
         self._mixed = most_r_hat(precision) ** 2 - 1
         # A start that took many stages is costly to repeat, and its chains may just be slow.
         self._next = max(_FIRST_STALL, 2 * len(start.ladder))
-        self._slow = _SLOW if start.particles.shape[1] >= _MANY_PARTICLES else np.inf
+        # A signed parameter often has two modes, which chains cross between now and then.
+        sound = start.particles.shape[1] >= _MANY_PARTICLES or any(start.joint.signed)
+        self._slow = _SLOW if sound else np.inf
         self._masses: list[Array] = []
         self._excess = np.inf
 

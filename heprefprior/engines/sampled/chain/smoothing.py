@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from scipy.interpolate import CubicHermiteSpline
 
 _KNOT_SPACINGS = (0.9, 0.5, 0.25)  # of each attempt, in normal scores
+_KNOTS_ON_LINE = (9, 13, 18, 25, 35, 50)  # the same for a signed parameter, as numbers of knots
 _BEND_LEVEL = 0.1
 _CLOSEST = 0.6  # the least spacing of knots in y, relative to that at the median
 # The misfit, in errors, that ends the search: at its worst, and its root mean square. The lattice
@@ -69,7 +70,8 @@ def smooth_density(
     for density in _spline_fits(lattice, mass, reach, lower_power, tail_index):
         misfit = np.abs(density.cdf(np.exp(edges)) - cdf)
         worst, typical = (misfit / scale).max(), np.sqrt(weights @ (misfit / scale) ** 2)
-        if (worst < _WORST_MISFIT and typical < _TYPICAL_MISFIT) or worst > _HOPELESS:
+        hopeless = worst > _HOPELESS and lower_power is not None
+        if (worst < _WORST_MISFIT and typical < _TYPICAL_MISFIT) or hopeless:
             break
     if not worst < _WORST_MISFIT:
         density = _interpolated(edges, cdf, reach, _WORST_MISFIT * scale, lower_power, tail_index)
@@ -113,15 +115,20 @@ def _spline_fits(
     """With ever more knots, between the quantiles `reach`."""
     edges, cdf = lattice.log_edges, np.append(0, np.cumsum(mass))
     first, last = special.ndtri(reach)
+    if lower_power is None:
+        # The knots follow the probability and, for the sake of a valley between modes, the range.
+        ends = np.interp(reach, cdf, edges)
+        scores = np.clip((special.ndtri(cdf.clip(0, 1)) - first) / (last - first), 0, 1)
+        measure = scores + np.clip((edges - ends[0]) / np.ptp(ends), 0, 1)
+        for count in _KNOTS_ON_LINE:
+            knots = np.interp(np.linspace(1e-9, 2 - 1e-9, count), measure, edges)
+            yield _fitted_on_line(lattice, mass, _apart(knots, edges), tail_index)
+        return
     log_bend = float(np.interp(max(_BEND_LEVEL, reach[0]), cdf, edges))
     for spacing in _KNOT_SPACINGS:
         levels = special.ndtr(np.linspace(first, last, int((last - first) / spacing) + 2))
-        log_knots = np.interp(levels, cdf, edges)
-        if lower_power is None:
-            yield _fitted_on_line(lattice, mass, _apart(log_knots, edges), tail_index)
-        else:
-            log_knots = _apart(_thinned(log_knots, log_bend), edges)
-            yield _fitted(lattice, mass, log_knots, log_bend, lower_power, tail_index)
+        log_knots = _apart(_thinned(np.interp(levels, cdf, edges), log_bend), edges)
+        yield _fitted(lattice, mass, log_knots, log_bend, lower_power, tail_index)
 
 
 def _upper_power(slope: float, tail_index: float) -> float:
