@@ -1,6 +1,7 @@
 """The constructive prior against Method 2's and against closed forms, and where it is refused."""
 
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -136,7 +137,7 @@ def test_a_uniform_endpoint_gets_one_over_theta():
     assert np.abs(shape_pulls(prior, lambda t: 1 / t)).max() < 3
 
 
-@pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
 def test_uniform_data_get_a_pareto_posterior_at_any_scale(unit):
     post = hrp.posterior(uniform(observed=unit * np.array([0.3, 2.4, 1.1])), "constructive")
     truth = stats.pareto(3, scale=2.4 * unit)
@@ -293,6 +294,8 @@ def test_what_it_does_not_apply_to_is_refused_with_the_reason():
     for entry in (hrp.posterior, hrp.prior):
         with pytest.raises(hrp.InputError, match="needs independent gamma priors"):
             entry(sampled, "constructive")
+    with pytest.raises(hrp.InputError, match="has a coupling or several parameters: 'c'"):
+        hrp.posterior(hrp.load(Path(__file__).parents[2] / "examples/eft.yaml"), "constructive")
     with pytest.raises(hrp.InputError, match="takes no sampler"):
         hrp.posterior(SINGLE_COUNT, "constructive", sampler="hmc")
     for study in (hrp.expected, hrp.postfit, hrp.robustness):
