@@ -25,7 +25,10 @@ TOP = "examples/single_top.yaml"
         ("count --observed 4 --signal 1 --signal 2", "given 2 times, and there are 1 counts"),
         ("count --observed 4.5 --signal 1 --strict", "not whole numbers"),
         (f"{COUNT} --cl 95", "--cl must be a number between 0 and 1"),
-        (f"{COUNT} --method '[b]x[/x]'", "one of method1, method2, flat, constructive; got '[b]x[/x]'"),
+        (
+            f"{COUNT} --method '[b]x[/x]'",
+            "one of method1, method2, flat, constructive; got '[b]x[/x]'",
+        ),
         (f"{COUNT} --sampler nuts", "unknown sampler 'nuts'"),
         (f"{COUNT} --sampler hmc --kind intrinsic", "needs the exact route"),
         (f"{COUNT} --style CMS", "need --out DIR"),

@@ -128,7 +128,10 @@ def workspace(shared, index):
 @pytest.mark.parametrize("index", range(5))
 def test_published_likelihoods_give_the_quantiles_of_long_runs(shared, index):
     case, subject = workspace(shared, index)
-    for method, posterior in posteriors(subject, ("method1", "flat")).items():
+    # 0.5% of the limit says little of a precise measurement, so a run must know its width to 1%.
+    (median, _), (limit, _) = case["flat"].values()
+    precision = 0.01 * (1 - median / limit) if median > 0.9 * limit else 0.005
+    for method, posterior in posteriors(subject, ("method1", "flat"), precision=precision).items():
         assert posterior.diagnostics.converged, posterior.warnings
         for level, (value, error) in case[method].items():
             combined = np.hypot(error, posterior.ppf_error(float(level)))
