@@ -20,6 +20,7 @@ SUMMARIES = ("Sample", "Axis", "Channel", "Nuisance", "Histogram", "Tree")
 MADE_FOR_USERS = (
     *(hrp.Model, hrp.Posterior, hrp.Prior, hrp.Description, hrp.samplers.Target),
     *(hrp.Expected, hrp.Coverage, hrp.Scan, hrp.Robustness, hrp.PostFit, hrp.Evidence),
+    hrp.JointPosterior,
     *(Prediction, Moments, Estimate, FitChannel, Alone, Process),
     *(Diagnostics, Draws, Pull, ScanPoint, Crossing, Variant),
     *(getattr(description, f"{kind}Summary") for kind in SUMMARIES),
