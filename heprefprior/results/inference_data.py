@@ -62,6 +62,7 @@ def _resampled(weights: Array, rng: np.random.Generator) -> Indices:
 def _attributes(marginals: Sequence["Posterior"]) -> dict[str, Any]:
     posterior, units = marginals[0], [marginal.parameter.unit for marginal in marginals]
     run = {} if posterior.diagnostics is None else asdict(posterior.diagnostics)
+    run = {key: value for key, value in run.items() if value is not None}  # netCDF has no None
     return {
         "inference_library": "heprefprior",
         "inference_library_version": __version__,

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from heprefprior._moments import moments
 from heprefprior._types import Array
@@ -33,6 +34,9 @@ MAX_DIVERGENT_FRACTION = 0.02
 _TOY_R_HAT = 1.3  # what is left of the start then differs from toy to toy, and averages out
 # Below this tail index, the error of the standard deviation falls too slowly to wait for.
 _LIGHT_TAIL = 4.0
+# A fit averages over at least this range of normal scores. It may have a bias too, for which that
+# much of the variance is always kept.
+_AVERAGED, _LEAST_LEFT = 0.5, 0.5
 _KNOWN_POWER = 0.25  # the doubt in a tail beyond the draws, if it has reached the model's power
 
 
@@ -68,6 +72,7 @@ class Estimate:
             factor[filled], modes[filled] = np.exp(logs - logs.max()), known
             self._masses, by_population = self._masses * factor, by_population * factor
         self.cdf, parts = deviations(self._masses)
+        self._parts = parts
         self.mass = by_population.sum(axis=0) / by_population.sum()
         self._edges = np.minimum(np.searchsorted(self.cdf, LEVELS), self.cdf.size - 1)
         squares = parts * parts
@@ -174,7 +179,22 @@ class Estimate:
     def _smooth(self) -> Density:
         error = np.sqrt(self._draw_variance + self._prior_variance)
         power = self._lower_power if self._lattice.line is None else None
-        return smooth_density(self._lattice, self.mass, error, power, self._tail_index)
+        left = self._left_by_fit() if len(self._sums.histograms) > 1 else 0 * error + 1
+        of_fit = np.sqrt(left * self._draw_variance + self._prior_variance)
+        return smooth_density(self._lattice, self.mass, error, power, self._tail_index, of_fit)
+
+    def _left_by_fit(self) -> Array:
+        """The share of the cdf's variance that is no ripple of the lattice, and so survives a fit.
+
+        With several parameters the other noise can be so small that the ripple would dominate.
+        """
+        scores = special.ndtri(self.cdf.clip(1e-9, 1 - 1e-9))
+        heights = np.exp(-(scores**2) / 2)
+        near = np.maximum(1 - np.abs(scores[:, None] - scores) / _AVERAGED, 0)
+        near *= np.gradient(scores)[:, None] + 1e-9
+        averaged = self._parts @ near * (heights / (heights @ near))
+        shares = (averaged**2).sum(axis=0) / ((self._parts**2).sum(axis=0) + 1e-300)
+        return np.asarray(np.clip(shares, _LEAST_LEFT, 1))
 
     @property
     def density(self) -> Density | LineDensity:

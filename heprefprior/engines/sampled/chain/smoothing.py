@@ -51,11 +51,17 @@ _STEEPEST_FALL, _DEEPEST = 1.5, 60.0
 
 
 def smooth_density(
-    lattice: Lattice, mass: Array, cdf_error: Array, lower_power: float | None, tail_index: float
+    lattice: Lattice,
+    mass: Array,
+    cdf_error: Array,
+    lower_power: float | None,
+    tail_index: float,
+    error_of_fit: Array | None = None,
 ) -> Density:
     """`mass` is the probability per cell, and `cdf_error` is given at the cells' edges.
 
     Without a `lower_power`, the histogram is over the whole line and has two tails alike.
+    `error_of_fit` stands for `cdf_error` if a spline with the fewest knots fits.
     """
     edges, lower_power = lattice.log_edges, lower_power and min(lower_power, _STEEPEST)
     cdf = np.append(0, np.cumsum(mass))
@@ -67,7 +73,9 @@ def smooth_density(
     scale = np.where(fitted, error + _LEAST_ERROR, np.inf)
     weights = np.append(mass, 0) * fitted
 
+    attempts = 0
     for density in _spline_fits(lattice, mass, reach, lower_power, tail_index):
+        attempts += 1
         misfit = np.abs(density.cdf(np.exp(edges)) - cdf)
         worst, typical = (misfit / scale).max(), np.sqrt(weights @ (misfit / scale) ** 2)
         hopeless = worst > _HOPELESS and lower_power is not None
@@ -79,6 +87,8 @@ def smooth_density(
         unresolved = np.interp(density.log_x, edges, _unresolved(edges, mass))
         density = replace(density, cdf_error=unresolved)
     excess = np.maximum(misfit**2 - (_OWN_NOISE * error) ** 2, 0)
+    if attempts == 1 and worst < _WORST_MISFIT and error_of_fit is not None:
+        error = _evened(error_of_fit, tail)
     return _with_errors(density, edges, tail, np.sqrt(error**2 + excess))
 
 
