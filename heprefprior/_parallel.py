@@ -9,11 +9,13 @@ import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent import futures
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from itertools import islice
 from typing import Any, Self, TypeVar
 
 from heprefprior._checks import optional_module, whole
 from heprefprior._progress import progress_bar
+from heprefprior._threads import ONE_THREAD, one_blas_thread
 from heprefprior.errors import HepRefPriorError, InputError
 
 _Task = TypeVar("_Task")
@@ -29,17 +31,6 @@ WATCH_SECONDS = 4.0
 
 _CLOSE_SECONDS = 2.0
 _PARENT_POLL_SECONDS = 0.2
-_ONE_THREAD = dict.fromkeys(
-    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
-)
-
-
-def threads() -> int:
-    """The cores that one run may use. Workers, ours and Dask's, have OMP_NUM_THREADS set to 1."""
-    for variable in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
-        if (setting := os.environ.get(variable, "")).isdecimal() and int(setting) > 0:
-            return int(setting)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Runner:
@@ -94,14 +85,13 @@ class Runner:
         self, function: Callable[[_Task], _Result], tasks: Sequence[_Task], *, title: str
     ) -> Iterator[tuple[int, _Result]]:
         """Yield (index, function(task)) as tasks finish. The first error ends the run."""
+        work = partial(_on_one_thread, function)
 
         def finished() -> Generator[tuple[int, _Result], None, None]:
-            from threadpoolctl import threadpool_limits
-
-            with threadpool_limits(1), progress_bar(title, show=self._progress) as advance:
+            with progress_bar(title, show=self._progress) as advance:
                 # Starting processes for a single task would only delay it.
                 here = not self.parallel or not tasks or (self._workers > 1 and len(tasks) == 1)
-                results = enumerate(map(function, tasks)) if here else self._away(function, tasks)
+                results = enumerate(map(work, tasks)) if here else self._away(work, tasks)
                 for done, result in enumerate(results, start=1):
                     advance(done / len(tasks))
                     yield result
@@ -129,7 +119,7 @@ class Runner:
             while True:
                 with _interrupts_held(own):
                     for index, task in islice(waiting, limit - len(running)):
-                        running[executor.submit(_call, function, task, os.getpid())] = index
+                        running[executor.submit(function, task)] = index
                 if not running:
                     return
                 patience = WATCH_SECONDS if self._cluster else None
@@ -160,7 +150,7 @@ class Runner:
             import loky
 
             pool = loky.ProcessPoolExecutor(
-                self._workers, initializer=_prepare_worker, initargs=(os.getpid(),), env=_ONE_THREAD
+                self._workers, initializer=_prepare_worker, initargs=(os.getpid(),), env=ONE_THREAD
             )
             self._cleanup.callback(pool.shutdown, kill_workers=True)
             executor = pool
@@ -257,12 +247,6 @@ def _prepare_worker(parent: int) -> None:
         threading.Thread(target=watch, daemon=True).start()
 
 
-def _call(function: Callable[[_Task], _Result], task: _Task, caller: int) -> _Result:
-    # The limit holds for a whole process, so only a process that runs one task at a time may set
-    # and restore it. The caller has set it for its own threads, and Dask does for its workers.
-    if os.getpid() == caller or threading.current_thread() is not threading.main_thread():
-        return function(task)
-    from threadpoolctl import threadpool_limits
-
-    with threadpool_limits(1):
+def _on_one_thread(function: Callable[[_Task], _Result], task: _Task) -> _Result:
+    with one_blas_thread():
         return function(task)

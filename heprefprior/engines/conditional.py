@@ -16,10 +16,10 @@ def conditional_draws(model: Model, value: float, count: int, options: Options) 
         ratios = exact.Conditional(bins, model.observed, value).ratios(count, rng)
         return exact.parameters(model, *ratios)
     # These imports would slow the exact route.
+    from heprefprior._threads import one_blas_thread
     from heprefprior.engines.sampled.binned import held
     from heprefprior.engines.sampled.binned.compiled import Compiled
     from heprefprior.engines.sampled.chain.progress import budget
-    from heprefprior.engines.sampled.threads import one_blas_thread
 
     with one_blas_thread(), budget(options) as clock:
         return held.draws(held.HeldJoint(Compiled(model), model.observed, value), count, rng, clock)

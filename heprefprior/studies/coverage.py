@@ -22,8 +22,8 @@ from heprefprior.model.binned import Model
 from heprefprior.results.coverage import Coverage
 from heprefprior.results.summary import INTERVAL_CL
 from heprefprior.samplers.protocol import Sampler
-from heprefprior.studies._applies import check_linear
-from heprefprior.studies._ensemble import Ensemble, Study, check_size, checked
+from heprefprior.studies.checks import check_linear
+from heprefprior.studies.ensemble import Ensemble, Study, check_size, checked
 
 MAX_REPLICATIONS = 1_000_000
 MAX_POINTS = 1000

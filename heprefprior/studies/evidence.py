@@ -19,7 +19,7 @@ from heprefprior.model.binned import Model
 from heprefprior.results.evidence import Evidence
 from heprefprior.samplers.protocol import Sampler
 from heprefprior.samplers.registry import resolve
-from heprefprior.studies._applies import check_linear
+from heprefprior.studies.checks import check_linear
 
 
 def evidence(

@@ -23,9 +23,9 @@ from heprefprior.model.binned import Model
 from heprefprior.model.control_regions import region_patterns, with_counts_of
 from heprefprior.results.expected import NUISANCES, Band, Expected, Nuisances
 from heprefprior.samplers.protocol import Sampler
-from heprefprior.studies._applies import check_linear, check_one_parameter
-from heprefprior.studies._bands import LEVELS, bands_of, probabilities
-from heprefprior.studies._ensemble import Study, check_size, checked
+from heprefprior.studies.bands import LEVELS, bands_of, probabilities
+from heprefprior.studies.checks import check_linear, check_one_parameter
+from heprefprior.studies.ensemble import Study, check_size, checked
 
 # Toys on the exact route share one table, so that these cost about as much as a few posteriors.
 _QUICK_TOYS = (500, 2500)
@@ -185,7 +185,7 @@ def find_expected(
     route: Literal["exact", "sampled"]
     ensemble: Literal["toys", "sum", "asimov"]
     if asimov and exact_bins(model, options) is None:
-        from heprefprior.studies._asimov import representative_bands  # it needs the sampler
+        from heprefprior.studies.asimov.run import representative_bands  # it needs the sampler
 
         bands, region, warnings = representative_bands(study, runner, cl)
         ensemble, route, toys = "asimov", "sampled", 0

@@ -13,8 +13,8 @@ import heprefprior as hrp
 from heprefprior._types import METHODS
 from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.toys import simulate
-from heprefprior.studies import _asimov
-from heprefprior.studies._bands import LEVELS, level_error, quantile_error
+from heprefprior.studies.asimov import run as _asimov
+from heprefprior.studies.bands import LEVELS, level_error, quantile_error
 from tests.engines.exact import slow_exact as slow
 
 CASES = json.loads(Path(__file__).with_name("bands.json").read_text(encoding="utf-8"))

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 import heprefprior as hrp
 from heprefprior.engines.options import Options
 from heprefprior.model.priors import Normal
-from heprefprior.studies._constrained import simulate_constrained, with_measurements
+from heprefprior.studies.constrained import simulate_constrained, with_measurements
 
 LEVELS = stats.norm.cdf([-2, -1, 0, 1, 2])
 

@@ -8,7 +8,7 @@ from heprefprior.engines import exact
 from heprefprior.model.compiled.yields import Yields
 from heprefprior.model.edits import with_observed
 from heprefprior.model.gamma_bins import gamma_bins
-from heprefprior.studies._replicas import repeated, scaled
+from heprefprior.studies.replications import repeated, scaled
 from tests.engines.exact import slow_exact as slow
 
 SIGNAL, BACKGROUND = (1.0, 25), (1.0, 25)

@@ -17,9 +17,9 @@ from heprefprior.model.binned import Parameter
 from heprefprior.model.build import build_model
 from heprefprior.model.channel import Channel, Sample
 from heprefprior.model.compiled.coordinates import JointPrior
-from heprefprior.studies._constrained import simulate_constrained, with_measurements
-from heprefprior.studies._coupling import coupling_quantiles
-from heprefprior.studies._ensemble import Study
+from heprefprior.studies.asimov.coupling import coupling_quantiles
+from heprefprior.studies.constrained import simulate_constrained, with_measurements
+from heprefprior.studies.ensemble import Study
 from heprefprior.studies.postfit import covariances
 from heprefprior.studies.robustness.changes import changes
 from heprefprior.writers import schema

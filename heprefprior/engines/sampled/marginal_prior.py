@@ -12,6 +12,7 @@ import numpy as np
 
 from heprefprior._notes import NOT_CONVERGED, Note
 from heprefprior._progress import progress_bar
+from heprefprior._threads import one_blas_thread
 from heprefprior._types import Array, Method
 from heprefprior.engines import formulas
 from heprefprior.engines.options import Options
@@ -24,7 +25,6 @@ from heprefprior.engines.sampled.general.methods import simulated_prior
 from heprefprior.engines.sampled.general.probe import Probe
 from heprefprior.engines.sampled.general.regularity import require_information
 from heprefprior.engines.sampled.splines import NaturalBasis
-from heprefprior.engines.sampled.threads import one_blas_thread
 from heprefprior.errors import HepRefPriorError
 from heprefprior.model.binned import Model
 from heprefprior.model.likelihood import Likelihood

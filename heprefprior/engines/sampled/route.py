@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from heprefprior._threads import one_blas_thread
 from heprefprior._types import Method
 from heprefprior.engines.options import Options
 from heprefprior.engines.provenance import posterior_of
@@ -19,7 +20,6 @@ from heprefprior.engines.sampled.general.probe import Probe
 from heprefprior.engines.sampled.several import marginal_prior as of_coupling
 from heprefprior.engines.sampled.several import methods as several
 from heprefprior.engines.sampled.several.compiled import SeveralCompiled
-from heprefprior.engines.sampled.threads import one_blas_thread
 from heprefprior.errors import HepRefPriorError, ImproperPosteriorError
 from heprefprior.model.binned import Model
 from heprefprior.model.likelihood import Likelihood

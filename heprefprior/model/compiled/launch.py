@@ -21,8 +21,8 @@ import numba
 import numpy as np
 from numba.core import event
 
-from heprefprior._parallel import threads
 from heprefprior._stopwatch import stopped
+from heprefprior._threads import threads
 from heprefprior._types import Array
 from heprefprior.model.compiled.lanes import WIDTH
 

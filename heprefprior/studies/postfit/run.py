@@ -8,6 +8,7 @@ import numpy as np
 
 from heprefprior._checks import choice
 from heprefprior._notes import NOT_CONVERGED, Note, report
+from heprefprior._threads import one_blas_thread
 from heprefprior._types import METHODS, Array, Indices, Method
 from heprefprior.engines.api import exact_bins, observed_model
 from heprefprior.engines.exact.draws import joint_draws
@@ -18,7 +19,6 @@ from heprefprior.engines.options import (
     DEFAULT_SEED,
     Options,
 )
-from heprefprior.engines.sampled.threads import one_blas_thread
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
 from heprefprior.results.joint import JointPosterior

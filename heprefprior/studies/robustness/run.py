@@ -22,9 +22,9 @@ from heprefprior.results.reports import variant_name
 from heprefprior.results.robustness import Robustness, Variant
 from heprefprior.results.summary import INTERVAL_CL
 from heprefprior.samplers.protocol import Sampler
-from heprefprior.studies._bands import limits
 from heprefprior.studies._labelled import merged_warnings
 from heprefprior.studies._marginals import marginals
+from heprefprior.studies.bands import limits
 from heprefprior.studies.robustness.changes import Change, changes
 
 

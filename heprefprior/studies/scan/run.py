@@ -34,8 +34,8 @@ from heprefprior.readers.options import (
 from heprefprior.results.expected import Nuisances
 from heprefprior.results.scan import Scan, ScanPoint
 from heprefprior.samplers.protocol import Sampler
-from heprefprior.studies._bands import limits
 from heprefprior.studies._labelled import merged_warnings
+from heprefprior.studies.bands import limits
 from heprefprior.studies.expected import check_ensemble, check_model, check_nuisances, find_expected
 from heprefprior.studies.scan.checkpoints import checkpoint_path, restored
 from heprefprior.studies.scan.hypotheses import Point, at_point, axis_of, hypotheses

@@ -7,11 +7,11 @@ import pytest
 from scipy import special, stats
 
 import heprefprior as hrp
+from heprefprior._threads import one_blas_thread
 from heprefprior.engines.sampled.chain.problem import Clock, LatestDraws
 from heprefprior.engines.sampled.general.method1 import ConditionalJeffreys
 from heprefprior.engines.sampled.general.probe import Probe
 from heprefprior.engines.sampled.general.regression import Points, Regression
-from heprefprior.engines.sampled.threads import one_blas_thread
 
 LEVELS = np.array([0.16, 0.5, 0.95])
 FACTORS = np.linspace(0.55, 1.6, 43)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from heprefprior._threads import one_blas_thread
 from heprefprior.engines.sampled.chain.smoothing import smooth_density
-from heprefprior.engines.sampled.threads import one_blas_thread
 
 LEVELS = np.array([0.01, 0.05, 0.16, 0.3, 0.5, 0.7, 0.84, 0.95, 0.99])
 GRID = np.geomspace(1e-9, 1e12, 400_001)

@@ -5,6 +5,7 @@ from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from heprefprior._notes import NOT_CONVERGED, Note
 from heprefprior._progress import progress_bar
+from heprefprior._threads import one_blas_thread
 from heprefprior._types import Array
 from heprefprior.engines.bayes_factor import Curve, endless
 from heprefprior.engines.options import DEFAULT_PRECISION, Options
@@ -16,7 +17,6 @@ from heprefprior.engines.sampled.binned.path import Path
 from heprefprior.engines.sampled.chain.problem import Clock
 from heprefprior.engines.sampled.chain.progress import budget, out_of_time
 from heprefprior.engines.sampled.chain.tempering import log_mean, temper
-from heprefprior.engines.sampled.threads import one_blas_thread
 from heprefprior.model.binned import Model
 
 # Particles of the whole posterior scout for its peaks, and the path passes this share of them.

@@ -14,13 +14,17 @@ from scipy import special
 
 from heprefprior._notes import Note
 from heprefprior._parallel import Runner
+from heprefprior._threads import one_blas_thread
 from heprefprior._types import Array, Indices
 from heprefprior.engines.sampled.binned.compiled import Compiled
-from heprefprior.engines.sampled.threads import one_blas_thread
 from heprefprior.engines.toys import draw_nuisances, simulate
 from heprefprior.model.binned import Model
 from heprefprior.results.expected import Region
-from heprefprior.studies._bands import (
+from heprefprior.studies.asimov.calibration import calibrated
+from heprefprior.studies.asimov.coupling import coupling_quantiles
+from heprefprior.studies.asimov.laplace import Toys, approximate_quantiles
+from heprefprior.studies.asimov.reduced import Moments, Reduced, reductions, relative_yields
+from heprefprior.studies.bands import (
     LEVELS,
     Bands,
     level_error,
@@ -29,12 +33,8 @@ from heprefprior.studies._bands import (
     result_errors,
     results,
 )
-from heprefprior.studies._calibration import calibrated
-from heprefprior.studies._constrained import free_factors, simulate_constrained, with_measurements
-from heprefprior.studies._coupling import coupling_quantiles
-from heprefprior.studies._ensemble import Solved, Study, generator, run_warnings, solved
-from heprefprior.studies._laplace import Toys, approximate_quantiles
-from heprefprior.studies._reduced import Moments, Reduced, reductions, relative_yields
+from heprefprior.studies.constrained import free_factors, simulate_constrained, with_measurements
+from heprefprior.studies.ensemble import Solved, Study, generator, run_warnings, solved
 
 _TOYS = (512, 4096)  # the most leave an error of about 1.5% at ±2σ, and the least of 4%
 _COUNTS = 2**19  # toys times bins

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from heprefprior._types import Array, Indices, Method
-from heprefprior.studies._reduced import TINY, Moments, Reduced
+from heprefprior.studies.asimov.reduced import TINY, Moments, Reduced
 
 # Standard deviations on each side of the true value: 3 for the toys, and 3 for their posteriors.
 _REACH = 6

@@ -21,9 +21,9 @@ from heprefprior.model.build import MAX_COUNT
 from heprefprior.model.edits import with_observed
 from heprefprior.model.gamma_bins import GammaBins
 from heprefprior.results.posterior import Posterior
-from heprefprior.studies._applies import check_one_parameter
-from heprefprior.studies._constrained import ConstrainedSolver, simulate_constrained
-from heprefprior.studies._replicas import repeated, scaled
+from heprefprior.studies.checks import check_one_parameter
+from heprefprior.studies.constrained import ConstrainedSolver, simulate_constrained
+from heprefprior.studies.replications import repeated, scaled
 
 if TYPE_CHECKING:
     from heprefprior.engines.toys import ToySolver

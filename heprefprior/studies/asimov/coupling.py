@@ -13,9 +13,15 @@ from scipy.interpolate import PchipInterpolator
 from heprefprior._types import Array
 from heprefprior.model.compiled.rates import Rates
 from heprefprior.model.compiled.yields import Yields
-from heprefprior.studies._ensemble import Study
-from heprefprior.studies._laplace import CUT_TOYS, Node, Toys, cell_quantiles
-from heprefprior.studies._reduced import LEAST_RATIO, STEP, Moments, free_steps, measured_rates
+from heprefprior.studies.asimov.laplace import CUT_TOYS, Node, Toys, cell_quantiles
+from heprefprior.studies.asimov.reduced import (
+    LEAST_RATIO,
+    STEP,
+    Moments,
+    free_steps,
+    measured_rates,
+)
+from heprefprior.studies.ensemble import Study
 
 _DRAWS = (512, 2048)
 _DRAWN_YIELDS = 200_000

@@ -9,7 +9,7 @@ from heprefprior._types import Array, Indices
 from heprefprior.results.expected import BAND_SIGMAS
 from heprefprior.results.posterior import Posterior
 from heprefprior.results.summary import INTERVAL_CL
-from heprefprior.studies._ensemble import Ensemble
+from heprefprior.studies.ensemble import Ensemble
 
 LEVELS: Array = special.ndtr(np.array(BAND_SIGMAS, dtype=np.float64))
 _JUMP_REACH = 3  # errors of a level; a jump that is further from it is ruled out
