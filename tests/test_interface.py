@@ -8,6 +8,8 @@ import typer.main
 
 import heprefprior as hrp
 from heprefprior.cli import app
+from heprefprior.model.channel import Channel, Sample
+from heprefprior.model.modifiers import Nuisance
 from heprefprior.results import description
 from heprefprior.results.postfit import Alone, Estimate, FitChannel, Process
 from heprefprior.results.prediction import Moments, Prediction
@@ -26,7 +28,12 @@ MADE_FOR_USERS = (
     *(getattr(description, f"{kind}Summary") for kind in SUMMARIES),
     description.Hypothesis,
 )
-INTERNAL = {"Model.channels", "Model.nuisances"}
+# Of the parts of a model, only these members are promised. The others serve the engines.
+PROMISED = {
+    Channel: {"name", "size", "observed", "edges", "samples"},
+    Sample: {"name", "role", "yields"},
+    Nuisance: {"name", "centre", "fixed"},
+}
 
 
 def arguments(name, function):
@@ -39,15 +46,19 @@ def arguments(name, function):
         yield f"{name}({argument.name}): {place}{shown}"
 
 
+def attributes(kind):
+    fields = [f.name for f in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    return {*fields, *dir(kind)}
+
+
 def members(name, kind):
     yield f"{name}: {kind.__base__.__name__}" if issubclass(kind, Exception) else name
     if issubclass(kind, Exception):
         return
     if kind not in MADE_FOR_USERS and kind is not hrp.samplers.Sampler:
         yield from arguments(name, kind)
-    fields = [f.name for f in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-    for member in {*fields, *dir(kind)}:
-        if not member.startswith("_") and f"{name}.{member}" not in INTERNAL:
+    for member in attributes(kind):
+        if not member.startswith("_"):
             found = getattr(kind, member, None)
             if inspect.isroutine(found):
                 yield from arguments(f"{name}.{member}", found)
@@ -66,6 +77,8 @@ def interface():
     for kind in MADE_FOR_USERS:
         if kind.__name__ not in (*hrp.__all__, *hrp.samplers.__all__):
             yield from members(kind.__name__, kind)
+    for kind, promised in PROMISED.items():
+        yield from (f"{kind.__name__}.{member}" for member in promised & attributes(kind))
     for name, command in typer.main.get_command(app).commands.items():
         flags = (flag for p in command.params for flag in (*p.opts, *p.secondary_opts))
         yield from (f"$ heprefprior {name} {flag}" for flag in flags if flag.startswith("-"))

@@ -75,10 +75,18 @@ def count(
     progress: Annotated[bool, option(None, "Show progress on a terminal.")] = True,
 ) -> None:
     """Compute the posteriors of a counting experiment, from numbers."""
+    from heprefprior.model.counting import counting_from_estimates
+
     job = PosteriorJob(request, progress=progress)
     destination = Destination(request.output, "result")
     counts = [values.real(text, "--observed") for text in values.items(observed)]
-    model = _counting_model(counts, signal, background or ["0"], match or "mean", family or "gamma")
+    model = counting_from_estimates(
+        counts,
+        _estimates(signal, "--signal", len(counts)),
+        _estimates(background or ["0"], "--background", len(counts)),
+        match=match or "mean",
+        family=family or "gamma",
+    )
     job.warnings.add(model.warnings)
     job.run(model, destination)
 
@@ -96,34 +104,14 @@ def join_estimates(words: list[str]) -> list[str]:
     return joined
 
 
-def _counting_model(
-    counts: list[float], signal: list[str], background: list[str], match: Any, family: Any
-) -> "Model":
-    import numpy as np
-
-    from heprefprior._notes import Notes
-    from heprefprior.model.binned import Parameter
-    from heprefprior.model.build import build_model
-    from heprefprior.model.channel import ROLES, Channel, Sample
-
-    samples = []
-    for role, texts in zip(ROLES, (signal, background), strict=True):
-        if len(texts) not in (1, len(counts)):
-            raise InputError(
-                f"--{role} is given {len(texts)} times, and there are {len(counts)} counts; "
-                "give it once for all, or once for each"
-            )
-        estimates = [values.estimate(text, f"--{role}") for text in texts]
-        made = [Sample(role, role, np.array([v]), np.array([e * e])) for v, e in estimates]
-        samples.append(made * (len(counts) // len(made)))
-    # A channel each: within one, a background of exactly zero would pass for a lack of MC events.
-    channels = [
-        Channel(f"count {index + 1}", np.array([number]), tuple(both))
-        for index, (number, *both) in enumerate(zip(counts, *samples, strict=True))
-    ]
-    return build_model(
-        channels, notes=Notes(), parameter=Parameter("σ"), match=match, family=family
-    )
+def _estimates(texts: list[str], flag: str, bins: int) -> list[tuple[float, float]]:
+    """A value and its error for each bin."""
+    if len(texts) not in (1, bins):
+        raise InputError(
+            f"{flag} is given {len(texts)} times, and there are {bins} counts; "
+            "give it once for all, or once for each"
+        )
+    return [values.estimate(text, flag) for text in texts] * (bins // len(texts))
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -51,12 +52,31 @@ class Parameter:
 class Model:
     """Poisson counts in bins, each with the mean σ·efficiency + background.
 
-    Readers and `counting` make it. It is immutable and picklable. Arrays over bins run through
-    the channels in order.
+    `load`, the other readers and `counting` make a model, and `posterior` and the studies take
+    one. It is immutable and picklable, and its arrays are read-only. An array over all bins runs
+    through the channels in order.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> model = hrp.counting(observed=[4, 0], signal=[1.0, 3.0], background=0.5)
+        >>> (channel,) = model.channels
+        >>> channel.name, channel.size, channel.observed.tolist()
+        ('counts', 2, [4.0, 0.0])
+        >>> {sample.name: sample.yields.tolist() for sample in channel.samples}
+        {'signal': [1.0, 3.0], 'background': [0.5, 0.5]}
     """
 
     channels: tuple[Channel, ...]
+    """Each channel has a `name`, a `size` in bins, its `observed` counts (None if it is blind),
+    the `edges` of its bins (None unless they lie along one known axis) and its `samples`.
+
+    Each sample has a `name`, a `role`, which is "signal" or "background", and `yields`. These are
+    its sums of weights by bin, before any nuisance parameter or per-bin prior acts on them. A
+    signal's are per unit of the parameters of interest that multiply it.
+    """
     nuisances: tuple[Nuisance, ...] = ()
+    """The nuisance parameters, apart from the per-bin priors. Each has a `name`, a `centre`, which
+    is its value wherever it is not varied, and says whether it is `fixed` there."""
     parameter: Parameter = Parameter()
     """The parameter of interest, or the first of several."""
     match: Match | None = None
@@ -103,7 +123,14 @@ class Model:
         return sum(channel.size for channel in self.channels)
 
     @property
+    def _spans(self) -> list[slice]:
+        """Where each channel lies in an array over all bins."""
+        offsets = accumulate((channel.size for channel in self.channels), initial=0)
+        return [slice(start, stop) for start, stop in pairwise(offsets)]
+
+    @property
     def blind(self) -> bool:
+        """Whether any channel is without observed counts."""
         return any(channel.observed is None for channel in self.channels)
 
     @property

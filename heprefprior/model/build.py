@@ -153,7 +153,7 @@ def _checked(channel: Channel, model: Model, notes: Notes) -> Channel:
                 place(channel.name, bins=counts % 1 != 0),
                 "They are used as they are, through the gamma function",
             )
-    samples = tuple(_per_unit(s, model._coefficient(s, model._reference)) for s in channel.samples)
+    samples = tuple(per_unit(s, model._coefficient(s, model._reference)) for s in channel.samples)
     return replace(channel, observed=counts, samples=samples)
 
 
@@ -163,7 +163,8 @@ def _rounded(counts: Array) -> Array:
     return np.where(np.abs(counts - nearest) <= tolerance, nearest, counts)
 
 
-def _per_unit(sample: Sample, reference: float) -> Sample:
+def per_unit(sample: Sample, reference: float) -> Sample:
+    """The sample with its yields and their variations divided by `reference`."""
     if reference == 1:
         return sample
     modifiers = tuple(

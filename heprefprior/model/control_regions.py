@@ -6,14 +6,14 @@ from dataclasses import replace
 
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
-from heprefprior.model.edits import _matching, _patterns
+from heprefprior.model.edits import matching_names, name_patterns
 
 _OPTION = "control_regions"
 
 
 def region_patterns(given: str | Iterable[str] | None) -> tuple[str, ...]:
     """The names or globs that the user gave."""
-    return () if given is None else tuple(_patterns(given, _OPTION))
+    return () if given is None else tuple(name_patterns(given, _OPTION))
 
 
 def is_region(channel: str, patterns: Iterable[str]) -> bool:
@@ -23,7 +23,7 @@ def is_region(channel: str, patterns: Iterable[str]) -> bool:
 def with_counts_of(model: Model, patterns: Iterable[str]) -> Model:
     """The model with the counts of the channels that are named or matched, and no others."""
     names = [channel.name for channel in model.channels]
-    kept = {name for p in patterns for name in _matching(p, names, _OPTION, "channel")}
+    kept = {name for p in patterns for name in matching_names(p, names, _OPTION, "channel")}
     for channel in model.channels:
         if channel.name in kept and channel.observed is None:
             raise InputError(

@@ -1,6 +1,7 @@
 """Counting experiments from numbers typed by hand."""
 
-from typing import TypeAlias
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -57,6 +58,32 @@ def counting(
     model = build_model([channel], notes=Notes(), parameter=Parameter(name, unit, 1.0))
     report(model.warnings, strict=strict)
     return model
+
+
+def counting_from_estimates(
+    counts: Sequence[float],
+    signal: Sequence[tuple[float, float]],
+    background: Sequence[tuple[float, float]],
+    *,
+    match: Any,
+    family: Any,
+) -> Model:
+    """A counting model from a value and an error per bin, which are read as Monte Carlo sums are.
+
+    So an estimate that no prior can match is repaired, with a warning that the caller issues.
+    """
+
+    def sample(role: Role, value: float, error: float) -> Sample:
+        return Sample(role, role, np.array([value]), np.array([error * error]))
+
+    # A channel each: within one, a background of exactly zero would pass for a lack of MC events.
+    channels = [
+        Channel(f"count {number}", np.array([n]), (sample("signal", *s), sample("background", *b)))
+        for number, (n, s, b) in enumerate(zip(counts, signal, background, strict=True), 1)
+    ]
+    return build_model(
+        channels, notes=Notes(), parameter=Parameter("σ"), match=match, family=family
+    )
 
 
 def _table(quantity: object, role: Role) -> tuple[Array, type[PositivePrior] | None]:

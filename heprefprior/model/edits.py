@@ -7,8 +7,6 @@ from dataclasses import replace
 from itertools import chain
 from typing import Any
 
-import numpy as np
-
 from heprefprior._checks import choice, closest, number
 from heprefprior._notes import Notes, as_note
 from heprefprior._types import EMPTY_BINS, FAMILIES, MATCHES, Array, EmptyBins, Family, Match
@@ -22,10 +20,9 @@ from heprefprior.model.priors import PositivePrior
 
 def with_observed(model: Model, counts: Array | None) -> Model:
     """The model with other counts, (bins,), which are trusted; blind with None."""
-    ends = np.cumsum([channel.size for channel in model.channels])
     channels = (
-        replace(channel, observed=None if counts is None else counts[end - channel.size : end])
-        for channel, end in zip(model.channels, ends, strict=True)
+        replace(channel, observed=None if counts is None else counts[span])
+        for channel, span in zip(model.channels, model._spans, strict=True)
     )
     return replace(model, channels=tuple(channels))
 
@@ -42,9 +39,9 @@ def with_frozen(model: Model, frozen: str | Iterable[str] | Mapping[str, float |
     They are named or matched by globs. Of several entries that match, the last stands.
     """
     by_name = {nuisance.name: nuisance for nuisance in model.nuisances}
-    for pattern in _patterns(frozen, "freeze"):
+    for pattern in name_patterns(frozen, "freeze"):
         value = frozen[pattern] if isinstance(frozen, Mapping) else None
-        for name in _matching(pattern, by_name, "freeze", "nuisance parameter"):
+        for name in matching_names(pattern, by_name, "freeze", "nuisance parameter"):
             centre, (low, high) = by_name[name].centre, by_name[name].bounds
             if value is not None:
                 centre = number(value, f"freeze: the value of {pattern!r}", above=-math.inf)
@@ -59,7 +56,11 @@ def with_frozen(model: Model, frozen: str | Iterable[str] | Mapping[str, float |
 def without_channels(model: Model, masked: str | Iterable[str]) -> Model:
     """The model without the channels that are named or matched, and what only they depend on."""
     names = [channel.name for channel in model.channels]
-    gone = {n for p in _patterns(masked, "mask") for n in _matching(p, names, "mask", "channel")}
+    gone = {
+        n
+        for p in name_patterns(masked, "mask")
+        for n in matching_names(p, names, "mask", "channel")
+    }
     if gone.issuperset(names):
         raise InputError("mask leaves no channel")
     return with_channels(model, set(names) - gone)
@@ -101,14 +102,15 @@ def _parameters_of(channels: Iterable[Channel]) -> set[str]:
     return names
 
 
-def _patterns(given: object, option: str) -> list[str]:
+def name_patterns(given: object, option: str) -> list[str]:
+    """The one or several names or globs that were given for an option."""
     patterns = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
     if not all(isinstance(pattern, str) for pattern in patterns):
         raise InputError(f"{option} takes names or globs; got {given!r}")
     return list(map(str, patterns))
 
 
-def _matching(pattern: str, names: Collection[str], option: str, kind: str) -> list[str]:
+def matching_names(pattern: str, names: Collection[str], option: str, kind: str) -> list[str]:
     """A name stands for itself, even if it has brackets; anything else is a glob."""
     found = [pattern] if pattern in names else [n for n in names if fnmatch.fnmatchcase(n, pattern)]
     if not found:

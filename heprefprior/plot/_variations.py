@@ -120,9 +120,8 @@ def _varied(model: Model, systematic: str) -> dict[str, Array]:
     points = np.repeat(yields.centre[:, None], 3, axis=1)
     points[yields.names.index(systematic), 1:] = _deviations(known[systematic])
     found: dict[str, Array] = {}
-    start = 0
-    for channel, values in zip(model.channels, yields.by_sample(points)[0], strict=True):
-        span = slice(start, start := start + channel.size)
+    by_sample = yields.by_sample(points)[0]
+    for channel, values, span in zip(model.channels, by_sample, model._spans, strict=True):
         for sample, own in zip(channel.samples, values, strict=True):
             scale = model._coefficient(sample, model._reference)
             found.setdefault(sample.name, np.zeros((3, model.size)))[:, span] = scale * own.T

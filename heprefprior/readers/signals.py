@@ -11,9 +11,9 @@ from heprefprior._checks import closest, listed, number
 from heprefprior._notes import Notes
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
-from heprefprior.model.build import _per_unit, build_model
+from heprefprior.model.build import build_model, per_unit
 from heprefprior.model.channel import Channel, Sample, Scaling
-from heprefprior.model.edits import _patterns
+from heprefprior.model.edits import name_patterns
 from heprefprior.model.modifiers import Factor, Nuisance
 from heprefprior.model.scaling import with_components
 from heprefprior.readers.io.located import located
@@ -77,9 +77,9 @@ class Signals:
             )
         return cls(
             {str(pattern): value for pattern, value in (scaling or {}).items()},
-            [] if signed is None else _patterns(signed, "signed"),
+            [] if signed is None else name_patterns(signed, "signed"),
             described,
-            [] if freeze is None else _patterns(freeze, "freeze"),
+            [] if freeze is None else name_patterns(freeze, "freeze"),
         )
 
     def _factors(self, pattern: str, known: Collection[str]) -> Scaling | None:
@@ -216,7 +216,7 @@ def _with_held(sample: Sample, held: Mapping[str, Parameter]) -> Sample:
     if not (factors := [held[name] for name in sample.scaling if name in held]):
         return sample
     references = (number(p.reference, "the parameter's reference value", above=0) for p in factors)
-    sample = _per_unit(sample, math.prod(references))
+    sample = per_unit(sample, math.prod(references))
     rest = tuple(name for name in sample.scaling if name not in held)
     return replace(
         sample,

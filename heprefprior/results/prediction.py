@@ -77,14 +77,13 @@ class PredictionSums:
         by_sample, rates = self._yields.by_sample(nuisances)
         total, signal = np.maximum(rates.expected(values), 0), rates.signal_at(values)
         shared = np.array([total, np.maximum(rates.expected(0 * values), 0), signal])
-        rows, start = [], 0
-        for (channel, adding), samples in zip(self._pairs(), by_sample, strict=True):
+        rows, spans = [], self._model._spans
+        for (channel, adding), samples, span in zip(self._pairs(), by_sample, spans, strict=True):
             for sample, own in zip(channel.samples, samples, strict=True):
                 own *= self._model._coefficient(sample, values)
-            cells = np.concatenate([shared[:, start : start + channel.size], samples])
+            cells = np.concatenate([shared[:, span], samples])
             added = adding @ cells.swapaxes(0, 1).reshape(channel.size, -1)
             rows.append(added.reshape(-1, weights.size))
-            start += channel.size
         found = np.vstack(rows)
         if not self._weights.any():  # sums about a typical value keep their digits
             self._origin = found[:, [np.argmax(weights)]]

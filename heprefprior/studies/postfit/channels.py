@@ -61,7 +61,7 @@ def _control_regions(model: Model, posteriors: Collection[Posterior]) -> Mask:
         [max(p.interval(), key=abs) if p.parameter.signed else p.median() for p in posteriors]
     )
     signals, mean = rates.totals[1:, :, 0], rates.expected(typical)[:, 0]
-    starts = np.cumsum([0, *(channel.size for channel in model.channels)])[:-1]
+    starts = [span.start for span in model._spans]
     information = np.add.reduceat(signals**2 / np.maximum(mean, 1e-100), starts, axis=1)
     fitted = np.abs(np.array(coefficients(rates.powers, typical))) @ np.abs(signals)
     of_signal, events = np.add.reduceat([fitted, mean], starts, axis=1)

@@ -17,7 +17,7 @@ class Goodness:
 
     def __init__(self, model: Model, rng: np.random.Generator) -> None:
         self._counts, self._rng = model.observed[:, None], rng
-        self._starts = np.cumsum([0, *(channel.size for channel in model.channels)])[:-1]
+        self._starts = np.array([span.start for span in model._spans])
         self._weights, self._squares = np.zeros((_UNITS, 1)), 0.0
         self._worse = np.zeros((_UNITS, 1 + self._starts.size))
 

@@ -111,9 +111,8 @@ def _pressed_zeros(
     filled = (mean > yields.tables.floors[:, None]).any(axis=1)
     found = (((mean < 0) | floored) @ weights > _PAST_ZERO) & filled & ~yields.negative
     cause = "A signed parameter, or an uncertainty," if any(signed) else "The uncertainties there"
-    ends = np.cumsum([channel.size for channel in yields.channels])
-    for channel, bins in zip(yields.channels, np.split(found, ends[:-1]), strict=True):
-        if bins.any():
+    for channel, span in zip(yields.channels, compiled.model._spans, strict=True):
+        if (bins := found[span]).any():
             notes.add(
                 "pressed-zero",
                 "The posterior presses on the zero of a bin's mean",

@@ -187,8 +187,7 @@ def _needs(
         zip(yields.layout.prior_totals.tolist(), yields.names[yields.named :], strict=True)
     )
     needs: list[Need] = []
-    start = 0
-    for channel in yields.channels:
+    for channel, span in zip(yields.channels, compiled.model._spans, strict=True):
         common = {sample: _sample_factors(sample) for sample in channel.samples}
         filled = {sample: _filled(sample) for sample in channel.samples}
         for index in range(channel.size):
@@ -197,14 +196,14 @@ def _needs(
                 s: common[s] | dict.fromkeys(_in_bin(s, BinFactor, index), 1.0) for s in present
             }
             growing = [sample for sample in present if grows(channel, sample, index)]
-            floored = yields.tables.floors[start + index] > -np.inf
+            floored = yields.tables.floors[span.start + index] > -np.inf
             crossings = _crossings(channel, growing, index, adding, floored) if adding else {}
             for sample in growing:
                 ways = factors[sample]
                 if len(growing) == len(present) or sample.role == "signal":
                     signal = sample.role == "signal"
                     total = 1 + yields.components.index(sample.scaling) if signal else 0
-                    ways = ways | {priors.get(start + index + yields.size * total): 1.0}
+                    ways = ways | {priors.get(span.start + index + yields.size * total): 1.0}
                 if crossing := crossings.get(sample):
                     ways, price[crossing] = ways | {crossing: 1.0}, 1.0
                 degree = grows(channel, sample, index)
@@ -215,8 +214,7 @@ def _needs(
                     return needs[-1:], price
             if present and not growing:  # data here resist a factor that would remove everything
                 for way in set.intersection(*map(set, factors.values())) & price.keys():
-                    price[way] += counts[start + index] * min(f[way] for f in factors.values())
-        start += channel.size
+                    price[way] += counts[span.start + index] * min(f[way] for f in factors.values())
     return list({frozenset(need.items()): need for need in needs}.values()), price
 
 
