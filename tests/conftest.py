@@ -1,8 +1,13 @@
 import os
+import shutil
+import sys
+import warnings
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+import heprefprior as hrp
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests run one process per core already
@@ -33,3 +38,16 @@ def shared():
     if not (folder / "data").is_dir():
         pytest.skip("the real input files in ../shared are absent")
     return folder
+
+
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    """Work in a copy of the project's examples and data, as the manual's examples do."""
+    for folder in ("examples", "data"):
+        shutil.copytree(PROJECT / folder, tmp_path / folder)
+    monkeypatch.chdir(tmp_path)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", hrp.HepRefPriorWarning)
+        yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")

@@ -6,12 +6,10 @@ import io
 import os
 import re
 import shlex
-import shutil
 import subprocess
 import sys
 import tomllib
 import types
-import warnings
 from pathlib import Path
 
 import pytest
@@ -143,20 +141,12 @@ def check_benchmarks(names):
 
 
 @pytest.fixture
-def scratch(tmp_path, monkeypatch):
-    for folder in ("examples", "data"):
-        shutil.copytree(PROJECT / folder, tmp_path / folder)
-    monkeypatch.chdir(tmp_path)
-    # A real module, so that dataclasses and pickle find what a page defines.
+def page_module(scratch, monkeypatch):
+    """A real module for the page's code, so that dataclasses and pickle find what it defines."""
     monkeypatch.setitem(sys.modules, "manual_page", types.ModuleType("manual_page"))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", hrp.HepRefPriorWarning)
-        yield
-    if "matplotlib.pyplot" in sys.modules:
-        sys.modules["matplotlib.pyplot"].close("all")
 
 
-@pytest.mark.usefixtures("scratch")
+@pytest.mark.usefixtures("page_module")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_the_examples_run_and_print_what_is_shown(page):
     run_page(page.name, page.read_text(encoding="utf-8"))
@@ -169,7 +159,7 @@ def test_links_lead_to_files_of_the_project(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-@pytest.mark.usefixtures("scratch")
+@pytest.mark.usefixtures("page_module")
 @pytest.mark.parametrize(
     "text",
     [
