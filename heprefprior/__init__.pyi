@@ -19,8 +19,8 @@ from .model.priors import LogNormal as LogNormal
 from .model.priors import Normal as Normal
 from .model.priors import TruncatedNormal as TruncatedNormal
 from .model.unbinned import unbinned as unbinned
-from .readers.analysis.in_memory import from_hists as from_hists
-from .readers.analysis.ntuples import read_ntuples as read_ntuples
+from .readers.analysis.python import from_hists as from_hists
+from .readers.analysis.python import read_ntuples as read_ntuples
 from .readers.analysis.python import read_templates as read_templates
 from .readers.analysis.saving import write_templates as write_templates
 from .readers.analysis.systematics import FreeFactor as FreeFactor

@@ -1,97 +1,141 @@
-"""The options for reading an input, which `load`, `inspect` and `scan` share."""
+"""The options for reading an input: the name, type, default and meaning of each.
 
-import inspect
-import math
-import numbers
+The signatures and docstrings of `load`, `inspect`, `scan` and the Python readers are made from
+the groups here, and so is `ReadOptions`.
+"""
+
 import os
-import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, fields
-from typing import Any, Literal, TypeAlias, TypedDict, TypeVar
+from dataclasses import dataclass, fields, make_dataclass
+from typing import Annotated, Any, Literal, TypeAlias
 
 from heprefprior._checks import choice
+from heprefprior._keywords import Default, Keywords, parameters
 from heprefprior._types import BinRange, EmptyBins, Family, Match, Rebinning
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Parameter
 from heprefprior.model.control_regions import is_region, region_patterns
 from heprefprior.model.priors import PositivePrior
-from heprefprior.readers.datacard.card import is_number
 from heprefprior.readers.signals import Signals
 
 PathLike: TypeAlias = str | os.PathLike[str]
 Paths: TypeAlias = PathLike | Sequence[PathLike] | Mapping[str, Any]
 """Files, labelled cards, or the content of a JSON or YAML file."""
-McStatistics: TypeAlias = Literal["source", "gamma"]
-_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-class ModelKeywords(TypedDict, total=False):
-    """For type checkers: the fields of `ReadOptions` that hold for all points of a scan."""
+class CommonKeywords(Keywords, total=False):
+    """The options of every function that reads a model.
 
-    patch: Any
-    measurement: str | None
-    poi: str | Sequence[str] | None
+    Args:
+        parameter: The cross section that the signal is scaled to, as a `Parameter`, or a list of
+            several. Results are then cross sections, not signal strengths. An analysis file
+            states its own.
+        scaling: What multiplies each sample: a parameter of interest, a product of two such as
+            "a*b" or "c^2", or else 1 or 0. The keys are samples or "channel/sample", by name or
+            glob, and the last that matches stands.
+        signed: The parameters of interest that may be negative, as a coupling may.
+        match: Which summary of a bin's prior from Monte Carlo statistics equals the sum of
+            weights: "mean", "count", "mode" or "median".
+        family: The family of those priors: "gamma", "lognormal" or "truncated-normal".
+        empty_bins: What those priors add to background bins without Monte Carlo events:
+            "capped", "paper" or "zero".
+        flow: Whether to fold the underflow and overflow of templates into the outer bins.
+        blind: Whether to leave the observed data unread.
+    """
+
+    parameter: Parameter | Sequence[Parameter] | None
     scaling: Mapping[str, str | int] | None
     signed: str | Sequence[str] | None
-    keywords: Mapping[str, str | float] | None
-    parameter: Parameter | Sequence[Parameter] | None
-    mc_stats: McStatistics
-    systematics: bool
-    priors: Mapping[str, PositivePrior] | None
-    mask: str | Sequence[str] | None
-    freeze: str | Sequence[str] | Mapping[str, float | None] | None
     match: Match | None
     family: Family | None
     empty_bins: EmptyBins | None
     flow: bool | None
+    blind: Annotated[bool, Default(False)]
+
+
+class RebinKeywords(Keywords, total=False):
+    """The options for histograms that are filled already.
+
+    Args:
+        rebin: The number of neighbouring bins of a template to merge, or the new edges. For
+            several axes, a mapping from their names to these.
+        bin_range: The part of a template's axis to keep, as (low, high) in the units of the axis.
+            For several axes, a mapping from their names to these.
+    """
+
     rebin: Rebinning | None
     bin_range: BinRange | None
-    blind: bool
 
 
-class ReadKeywords(ModelKeywords, total=False):
-    """For type checkers: all fields of `ReadOptions`."""
+class FillKeywords(Keywords, total=False):
+    """The options that say where ntuples are filled.
+
+    Args:
+        workers: The number of processes on this machine that fill ntuples.
+        scheduler: The address of a Dask scheduler, in place of `workers`.
+        executor: Any `concurrent.futures.Executor`, in place of `workers`.
+        progress: Whether to show a progress bar on a terminal.
+    """
+
+    workers: int | None
+    scheduler: str | None
+    executor: Executor | None
+    progress: Annotated[bool, Default(True)]
+
+
+class ModelKeywords(CommonKeywords, RebinKeywords, total=False):
+    """The options of `load` that hold for all points of a scan.
+
+    Args:
+        patch: For a workspace, a JSON patch or a patch set, as a file or as an object; or several,
+            applied in order.
+        measurement: Which measurement of a workspace to read; the first by default.
+        poi: The free factor of a workspace that is the parameter of interest, in place of its
+            measurement's; or a list of up to ten.
+        keywords: What each `$KEY` in a datacard's shapes lines stands for.
+        mc_stats: "source" keeps an imported model's own Monte Carlo statistics terms. "gamma"
+            swaps them for the paper's priors, which an analysis file always has.
+        systematics: False holds all other nuisance parameters at their nominal values.
+        priors: Priors for free factors, by name or glob.
+        mask: Channels to leave out, by name or glob.
+        freeze: Nuisance parameters to hold at their nominal values, by name or glob; or a
+            mapping from these to the values to hold them at. Of several parameters of interest,
+            those that are named in full are held too.
+    """
+
+    patch: Any
+    measurement: str | None
+    poi: str | Sequence[str] | None
+    keywords: Mapping[str, str | float] | None
+    mc_stats: Annotated[Literal["source", "gamma"], Default("source")]
+    systematics: Annotated[bool, Default(True)]
+    priors: Mapping[str, PositivePrior] | None
+    mask: str | Sequence[str] | None
+    freeze: str | Sequence[str] | Mapping[str, float | None] | None
+
+
+class ReadKeywords(ModelKeywords, FillKeywords, total=False):
+    """The options of `load` and `inspect`.
+
+    Args:
+        patch_name: Which patch of a patch set to apply.
+        mass: What `$MASS` in a datacard or its path, or `{mass}` in an analysis file, stands for.
+        control_regions: The channels of a blind input whose data are read all the same, by name
+            or glob. `expected` can constrain the nuisance parameters with them.
+    """
 
     patch_name: str | None
     mass: str | float | None
     control_regions: str | Sequence[str] | None
-    executor: Executor | None
-    workers: int | None
-    scheduler: str | None
-    progress: bool
+
+
+_FIELDS = [(p.name, p.annotation, p.default) for p in parameters(ReadKeywords).values()]
 
 
 @dataclass(frozen=True)
-class ReadOptions:
-    """The keyword arguments of `load`, which documents them. None is "not given"."""
-
-    patch: Any = None
-    patch_name: str | None = None
-    measurement: str | None = None
-    poi: str | Sequence[str] | None = None
-    scaling: Mapping[str, str | int] | None = None
-    signed: str | Sequence[str] | None = None
-    keywords: Mapping[str, str | float] | None = None
-    mass: str | float | None = None
-    parameter: Parameter | Sequence[Parameter] | None = None
-    mc_stats: McStatistics = "source"
-    systematics: bool = True
-    priors: Mapping[str, PositivePrior] | None = None
-    mask: str | Sequence[str] | None = None
-    freeze: str | Sequence[str] | Mapping[str, float | None] | None = None
-    match: Match | None = None
-    family: Family | None = None
-    empty_bins: EmptyBins | None = None
-    flow: bool | None = None
-    rebin: Rebinning | None = None
-    bin_range: BinRange | None = None
-    blind: bool = False
-    control_regions: str | Sequence[str] | None = None
-    executor: Executor | None = None
-    workers: int | None = None
-    scheduler: str | None = None
-    progress: bool = True
+class ReadOptions(make_dataclass("Fields", _FIELDS, frozen=True)):  # type: ignore[misc]
+    """The `ReadKeywords` of one call as attributes, checked. None means "not given"."""
 
     def __post_init__(self) -> None:
         choice(self.mc_stats, ("source", "gamma"), "mc_stats")
@@ -135,35 +179,6 @@ class ReadOptions:
             for field, value in values
             if not (value is field.default or (isinstance(value, str) and value == field.default))
         ]
-
-
-def mass_text(mass: object) -> str:
-    """A mass as it goes into names. As in Combine, 125.0 is "125"."""
-    if isinstance(mass, numbers.Real) and not isinstance(mass, bool) and math.isfinite(mass):
-        mass = repr(float(mass))
-    if not (isinstance(mass, str) and mass):
-        raise InputError(f"mass must be a number or a name; got {mass!r}")
-    whole = re.fullmatch(r"(\d+)\.0*", mass)
-    return whole[1] if whole else mass
-
-
-def mass_coordinate(mass: str) -> float | str:
-    """The number that a mass stands for, also if it is written as "125p5"; else its text."""
-    number = re.sub(r"(?<=\d)p(?=\d)", ".", mass)
-    return float(number) if is_number(number) else mass
-
-
-def lists_read_options(function: _Function) -> _Function:
-    """Spell out `**options` in the signature, for `help` and for completion in a notebook."""
-    signature = inspect.signature(function)
-    own = [p for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD]
-    shared = [
-        parameter.replace(kind=parameter.KEYWORD_ONLY)
-        for name, parameter in inspect.signature(ReadOptions).parameters.items()
-        if name not in signature.parameters
-    ]
-    vars(function)["__signature__"] = signature.replace(parameters=[*own, *shared])
-    return function
 
 
 def several(paths: PathLike | Sequence[PathLike]) -> Sequence[PathLike]:

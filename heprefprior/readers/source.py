@@ -26,8 +26,9 @@ from heprefprior.readers.formats import read_content, reader_for
 from heprefprior.readers.io.archives import archive_of
 from heprefprior.readers.io.in_memory import as_file, is_document, patch_paths
 from heprefprior.readers.io.located import located
+from heprefprior.readers.masses import mass_text
 from heprefprior.readers.members import chosen_input, chosen_patch, patch_sets_beside
-from heprefprior.readers.options import PathLike, Paths, ReadOptions, mass_text, several
+from heprefprior.readers.options import PathLike, Paths, ReadOptions, several
 from heprefprior.readers.reader import Reader
 
 _FOR_ANY_MODEL = (

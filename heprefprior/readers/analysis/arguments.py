@@ -1,29 +1,90 @@
 """What the Python readers share: from their arguments to an analysis, and on to its model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from heprefprior._checks import whole
+from heprefprior._keywords import Default
 from heprefprior._notes import Notes
 from heprefprior._parallel import Runner
 from heprefprior.errors import InputError
-from heprefprior.model.binned import Model, Parameter
+from heprefprior.model.binned import Model
 from heprefprior.readers.analysis import schema
 from heprefprior.readers.analysis.assemble import assemble
 from heprefprior.readers.analysis.categories import labels_on
 from heprefprior.readers.analysis.filled import CHUNK_SIZE
-from heprefprior.readers.analysis.masses import Mass
 from heprefprior.readers.analysis.plan import make_plan, matching
 from heprefprior.readers.analysis.systematics import Shape, Systematic
+from heprefprior.readers.analysis.variations import Interpolation
 from heprefprior.readers.io.histograms import Histogram, axis_titles
 from heprefprior.readers.io.located import located
+from heprefprior.readers.masses import Mass
+from heprefprior.readers.options import CommonKeywords, FillKeywords, RebinKeywords
 from heprefprior.readers.signals import Signals
 
 DEFAULT_CHANNEL = "main"
+FILE_DEFAULTS = {
+    name: schema.Options.model_fields[name].default
+    for name in ("match", "family", "empty_bins", "flow", "interpolation")
+}
+"""The Python readers have the defaults of an analysis file."""
+
+
+class SampleKeywords(CommonKeywords, total=False):
+    """The options of all three Python readers.
+
+    Args:
+        scale: The factors that samples are multiplied by, by sample name or glob.
+        mc_stats: False for samples that are exact, and True for those whose contents are known
+            to be numbers of Monte Carlo events. It is one value for all samples, or a mapping
+            from their names or globs.
+        systematics: A list of `Normalisation`, `Shape` and `FreeFactor` objects.
+        interpolation: Whether systematics are interpolated as in "combine" or as in "pyhf".
+        strict: Whether to make every warning an error.
+    """
+
+    scale: Mapping[str, float] | None
+    mc_stats: bool | Mapping[str, bool] | None
+    systematics: Annotated[Sequence[Systematic], Default(())]
+    interpolation: Interpolation
+    strict: Annotated[bool, Default(False)]
+
+
+class HistogramKeywords(SampleKeywords, RebinKeywords, total=False):
+    """The options of `read_templates` and `from_hists`.
+
+    Args:
+        axes: The names of the category axes that hold the "sample", the "channel" and the
+            "systematic", and of those whose categories are "bins". On a systematic axis, labels
+            such as "jesUp" and "jesDown" become shape systematics.
+        categories: The labels to take from those axes. `{"systematic": label}` names a nominal
+            that is not called "nominal".
+    """
+
+    axes: Mapping[str, str | Sequence[str]] | None
+    categories: Mapping[str, str | Sequence[str]] | None
+
+
+class NtupleKeywords(SampleKeywords, FillKeywords, total=False):
+    """The options that `read_ntuples` hands on as they are.
+
+    Args:
+        define: New names for expressions, which all other expressions can then use.
+        defaults: What stands for a branch in a file that lacks it, by the name of the branch.
+        allow_missing_tree: Whether a file without the tree adds no events, and is no error.
+        luminosity: The integrated luminosity, for samples that have a `cross_section`.
+        chunk_size: The number of events that are in memory at a time.
+    """
+
+    define: Mapping[str, str] | None
+    defaults: Mapping[str, str | float | bool] | None
+    allow_missing_tree: Annotated[bool, Default(False)]
+    luminosity: float | None
+    chunk_size: Annotated[int, Default(CHUNK_SIZE)]
 
 
 def channel_names(channels: Sequence[str] | None) -> list[str]:
@@ -51,16 +112,20 @@ def model_of(
     scale: Mapping[str, float] | None = None,
     mc_stats: bool | Mapping[str, bool] | None = None,
     systematics: Sequence[Systematic] = (),
-    parameter: Parameter | Sequence[Parameter] | None = None,
-    scaling: Mapping[str, str | int] | None = None,
-    signed: str | Sequence[str] | None = None,
-    runner: Runner | None = None,
     chunk_size: int = CHUNK_SIZE,
     need_signal: bool = True,
     **options: Any,
 ) -> Model:
-    """`options` are the top-level keys of an analysis file; None stands for the default."""
-    signals = Signals.of(scaling, signed, parameter)
+    """The model, whose warnings the caller issues.
+
+    `options` are the other keywords of the readers, and the top-level keys of an analysis file.
+    """
+
+    def taken(names: Iterable[str]) -> dict[str, Any]:
+        return {name: options.pop(name) for name in names if name in options}
+
+    runner = Runner(**taken(FillKeywords.__annotations__))
+    signals = Signals.of(**taken(["scaling", "signed", "parameter"]))
     if not any(sample["role"] != "data" for sample in samples):
         raise InputError("neither signal nor background is given")
     if isinstance(mc_stats, bool):
@@ -73,17 +138,10 @@ def model_of(
     ]
     given = {key: value for key, value in options.items() if value is not None}
     analysis = schema.entry(schema.Analysis, {**given, "channels": channels, "samples": entries})
-    checked = [_checked(systematic) for systematic in schema.as_list(systematics)]
+    checked = [_with_parsed_sides(systematic) for systematic in schema.as_list(systematics)]
     plan = make_plan(analysis, checked, folder=Path.cwd(), mass=Mass(), overrides={}, search=True)
-    return assemble(
-        plan,
-        analysis,
-        signals,
-        runner or Runner(),
-        notes=notes,
-        chunk_size=whole(chunk_size, "chunk_size", least=1),
-        need_signal=need_signal,
-    )
+    chunk_size = whole(chunk_size, "chunk_size", least=1)
+    return assemble(plan, analysis, signals, runner, notes, chunk_size, need_signal=need_signal)
 
 
 def _with_key(
@@ -183,7 +241,8 @@ def on_axis(systematic: Any, axis: str | None) -> Any:
     return replace(systematic, **sides)
 
 
-def _checked(systematic: object) -> Systematic:
+def _with_parsed_sides(systematic: object) -> Systematic:
+    """The systematic, with the `up` and `down` of a shape as entries of the schema."""
     if not isinstance(systematic, Systematic):
         raise InputError(
             f"a systematic must be a Normalisation, a Shape or a FreeFactor; got {systematic!r:.80}"

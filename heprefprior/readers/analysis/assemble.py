@@ -52,9 +52,9 @@ def assemble(
     options: Analysis,
     signals: Signals,
     runner: Runner,
-    *,
     notes: Notes,
     chunk_size: int = CHUNK_SIZE,
+    *,
     need_signal: bool = True,
 ) -> Model:
     for parameter in signals.described:

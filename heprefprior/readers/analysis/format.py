@@ -12,31 +12,24 @@ from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
 from heprefprior.readers.io.archives import is_file
 from heprefprior.readers.io.root_file import FIT_OUTPUT, RootFile
-from heprefprior.readers.options import mass_text
+from heprefprior.readers.masses import mass_text
+from heprefprior.readers.options import FillKeywords, RebinKeywords
 from heprefprior.readers.reader import Content, Reader, Resemblance
 
 if TYPE_CHECKING:
     from heprefprior.readers.analysis.schema import Analysis
 
 _KEY = re.compile(r"""^[ \t]*["']?(channels|samples|parameter)["']?[ \t]*:""", re.MULTILINE)
-_HANDED_ON = (
-    "match",
-    "family",
-    "empty_bins",
-    "flow",
-    "rebin",
-    "bin_range",
-    "control_regions",
-    "executor",
-    "workers",
-    "scheduler",
-)
 
 
 class AnalysisReader(Reader):
     format = "analysis"
     description = "an analysis file"
-    takes = ("mass", "scaling", "signed", *_HANDED_ON)
+    takes = (
+        *("mass", "scaling", "signed", "match", "family", "empty_bins", "flow"),
+        *RebinKeywords.__annotations__,
+        *FillKeywords.__annotations__,
+    )
     has_bin_priors = True
 
     @classmethod
@@ -49,9 +42,9 @@ class AnalysisReader(Reader):
 
     @cached_property
     def _entries(self) -> "Analysis":
-        from heprefprior.readers.analysis.file import analysis_entries
+        from heprefprior.readers.analysis.file import parse_analysis
 
-        return analysis_entries(self.content.name)
+        return parse_analysis(self.content.name)[0]
 
     @property
     def masses(self) -> tuple[str, ...]:
@@ -66,10 +59,7 @@ class AnalysisReader(Reader):
 
         if mass is None and self.options.mass is not None:
             mass = mass_text(self.options.mass)
-        options = {name: getattr(self.options, name) for name in ("blind", "progress", *_HANDED_ON)}
-        return read_analysis(
-            self.content.name, mass=mass, signals=self.options.signals(), **options
-        )
+        return read_analysis(self.content.name, self.options, mass)
 
 
 class HistogramFileReader(Reader):

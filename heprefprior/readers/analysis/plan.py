@@ -21,12 +21,12 @@ from heprefprior.model.control_regions import is_region
 from heprefprior.readers.analysis import schema
 from heprefprior.readers.analysis.binning import Binning
 from heprefprior.readers.analysis.blinding import check_unseen
-from heprefprior.readers.analysis.masses import Mass
 from heprefprior.readers.analysis.requests import Categories, Filled, Key, Request, Stored
 from heprefprior.readers.analysis.systematics import Shape, Systematic
 from heprefprior.readers.io.histograms import Histogram
 from heprefprior.readers.io.located import located
 from heprefprior.readers.io.root_file import as_part_of, find_files, has_wildcard, identity, is_url
+from heprefprior.readers.masses import Mass
 from heprefprior.readers.ntuples.expression import Expression
 from heprefprior.readers.ntuples.filling import Fill
 from heprefprior.readers.ntuples.friends import Friend

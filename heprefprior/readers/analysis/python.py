@@ -1,88 +1,74 @@
-"""Histograms in ROOT files, named from Python or on the command line."""
+"""The Python readers: of histograms in ROOT files, of histograms in memory, and of ntuples."""
 
 import fnmatch
-import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
+from itertools import product
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar, Unpack
 
+import numpy as np
+
+from heprefprior._keywords import spelled_out
 from heprefprior._notes import Notes, report
-from heprefprior._types import BinRange, EmptyBins, Family, Match, Rebinning
 from heprefprior.errors import InputError
-from heprefprior.model.binned import Model, Parameter
+from heprefprior.model.binned import Model
 from heprefprior.readers.analysis import schema
 from heprefprior.readers.analysis.arguments import (
+    DEFAULT_CHANNEL,
+    FILE_DEFAULTS,
+    HistogramKeywords,
+    NtupleKeywords,
+    by_role,
     channel_names,
     channels_on,
     model_of,
     on_axis,
     samples_on,
 )
-from heprefprior.readers.analysis.plan import split_key
+from heprefprior.readers.analysis.plan import inherited, matching, split_key
 from heprefprior.readers.analysis.stored import no_histogram, note_variations
-from heprefprior.readers.analysis.systematics import Systematic
-from heprefprior.readers.analysis.variations import Interpolation
+from heprefprior.readers.analysis.systematics import Shape
 from heprefprior.readers.io.histograms import (
-    Histogram,
+    from_uhi,
     histogram_keys,
     key_matches,
     matching_keys,
     read_histogram,
 )
+from heprefprior.readers.io.located import located
 from heprefprior.readers.io.root_file import RootFile, as_part_of, find_files, has_wildcard
+from heprefprior.readers.options import PathLike
 
-_File: TypeAlias = str | os.PathLike[str]
+_T = TypeVar("_T")
 _Keys: TypeAlias = str | Sequence[str] | Mapping[str, str | Sequence[str]]
 
 
+@spelled_out(**FILE_DEFAULTS)
 def read_templates(
-    files: _File | Sequence[_File] = (),
+    files: PathLike | Sequence[PathLike] = (),
     *,
     data: _Keys | None = None,
     signal: _Keys,
     background: _Keys = (),
     channels: Sequence[str] | None = None,
     histogram: str | None = None,
-    axes: Mapping[str, str | Sequence[str]] | None = None,
-    categories: Mapping[str, str | Sequence[str]] | None = None,
-    scale: Mapping[str, float] | None = None,
-    mc_stats: bool | Mapping[str, bool] | None = None,
-    systematics: Sequence[Systematic] = (),
-    interpolation: Interpolation = "combine",
-    parameter: Parameter | Sequence[Parameter] | None = None,
-    scaling: Mapping[str, str | int] | None = None,
-    signed: str | Sequence[str] | None = None,
-    match: Match = "mean",
-    family: Family = "gamma",
-    empty_bins: EmptyBins = "capped",
-    flow: bool = False,
-    rebin: Rebinning | None = None,
-    bin_range: BinRange | None = None,
-    blind: bool = False,
-    strict: bool = False,
+    **options: Unpack[HistogramKeywords],
 ) -> Model:
-    """The model of the histograms in ROOT files.
+    """Make a model of histograms that are in ROOT files.
 
-    `files` are paths, globs or URLs, and a key is summed over those that have it. `data`, `signal`
-    and `background` are each a key or a glob, or a list of them, which gives one sample for each
-    histogram; or a mapping from sample names to keys, which are added up. A key may name its own
-    file, as in "ttbar.root:mass". With `channels`, `{channel}` in a key stands for each in turn.
+    A histogram is named by its key, which is its path within the file. A key may also name its
+    own file, as in "ttbar.root:mass".
 
-    `histogram` is the key of one histogram that holds all samples. `data`, `signal` and
-    `background` are then labels on its sample axis; `from_hists` explains `axes` and `categories`.
-
-    `scale` maps sample names or globs to factors, and `mc_stats` to False for samples that are
-    exact. `bin_range` is in the units of the axis, and `rebin` is a factor or a list of edges; for
-    several axes, each is a mapping from their names. `flow` folds under- and overflow into the
-    outer bins. `match` and `family` choose the priors from Monte Carlo statistics, and
-    `empty_bins` ("capped", "paper" or "zero") what background bins without events get.
-    `systematics` are `Normalisation`, `Shape` and `FreeFactor` objects, which act by the
-    `interpolation` of "combine" or "pyhf". With `blind` the data are not read, and with `strict`
-    warnings are errors.
-
-    `parameter` is the cross section that the signal is scaled to, or a list of several. `scaling`
-    maps samples, by name or glob, to the parameter of interest that multiplies each, or to a
-    product such as "c^2". `signed` names the parameters that may be negative.
+    Args:
+        files: Paths, globs or URLs. A key is summed over the files that have it.
+        data: The key of the observed counts, or several keys, which are added up.
+        signal: A key or a glob, or a list of them, which gives one sample for each histogram; or
+            a mapping from sample names to keys, which are added up.
+        background: The background samples, given like `signal`.
+        channels: The names of the channels. `{channel}` in a key stands for each in turn.
+        histogram: The key of one histogram that holds all samples. `data`, `signal` and
+            `background` are then labels on its sample axis, which `axes` names.
 
     Example:
         >>> import heprefprior as hrp
@@ -90,36 +76,15 @@ def read_templates(
         ...                    background=["ttbar", "wjets"], rebin=10).size
         5
     """
-    model = templates_model(
-        files,
-        data=data,
-        signal=signal,
-        background=background,
-        channels=channels,
-        histogram=histogram,
-        axes=axes,
-        categories=categories,
-        scale=scale,
-        mc_stats=mc_stats,
-        systematics=systematics,
-        interpolation=interpolation,
-        parameter=parameter,
-        scaling=scaling,
-        signed=signed,
-        match=match,
-        family=family,
-        empty_bins=empty_bins,
-        flow=flow,
-        rebin=rebin,
-        bin_range=bin_range,
-        blind=blind,
-    )
+    roles: dict[str, Any] = {"data": data, "signal": signal, "background": background}
+    strict = options.pop("strict")
+    model = templates_model(files, channels=channels, histogram=histogram, **roles, **options)
     report(model.warnings, strict=strict)
     return model
 
 
 def templates_model(
-    files: _File | Sequence[_File],
+    files: PathLike | Sequence[PathLike],
     *,
     data: _Keys | None = None,
     signal: _Keys,
@@ -135,32 +100,31 @@ def templates_model(
         raise InputError("files must be paths or URLs, not open files")
     given = {"files": paths} if paths else {}
     entries = [schema.entry(schema.ChannelEntry, {"name": name, **given}) for name in names]
+    paths, notes = entries[0].files or [], Notes()
     axes = schema.entry(schema.AxesEntry, options.get("axes") or {}, "axes")
     if histogram is not None:
         if not (isinstance(histogram, str) and histogram):
             raise InputError(f"histogram must be one key; got {histogram!r:.80}")
-        key = histogram
-        whole = _read_all(entries[0].files or [], key, names)
+        file, key = split_key(histogram)
+        patterns = dict.fromkeys(_for_channel(key, name) for name in names)
+        whole = _search([file] if file else paths, patterns, key, read_histogram)
         names = channels_on(whole, axes.channel, channels)
         entries = [entries[0].model_copy(update={"name": name}) for name in names]
-        named = samples_on(whole, axes.sample, key, data=data, signal=signal, background=background)
-        shapes = schema.as_list(options.pop("systematics", ()))
+        roles = {"data": data, "signal": signal, "background": background}
+        samples = samples_on(whole, axes.sample, histogram, **roles)
+        shapes = schema.as_list(options.get("systematics", ()))
         options["systematics"] = [on_axis(shape, axes.systematic) for shape in shapes]
-        return model_of(entries, named, notes=Notes(), **options)
+        return model_of(entries, samples, notes=notes, **options)
     if axes.channel is not None and channels is None:
         raise InputError("with a channel axis and a histogram for each sample, list the `channels`")
-    finder = _KeyFinder(entries[0].files or [], names)
     data_keys = _keys(data.values() if isinstance(data, Mapping) else data)
-    samples: list[dict[str, Any]] = (
-        [{"name": "data", "role": "data", "histogram": data_keys}] if data_keys else []
-    )
-    notes = Notes()
+    samples = [{"name": "data", "role": "data", "histogram": data_keys}] if data_keys else []
     for role, keys in (("signal", signal), ("background", background)):
         if isinstance(keys, Mapping):
             samples += [{"name": n, "role": role, "histogram": _keys(k)} for n, k in keys.items()]
         else:
-            for name, found in finder.samples(_keys(keys), data_keys, notes).items():
-                samples += [{"name": name, "role": role, "channels": found}]
+            found = _globbed_samples(paths, _keys(keys), names, data_keys, notes)
+            samples += [{"name": n, "role": role, "channels": own} for n, own in found.items()]
     return model_of(entries, samples, notes=notes, **options)
 
 
@@ -178,69 +142,55 @@ def _keys(keys: object) -> list[str]:
     return flat
 
 
-def _read_all(files: Sequence[str], key: str, channels: Sequence[str]) -> list[Histogram]:
-    """The histograms that a key stands for, to see what categories they have."""
-    file, template = split_key(key)
-    patterns = {
-        template.replace("{channel}", as_part_of(template, name)): None for name in channels
-    }
-    names = [name for each in ([file] if file else files) for name in find_files(each, Path.cwd())]
-    histograms, known = [], []
+def _for_channel(key: str, channel: str) -> str:
+    return key.replace("{channel}", as_part_of(key, channel))
+
+
+def _search(
+    files: Sequence[str], patterns: Collection[str], shown: str, read: Callable[[RootFile, str], _T]
+) -> list[_T]:
+    """`read` of each histogram that a pattern matches. An error calls the patterns `shown`."""
+    names = [name for each in files for name in find_files(each, Path.cwd())]
+    found, known = [], []
     for name in names:
-        with RootFile(name) as opened:
-            keys = [
-                k for pattern in patterns for k in matching_keys(opened, pattern, required=False)
-            ]
-            histograms += [read_histogram(opened, found) for found in keys]
-            known += histogram_keys(opened)
-    if not histograms:
-        raise InputError(no_histogram(template, names, known))
-    return histograms
+        with RootFile(name) as file:
+            for pattern in patterns:
+                found += [read(file, key) for key in matching_keys(file, pattern, required=False)]
+            known += histogram_keys(file)
+    if not found:
+        raise InputError(no_histogram(shown, names, known))
+    return found
 
 
-class _KeyFinder:
-    """Makes one sample of each histogram that a glob matches."""
-
-    def __init__(self, files: Sequence[str], channels: Sequence[str]) -> None:
-        self._files, self._channels = files, channels
-
-    def samples(
-        self, patterns: Sequence[str], data: Sequence[str], notes: Notes
-    ) -> dict[str, dict[str, dict[str, str]]]:
-        """By sample and channel, the keys of the entry."""
-        samples: dict[str, dict[str, dict[str, str]]] = {}
-        for pattern in patterns:
-            file, template = split_key(pattern)
-            for channel in self._channels:
-                wanted = template.replace("{channel}", as_part_of(template, channel))
-                keys = self._matches(file and file.replace("{channel}", channel), wanted)
-                note_variations(wanted, keys, notes)
-                for key in keys:
-                    if key != wanted and _is_data(key, file, data, channel):
-                        raise InputError(f"{pattern!r} matches the data, {key!r}. Narrow it")
-                    name = _sample_name(key, template, channel)
-                    if file is not None:
-                        name = f"{Path(file).stem}:{name}"
-                    entry = {"histogram": key if file is None else f"{file}:{key}"}
-                    # Two histograms never share a name: the second keeps all that was written.
-                    if samples.get(name, {}).get(channel, entry) != entry:
-                        name = entry["histogram"]
-                    samples.setdefault(name, {})[channel] = entry
-        return samples
-
-    def _matches(self, file: str | None, pattern: str) -> list[str]:
-        patterns = [file] if file else self._files
-        if not (has_wildcard(pattern) and patterns):
-            return [pattern]
-        names = [name for files in patterns for name in find_files(files, Path.cwd())]
-        keys, known = [], []
-        for name in names:
-            with RootFile(name) as opened:
-                keys += matching_keys(opened, pattern, required=False)
-                known += histogram_keys(opened)
-        if not keys:
-            raise InputError(no_histogram(pattern, names, known))
-        return list(dict.fromkeys(keys))
+def _globbed_samples(
+    files: Sequence[str],
+    patterns: Sequence[str],
+    channels: Sequence[str],
+    data: Sequence[str],
+    notes: Notes,
+) -> dict[str, dict[str, dict[str, str]]]:
+    """One sample for each histogram that a pattern matches, with its entry for each channel."""
+    samples: dict[str, dict[str, dict[str, str]]] = {}
+    for pattern, channel in product(patterns, channels):
+        file, written = split_key(pattern)
+        wanted = _for_channel(written, channel)
+        sources = [file.replace("{channel}", channel)] if file else files
+        keys = [wanted]
+        if has_wildcard(wanted) and sources:
+            keys = list(dict.fromkeys(_search(sources, [wanted], wanted, lambda _, key: key)))
+        note_variations(wanted, keys, notes)
+        for key in keys:
+            if key != wanted and _is_data(key, file, data, channel):
+                raise InputError(f"{pattern!r} matches the data, {key!r}. Narrow it")
+            name = _sample_name(key, written, channel)
+            if file is not None:
+                name = f"{Path(file).stem}:{name}"
+            entry = {"histogram": key if file is None else f"{file}:{key}"}
+            # Two histograms never share a name: the second keeps all that was written.
+            if samples.get(name, {}).get(channel, entry) != entry:
+                name = entry["histogram"]
+            samples.setdefault(name, {})[channel] = entry
+    return samples
 
 
 def _is_data(key: str, file: str | None, data: Sequence[str], channel: str) -> bool:
@@ -259,3 +209,278 @@ def _sample_name(key: str, pattern: str, channel: str) -> str:
             head, tail = key[:start], key[start + len(channel) :]
             return (head + tail.lstrip("/_-.") if tail else head.rstrip("/_-.")) or key
     return key
+
+
+@spelled_out(**FILE_DEFAULTS)
+def from_hists(
+    histogram: Any = None,
+    *,
+    data: Any = None,
+    signal: Any,
+    background: Any = (),
+    channels: Sequence[str] | None = None,
+    **options: Unpack[HistogramKeywords],
+) -> Model:
+    """Make a model of histograms that are in memory.
+
+    They may come from hist, boost-histogram, uproot, PyROOT or `numpy.histogram`, or from any
+    library that follows UHI. For several channels, give a mapping from channel names in place of
+    each histogram, or name a channel axis in `axes`.
+
+    Args:
+        histogram: One histogram, or a list of them, that holds all samples, as coffea fills it.
+            `data`, `signal` and `background` are then labels or globs on its sample axis, or
+            mappings from sample names to the labels that are added up.
+        data: The histogram of the observed counts.
+        signal: A histogram, a list or a stack of them, or a mapping from sample names to a
+            histogram or a list.
+        background: The background samples, given like `signal`.
+        channels: The names of the channels. By default they are the keys of `data`, or all
+            labels of the channel axis.
+
+    Example:
+        >>> import hist
+        >>> import heprefprior as hrp
+        >>> h = hist.Hist.new.StrCat(["data", "tHq", "ttbar"], name="process").Reg(2, 0, 1).Weight()
+        >>> h = h.fill(["data", "tHq", "ttbar", "ttbar"], [0.2, 0.7, 0.2, 0.7])
+        >>> model = hrp.from_hists(h, axes={"sample": "process"}, data="data", signal="tHq",
+        ...                        background="tt*")
+        >>> model.observed.tolist()
+        [1.0, 0.0]
+    """
+    notes, axes = Notes(), schema.entry(schema.AxesEntry, options["axes"] or {}, "axes")
+    roles = {"data": data, "signal": signal, "background": background}
+    if histogram is None:
+        listed = channels is None and axes.channel is None and isinstance(data, Mapping)
+        names = channel_names(list(data) if listed else channels)
+        roles["data"] = None if options["blind"] else data
+        samples = _separate_samples(roles, names if axes.channel is None else None, notes)
+        if axes.channel is not None:
+            whole = [h for sample in samples for h in sample["channels"]["*"]["histogram"]]
+            names = channels_on(whole, axes.channel, channels)
+    else:
+        whole = [from_uhi(h, "histogram") for h in _histogram_list(histogram) or [None]]
+        names = channels_on(whole, axes.channel, channels)
+        samples = samples_on(whole, axes.sample, whole, **roles)
+    in_memory: list[Any] = []
+    for systematic in schema.as_list(options["systematics"]):
+        if not isinstance(systematic, Shape):
+            in_memory.append(systematic)
+        elif axes.systematic and all(
+            isinstance(s, str | None) for s in (systematic.up, systematic.down)
+        ):
+            in_memory.append(on_axis(systematic, axes.systematic))
+        else:
+            in_memory += _shapes(systematic, samples, names, axes)
+    options["systematics"] = in_memory
+    entries = [schema.entry(schema.ChannelEntry, {"name": name}) for name in names]
+    strict = options.pop("strict")
+    model = model_of(entries, samples, notes=notes, **options)
+    report(model.warnings, strict=strict)
+    return model
+
+
+def _separate_samples(
+    roles: Mapping[str, Any], channels: Sequence[str] | None, notes: Notes
+) -> list[dict[str, Any]]:
+    """The entries of samples with histograms of their own.
+
+    `channels` is None if an axis of each histogram holds them.
+    """
+    names = channels or ["*"]
+
+    def by_channel(value: Any) -> bool:
+        return isinstance(value, Mapping) and bool(value) and any(key in names for key in value)
+
+    def histograms(value: Any, where: str) -> dict[str, dict[str, Any]]:
+        if isinstance(value, Mapping) and channels is None:
+            raise InputError(f"{where} must be a histogram with the channel axis, not a mapping")
+        if not isinstance(value, Mapping):
+            if len(names) > 1:
+                raise InputError(f"{where} must be a mapping from channel names to histograms")
+            value = {names[0]: value}
+        return {
+            channel: {"histogram": [from_uhi(h, where) for h in _histogram_list(given)]}
+            for channel, given in value.items()
+        }
+
+    samples: list[dict[str, Any]] = []
+    if (data := roles["data"]) is not None:
+        samples.append({"name": "data", "role": "data", "channels": histograms(data, "data")})
+    seen = set()
+    for role in ("signal", "background"):
+        given = roles[role]
+        single = by_channel(given) or _is_numpy_histogram(given)
+        for name, value in by_role(role, [given] if single else _unstacked(given)).items():
+            where = f"sample {name!r}"
+            samples.append({"name": name, "role": role, "channels": histograms(value, where)})
+            for channel, item in (
+                value.items() if isinstance(value, Mapping) else [(names[0], value)]
+            ):
+                for histogram in _histogram_list(item):
+                    if (channel, id(histogram)) in seen:
+                        notes.add(
+                            "repeated-histogram",
+                            "Histogram that is given twice",
+                            where,
+                            "It is counted each time",
+                        )
+                    seen.add((channel, id(histogram)))
+    return samples
+
+
+def _is_numpy_histogram(value: object) -> bool:
+    return isinstance(value, tuple) and len(value) > 1 and isinstance(value[0], np.ndarray)
+
+
+def _unstacked(value: Any) -> Any:
+    """The histograms of a `hist.Stack` or a THStack, by name if their names tell them apart."""
+    if type(value).__name__ == "THStack":
+        members = list(value.GetHists() or ())
+        names = [str(member.GetName()) for member in members]
+    elif type(value).__name__ == "Stack":
+        members = list(value)
+        names = [member.name for member in members]
+    else:
+        return value
+    distinct = all(names) and len(set(names)) == len(names)
+    return dict(zip(names, members, strict=True)) if distinct else members
+
+
+def _histogram_list(value: Any) -> list[Any]:
+    several = isinstance(value, list | tuple) and not _is_numpy_histogram(value)
+    return list(value) if several else [value]
+
+
+def _shapes(
+    shape: Shape,
+    samples: Sequence[Mapping[str, Any]],
+    channels: Sequence[str],
+    axes: schema.AxesEntry,
+) -> list[Shape]:
+    """One shape for each channel, with its histograms converted."""
+    simulated = {s["name"]: s.get("channels", ["*"]) for s in samples if s["role"] != "data"}
+    with located(f"systematic {shape.name!r}"):
+        chosen = {
+            name for pattern in shape.samples for name in matching(pattern, simulated, "sample")
+        }
+        if len(chosen) > 1:
+            raise InputError(
+                "its histograms vary one sample, which `samples` must name. Shapes of one name "
+                "for several samples are correlated"
+            )
+        present = simulated[chosen.pop()]
+        present = channels if "*" in present else present
+        within = dict.fromkeys(n for p in shape.channels for n in matching(p, present, "channel"))
+        sides: dict[str, dict[str, Any]] = {}
+        for side, value in (("up", shape.up), ("down", shape.down)):
+            if value is not None and not isinstance(value, Mapping):
+                if len(within) > 1:
+                    raise InputError(f"{side} must be a mapping from channel names to histograms")
+                value = dict.fromkeys(within, value)
+            for pattern, given in (value or {}).items():
+                for channel in matching(str(pattern), within, "channel"):
+                    converted = [from_uhi(h, side) for h in _histogram_list(given)]
+                    # They are the varied templates themselves, with no axis but those of bins.
+                    keys = {"axes": {"bins": axes.bins}, "categories": None}
+                    sides.setdefault(channel, {})[side] = {"histogram": converted, **keys}
+    return [
+        replace(shape, channels=channel, up=found.get("up"), down=found.get("down"))
+        for channel, found in sides.items()
+    ]
+
+
+@spelled_out(**FILE_DEFAULTS)
+def read_ntuples(
+    *,
+    data: Any = None,
+    signal: Any,
+    background: Any = (),
+    tree: str | None = None,
+    variable: str | None = None,
+    bins: Sequence[float] | Mapping[str, Any] | None = None,
+    selection: str | None = None,
+    weight: str | None = None,
+    per_object: bool = False,
+    friends: Any = None,
+    channels: Mapping[str, Mapping[str, Any]] | None = None,
+    **options: Unpack[NtupleKeywords],
+) -> Model:
+    """Make a model by filling templates from TTrees, RNTuples or awkward arrays.
+
+    A source of events is a path, a glob, a URL or an awkward array. As `data`, or under a sample's
+    name, it may also be a mapping with the keys that a sample has in an analysis file, such as
+    `{"files": "zz*.root", "cross_section": 0.18, "sum_of_weights": 1.5e6}`.
+
+    Args:
+        data: The source of the observed events.
+        signal: A source, a list with one for each sample, or a mapping from sample names to
+            sources.
+        background: The background samples, given like `signal`.
+        tree: The name of the tree. It may be left out if each file has only one.
+        variable: The expression that is histogrammed. Without one, events are counted in one bin.
+        bins: A list of edges, a `hist` axis, or `{"count": 10, "range": (110, 140)}`.
+        selection: The expression that an event must pass.
+        weight: The expression for an event's weight. It does not apply to the data.
+        per_object: Whether the variable may have a value for each object of an event, such as
+            each jet, all of which are filled.
+        friends: Trees with more branches of the same events.
+        channels: A mapping from channel names to the keys that differ in each channel, where
+            `{selection}` and `{weight}` stand for the common ones.
+
+    Example:
+        >>> import awkward as ak
+        >>> import heprefprior as hrp
+        >>> events = ak.Array({"Jet_pt": [[50.0, 35.0], [80.0, 20.0], []]})
+        >>> model = hrp.read_ntuples(signal=events, define={"jets": "Jet_pt[Jet_pt > 30]"},
+        ...                          variable="len(jets)", bins=[0, 2, 4], blind=True)
+        >>> model.expected(1).round(6).tolist()
+        [2.0, 1.0]
+    """
+    common = {"tree": tree, "variable": variable, "selection": selection, "weight": weight}
+    more = {"name": DEFAULT_CHANNEL, "bins": bins, "per_object": per_object, "friends": friends}
+    shared = schema.entry(schema.ChannelEntry, common | more).given(schema.ChannelEntry)
+    channels = {DEFAULT_CHANNEL: {}} if channels is None else channels
+    if not (
+        isinstance(channels, Mapping) and all(isinstance(c, Mapping) for c in channels.values())
+    ):
+        raise InputError(
+            f'channels must map names to keys, as in {{"SR": {{"selection": ...}}}}; '
+            f"got {channels!r}"
+        )
+    entries = [
+        schema.entry(schema.ChannelEntry, _channel(name, shared, keys), f"channel {name!r}")
+        for name, keys in channels.items()
+    ]
+    notes = Notes()
+    for key in ("selection", "weight"):
+        own = [keys[key] for keys in channels.values() if key in keys]
+        if common[key] and len(own) == len(channels) and f"{{{key}}}" not in str(own):
+            notes.add(
+                "replaced-setting",
+                f"A common {key} that every channel replaces",
+                repr(common[key]),
+                f"It is not applied; write {{{key}}} in a channel's own to keep it",
+            )
+    samples = [] if data is None else [_sample("data", "data", data)]
+    for role, given in (("signal", signal), ("background", background)):
+        single = isinstance(given, Mapping) and "files" in given
+        named = by_role(role, [given] if single else given)
+        samples += [_sample(name, role, source) for name, source in named.items()]
+    strict = options.pop("strict")
+    model = model_of(entries, samples, notes=notes, **options)
+    report(model.warnings, strict=strict)
+    return model
+
+
+def _channel(name: str, shared: Mapping[str, Any], keys: Mapping[str, Any]) -> dict[str, Any]:
+    merged = {**shared, **keys, "name": name}
+    for key in ("variable", "selection", "weight"):
+        if isinstance(keys.get(key), str):
+            merged[key] = inherited(key, keys[key], shared[key])
+    return merged
+
+
+def _sample(name: str, role: str, source: Any) -> dict[str, Any]:
+    keys = source if isinstance(source, Mapping) else {"files": source}
+    return {**keys, "name": name, "role": role}

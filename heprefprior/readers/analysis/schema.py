@@ -21,12 +21,12 @@ from heprefprior.errors import InputError
 from heprefprior.model.build import MAX_BINS
 from heprefprior.readers.analysis.yaml_text import Document, KeyPath
 from heprefprior.readers.io.histograms import Histogram
+from heprefprior.readers.masses import ALL_MASSES
 from heprefprior.readers.ntuples.expression.parser import KEYWORDS
 from heprefprior.readers.ntuples.expression.vocabulary import CONSTANTS
 
 _ERRORS_SHOWN = 5
 _SEQUENCES = (list, tuple, range, np.ndarray, Iterator, KeysView, ValuesView)
-ALL_MASSES = ""
 ALL_AXES = ""
 
 

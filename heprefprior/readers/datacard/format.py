@@ -8,7 +8,7 @@ from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
 from heprefprior.readers.datacard.merge import CardText
 from heprefprior.readers.datacard.model import datacard_model
-from heprefprior.readers.options import mass_text
+from heprefprior.readers.masses import mass_text
 from heprefprior.readers.reader import Content, Reader, Resemblance
 
 _CARD_LINE = re.compile(r"^[ \t]*([ijk]max|process|rate)[ \t]+[^:\s]", re.MULTILINE)

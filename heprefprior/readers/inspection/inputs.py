@@ -4,6 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Unpack
 
+from heprefprior._keywords import spelled_out
 from heprefprior._notes import Note
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
@@ -16,18 +17,13 @@ from heprefprior.readers.histfactory.schema import check_patch
 from heprefprior.readers.inspection.models import describe
 from heprefprior.readers.inspection.root_files import describe_root_file
 from heprefprior.readers.io.located import located
-from heprefprior.readers.options import (
-    Paths,
-    ReadKeywords,
-    ReadOptions,
-    lists_read_options,
-    mass_coordinate,
-)
+from heprefprior.readers.masses import mass_coordinate
+from heprefprior.readers.options import Paths, ReadKeywords, ReadOptions
 from heprefprior.readers.source import Source
 from heprefprior.results.description import ChannelSummary, Description, Hypothesis, SampleSummary
 
 
-@lists_read_options
+@spelled_out()
 def inspect(path: Paths | Model, **options: Unpack[ReadKeywords]) -> Description:
     """Say what is in an input, and what is wrong with it.
 
@@ -36,8 +32,7 @@ def inspect(path: Paths | Model, **options: Unpack[ReadKeywords]) -> Description
     as it can be. Warnings are not issued but listed in `problems`.
 
     Args:
-        path: an input, or a `Model`.
-        options: those of `load`. A model has been read already, and takes none.
+        path: What `load` takes; or a `Model`, which has been read already and takes no options.
 
     Example:
         >>> import heprefprior as hrp

@@ -19,7 +19,8 @@ from heprefprior.readers.histfactory.format import WorkspaceReader
 from heprefprior.readers.histfactory.patches import PatchFile
 from heprefprior.readers.histfactory.schema import check_patch
 from heprefprior.readers.io.in_memory import InMemory
-from heprefprior.readers.options import ReadOptions, mass_coordinate, mass_text
+from heprefprior.readers.masses import mass_coordinate, mass_text
+from heprefprior.readers.options import ReadOptions
 from heprefprior.readers.source import Source
 
 MAX_POINTS = 10_000
@@ -176,8 +177,7 @@ def _at_mass(source: Source, mass: str) -> Model | Unread:
     path = source.content.name
     if not isinstance(path, InMemory):
         path = str(Path(path).absolute())  # a worker may be in another folder
-    blind, regions = source.options.blind, source.options.control_regions
-    inputs = analysis_inputs(path, mass=mass, blind=blind, control_regions=regions)
+    inputs = analysis_inputs(path, source.options, mass)
     return Unread(path, replace(source.options, mass=mass, progress=False), inputs)
 
 

@@ -10,6 +10,7 @@ from statistics import mode
 from typing import Any, Unpack
 
 from heprefprior._checks import choice, probability
+from heprefprior._keywords import spelled_out
 from heprefprior._notes import Note, report
 from heprefprior._parallel import Runner
 from heprefprior._types import METHODS, Method
@@ -24,13 +25,7 @@ from heprefprior.engines.options import (
 from heprefprior.errors import HepRefPriorError, InputError
 from heprefprior.model.binned import Model, Parameter
 from heprefprior.model.control_regions import region_patterns, with_counts_of
-from heprefprior.readers.options import (
-    ModelKeywords,
-    PathLike,
-    Paths,
-    ReadOptions,
-    lists_read_options,
-)
+from heprefprior.readers.options import ModelKeywords, PathLike, Paths, ReadOptions
 from heprefprior.results.expected import Nuisances
 from heprefprior.results.scan import Scan, ScanPoint
 from heprefprior.samplers.protocol import Sampler
@@ -43,7 +38,7 @@ from heprefprior.studies.scan.theory import Theory, TheoryLike, crossings, theor
 from heprefprior.writers.files import write
 
 
-@lists_read_options
+@spelled_out()
 def scan(
     path: Paths | Mapping[Any, Model],
     method: Method = "method1",

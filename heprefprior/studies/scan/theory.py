@@ -14,7 +14,8 @@ from heprefprior._notes import Note, Notes
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
 from heprefprior.readers.io.text import read_text
-from heprefprior.readers.options import PathLike, mass_coordinate, mass_text
+from heprefprior.readers.masses import mass_coordinate, mass_text
+from heprefprior.readers.options import PathLike
 from heprefprior.results.scan import Crossing, ScanPoint
 from heprefprior.studies.scan.hypotheses import Point
 from heprefprior.studies.scan.theory_table import read_table

@@ -10,7 +10,7 @@ from heprefprior._checks import listed
 from heprefprior._notes import Notes
 from heprefprior.readers.datacard.card import Line, is_number
 from heprefprior.readers.io.tables import Row, read_rows
-from heprefprior.readers.options import mass_coordinate
+from heprefprior.readers.masses import mass_coordinate
 
 _VALUE_HEADINGS = ("crosssection", "xsec", "xsection", "xs")
 _SIGMA_HEADINGS = ("sigma", "σ")

@@ -1,22 +1,39 @@
-"""The signal hypothesis that an analysis is read for, and the numbers that depend on it."""
+"""How the mass of a signal hypothesis is spelled, and the numbers that depend on it."""
 
 import math
+import numbers
+import re
 from collections.abc import Collection, Mapping
 
 from heprefprior._checks import listed
 from heprefprior.errors import InputError
-from heprefprior.readers.analysis.schema import ALL_MASSES, as_text
 from heprefprior.readers.ntuples.expression import Expression
+
+ALL_MASSES = ""
+"""The key of a value that holds for every mass."""
+
+
+def mass_text(mass: object) -> str:
+    """A mass as it goes into names. As in Combine, 125.0 is "125"."""
+    if isinstance(mass, numbers.Real) and not isinstance(mass, bool) and math.isfinite(mass):
+        mass = repr(float(mass))
+    if not (isinstance(mass, str) and mass):
+        raise InputError(f"mass must be a number or a name; got {mass!r}")
+    whole = re.fullmatch(r"(\d+)\.0*", mass)
+    return whole[1] if whole else mass
+
+
+def mass_coordinate(mass: str) -> float | str:
+    """The number that a mass stands for, also if it is written as "125p5"; else its text."""
+    value = _number(re.sub(r"(?<=\d)p(?=\d)", ".", mass))
+    return mass if value is None or "_" in mass or not math.isfinite(value) else value
 
 
 class Mass:
-    """Gives the mass to whatever asks for it, and remembers whether anything did."""
+    """The mass that an analysis file is read for. It remembers whether anything asked for it."""
 
-    def __init__(self, mass: str | float | None = None, known: Collection[str] = ()) -> None:
-        text = as_text(mass)
-        if not (text is None or (isinstance(text, str) and text)):
-            raise InputError(f"mass must be a number or a name; got {mass!r}")
-        self._text: str | None = text and (_spelling(text, known) or text)
+    def __init__(self, text: str | None = None, known: Collection[str] = ()) -> None:
+        self._text = text and (_spelling(text, known) or text)
         self._known = list(known)
         self._used = False
 
