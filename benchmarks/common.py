@@ -9,8 +9,6 @@ from typing import TypeVar
 T = TypeVar("T")
 
 PROJECT = Path(__file__).parent.parent
-SHARED = PROJECT.parent / "shared"
-"""Real public inputs, which are not part of the project."""
 
 
 class Unavailable(Exception):

@@ -1,4 +1,4 @@
-"""The published likelihoods that benchmarks run on. They are not part of the project."""
+"""The published likelihoods that benchmarks run on. docs/public-data.md lists them."""
 
 import json
 from dataclasses import dataclass
@@ -8,7 +8,8 @@ from typing import Any
 import jsonpatch
 import pyhf
 
-from benchmarks.common import SHARED, Unavailable
+from benchmarks.common import PROJECT, Unavailable
+from tests import public_data
 
 # Folder: the workspace, its patch and the patch's name.
 WORKSPACES = {
@@ -44,25 +45,28 @@ class Workspace:
         return jsonpatch.apply_patch(specification, patch)
 
 
-def _existing(path: Path) -> Path:
-    if not path.exists():
-        raise Unavailable(f"{path.name} is not in {path.parent}")
-    return path
+def find(name: str) -> Path:
+    """A public input by its path in docs/public-data.md. Without it, the benchmark is skipped."""
+    try:
+        return public_data.find(name)
+    except public_data.AbsentInput as reason:
+        raise Unavailable(str(reason)) from None
 
 
 def workspace(name: str) -> Workspace:
-    folder, (file, patch, patch_name) = _existing(SHARED / "data" / "pyhf" / name), WORKSPACES[name]
-    return Workspace(folder / file, folder / patch if patch else None, patch_name)
+    file, patch, patch_name = WORKSPACES[name]
+    path = find(f"pyhf/{name}/{file}")
+    return Workspace(path, find(f"pyhf/{name}/{patch}") if patch else None, patch_name)
 
 
 def card(name: str) -> dict[str, Any]:
     """The arguments of `load`."""
     file, mass = CARDS[name]
-    return {"path": _existing(SHARED / "data" / "datacards" / name) / file, "mass": mass}
+    return {"path": find(f"datacards/{name}/{file}"), "mass": mass}
 
 
 def reference_limit(name: str, method: str) -> tuple[float, float]:
     """A workspace's 95% limit from a long run, and its error."""
-    cases = json.loads(_existing(SHARED / "reference" / "workspaces.json").read_text())
+    cases = json.loads((PROJECT / "tests/engines/sampled/workspaces.json").read_text())
     limit, error = next(case for case in cases if name in case["workspace"])[method]["0.95"]
     return limit, error

@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 
 import heprefprior as hrp
-from benchmarks.common import PROJECT, SHARED, Figure, Unavailable, timed
+from benchmarks import published
+from benchmarks.common import PROJECT, Figure, timed
 from tests.engines.sampled.several_cases import (
     LEVELS,
     REFERENCE,
@@ -35,12 +36,10 @@ def _costs(name: str, one: hrp.Model, two: hrp.Model) -> Iterator[Figure]:
 def costs() -> Iterator[Figure]:
     card = PROJECT / "examples/datacard_two_signals.txt"
     yield from _costs("two bins", hrp.load(card), hrp.load(card, scaling=REFERENCE[0]["scaling"]))
-    if not (SHARED / "data").is_dir():
-        raise Unavailable("the published likelihoods are absent")
-    card = next((SHARED / "data").rglob("datacard-5-multi-signal.txt"))
+    card = published.find("datacards/combine-paper/datacard-5-multi-signal.txt")
     apart = {"ggH*": "r_ggH", "qqH*": "r_qqH"}
     yield from _costs("Combine's two signals", hrp.load(card), hrp.load(card, scaling=apart))
-    ttz = SHARED / "data/pyhf/atlas-ttz-4l/atlas-ttz-4l.json"
+    ttz = published.workspace("atlas-ttz-4l").path
     # Toys of one parameter need a proper prior for the factor that the other run measures.
     one = hrp.load(ttz, priors={"mu_ZZ": hrp.Gamma.from_estimate(1, 0.3)})
     yield from _costs("ttZ", one, hrp.load(ttz, poi=["mu_XS_ttZ", "mu_ZZ"]))

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import heprefprior as hrp
+from tests import public_data
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests run one process per core already
@@ -32,12 +33,16 @@ def project():
 
 
 @pytest.fixture(scope="session")
-def shared():
-    """The folder of real public inputs and reference values, which is not part of the project."""
-    folder = PROJECT.parent / "shared"
-    if not (folder / "data").is_dir():
-        pytest.skip("the real input files in ../shared are absent")
-    return folder
+def public():
+    """Finds a public input by its path in docs/public-data.md, or skips the test."""
+
+    def find(name):
+        try:
+            return public_data.find(name)
+        except public_data.AbsentInput as reason:
+            pytest.skip(str(reason))
+
+    return find
 
 
 @pytest.fixture

@@ -60,9 +60,9 @@ def test_several_counts_are_the_bins_of_counting(cli, match):
     assert (found["match"], found["warnings"]) == (match, [])
 
 
-def test_the_real_single_top_templates_give_the_reference_values(cli, shared):
-    reference = json.loads((shared / "reference/real_inputs.json").read_text())[0]
-    path = shlex.quote(str(shared / "data/templates/cms-singletop-tchannel/lqeta.root"))
+def test_the_real_single_top_templates_give_the_reference_values(cli, project, public):
+    reference = json.loads((project / "tests/readers/analysis/real_inputs.json").read_text())[0]
+    path = shlex.quote(str(public("templates/cms-singletop-tchannel/lqeta.root")))
     backgrounds = " ".join(f"--background eta_lj__{name}" for name in ("top", "wzjets", "qcd"))
     done = cli(f"run {path} --data eta_lj__DATA --signal eta_lj__tchan {backgrounds} --json")
     assert reference["probabilities"] == [0.16, 0.5, 0.84, 0.95]

@@ -227,8 +227,8 @@ def test_xml_gives_both_of_the_parameters_that_it_declares(tmp_path, monkeypatch
     assert both.expected([2, 0.5]) == pytest.approx(one.expected(2, {"k": 0.5}))
 
 
-def test_combines_card_with_two_signals(shared, capsys):
-    path = shared / "data/datacards/combine-paper/datacard-5-multi-signal.txt"
+def test_combines_card_with_two_signals(public, capsys):
+    path = public("datacards/combine-paper/datacard-5-multi-signal.txt")
     model = hrp.load(path, scaling={".*/ggH_hgg": "r_ggH", "qqH*": "r_qqH"}, strict=True)
     wanted = [140 + 2 * 21 * 1.08 + 3 * 1.6, 3.2 + 2 * 0.4 * 1.08 + 3 * 0.95]
     assert model.expected([2, 3], {"pdf_gg": 1}) == pytest.approx(wanted)
@@ -237,8 +237,8 @@ def test_combines_card_with_two_signals(shared, capsys):
     assert "Parameters of interest: a, b (signed)." in capsys.readouterr().out
 
 
-def test_the_free_factors_of_the_ttz_workspace(shared):
-    path = shared / "data/pyhf/atlas-ttz-4l/atlas-ttz-4l.json"
+def test_the_free_factors_of_the_ttz_workspace(public):
+    path = public("pyhf/atlas-ttz-4l/atlas-ttz-4l.json")
     document = json.loads(path.read_text())
     modifiers = (m for c in document["channels"] for s in c["samples"] for m in s["modifiers"])
     factors = sorted({m["name"] for m in modifiers if m["type"] == "normfactor"})

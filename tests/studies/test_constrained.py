@@ -190,8 +190,8 @@ def test_options_that_cannot_be_met_are_refused(tmp_path, reading, options, mess
 
 
 @pytest.mark.filterwarnings("ignore::heprefprior.HepRefPriorWarning")
-def test_a_signal_bin_at_its_morphing_floor_does_not_spoil_the_bands(shared):
-    card = shared / "data" / "datacards" / "tutorial-longexercise" / "datacard_part3.txt"
+def test_a_signal_bin_at_its_morphing_floor_does_not_spoil_the_bands(public):
+    card = public("datacards/tutorial-longexercise/datacard_part3.txt")
     found = hrp.expected(hrp.load(card, mass=200), asimov=True, nuisances="data")
     assert 3 < found.upper_limits[4] / found.upper_limits[0] < 5  # a normal measurement has 3.6
     assert max(np.divide(found.upper_limit_errors, found.upper_limits)) < 0.1

@@ -1,5 +1,6 @@
 import json
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -33,8 +34,8 @@ def assert_within(found, errors, wanted, sigmas=4, relative=0.0):
 
 
 @pytest.mark.parametrize("number", [0, 1])
-def test_reference_values(shared, tmp_path, number):
-    case = json.loads((shared / "reference" / "postfit.json").read_text())[number]
+def test_reference_values(tmp_path, number):
+    case = json.loads(Path(__file__).with_name("postfit.json").read_text())[number]
     model = card(tmp_path, case["card"])
     fit, evidence = hrp.postfit(model, case["method"]), hrp.evidence(model)
     pairs = [(fit.total, case["total_mean_and_std"])]

@@ -1,7 +1,6 @@
 """Studies of models with several parameters of interest, or with a coupling."""
 
 import csv
-import json
 import tarfile
 from dataclasses import replace
 from functools import partial
@@ -23,6 +22,7 @@ from heprefprior.studies.ensemble import Study
 from heprefprior.studies.postfit import covariances
 from heprefprior.studies.robustness.changes import changes
 from heprefprior.writers import schema
+from tests.engines.sampled.several_cases import REFERENCE
 from tests.studies.grid_cards import COUPLING, MIXED, OWN_BIN
 from tests.studies.test_postfit import assert_within
 
@@ -98,8 +98,8 @@ def p_value(counts, means, weights):
 
 
 @pytest.mark.parametrize(("number", "card"), [(0, MIXED), (1, OWN_BIN)])
-def test_robustness_tabulates_the_orders(shared, tmp_path, number, card):
-    wanted = json.loads((shared / "reference" / "several.json").read_text())[number]["quantiles"]
+def test_robustness_tabulates_the_orders(tmp_path, number, card):
+    wanted = REFERENCE[number]["quantiles"]
     study = hrp.robustness(card.model(tmp_path), **ROUGH)
     assert [parameter.name for parameter in study.parameters] == ["r_s", "r_t"]
     for name in ("r_s", "r_t"):

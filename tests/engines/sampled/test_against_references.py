@@ -1,6 +1,7 @@
 """The sampled route against the exact one, and against values computed independently."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -119,15 +120,15 @@ def test_the_density_is_smooth_and_follows_the_exact_one():
         assert np.count_nonzero(np.diff(np.sign(np.diff(heights)))) == 1
 
 
-def workspace(shared, index):
-    case = json.loads((shared / "reference" / "workspaces.json").read_text())[index]
-    path, patch = (case[key] and shared / "data" / case[key] for key in ("workspace", "patch"))
+def workspace(public, index):
+    case = json.loads(Path(__file__).with_name("workspaces.json").read_text())[index]
+    path, patch = (case[key] and public(case[key]) for key in ("workspace", "patch"))
     return case, hrp.load(path, patch=patch, patch_name=case["patch_name"])
 
 
 @pytest.mark.parametrize("index", range(5))
-def test_published_likelihoods_give_the_quantiles_of_long_runs(shared, index):
-    case, subject = workspace(shared, index)
+def test_published_likelihoods_give_the_quantiles_of_long_runs(public, index):
+    case, subject = workspace(public, index)
     # 0.5% of the limit says little of a precise measurement, so a run must know its width to 1%.
     (median, _), (limit, _) = case["flat"].values()
     precision = 0.01 * (1 - median / limit) if median > 0.9 * limit else 0.005
@@ -139,9 +140,9 @@ def test_published_likelihoods_give_the_quantiles_of_long_runs(shared, index):
 
 
 @pytest.mark.parametrize("index", [0, 1, 3])
-def test_method2_on_published_likelihoods_lies_near_method1(shared, index):
+def test_method2_on_published_likelihoods_lies_near_method1(public, index):
     """The other two take longer, and are run by the benchmark of the workspaces."""
-    found = posteriors(workspace(shared, index)[1], METHODS[:2], precision=0.02)
+    found = posteriors(workspace(public, index)[1], METHODS[:2], precision=0.02)
     first, second = found.values()
     assert second.diagnostics.converged, second.warnings
     assert 0 < second.ppf_error(0.95) <= 0.02 * second.upper_limit()

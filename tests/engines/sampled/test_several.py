@@ -291,9 +291,9 @@ def test_the_gradient_is_that_of_the_log_density(power):
         np.testing.assert_allclose(gradient, (up - down) / 2e-6, rtol=1e-5, atol=1e-6)
 
 
-def test_the_ttz_workspace_measures_its_free_factor_beside_its_signal(shared):
+def test_the_ttz_workspace_measures_its_free_factor_beside_its_signal(public):
     """Under flat priors, it makes no difference which of the two is called a nuisance."""
-    path = shared / "data/pyhf/atlas-ttz-4l/atlas-ttz-4l.json"
+    path = public("pyhf/atlas-ttz-4l/atlas-ttz-4l.json")
     joint = hrp.joint_posterior(hrp.load(path, poi=["mu_XS_ttZ", "mu_ZZ"]), "flat")
     single = hrp.posterior(hrp.load(path), "flat")
     assert_quantiles(

@@ -1,6 +1,7 @@
 """Public files of experiments and other tools, against values computed independently."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,18 +18,8 @@ NO_MC = "Data where the background has no Monte Carlo event"
 
 
 @pytest.fixture
-def templates(shared):
-    return shared / "data" / "templates"
-
-
-@pytest.fixture
-def ntuples(shared):
-    return shared / "data" / "ntuples"
-
-
-@pytest.fixture
-def reference(shared):
-    return json.loads((shared / "reference" / "real_inputs.json").read_text())
+def reference():
+    return json.loads(Path(__file__).with_name("real_inputs.json").read_text())
 
 
 def assert_reference(model, case):
@@ -50,8 +41,8 @@ def assert_limits(model):
     return limits
 
 
-def test_the_t_channel_command_gives_the_reference_values(templates, reference, capsys):
-    path = templates / "cms-singletop-tchannel" / "lqeta.root"
+def test_the_t_channel_command_gives_the_reference_values(public, reference, capsys):
+    path = public("templates/cms-singletop-tchannel") / "lqeta.root"
     backgrounds = [f"eta_lj__{name}" for name in ("top", "wzjets", "qcd")]
     keys = {"data": "eta_lj__DATA", "signal": "eta_lj__tchan"}
     model = quietly(hrp.read_templates, path, **keys, background=backgrounds)
@@ -69,14 +60,14 @@ def test_the_t_channel_command_gives_the_reference_values(templates, reference, 
     assert printed["warnings"] == list(model.warnings)
 
 
-def test_t_channel_variations_that_do_not_bracket_the_nominal_are_named(templates):
+def test_t_channel_variations_that_do_not_bracket_the_nominal_are_named(public):
     shapes = [
         hrp.Shape(name, up=f"{{sample}}__{name}__plus", down=f"{{sample}}__{name}__minus")
         for name in ("En", "Res")
     ]
     model = quietly(
         hrp.read_templates,
-        templates / "cms-singletop-tchannel" / "lqeta.root",
+        public("templates/cms-singletop-tchannel") / "lqeta.root",
         data="eta_lj__DATA",
         signal="eta_lj__tchan",
         background=["eta_lj__top", "eta_lj__wzjets"],
@@ -86,8 +77,8 @@ def test_t_channel_variations_that_do_not_bracket_the_nominal_are_named(template
     assert "'Res' in" in warning(model, "Up and down variations on the same side")
 
 
-def test_tzq_has_no_sumw2_and_broken_variations(templates):
-    path = templates / "cms-singletop-tzq-bdt" / "template_theta.root"
+def test_tzq_has_no_sumw2_and_broken_variations(public):
+    path = public("templates/cms-singletop-tzq-bdt") / "template_theta.root"
     backgrounds = [f"MVA__{name}" for name in ("TTZ", "TTW", "TT", "Zjets", "WZ", "ZZ")]
     keys = {"data": "MVA__DATA", "signal": "MVA__tZq", "background": backgrounds}
     model = quietly(hrp.read_templates, path, **keys)
@@ -132,8 +123,8 @@ H4L_SAMPLES = {
 }
 
 
-def test_four_leptons_are_one_analysis_of_three_channels(templates):
-    folder = templates / "cms-opendata-h4l-2011-2012"
+def test_four_leptons_are_one_analysis_of_three_channels(public):
+    folder = public("templates/cms-opendata-h4l-2011-2012")
     entries = [
         f"      - {{name: {name}, role: {'signal' if name == 'HZZ12' else 'background'}, "
         f"cross_section: {pb} * {factor}, sum_of_weights: {events}}}\n"
@@ -152,10 +143,10 @@ def test_four_leptons_are_one_analysis_of_three_channels(templates):
     assert_limits(model)
 
 
-def test_tau_pairs_have_filled_flow_bins(templates):
+def test_tau_pairs_have_filled_flow_bins(public):
     model = quietly(
         hrp.read_templates,
-        templates / "cms-opendata-htautau" / "histograms.root",
+        public("templates/cms-opendata-htautau") / "histograms.root",
         data="dataRun?_m_vis",
         signal="??H_m_vis",
         background=["Z??_m_vis", "W?J_m_vis", "TT_m_vis"],
@@ -165,10 +156,10 @@ def test_tau_pairs_have_filled_flow_bins(templates):
     assert_limits(model)
 
 
-def test_two_dimensional_raw_counts_are_scaled_to_their_yields(templates):
+def test_two_dimensional_raw_counts_are_scaled_to_their_yields(public):
     model = quietly(
         hrp.read_templates,
-        templates / "prosper-pgammafit" / "histograms.root",
+        public("templates/prosper-pgammafit") / "histograms.root",
         data="hdata",
         signal="htop",
         background=["hW", "hQCD"],
@@ -181,18 +172,16 @@ def test_two_dimensional_raw_counts_are_scaled_to_their_yields(templates):
     assert_limits(model)
 
 
-def test_cabinetry_histograms_in_directories_equal_those_filled_from_its_ntuples(
-    templates, ntuples
-):
+def test_cabinetry_histograms_in_directories_equal_those_filled_from_its_ntuples(public):
     stored = hrp.read_templates(
-        templates / "cabinetry-tutorial" / "histograms.root",
+        public("templates/cabinetry-tutorial") / "histograms.root",
         data="SR/Data/Nominal",
         signal={"signal": "SR/Signal/Nominal"},
         background={"background": "SR/Background/Nominal"},
         systematics=[hrp.Shape("model", samples="background", up="SR/Background/Modeling_Up")],
     )
     assert stored.warnings == ()
-    folder = ntuples / "cabinetry-tutorial"
+    folder = public("ntuples/cabinetry-tutorial")
     filled = quietly(
         hrp.read_ntuples,
         data=folder / "data.root",
@@ -206,11 +195,11 @@ def test_cabinetry_histograms_in_directories_equal_those_filled_from_its_ntuples
     )
     assert_same(filled, stored, rtol=1e-6)
     keys = {"data": "SR/Data/*", "signal": "SR/Signal/*", "background": "SR/Background/Nominal"}
-    assert_limits(hrp.read_templates(templates / "cabinetry-tutorial" / "*.root", **keys))
+    assert_limits(hrp.read_templates(public("templates/cabinetry-tutorial") / "*.root", **keys))
 
 
-def test_four_lepton_ntuples_give_the_reference_values(ntuples, reference):
-    folder = ntuples / "cms-opendata-h4l-2e2mu"
+def test_four_lepton_ntuples_give_the_reference_values(public, reference):
+    folder = public("ntuples/cms-opendata-h4l-2e2mu")
     model = load_text(f"""
         channels:
           - {{name: 2e2mu, tree: Events, variable: Higgs_mass,
@@ -232,8 +221,8 @@ TAU_SAMPLES = {
 
 
 @pytest.mark.parametrize(("suffix", "charges"), [("", "q_1*q_2<0"), ("_cr", "q_1*q_2>0")])
-def test_tau_pair_ntuples_reproduce_their_histograms(templates, ntuples, suffix, charges):
-    folder = ntuples / "cms-opendata-htautau"
+def test_tau_pair_ntuples_reproduce_their_histograms(public, suffix, charges):
+    folder = public("ntuples/cms-opendata-htautau")
     sources = {name: folder / f"{file}Skim.root" for name, file in TAU_SAMPLES.items()}
     for name, cut in (("ZTT", "gen_match"), ("ZLL", "!gen_match")):
         sources[name] = {"files": folder / "DYJets*", "selection": f"{{selection}} && {cut}"}
@@ -251,7 +240,7 @@ def test_tau_pair_ntuples_reproduce_their_histograms(templates, ntuples, suffix,
         )
         stored = quietly(
             hrp.read_templates,
-            templates / "cms-opendata-htautau" / "histograms.root",
+            public("templates/cms-opendata-htautau") / "histograms.root",
             data=f"dataRun?_m_vis{suffix}",
             signal=keys,
             flow=flow,
@@ -259,8 +248,8 @@ def test_tau_pair_ntuples_reproduce_their_histograms(templates, ntuples, suffix,
         assert_same(filled, stored, rtol=1e-9)
 
 
-def test_nanoaod_gives_the_same_as_ttree_and_as_rntuple(ntuples):
-    folder = ntuples / "coffea-nanoaod"
+def test_nanoaod_gives_the_same_as_ttree_and_as_rntuple(public):
+    folder = public("ntuples/coffea-nanoaod")
     ttree, rntuple = (
         quietly(
             hrp.read_ntuples,

@@ -39,8 +39,8 @@ def test_all_seven_modifiers_give_the_yields_of_pyhf(tmp_path):
         ("atlas-ttbar-ljets/ttbar_ljets_xsec_inclusive_pruned.json", None, None),
     ],
 )
-def test_published_likelihoods_give_the_yields_of_pyhf(shared, file, patch, patch_name):
-    path = shared / "data/pyhf" / file
+def test_published_likelihoods_give_the_yields_of_pyhf(public, file, patch, patch_name):
+    path = public(f"pyhf/{file}")
     patch = patch and path.parent / patch
     document = json.loads(path.read_text())
     if patch:
@@ -52,9 +52,9 @@ def test_published_likelihoods_give_the_yields_of_pyhf(shared, file, patch, patc
 
 
 @pytest.mark.parametrize("file", ["Comb_bkgonly.json", "SRee_bkgonly.json"])
-def test_a_published_likelihood_without_signal_is_refused(shared, file):
+def test_a_published_likelihood_without_signal_is_refused(public, file):
     with pytest.raises(hrp.InputError, match="no signal"):
-        hrp.load(shared / "data/pyhf/atlas-displaced-leptons" / file)
+        hrp.load(public(f"pyhf/atlas-displaced-leptons/{file}"))
 
 
 def log_prior(model, values):
