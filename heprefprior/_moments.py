@@ -25,3 +25,9 @@ def moments(weights: Array, sums: Array, squares: Array) -> tuple[Array, Array, 
     of_variance = np.linalg.norm(centred - variance * weights, axis=0) / independent
     std = np.sqrt(variance)
     return mean, std, of_mean, of_variance / np.maximum(2 * std, 1e-150)
+
+
+def independent_changes(covariance: Array) -> Array:
+    """Columns of one standard error each, whose independent effects have this covariance."""
+    variances, directions = np.linalg.eigh(covariance)
+    return np.asarray(directions * np.sqrt(np.maximum(variances, 0)))

@@ -1,4 +1,7 @@
-"""A cubic spline that is quick to make and to call, for tables of a few hundred nodes."""
+"""A cubic spline that is quick to make and to call, for tables of a few hundred nodes.
+
+scipy's `CubicSpline` does the same, but importing it takes longer than an exact posterior does.
+"""
 
 import numpy as np
 from scipy.linalg import lapack

@@ -3,7 +3,7 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 from heprefprior._spline import Spline
-from heprefprior.engines.sampled.splines import natural_basis
+from heprefprior.engines.sampled.splines import NaturalBasis
 
 
 @pytest.mark.parametrize("size", [2, 3, 4, 5, 40])
@@ -24,7 +24,7 @@ def test_the_natural_basis_is_scipys_and_goes_on_straight(size):
     x, spline = np.linspace(-1, 20, 50), CubicSpline(knots, np.eye(size), bc_type="natural")
     inside = np.clip(x, knots[0], knots[-1])
     expected = spline(inside) + spline(inside, 1) * (x - inside)[:, None]
-    np.testing.assert_allclose(natural_basis(knots, x), expected, atol=1e-11)
+    np.testing.assert_allclose(NaturalBasis(knots)(x), expected, atol=1e-11)
     np.testing.assert_allclose(
-        natural_basis(knots, x, level_outside=True), spline(inside), atol=1e-11
+        NaturalBasis(knots, level_outside=True)(x), spline(inside), atol=1e-11
     )

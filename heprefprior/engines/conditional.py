@@ -19,7 +19,7 @@ def conditional_draws(model: Model, value: float, count: int, options: Options) 
     from heprefprior._threads import one_blas_thread
     from heprefprior.engines.sampled.binned import held
     from heprefprior.engines.sampled.binned.compiled import Compiled
-    from heprefprior.engines.sampled.chain.progress import budget
+    from heprefprior.engines.sampled.budget import budget
 
     with one_blas_thread(), budget(options) as clock:
         return held.draws(held.HeldJoint(Compiled(model), model.observed, value), count, rng, clock)

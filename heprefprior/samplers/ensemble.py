@@ -19,16 +19,41 @@ _LEAST_WARM_UP = 200
 
 @dataclass(frozen=True, kw_only=True)
 class Emcee:
-    """emcee with differential-evolution and stretch moves. It suits up to some 30 parameters."""
+    """emcee with differential-evolution and stretch moves. It suits up to some 30 parameters.
+
+    It needs the extra `emcee`.
+
+    Args:
+        walkers: how many to run. By default 128, or four per parameter if that is more.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> model = hrp.counting(observed=4, signal=hrp.Gamma(25, 25), background=1.0)
+        >>> post = hrp.posterior(model, sampler=hrp.samplers.Emcee(walkers=64), precision=0.05)
+        >>> post.diagnostics.chains
+        64
+    """
 
     walkers: int | None = None
-    """By default 128, or four per parameter if that is more."""
 
     def __post_init__(self) -> None:
         if self.walkers is not None:
             whole(self.walkers, "walkers", least=4)
 
     def sample(self, target: Target, rng: np.random.Generator) -> Iterator[Batch]:
+        """Yield the places of the walkers, a few steps apart. `posterior` calls this.
+
+        Args:
+            target: the density to draw from.
+            rng: the only source of randomness.
+
+        Example:
+            >>> import heprefprior as hrp
+            >>> model = hrp.counting(observed=4, signal=hrp.Gamma(25, 25), background=1.0)
+            >>> post = hrp.posterior(model, sampler=hrp.samplers.Emcee(), precision=0.05)
+            >>> post.diagnostics.sampler
+            'Emcee'
+        """
         emcee = optional_module("emcee", extra="emcee", purpose="The sampler 'emcee'")
         size = len(target.names)
         walkers = self.walkers or max(_LEAST_WALKERS, _WALKERS_PER_PARAMETER * size)

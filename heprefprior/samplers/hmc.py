@@ -22,7 +22,8 @@ _MAX_STEPS = 256
 _GOLDEN = 0.618034  # its multiples fill the range from 0 to 1 evenly
 _DIVERGENCE = 1000.0
 _DIVERGENT_SHARE, _REDUCTION, _MAX_REDUCTIONS = 0.005, 0.7, 6
-_LEAST_ALLOWED, _WALLED_STEPS = 0.2, 6
+# Where fewer trajectories than this end at a density above zero, paths have so few steps.
+_LEAST_ALLOWED, _STEPS_NEAR_EDGE = 0.2, 6
 _TUNING_DRAWS = 256  # which measure an acceptance rate or a correlation to some 5%
 _FORGOTTEN = 0.55  # 1 − the correlation of successive draws, with which no longer path is tried
 _LONGER = (1.6, 3.0)
@@ -31,16 +32,39 @@ _GAIN = 0.5  # the least power of the path with which that must grow for a longe
 
 @dataclass(frozen=True, kw_only=True)
 class HMC:
-    """The default sampler. It tunes itself."""
+    """Hamiltonian Monte Carlo, the default sampler. It tunes itself.
+
+    Args:
+        chains: how many to run. By default, as many as the target suggests.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> model = hrp.counting(observed=4, signal=hrp.Gamma(25, 25), background=1.0)
+        >>> post = hrp.posterior(model, sampler=hrp.samplers.HMC(chains=64), precision=0.05)
+        >>> post.diagnostics.chains
+        64
+    """
 
     chains: int | None = None
-    """By default as many as the target suggests."""
 
     def __post_init__(self) -> None:
         if self.chains is not None:
             whole(self.chains, "chains", least=8)
 
     def sample(self, target: Target, rng: np.random.Generator) -> Iterator[Batch]:
+        """Yield one step of all the chains at a time. `posterior` calls this.
+
+        Args:
+            target: the density to draw from.
+            rng: the only source of randomness.
+
+        Example:
+            >>> import heprefprior as hrp
+            >>> model = hrp.counting(observed=4, signal=hrp.Gamma(25, 25), background=1.0)
+            >>> post = hrp.posterior(model, sampler=hrp.samplers.HMC(), precision=0.05)
+            >>> post.diagnostics.sampler
+            'HMC'
+        """
         points = target.initial_points(self.chains or target.chains, rng)
         chains = Chains(target, points, *target.log_density_and_gradient(points), rng)
         longest = _longest_path(chains)
@@ -95,7 +119,7 @@ class Chains:
         counted = error[np.isfinite(heights) | (self.allowed < _LEAST_ALLOWED)]
         if tune:
             if self.allowed < _LEAST_ALLOWED:  # a smaller step helps only if it shortens the path
-                self._most_steps = _WALLED_STEPS
+                self._most_steps = _STEPS_NEAR_EDGE
             acceptance = np.exp(-np.maximum(counted, 0)).mean()
             self.step = min(
                 self.step * math.exp(1.5 * (acceptance - _ACCEPTANCE)), _QUARTER_TURN / 2

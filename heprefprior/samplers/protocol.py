@@ -21,10 +21,22 @@ _FORBIDDEN = 1e30  # far above any real cost, and small enough for a line search
 
 
 class Target:
-    """A proper density over unconstrained real coordinates. The engine makes it.
+    """What a sampler draws from: a proper density over unconstrained real coordinates.
+
+    The engine makes it, and hands it to `Sampler.sample`.
 
     Attributes:
         names: one per coordinate. A coordinate is a smooth function of the parameter so named.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> model = hrp.counting(observed=4, signal=hrp.Gamma(25, 25), background=1.0)
+        >>> class Curious(hrp.samplers.HMC):
+        ...     def sample(self, target, rng):
+        ...         print(target.names)
+        ...         return super().sample(target, rng)
+        >>> post = hrp.posterior(model, sampler=Curious(), precision=0.05)
+        ('σ', 'efficiency[counts][0]')
     """
 
     def __init__(
@@ -79,11 +91,40 @@ class Target:
         return self._scale.covariance(np.eye(len(self.names)))
 
     def log_density(self, points: ArrayLike) -> Array:
-        """For points of shape (..., parameters), up to a constant. It may be −inf, never NaN."""
+        """The logarithm of the density, up to a constant. It may be −inf, but is never NaN.
+
+        Args:
+            points: coordinates, of shape (..., parameters).
+
+        Example:
+            >>> import heprefprior as hrp
+            >>> model = hrp.counting(observed=4, signal=hrp.Gamma(25, 25), background=1.0)
+            >>> class Curious(hrp.samplers.HMC):
+            ...     def sample(self, target, rng):
+            ...         print(target.log_density([target.start] * 3).shape)
+            ...         return super().sample(target, rng)
+            >>> post = hrp.posterior(model, sampler=Curious(), precision=0.05)
+            (3,)
+        """
         return self._evaluate(self._columns(points), False)[0].reshape(np.shape(points)[:-1])
 
     def log_density_and_gradient(self, points: ArrayLike) -> tuple[Array, Array]:
-        """The log density and its gradient, which has the shape of `points` and is finite."""
+        """The log density and its gradient, which has the shape of `points` and is finite.
+
+        Args:
+            points: coordinates, of shape (..., parameters).
+
+        Example:
+            >>> import heprefprior as hrp
+            >>> model = hrp.counting(observed=4, signal=hrp.Gamma(25, 25), background=1.0)
+            >>> class Curious(hrp.samplers.HMC):
+            ...     def sample(self, target, rng):
+            ...         height, gradient = target.log_density_and_gradient(target.start)
+            ...         print(abs(gradient).max() < 0.01)
+            ...         return super().sample(target, rng)
+            >>> post = hrp.posterior(model, sampler=Curious(), precision=0.05)
+            True
+        """
         log_density, gradient = self._evaluate(self._columns(points), True)
         return log_density.reshape(np.shape(points)[:-1]), gradient.T.reshape(np.shape(points))
 
@@ -91,6 +132,20 @@ class Target:
         """Points, (count, parameters), that tempering from the prior has spread over the density.
 
         Each mode has its share of them. Start the first chain at the first point, and so on.
+
+        Args:
+            count: the number of points.
+            rng: the generator that `sample` was given.
+
+        Example:
+            >>> import heprefprior as hrp
+            >>> model = hrp.counting(observed=4, signal=hrp.Gamma(25, 25), background=1.0)
+            >>> class Curious(hrp.samplers.HMC):
+            ...     def sample(self, target, rng):
+            ...         print(target.initial_points(64, rng).shape)
+            ...         return super().sample(target, rng)
+            >>> post = hrp.posterior(model, sampler=Curious(), precision=0.05)
+            (64, 2)
         """
         self._handed_out = np.resize(rng.permutation(self._particles.shape[1]), count)
         return self._particles.take(self._handed_out, axis=1).T
@@ -113,12 +168,19 @@ class Target:
             The end points, the log density and its gradient there, and the gain in kinetic energy.
 
         Example:
-            One step of Hamiltonian Monte Carlo, in a sampler's `sample`::
-
-                momenta = rng.standard_normal(points.shape)
-                sizes = np.full(len(points), target.step_size)
-                ends, heights, slopes, gain = target.leapfrog(points, gradient, momenta, sizes, 3)
-                accepted = rng.standard_exponential(len(points)) > log_density - heights + gain
+            >>> import heprefprior as hrp
+            >>> model = hrp.counting(observed=4, signal=hrp.Gamma(25, 25), background=1.0)
+            >>> class Curious(hrp.samplers.HMC):
+            ...     def sample(self, target, rng):
+            ...         points = target.initial_points(500, rng)
+            ...         before, slopes = target.log_density_and_gradient(points)
+            ...         momenta, sizes = rng.normal(size=points.shape), [target.step_size] * 500
+            ...         ends, after, _, gain = target.leapfrog(points, slopes, momenta, sizes, 3)
+            ...         accepted = rng.standard_exponential(500) > before - after + gain
+            ...         print(accepted.mean() > 0.5)
+            ...         return super().sample(target, rng)
+            >>> post = hrp.posterior(model, sampler=Curious(), precision=0.05)
+            True
         """
         columns = [self._columns(array) for array in (points, gradient, momenta)]
         sizes = np.asarray(step_sizes, dtype=np.float64)
@@ -145,20 +207,62 @@ class Target:
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Draws from the target, after any warm-up."""
+    """Draws from the target, after any warm-up. A sampler yields one batch after another.
+
+    Args:
+        points: (steps, chains, parameters), with the same chains in every batch; or (draws,
+            parameters) for one chain or for independent draws.
+        log_weights: one for each point, on the same scale in every batch; None if the draws are
+            unweighted.
+        divergences: how many Hamiltonian trajectories diverged in this batch.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> import numpy as np
+        >>> steps, chains, parameters = 10, 64, 3
+        >>> hrp.samplers.Batch(np.zeros((steps, chains, parameters))).divergences
+        0
+    """
 
     points: ArrayLike
-    """(steps, chains, parameters), with the same chains in every batch; or (draws, parameters)
-    for one chain or for independent draws."""
     log_weights: ArrayLike | None = None
-    """One per point, on the same scale in every batch; None if the draws are unweighted."""
     divergences: int = 0
 
 
 @runtime_checkable
 class Sampler(Protocol):
-    """Anything with this method is a sampler."""
+    """Anything with a method `sample` is a sampler, and can be given to `posterior`.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> model = hrp.counting(observed=4, signal=hrp.Gamma(25, 25), background=1.0)
+        >>> from scipy import stats
+        >>> class Importance:
+        ...     def sample(self, target, rng):
+        ...         wide = stats.multivariate_t(target.start, 2 * target.covariance, df=4, seed=rng)
+        ...         while True:
+        ...             points = wide.rvs(1000)
+        ...             weights = target.log_density(points) - wide.logpdf(points)
+        ...             yield hrp.samplers.Batch(points, weights)
+        >>> round(hrp.posterior(model, sampler=Importance()).upper_limit())
+        8
+    """
 
     def sample(self, target: Target, rng: np.random.Generator) -> Iterator[Batch]:
-        """Yield batches for as long as they are asked for, with `rng` as the only randomness."""
+        """Yield batches for as long as they are asked for, after any warm-up.
+
+        Args:
+            target: the density to draw from.
+            rng: the only source of randomness.
+
+        Example:
+            >>> import heprefprior as hrp
+            >>> model = hrp.counting(observed=4, signal=hrp.Gamma(25, 25), background=1.0)
+            >>> class Curious(hrp.samplers.HMC):
+            ...     def sample(self, target, rng):
+            ...         print(next(super().sample(target, rng)).points.shape[-1])
+            ...         return super().sample(target, rng)
+            >>> post = hrp.posterior(model, sampler=Curious(), precision=0.05)
+            2
+        """
         ...

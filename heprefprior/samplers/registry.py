@@ -11,7 +11,13 @@ DEFAULT = "hmc"
 
 
 def available() -> tuple[str, ...]:
-    """The names of the installed samplers. None of them is loaded."""
+    """The names of the installed samplers. None of them is loaded.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> "hmc" in hrp.samplers.available()
+        True
+    """
     from importlib.metadata import entry_points
 
     return tuple(sorted(entry_points(group=GROUP).names))

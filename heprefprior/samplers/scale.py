@@ -48,9 +48,3 @@ class Scale(NamedTuple):
         relative = np.ones(self.widths.size)
         relative[: self.directions.shape[1]] += (self.stretches**2 - 1) @ self.directions**2
         return self.widths**2 * relative
-
-
-def matrix_power(symmetric: Array, power: float, least: float = 1e-14) -> Array:
-    """A power of a symmetric matrix, whose eigenvalues count by size and as at least `least`."""
-    values, vectors = np.linalg.eigh(symmetric)
-    return np.asarray((vectors * np.maximum(np.abs(values), least) ** power) @ vectors.T)

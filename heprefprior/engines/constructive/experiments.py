@@ -10,7 +10,7 @@ from scipy import special
 from heprefprior._types import Array
 from heprefprior.engines import exact
 from heprefprior.engines.exact.likelihood import Experiments
-from heprefprior.engines.sampled.chain.problem import Clock
+from heprefprior.engines.sampled.budget import Clock
 from heprefprior.engines.sampled.general.probe import Probe
 from heprefprior.engines.sampled.general.regularity import regularity
 from heprefprior.errors import InputError

@@ -20,7 +20,7 @@ from heprefprior.engines.constructive.experiments import (
     SimulatedExperiment,
 )
 from heprefprior.engines.options import Options
-from heprefprior.engines.sampled.chain.problem import Clock, OutOfTime
+from heprefprior.engines.sampled.budget import Clock, OutOfTime, out_of_draws, out_of_time
 from heprefprior.errors import HepRefPriorError
 
 _LEAST_NODES, _MOST_NODES = 5, 200
@@ -251,9 +251,9 @@ def settle(
                 if not improve():
                     break
     except OutOfTime:
-        end = f"The run reached max_seconds = {options.max_seconds:g}; raise it"
+        end = out_of_time(options)
         if experiment.draws >= options.max_draws:
-            end = f"The run reached max_draws = {options.max_draws:,}; raise it"
+            end = out_of_draws(options)
     if best is None:
         raise HepRefPriorError(
             "NOT CONVERGED: the constructive prior has no first estimate. It needs replicas whose "

@@ -24,7 +24,7 @@ from heprefprior.engines.constructive.experiments import (
     SimulatedExperiment,
     mismatch,
 )
-from heprefprior.engines.sampled.chain.problem import Clock
+from heprefprior.engines.sampled.budget import Clock
 
 _NORMAL_GRID = np.linspace(-6, 6, 25)  # in standard deviations of a nearly normal posterior
 _ABOVE_ROUNDING = 2e4  # so that the curvature of ln L is good to a part in a thousand

@@ -25,7 +25,7 @@ from heprefprior.engines.constructive.experiments import (
 from heprefprior.engines.constructive.limit import Curve, Errors, settle
 from heprefprior.engines.options import Options
 from heprefprior.engines.provenance import posterior_of
-from heprefprior.engines.sampled.chain.problem import Clock, OutOfTime
+from heprefprior.engines.sampled.budget import Clock, OutOfTime
 from heprefprior.errors import HepRefPriorError, ImproperPosteriorError, InputError
 from heprefprior.model.binned import Model
 from heprefprior.model.gamma_bins import gamma_bins

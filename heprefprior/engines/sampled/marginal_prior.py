@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from heprefprior._moments import independent_changes
 from heprefprior._notes import NOT_CONVERGED, Note
 from heprefprior._progress import progress_bar
 from heprefprior._threads import one_blas_thread
@@ -19,12 +20,13 @@ from heprefprior.engines.options import Options
 from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.binned.method2 import Information
 from heprefprior.engines.sampled.binned.methods import require_proper_priors
-from heprefprior.engines.sampled.chain.problem import Clock, LatestDraws, OutOfTime, SimulatedPrior
+from heprefprior.engines.sampled.budget import Clock, OutOfTime, out_of_draws, out_of_time
+from heprefprior.engines.sampled.chain.problem import LatestDraws, SimulatedPrior
 from heprefprior.engines.sampled.general.information import SMALLEST
 from heprefprior.engines.sampled.general.methods import simulated_prior
 from heprefprior.engines.sampled.general.probe import Probe
 from heprefprior.engines.sampled.general.regularity import require_information
-from heprefprior.engines.sampled.splines import NaturalBasis
+from heprefprior.engines.sampled.splines import NaturalBasis, chord_error
 from heprefprior.errors import HepRefPriorError
 from heprefprior.model.binned import Model
 from heprefprior.model.likelihood import Likelihood
@@ -105,10 +107,10 @@ def _method2(compiled: Compiled, span: Array, rng: np.random.Generator) -> Simul
     return Information(compiled, lambda prior: span[[0, 3, -1]], rng)
 
 
-class MeanConditionalPrior:
+class MeanConditionalPrior(SimulatedPrior):
     """Method 1's marginal prior of a binned model: the mean of Eq. (33) over the nuisance priors.
 
-    It is a `SimulatedPrior`. Each draw serves all σ, so most of its noise cancels in the shape.
+    Each draw serves all σ, so most of its noise cancels in the shape.
     """
 
     def __init__(self, compiled: Compiled, rng: np.random.Generator) -> None:
@@ -118,7 +120,7 @@ class MeanConditionalPrior:
         self._sums, self._products = np.zeros(knots.size), np.zeros((knots.size, knots.size))
         self.cost = 0.0
 
-    def refine(self, piece: LatestDraws | None, clock: Clock) -> None:
+    def refine(self, latest: LatestDraws | None, clock: Clock) -> None:
         compiled, rows = self._compiled, []
         rates = compiled.rates(compiled.prior.draw(_METHOD1_DRAWS, self._rng))
         for value in self._values:
@@ -138,18 +140,12 @@ class MeanConditionalPrior:
 
     def error_modes(self, value: Array) -> Array:
         sums = self._sums + 1e-150
-        variances, directions = np.linalg.eigh(
-            self._products / np.outer(sums, sums) - 1 / self.cost
-        )
-        noise = directions * np.sqrt(np.maximum(variances, 0))
+        noise = independent_changes(self._products / np.outer(sums, sums) - 1 / self.cost)
         # A cubic spline's error falls like the fourth power of its spacing; one power is margin.
         logs, knots = self.log_factor(self._values), np.log(self._values)
         coarse = NaturalBasis(knots[::2])(np.log(value)) @ logs[::2]
         misfit = (self.log_factor(value) - coarse) / 2**3
         return np.column_stack([self._basis(np.log(value)) @ noise, misfit])
-
-    def reweighted(self, draws: Array, weights: Array) -> tuple[Array, Array]:
-        return draws, weights * np.exp(self.log_factor(draws[0]))
 
     def problems(self) -> list[str]:
         few = self.cost < _LEAST_METHOD1_DRAWS
@@ -208,10 +204,7 @@ def _table(factor: SimulatedPrior, span: Array) -> PriorTable:
     inner = np.linspace(first, last, _TABLE_NODES)
     log_x = np.concatenate([first - outer[::-1], inner, last + outer])
     logs, errors = _scaled(factor, span, np.exp(log_x))
-    # A straight line between nodes misses by up to an eighth of the second difference.
-    slopes = np.diff(logs) / np.diff(log_x)
-    missed = np.pad(np.abs(np.diff(slopes)) * (log_x[2:] - log_x[:-2]) / 16, 1, "edge")
-    return PriorTable(log_x, logs, np.hypot(errors, missed))
+    return PriorTable(log_x, logs, np.hypot(errors, chord_error(log_x, logs)))
 
 
 def _settle(
@@ -226,7 +219,7 @@ def _settle(
     In a dip, the error is relative to the prior beside it.
     """
     error, clock = np.inf, Clock(options.max_seconds)
-    end = f"The run reached max_draws = {options.max_draws:,}; raise it"
+    end = out_of_draws(options)
     try:
         with progress_bar("Simulating the prior", show=options.progress) as advance:
             while (error > goal or factor.problems()) and factor.cost < options.max_draws:
@@ -240,7 +233,7 @@ def _settle(
                 f"NOT CONVERGED: max_seconds = {options.max_seconds:g} ended before the prior had "
                 "a first estimate; raise it"
             ) from None
-        end = f"The run reached max_seconds = {options.max_seconds:g}; raise it"
+        end = out_of_time(options)
     missed = "the prior's Monte Carlo error is {error:.2%}, above the {goal:.2%} asked for"
     problems = ([] if error <= goal else [missed]) + factor.problems()
     if not problems:

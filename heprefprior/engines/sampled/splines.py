@@ -42,6 +42,10 @@ class NaturalBasis:
         return basis
 
 
-def natural_basis(knots: Array, x: Array, *, level_outside: bool = False) -> Array:
-    """A `NaturalBasis` that is needed at only one set of points."""
-    return NaturalBasis(knots, level_outside=level_outside)(x)
+def chord_error(x: Array, y: Array) -> Array:
+    """By how much straight lines between the points may miss a smooth curve, beside each point.
+
+    That is up to an eighth of the second difference.
+    """
+    slopes = np.diff(y) / np.diff(x)
+    return np.pad(np.abs(np.diff(slopes)) * (x[2:] - x[:-2]) / 16, 1, "edge")

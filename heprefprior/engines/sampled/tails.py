@@ -55,4 +55,4 @@ def flat_prescription(
             "Use a reference prior, or a prior for the efficiency that vanishes at zero"
         )
     joint = shared() if decay.index >= HEAVY_TAIL else own(decay.index - 1)
-    return Prescription(joint, Weighting.FLAT, lower_power, decay.index - 1)
+    return Prescription(joint, Weighting.FLAT, [(lower_power, decay.index - 1)])

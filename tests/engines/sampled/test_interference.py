@@ -8,7 +8,8 @@ from scipy import special, stats
 
 import heprefprior as hrp
 from heprefprior._threads import one_blas_thread
-from heprefprior.engines.sampled.chain.problem import Clock, LatestDraws
+from heprefprior.engines.sampled.budget import Clock
+from heprefprior.engines.sampled.chain.problem import LatestDraws
 from heprefprior.engines.sampled.general.method1 import ConditionalJeffreys
 from heprefprior.engines.sampled.general.probe import Probe
 from heprefprior.engines.sampled.general.regression import Points, Regression

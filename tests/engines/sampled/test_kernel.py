@@ -7,7 +7,8 @@ import heprefprior as hrp
 from heprefprior.engines import formulas
 from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.binned.density import BinnedJoint
-from heprefprior.engines.sampled.chain.problem import Clock, Weighting
+from heprefprior.engines.sampled.budget import Clock
+from heprefprior.engines.sampled.chain.problem import Weighting
 from heprefprior.engines.sampled.chain.tempering import temper
 from heprefprior.model.modifiers import Norm, Nuisance
 from tests.engines.sampled import sampled_cases as cases

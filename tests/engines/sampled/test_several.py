@@ -11,7 +11,8 @@ from scipy import stats
 
 import heprefprior as hrp
 from heprefprior.engines import formulas
-from heprefprior.engines.sampled.chain.problem import Clock, Weighting
+from heprefprior.engines.sampled.budget import Clock
+from heprefprior.engines.sampled.chain.problem import Weighting
 from heprefprior.engines.sampled.chain.tempering import temper
 from heprefprior.engines.sampled.several.compiled import SeveralCompiled
 from heprefprior.engines.sampled.several.density import SeveralJoint

@@ -25,8 +25,9 @@ from heprefprior.engines.sampled.binned import trajectories
 from heprefprior.engines.sampled.binned.bounds import nonnegative_factors, pressed
 from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.binned.kernel import Settings
+from heprefprior.engines.sampled.budget import Clock
 from heprefprior.engines.sampled.chain.base import Base
-from heprefprior.engines.sampled.chain.problem import Clock, Heights, Stage, Weighting
+from heprefprior.engines.sampled.chain.problem import Heights, Joint, Stage, Weighting
 from heprefprior.model.compiled.coordinates import JointPrior
 from heprefprior.results.sampling import Draws
 from heprefprior.samplers.leapfrog import State
@@ -48,10 +49,8 @@ _COSTLY, _FEW_CHAINS = 5000, 128  # from this many of the kernel's terms, no mor
 _REACH = 2.0
 
 
-class KernelJoint:
+class KernelJoint(Joint):
     """What every `Joint` of a binned model has: the nuisance priors, and calls to the kernel."""
-
-    base: Base
 
     def __init__(self, compiled: Compiled, counts: Array, power: int, tail_index: float) -> None:
         self._compiled, self._counts, self._power = compiled, counts[:, None], power
@@ -85,17 +84,9 @@ class KernelJoint:
     def settings(self, stage: Stage) -> trajectories.Settings:
         raise NotImplementedError
 
-    def along(
-        self, stage: Stage, points: Array, firsts: Array, axis: int = 0
-    ) -> tuple[Heights, Array]:
-        raise NotImplementedError
-
     def size(self, nuisances: Array) -> Array:
         """S, for (parameters, draws). With several parameters of interest, one row for each."""
         raise NotImplementedError
-
-    def ridge(self, first: Array) -> tuple[Array, Array]:
-        return np.zeros_like(first), np.zeros_like(first)
 
     def signal_scatter(self) -> float:
         """The standard deviation of ln S under the priors, as its lower tail has it."""

@@ -14,8 +14,7 @@ from heprefprior.engines.sampled.binned.density import BinnedJoint
 from heprefprior.engines.sampled.binned.free_factors import check_free_factors
 from heprefprior.engines.sampled.binned.held import HeldJoint
 from heprefprior.engines.sampled.binned.path import Path
-from heprefprior.engines.sampled.chain.problem import Clock
-from heprefprior.engines.sampled.chain.progress import budget, out_of_time
+from heprefprior.engines.sampled.budget import Clock, budget, out_of_draws, out_of_time
 from heprefprior.engines.sampled.chain.tempering import log_mean, temper
 from heprefprior.model.binned import Model
 
@@ -76,7 +75,7 @@ class _Measurement:
     def end(self) -> str:
         """Why no more can be done, if that is so."""
         if self._path.draws + self._draws >= self._options.max_draws:
-            return f"The run reached max_draws = {self._options.max_draws:,}; raise it"
+            return out_of_draws(self._options)
         return out_of_time(self._options) if self._clock.nearly_over() else ""
 
     def by_bridges(self) -> bool:

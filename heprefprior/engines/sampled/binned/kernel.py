@@ -62,11 +62,14 @@ class Settings(NamedTuple):
 
 
 @inlined
-def _poisson(
+def _likelihood_and_information(
     tables: Tables, settings: Settings, work: Work, point: Point, value: Lanes, with_gradient: bool
 ) -> tuple[Lanes, Lanes, Lanes]:
-    """ln L, ∂ ln L/∂σ with the gradient, and the conditional information without it. With the
-    gradient it fills in the derivatives of β·ln L by the totals, their variances and the pulls."""
+    """ln L of Eq. (32); ∂ ln L/∂σ; and Σ (∂ν/∂σ)²/ν, whose root is Method 1's prior, Eq. (33).
+
+    The second is worked out only with the gradient, and the third only without it. With the
+    gradient it fills in the derivatives of β·ln L by the totals, their variances and the pulls.
+    """
     log_likelihood = score = information = lowest = spread(0.0)
     bins = tables.floors.size
     for at in range(bins):
@@ -132,7 +135,7 @@ def _evaluate(
             priors.unit.size + tables.constants.size + settings.formulas.starts.size - 1
         ):
             work.on_inputs[row] = 0.0
-    log_likelihood, score, point.heights[4] = _poisson(
+    log_likelihood, score, point.heights[4] = _likelihood_and_information(
         tables, settings, work, point, value, with_gradient
     )
 

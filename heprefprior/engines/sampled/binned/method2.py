@@ -9,17 +9,19 @@ from collections.abc import Callable
 
 import numpy as np
 
+from heprefprior._moments import independent_changes
 from heprefprior._types import Array
 from heprefprior.engines import formulas
 from heprefprior.engines.sampled.binned.compiled import Compiled
-from heprefprior.engines.sampled.binned.method2_chains import ToyChains
-from heprefprior.engines.sampled.binned.method2_sums import PriorSums, of_shape
-from heprefprior.engines.sampled.chain.problem import Clock, LatestDraws
+from heprefprior.engines.sampled.binned.method2_chains import ToyChains, simulation
+from heprefprior.engines.sampled.binned.method2_toys import of_shape
+from heprefprior.engines.sampled.budget import Clock
+from heprefprior.engines.sampled.chain.problem import LatestDraws, SimulatedPrior
 from heprefprior.engines.sampled.splines import NaturalBasis
 
 _NODE_SPACING = 0.7  # in ln(σ + shift)
 _NODES = (4, 14, 56)  # at least, at most to begin with, and at most
-_COSTLY, _COSTLY_NODES = 3000, 4  # from this many of the kernel's terms, it begins with so few
+COSTLY, _COSTLY_NODES = 3000, 4  # from this many of the kernel's terms, it begins with so few
 _EXTENSIONS = 3
 
 
@@ -41,8 +43,8 @@ class LinearisedInformation:
         return np.asarray(self._basis(np.log(np.maximum(value, 1e-300))) @ self._table)
 
 
-class Information:
-    """A `SimulatedPrior` that is √I."""
+class Information(SimulatedPrior):
+    """Method 2's prior √I(σ), which is Eq. (15) for the marginal model."""
 
     def __init__(
         self,
@@ -52,10 +54,10 @@ class Information:
     ) -> None:
         """`span` takes ln of a prior, and gives the σ at which its posterior starts, at which the
         bulk of it starts, and at which it ends."""
-        self._compiled, self._guide, self._rng = compiled, LinearisedInformation(compiled), rng
+        self._compiled, self._linear, self._rng = compiled, LinearisedInformation(compiled), rng
         self._span: Callable[[Callable[[Array], Array]], Array] | None = span
-        low, self._bulk, high = span(lambda value: self._guide(value) / 2)
-        scale = min(self._guide.knee / 2, compiled.sensitivity / 2, _fastest(compiled, low, rng))
+        low, self._bulk, high = span(lambda value: self._linear(value) / 2)
+        scale = min(self._linear.knee / 2, compiled.sensitivity / 2, _fastest(compiled, low, rng))
         self._shift = max(scale, (self._bulk - low) / 3)
         self._place_nodes(low, high)
         self._doubts: list[str] = []
@@ -63,13 +65,12 @@ class Information:
 
     def _place_nodes(self, low: float, high: float, count: int = 0) -> None:
         ends = np.log(np.array([low, high]) + self._shift)
-        most = _COSTLY_NODES if self._compiled.kernel.terms > _COSTLY else _NODES[1]
+        most = _COSTLY_NODES if self._compiled.kernel.terms > COSTLY else _NODES[1]
         count = count or int(np.clip(np.ceil(np.ptp(ends) / _NODE_SPACING) + 1, _NODES[0], most))
         self._nodes = np.maximum(np.exp(np.linspace(ends[0], ends[1], count)) - self._shift, low)
         # A node that lies wholly below the bulk moves little probability.
         self._care = np.where(np.append(self._nodes[1:], np.inf) < self._bulk, 0.2, 1.0)
-        sums = PriorSums.if_resolved(self._compiled, self._nodes, self._rng)
-        self._simulation = sums or ToyChains(self._compiled, self._nodes, self._care, self._rng)
+        self._simulation = simulation(self._compiled, self._nodes, self._care, self._rng)
 
     @property
     def by_chains(self) -> bool:
@@ -93,16 +94,16 @@ class Information:
         information, covariance, self._doubts, cost = self._simulation.refine(clock)
         self._knots, self.cost = np.log(self._nodes + self._shift), self.cost + cost
         self._basis = NaturalBasis(self._knots, level_outside=True)
-        self._log_ratios = 2 * np.log(formulas.jeffreys_prior(information)) - self._guide(
+        self._log_ratios = 2 * np.log(formulas.jeffreys_prior(information)) - self._linear(
             self._nodes
         )
-        variances, directions = np.linalg.eigh(covariance)
-        self._modes = directions * np.sqrt(np.maximum(variances, 0))
+        self._modes = independent_changes(covariance)
 
     def log_factor(self, value: Array) -> Array:
         x = np.log(value + self._shift)
         return np.asarray(
-            np.asarray(self._guide(value) + self._basis(x) @ self._log_ratios + self._beyond(x)) / 2
+            np.asarray(self._linear(value) + self._basis(x) @ self._log_ratios + self._beyond(x))
+            / 2
         )
 
     def error_modes(self, value: Array) -> Array:
@@ -119,9 +120,6 @@ class Information:
         also the error there."""
         slope = np.diff(self._log_ratios[-2:]) / np.diff(self._knots[-2:])
         return np.asarray(-slope * np.expm1(np.minimum(self._knots[-1] - x, 0)))
-
-    def reweighted(self, draws: Array, weights: Array) -> tuple[Array, Array]:
-        return draws, weights * np.exp(self.log_factor(draws[0]))
 
     def problems(self) -> list[str]:
         return self._doubts

@@ -17,11 +17,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from heprefprior._types import Array
-from heprefprior.engines.sampled.binned import poisson
 from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.binned.linearised import Linearisation
-from heprefprior.engines.sampled.binned.method2_sums import Directions, Simulated, of_shape, outer
-from heprefprior.engines.sampled.chain.problem import Clock
+from heprefprior.engines.sampled.binned.method2_sums import PriorSums
+from heprefprior.engines.sampled.binned.method2_toys import (
+    Directions,
+    Simulated,
+    informative_counts,
+    of_shape,
+    outer,
+)
+from heprefprior.engines.sampled.budget import Clock
 from heprefprior.model.compiled.launch import in_parallel
 from heprefprior.model.compiled.rates import Value
 from heprefprior.samplers.leapfrog import State, trajectory
@@ -110,6 +116,13 @@ class ToyChains:
         return Simulated(determinant, of_noise + of_bias, doubts, cost)
 
 
+def simulation(
+    compiled: Compiled, values: Array, care: Array, rng: np.random.Generator
+) -> PriorSums | ToyChains:
+    """Sums over the prior if they can resolve the toys' posteriors, and else chains."""
+    return PriorSums.if_resolved(compiled, values, rng) or ToyChains(compiled, values, care, rng)
+
+
 @dataclass(frozen=True, eq=False)
 class Scores:
     """Per pair of parameters and per toy. All carry the toy's importance weight."""
@@ -146,7 +159,7 @@ class Toys:
         """Run the chains for `length` trajectories."""
         compiled, linear = self._compiled, self._linearisation.at(value)
         slopes, statistics, drifts = linear.of_all()
-        counts, weights = poisson.informative_counts(self._uniforms, linear.mean, slopes)
+        counts, weights = informative_counts(self._uniforms, linear.mean, slopes)
         toys, rng = weights.size, np.random.default_rng(self._seed)
         posterior = _ToyPosteriors(compiled, value, np.tile(counts, 2), np.tile(drifts, 2))
         state = posterior(np.tile(self._z / compiled.prior.width, 2))

@@ -6,16 +6,19 @@ on randomly shifted lattices, which in a few dimensions leave far less noise tha
 Each toy gets two independent sums, whose product is free of the upward bias of a square.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import special
 
 from heprefprior._types import Array, Indices
 from heprefprior.engines.formulas import LEAST_MEAN
-from heprefprior.engines.sampled.binned import poisson
 from heprefprior.engines.sampled.binned.compiled import Compiled
-from heprefprior.engines.sampled.chain.problem import Clock
+from heprefprior.engines.sampled.binned.method2_toys import (
+    Directions,
+    Simulated,
+    informative_counts,
+    outer,
+)
+from heprefprior.engines.sampled.budget import Clock
 from heprefprior.model.compiled.lanes import WIDTH, exp, rows, scratch_rows, spread, where
 from heprefprior.model.compiled.launch import Launcher, aligned, in_parallel
 from heprefprior.model.compiled.rates import Rates, Value
@@ -32,53 +35,6 @@ _LEAST_LOG_WEIGHT = -300.0
 _PRIMES = [n for n in range(2, 200) if all(n % k for k in range(2, n))]
 
 
-class Simulated(NamedTuple):
-    """The information at some values of σ, from all the work so far."""
-
-    information: Array
-    """With several parameters of interest, its determinant."""
-    covariance: Array
-    """Of its logarithm."""
-    doubts: list[str]
-    cost: float
-    """Of the latest work, in draws of the sampler, roughly."""
-
-
-def of_shape(covariance: Array, care: Array) -> float:
-    """The mean variance of some values about their own mean. `care` weighs them."""
-    weights = care**2 / (care**2).sum()
-    return float(weights @ covariance.diagonal() - weights @ covariance @ weights)
-
-
-def outer(first: Array, second: Array) -> Array:
-    """The symmetric product of two scores, (parameters, ...), as (parameters, parameters, ...)."""
-    return np.asarray((first[:, None] * second + second[:, None] * first) / 2)
-
-
-class Directions:
-    """Combinations of the parameters whose scores are uncorrelated, at each value.
-
-    The information's determinant is the product of the information in these directions.
-    """
-
-    def __init__(self, products: Array) -> None:
-        """Its mean over the last axis is the information, (values, parameters, parameters)."""
-        mean = products.mean(axis=-1)
-        units = np.sqrt(np.abs(np.einsum("vaa->va", mean)) + 1e-300)
-        units /= np.exp(np.log(units).mean(axis=1, keepdims=True))
-        self._axes = np.linalg.eigh(mean / units[:, None] / units[..., None])[1] / units[..., None]
-        self.size = mean.shape[1]
-
-    def __call__(self, products: Array) -> Array:
-        """From (values, parameters, parameters, ...) to (values × directions, ...)."""
-        return np.concatenate(np.einsum("vad,vbd,vab...->vd...", *[self._axes] * 2, products))
-
-    def determinant(self, information: Array, covariance: Array) -> tuple[Array, Array]:
-        """From the information in each direction and the covariance of its logarithm."""
-        shape = (len(self._axes), self.size)
-        return information.reshape(shape).prod(axis=1), covariance.reshape(shape * 2).sum((1, 3))
-
-
 class PriorSums:
     """The information at some values of σ."""
 
@@ -87,7 +43,7 @@ class PriorSums:
     ) -> None:
         self._compiled, self._values, self._rng = compiled, values, rng
         self._points, self._toys = size
-        self._found: list[Array] = []
+        self._batches: list[Array] = []
 
     @classmethod
     def if_resolved(
@@ -109,8 +65,8 @@ class PriorSums:
 
     def refine(self, clock: Clock) -> Simulated:
         clock.check()
-        self._found.append(self._replicas(_REPLICAS)[..., 0, :])
-        products = np.concatenate(self._found, axis=-1)
+        self._batches.append(self._replicas(_REPLICAS)[..., 0, :])
+        products = np.concatenate(self._batches, axis=-1)
         found = (directions := Directions(products))(products)
         noise = found.std(axis=1) / np.sqrt(found.shape[1])
         information = np.maximum(found.mean(axis=1), np.maximum(noise, 1e-300))
@@ -149,7 +105,7 @@ class PriorSums:
 
         def at(value: Value) -> Array:
             mean, slope = _means(truths, value)
-            counts, weights = poisson.informative_counts(uniforms[::-1], mean, slope)
+            counts, weights = informative_counts(uniforms[::-1], mean, slope)
             weights *= np.exp(log_toy_weights)
             perfect = (special.xlogy(counts, counts) - counts).sum(axis=0)
             mean, slope = _means(rates, value)

@@ -47,12 +47,12 @@ def prescriber(
         check_once()
         lower, decay = _power_at_zero(compiled, counts, method), loss.decay(method)
         if method == "method1":
-            return Prescription(joint, Weighting.REFERENCE, lower, decay.index)
+            return Prescription(joint, Weighting.REFERENCE, [(lower, decay.index)])
         if method == "method2":
             warnings = require_proper_priors(compiled, "Method 2")
             tails.refuse_plateau(decay, "Method 2")
             return Prescription(
-                joint, Weighting.FLAT, lower, decay.index, simulate, warnings, one_mode
+                joint, Weighting.FLAT, [(lower, decay.index)], simulate, warnings, one_mode
             )
         own = partial(BinnedJoint, compiled, counts, 0)
         return tails.flat_prescription(

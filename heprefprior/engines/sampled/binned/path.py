@@ -14,8 +14,8 @@ import numpy as np
 from heprefprior._notes import Note
 from heprefprior._types import Array
 from heprefprior.engines.sampled.binned.held import HeldJoint
+from heprefprior.engines.sampled.budget import Clock
 from heprefprior.engines.sampled.chain.metric import mean_curvature
-from heprefprior.engines.sampled.chain.problem import Clock
 from heprefprior.engines.sampled.chain.tempering import (
     Rung,
     effective_size,

@@ -11,14 +11,13 @@ import numpy as np
 
 from heprefprior._types import Array, Indices
 from heprefprior.engines.sampled.chain.batches import Steps
-from heprefprior.engines.sampled.chain.correlation import Products
 from heprefprior.engines.sampled.chain.lattice import Lattice, Spread
-from heprefprior.engines.sampled.chain.mixing import TRACKED, Mixing
+from heprefprior.engines.sampled.chain.mixing import TRACKED, UNITS, Mixing
+from heprefprior.engines.sampled.chain.moments import Products
 from heprefprior.engines.sampled.chain.problem import LatestDraws, Weighting
 from heprefprior.engines.sampled.chain.tempering import Start
 from heprefprior.errors import SamplerError
 
-UNITS = 128
 MANY_CHAINS = 32
 """With fewer, the units are stretches of the chains, which must then mix."""
 
@@ -52,7 +51,7 @@ class Histogram:
         self.by_unit = np.zeros((len(Weighting), UNITS, cells))
         self.by_population = np.zeros((len(Weighting), _POPULATIONS, cells))
         log_value = self.lattice.logs(start.heights[0])
-        self._checked = np.quantile(log_value, _CHECKED_LEVELS)
+        self._borders = np.quantile(log_value, _CHECKED_LEVELS)
         self._of_start = self._counted(log_value, start.families % UNITS, np.ones(log_value.size))
         self._of_chains = np.zeros_like(self._of_start)
 
@@ -69,8 +68,8 @@ class Histogram:
         self._of_chains += self._counted(spread.log_value, units, weights)
 
     def _counted(self, log_value: Array, units: Indices, weights: Array) -> Array:
-        cells = self._checked.size + 1
-        places = units * cells + np.searchsorted(self._checked, log_value)
+        cells = self._borders.size + 1
+        places = units * cells + np.searchsorted(self._borders, log_value)
         return np.bincount(places, weights, UNITS * cells).reshape(UNITS, cells).astype(float)
 
     def agrees_with_start(self) -> bool:

@@ -26,7 +26,7 @@ def batches(
     held: list[Steps] = []
     count, chains = 0, None
     for batch in _guarded(name, sampler, target, rng):
-        steps = _checked(name, batch, len(target.names))
+        steps = _valid_steps(name, batch, len(target.names))
         chains = chains or steps.points.shape[1]
         if steps.points.shape[1] != chains:
             raise SamplerError(
@@ -36,17 +36,17 @@ def batches(
         count += len(steps.points)
         wanted = max(1, draws // chains)
         if count >= wanted:
-            whole = _joined(held)
+            whole = _concatenated(held)
             points, log_weights, divergences = whole.points, whole.log_weights, whole.divergences
             while len(points) >= wanted:
                 yield Steps(points[:wanted], log_weights[:wanted], divergences)
                 points, log_weights, divergences = points[wanted:], log_weights[wanted:], 0
             held, count = [Steps(points, log_weights, 0)], len(points)
     if count:
-        yield _joined(held)
+        yield _concatenated(held)
 
 
-def _joined(parts: list[Steps]) -> Steps:
+def _concatenated(parts: list[Steps]) -> Steps:
     parts = [part for part in parts if len(part.points)]
     if len(parts) == 1:
         return parts[0]
@@ -68,7 +68,7 @@ def _guarded(
         raise SamplerError(f"sampler {name!r} failed: {type(error).__name__}: {error}") from error
 
 
-def _checked(name: str, batch: object, size: int) -> Steps:
+def _valid_steps(name: str, batch: object, size: int) -> Steps:
     def broken(what: str) -> SamplerError:
         return SamplerError(f"sampler {name!r} returned {what}")
 

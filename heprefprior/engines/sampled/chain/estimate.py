@@ -55,7 +55,7 @@ class Estimate:
         self._histogram = own = sums.histograms[axis]
         self._lattice, (self._lower_power, self._tail_index) = (
             own.lattice,
-            prescription.powers(axis),
+            prescription.powers[axis],
         )
         self._masses = own.by_unit[prescription.weighting]
         by_population = own.by_population[prescription.weighting]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from heprefprior.engines.options import DEFAULT_PRECISION, Options
-from heprefprior.engines.sampled.chain.accumulation import UNITS
+from heprefprior.engines.sampled.chain.mixing import UNITS
 from heprefprior.engines.sampled.chain.problem import LatestDraws, Observer, SimulatedPrior
 
 _HELD_NUMBERS = 2**23

@@ -10,6 +10,8 @@ import numpy as np
 from heprefprior._types import Array
 from heprefprior.engines.sampled.chain.tempering import Start
 
+UNITS = 128
+"""Groups of chains that are independent of each other. Their scatter is the Monte Carlo error."""
 TRACKED = 1000
 """R-hat, pulls and draws cover this many parameters at most. Systematics come first."""
 LEAST_POPULATIONS = 4

@@ -1,6 +1,6 @@
 """What a sampled run needs to know of a model, binned or not."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple, Protocol, TypeAlias
@@ -8,8 +8,8 @@ from typing import NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from heprefprior._notes import Note
-from heprefprior._stopwatch import now
 from heprefprior._types import Array, Indices
+from heprefprior.engines.sampled.budget import Clock
 from heprefprior.engines.sampled.chain.base import Base
 from heprefprior.engines.sampled.chain.flattening import Flattening
 from heprefprior.model.compiled.coordinates import JointPrior
@@ -24,25 +24,6 @@ class Weighting(IntEnum):
     FLAT = 0
     REFERENCE = 1
     """Method 1's for a binned model. For a `Likelihood`, a rough stand-in."""
-
-
-class OutOfTime(BaseException):
-    """Unwinds a sampler when the budget ends. Like an interrupt, it is not to be caught there."""
-
-
-class Clock:
-    """The time that is left of a budget."""
-
-    def __init__(self, seconds: float) -> None:
-        self._end, self._seconds = now() + seconds, seconds
-
-    def nearly_over(self) -> bool:
-        """Whether too little is left to do as much again."""
-        return now() > self._end - self._seconds / 2
-
-    def check(self) -> None:
-        if now() > self._end:
-            raise OutOfTime
 
 
 class Stage(NamedTuple):
@@ -100,11 +81,8 @@ class Joint(Protocol):
     particles: int
     chains: int
     """How many of the particles to go on with."""
-
-    @property
-    def leapfrog(self) -> CompiledLeapfrog | None:
-        """A compiled form of `Target.leapfrog`, if there is one."""
-        ...
+    leapfrog: CompiledLeapfrog | None
+    """A compiled form of `Target.leapfrog`, if there is one."""
 
     def evaluate(self, stage: Stage, points: Array, with_gradient: bool) -> tuple[Array, Array]:
         """The log density and its gradient."""
@@ -119,11 +97,11 @@ class Joint(Protocol):
 
     def ridge(self, first: Array) -> tuple[Array, Array]:
         """What the nuisance coordinates follow linearly on a ridge, and its derivative."""
-        ...
+        return np.zeros_like(first), np.zeros_like(first)
 
     def warnings(self, draws: Draws) -> tuple[Note, ...]:
         """What a user should know of a posterior with these draws."""
-        ...
+        return ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,17 +128,17 @@ class SimulatedPrior(Protocol):
         """Independent one-standard-error changes of `log_factor`, (values, modes)."""
         ...
 
-    def refine(self, piece: LatestDraws | None, clock: Clock) -> None:
+    def refine(self, latest: LatestDraws | None, clock: Clock) -> None:
         """Simulate some more."""
         ...
 
     def reweighted(self, draws: Array, weights: Array) -> tuple[Array, Array]:
         """Weighted draws, (1 + parameters, draws), of the posterior that includes the factor."""
-        ...
+        return draws, weights * np.exp(self.log_factor(draws[0]))
 
     def problems(self) -> list[str]:
         """Why the estimate cannot be trusted yet."""
-        ...
+        return []
 
 
 class Observer(Protocol):
@@ -181,20 +159,13 @@ class Prescription:
 
     joint: Joint
     weighting: Weighting
-    lower_power: float
-    """cdf ∝ σ^lower_power near zero."""
-    tail_index: float
-    """sf ∝ σ^(−tail_index) at large σ."""
+    powers: Sequence[tuple[float, float]]
+    """For each parameter of interest, p and q: cdf ∝ σ^p near zero, and sf ∝ σ^(−q) at large σ."""
     factor: Callable[[Quantiles, np.random.Generator], SimulatedPrior] | None = None
     warnings: tuple[Note, ...] = ()
     if_several_modes: Callable[[SimulatedPrior | None], tuple[Note, ...]] = lambda prior: ()
     """Further warnings, for when the chains turn out to be held in separate modes."""
-    further_powers: tuple[tuple[float, float], ...] = ()
-    """`lower_power` and `tail_index` for the parameters of interest after the first."""
     prior_errors: Callable[[int, Array], Array] | None = None
     """For a simulated prior that is already in the weights: its `error_modes` along one axis."""
     problems: tuple[str, ...] = ()
     """Why that prior cannot be trusted."""
-
-    def powers(self, axis: int) -> tuple[float, float]:
-        return self.further_powers[axis - 1] if axis else (self.lower_power, self.tail_index)

@@ -1,7 +1,5 @@
 """One method's way to its precision. It sees the same draws whichever others run beside it."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
@@ -11,19 +9,19 @@ import numpy as np
 from heprefprior._notes import NOT_CONVERGED, Note
 from heprefprior._types import Array
 from heprefprior.engines.options import Options
-from heprefprior.engines.sampled.chain.accumulation import UNITS, Accumulator
+from heprefprior.engines.sampled.budget import Clock, no_estimate
+from heprefprior.engines.sampled.chain.accumulation import Accumulator
 from heprefprior.engines.sampled.chain.estimate import Estimate
 from heprefprior.engines.sampled.chain.handover import Handover
+from heprefprior.engines.sampled.chain.mixing import UNITS
+from heprefprior.engines.sampled.chain.moments import PullSums
 from heprefprior.engines.sampled.chain.problem import (
-    Clock,
     Joint,
     LatestDraws,
     Observer,
-    OutOfTime,
     Prescription,
     SimulatedPrior,
 )
-from heprefprior.engines.sampled.chain.pulls import PullSums
 from heprefprior.errors import HepRefPriorError
 from heprefprior.results.density import Density, LineDensity
 from heprefprior.results.sampling import Diagnostics, Draws, Pull
@@ -194,20 +192,3 @@ class Progress:
 
 def _as_draws(joint: Joint, values: Array, weights: Array) -> Draws:
     return Draws(joint.names[: len(values)], values.T.copy(), weights / weights.sum())
-
-
-def no_estimate(end: str) -> HepRefPriorError:
-    return HepRefPriorError(f"NOT CONVERGED: there is no estimate at all yet. {end}.")
-
-
-@contextmanager
-def budget(options: Options, clock: Clock | None = None) -> Iterator[Clock]:
-    """A clock for work that has no result unless it is finished."""
-    try:
-        yield clock or Clock(options.max_seconds)
-    except OutOfTime:
-        raise no_estimate(out_of_time(options)) from None
-
-
-def out_of_time(options: Options) -> str:
-    return f"The run reached max_seconds = {options.max_seconds:g}; raise it"

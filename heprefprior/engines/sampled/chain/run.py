@@ -13,19 +13,13 @@ import numpy as np
 from heprefprior._progress import progress_bar
 from heprefprior._types import Array, Method
 from heprefprior.engines.options import DEFAULT_PRECISION, Options
+from heprefprior.engines.sampled.budget import Clock, OutOfTime, budget, out_of_draws, out_of_time
 from heprefprior.engines.sampled.chain.accumulation import MANY_CHAINS, Accumulator, deviations
 from heprefprior.engines.sampled.chain.batches import batches
 from heprefprior.engines.sampled.chain.estimate import LEVELS
 from heprefprior.engines.sampled.chain.mixing import most_r_hat
-from heprefprior.engines.sampled.chain.problem import (
-    Clock,
-    Joint,
-    LatestDraws,
-    Observer,
-    OutOfTime,
-    Prescription,
-)
-from heprefprior.engines.sampled.chain.progress import Progress, Sampled, budget, out_of_time
+from heprefprior.engines.sampled.chain.problem import Joint, LatestDraws, Observer, Prescription
+from heprefprior.engines.sampled.chain.progress import Progress, Sampled
 from heprefprior.engines.sampled.chain.tempering import Start, temper
 from heprefprior.errors import HepRefPriorError
 from heprefprior.samplers.protocol import Sampler
@@ -52,7 +46,6 @@ class Run:
         self.options, self._clock = options, Clock(options.max_seconds)
         self.precision = options.precision
         self._starts: dict[Joint, Start] = {}
-        self._out_of_time = out_of_time(options)
 
     def start(self, joint: Joint) -> Start:
         if joint not in self._starts:
@@ -110,12 +103,12 @@ class Run:
                     if not running:
                         break
                     if sums.draws + latest.value.size > options.max_draws:
-                        end = f"The run reached max_draws = {options.max_draws:,}; raise it"
+                        end = out_of_draws(options)
                         break
                     advance(min(progress.fraction for progress in running.values()))
                     self._clock.check()
         except OutOfTime:
-            end = self._out_of_time
+            end = out_of_time(options)
         return results | {method: progress.give_up(end) for method, progress in running.items()}
 
     def _draws(

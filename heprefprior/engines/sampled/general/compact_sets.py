@@ -16,7 +16,7 @@ from contextlib import suppress
 import numpy as np
 
 from heprefprior._types import Array
-from heprefprior.engines.sampled.chain.problem import Clock
+from heprefprior.engines.sampled.budget import Clock
 from heprefprior.engines.sampled.general.information import (
     TOYS,
     Derivatives,

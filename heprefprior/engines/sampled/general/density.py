@@ -7,20 +7,18 @@ Compact sets that make the tail heavier lower the power.
 
 import numpy as np
 
-from heprefprior._notes import Note
 from heprefprior._types import Array
 from heprefprior.engines.sampled.chain.base import Base
-from heprefprior.engines.sampled.chain.problem import Heights, Stage, Weighting
+from heprefprior.engines.sampled.chain.problem import Heights, Joint, Stage, Weighting
 from heprefprior.engines.sampled.general.probe import Probe
-from heprefprior.results.sampling import Draws
 
 _GRADIENT_STEP = 1e-5
 _BASE_WIDTH = 1.5  # in ln σ. With its heavy tails, 1% of the particles start a factor 1,000 away
 _FEW_PARAMETERS = 3
 
 
-class GeneralJoint:
-    """A `Joint`. Its coordinates are never sheared."""
+class GeneralJoint(Joint):
+    """Its coordinates are never sheared."""
 
     leapfrog = None
     signed: tuple[bool, ...] = (False,)
@@ -68,9 +66,3 @@ class GeneralJoint:
         heights, nuisances = self._heights(stage, batch)
         shaped = (values.reshape(*values.shape[:-1], *firsts.shape) for values in heights)
         return Heights(*shaped), nuisances[:, : points.shape[1]]
-
-    def ridge(self, first: Array) -> tuple[Array, Array]:
-        return np.zeros_like(first), np.zeros_like(first)
-
-    def warnings(self, draws: Draws) -> tuple[Note, ...]:
-        return ()

@@ -14,7 +14,8 @@ from scipy import special
 
 from heprefprior._types import Array
 from heprefprior.engines.formulas import jeffreys_prior
-from heprefprior.engines.sampled.chain.problem import Clock, LatestDraws
+from heprefprior.engines.sampled.budget import Clock
+from heprefprior.engines.sampled.chain.problem import LatestDraws, SimulatedPrior
 from heprefprior.engines.sampled.general.probe import Probe
 from heprefprior.engines.sampled.general.regression import Points, Regression
 from heprefprior.errors import InputError
@@ -115,8 +116,8 @@ def toy_derivatives(
     return here, there, (up - down) / (2 * step), curvature, rounding / step**2
 
 
-class SimulatedJeffreys:
-    """The mean of √I at each σ, as a `SimulatedPrior`. Each method says whose information I is."""
+class SimulatedJeffreys(SimulatedPrior):
+    """The mean of √I at each σ. Each method says whose information I is."""
 
     _draws_at_once: int
 
@@ -160,12 +161,12 @@ class SimulatedJeffreys:
             )
         return self._smooth
 
-    def refine(self, piece: LatestDraws | None, clock: Clock) -> None:
-        assert piece is not None
-        usable = np.flatnonzero(piece.weights > 0)
+    def refine(self, latest: LatestDraws | None, clock: Clock) -> None:
+        assert latest is not None
+        usable = np.flatnonzero(latest.weights > 0)
         chosen = self._rng.permutation(usable)[: self._draws_at_once]
-        values = np.maximum(piece.value[chosen], SMALLEST * self._probe.width)
-        nuisances = piece.nuisances[:, chosen]
+        values = np.maximum(latest.value[chosen], SMALLEST * self._probe.width)
+        nuisances = latest.nuisances[:, chosen]
         with np.errstate(all="ignore"):
             if not self.cost:
                 few = slice(_PILOT_DRAWS)
@@ -181,8 +182,8 @@ class SimulatedJeffreys:
             raise InputError(
                 f"Likelihood: the simulated information on σ is not positive. {_SAME_MODEL}"
             )
-        units = piece.units[chosen].astype(np.float64)
-        self._add(Points(values, responses, biases, piece.weights[chosen], units), nuisances)
+        units = latest.units[chosen].astype(np.float64)
+        self._add(Points(values, responses, biases, latest.weights[chosen], units), nuisances)
 
     def _add(self, points: Points, nuisances: Array) -> None:
         self._batches.append(points)
@@ -194,9 +195,3 @@ class SimulatedJeffreys:
 
     def error_modes(self, value: Array) -> Array:
         return self._fit.error_modes(value)
-
-    def reweighted(self, draws: Array, weights: Array) -> tuple[Array, Array]:
-        return draws, weights * np.exp(self.log_factor(draws[0]))
-
-    def problems(self) -> list[str]:
-        return []

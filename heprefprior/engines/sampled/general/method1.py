@@ -8,7 +8,7 @@ their normalisation is a further factor in each weight.
 import numpy as np
 
 from heprefprior._types import Array
-from heprefprior.engines.sampled.chain.problem import Clock
+from heprefprior.engines.sampled.budget import Clock
 from heprefprior.engines.sampled.general.compact_sets import Normalisation
 from heprefprior.engines.sampled.general.information import SimulatedJeffreys, root_information
 from heprefprior.engines.sampled.general.probe import Probe

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import special
 
 from heprefprior._types import Array
-from heprefprior.engines.sampled.chain.problem import Clock, SimulatedPrior
+from heprefprior.engines.sampled.budget import Clock
+from heprefprior.engines.sampled.chain.problem import SimulatedPrior
 from heprefprior.engines.sampled.general.information import (
     TOYS,
     Derivatives,

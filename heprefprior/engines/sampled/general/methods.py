@@ -73,8 +73,7 @@ def prescriber(probe: Probe) -> Callable[[Method], Prescription]:
         return Prescription(
             joint(1 + own.index - decay.index, own.index) if heavier else reference(),
             Weighting.FLAT,
-            lower,
-            own.index,
+            [(lower, own.index)],
             lambda _, rng: _rule(probe, method, normalisation, rng),
         )
 

@@ -142,7 +142,7 @@ def _determinant(own: Rows, size: int) -> Lanes:
 
 
 @inlined
-def _poisson(
+def _likelihood_and_information(
     tables: Tables, settings: Settings, work: Work, point: Point, with_gradient: bool
 ) -> tuple[Lanes, Lanes]:
     """ln L and, without the gradient, the square of Method 1's prior for the u.
@@ -297,7 +297,9 @@ def _evaluate(
         formulas = settings.formulas.starts.size - 1
         for row in range(priors.unit.size + tables.constants.size + formulas):
             work.on_inputs[row] = 0.0
-    log_likelihood, determinant = _poisson(tables, settings, work, point, with_gradient)
+    log_likelihood, determinant = _likelihood_and_information(
+        tables, settings, work, point, with_gradient
+    )
 
     log_joint = log_likelihood + log_prior
     if not settings.conditional:

@@ -13,11 +13,11 @@ from heprefprior._types import Array, Method
 from heprefprior.engines import formulas
 from heprefprior.engines.options import Options
 from heprefprior.engines.sampled.binned.methods import require_proper_priors
-from heprefprior.engines.sampled.chain.problem import Clock
-from heprefprior.engines.sampled.chain.progress import budget
+from heprefprior.engines.sampled.budget import Clock, budget
 from heprefprior.engines.sampled.several.compiled import SeveralCompiled
 from heprefprior.engines.sampled.several.density import SeveralJoint
 from heprefprior.engines.sampled.several.method2 import STRIP, Information
+from heprefprior.engines.sampled.splines import chord_error
 from heprefprior.model.binned import Model
 from heprefprior.results.prior import CouplingTable
 
@@ -51,11 +51,7 @@ def prior(model: Model, method: Method, options: Options) -> tuple[CouplingTable
         doubts = [f"the prior's Monte Carlo error is {error:.2%}, {asked}", *doubts]
     if doubts:
         warnings.append(Note(NOT_CONVERGED, "NOT CONVERGED", doubts, "Raise the budget"))
-    # A straight line between nodes misses by up to an eighth of the second difference.
-    missed = np.pad(
-        np.abs(np.diff(np.diff(values) / np.diff(x))) * (x[2:] - x[:-2]) / 16, 1, "edge"
-    )
-    return CouplingTable(x, values, np.hypot(errors, missed)), warnings
+    return CouplingTable(x, values, np.hypot(errors, chord_error(x, values))), warnings
 
 
 def _worst(values: Array, errors: Array, span: np.ndarray) -> float:

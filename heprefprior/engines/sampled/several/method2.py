@@ -9,12 +9,13 @@ rough one has the dips and the spikes of the true prior, so the ratio is smooth.
 import numpy as np
 from scipy import special
 
+from heprefprior._moments import independent_changes
 from heprefprior._types import Array, Indices
 from heprefprior.engines.options import Options
-from heprefprior.engines.sampled.binned.method2_chains import ToyChains
-from heprefprior.engines.sampled.binned.method2_sums import PriorSums
+from heprefprior.engines.sampled.binned.method2 import COSTLY
+from heprefprior.engines.sampled.binned.method2_chains import ToyChains, simulation
+from heprefprior.engines.sampled.budget import Clock
 from heprefprior.engines.sampled.chain.estimate import ENDS, LIMIT
-from heprefprior.engines.sampled.chain.problem import Clock
 from heprefprior.engines.sampled.chain.tempering import normalised
 from heprefprior.engines.sampled.several.compiled import SeveralCompiled
 from heprefprior.model.compiled.launch import in_parallel
@@ -24,7 +25,6 @@ MOST_PARAMETERS = 3
 """The nodes that cover a posterior grow too many beyond it."""
 
 _NODES = {1: (8, 64), 2: (12, 96), 3: (18, 144)}  # by parameters: at first, and at most
-_COSTLY = 3000  # from this many of the kernel's terms, it begins with half the nodes
 _COVERED = np.array([0.001, 0.998])
 _DEEPEST = 3.0  # in ln of the prior, below its median, that a node may lie
 _STRATA = special.ndtr(np.linspace(-2.2, 2.2, 10))
@@ -106,7 +106,7 @@ class Information:
         self.doubts: list[str] = []
         self._cost = 0.0
         first = _NODES[len(values)][0] * (3 if self._rough.turns else 2) // 2
-        self._place_nodes(first // 2 + 2 if compiled.kernel.terms > _COSTLY else first)
+        self._place_nodes(first // 2 + 2 if compiled.kernel.terms > COSTLY else first)
 
     def _quantiles(self, levels: Array) -> Array:
         """(parameters, levels)."""
@@ -143,8 +143,7 @@ class Information:
         care = np.clip(
             np.sqrt(count * np.bincount(nearest, self._weights, self._nodes.shape[1])), 0.2, 1
         )
-        sums = PriorSums.if_resolved(self._compiled, self._nodes.T, self._rng)
-        self._simulation = sums or ToyChains(self._compiled, self._nodes.T, care, self._rng)
+        self._simulation = simulation(self._compiled, self._nodes.T, care, self._rng)
 
     @property
     def by_chains(self) -> bool:
@@ -185,9 +184,8 @@ class Information:
     def _fit(self, log_ratios: Array, covariance: Array) -> None:
         self._knots, count = self._places(self._nodes), log_ratios.size
         self._coefficients = self._spline(count, log_ratios / 2)
-        variances, directions = np.linalg.eigh(covariance)
         basis, fewer = self._basis(self._values, self._knots), (count + len(self._nodes) + 2) // 2
-        noise = basis @ self._spline(count, directions * np.sqrt(np.maximum(variances, 0)) / 2)
+        noise = basis @ self._spline(count, independent_changes(covariance) / 2)
         # A spline through about half of the nodes misses by several times as much as this one.
         coarse = self._basis(self._values, self._knots[:, :fewer]) @ self._spline(
             fewer, log_ratios / 2

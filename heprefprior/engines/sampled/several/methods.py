@@ -37,8 +37,8 @@ def prescriber(
         check_identified(compiled, counts)
         warnings = require_proper_priors(compiled, "Method 2") if method == "method2" else ()
         joint = make(1) if method == "method2" else shared()  # Method 2 changes its weights
-        first, *further = powers = Tails(compiled, counts, joint, run).powers(method)
-        plain = Prescription(joint, Weighting.REFERENCE, *first, further_powers=tuple(further))
+        powers = Tails(compiled, counts, joint, run).powers(method)
+        plain = Prescription(joint, Weighting.REFERENCE, powers)
         if method == "method1":
             return plain
         if method == "flat":
