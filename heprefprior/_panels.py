@@ -1,4 +1,7 @@
-"""Smooth functions of one variable as Chebyshev interpolants on adjoining panels."""
+"""Smooth functions of one variable as Chebyshev interpolants on adjoining panels.
+
+scipy has no interpolant that refines itself for many functions at once, and tracks their errors.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
