@@ -1,9 +1,9 @@
 from . import plot as plot
 from . import samplers as samplers
+from .engines.api import joint_posterior as joint_posterior
 from .engines.api import posterior as posterior
 from .engines.api import posteriors as posteriors
 from .engines.api import prior as prior
-from .engines.joint import joint_posterior as joint_posterior
 from .errors import HepRefPriorError as HepRefPriorError
 from .errors import HepRefPriorWarning as HepRefPriorWarning
 from .errors import ImproperPosteriorError as ImproperPosteriorError
@@ -42,7 +42,7 @@ from .studies.coverage import coverage as coverage
 from .studies.evidence import evidence as evidence
 from .studies.expected import expected as expected
 from .studies.postfit.run import postfit as postfit
-from .studies.robustness.run import robustness as robustness
+from .studies.robustness import robustness as robustness
 from .studies.scan.run import scan as scan
 from .writers.files import read_result as read_result
 from .writers.files import write as write

@@ -8,7 +8,7 @@ under `Args:`, and `Default` marks a default other than None. A function takes t
 import functools
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, ParamSpec, TypeVar, get_args, get_origin
 
@@ -43,6 +43,11 @@ def parameters(group: Any) -> dict[str, inspect.Parameter]:
             name, inspect.Parameter.KEYWORD_ONLY, default=default.value, annotation=kind
         )
     return found
+
+
+def picked(group: Any, keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a function's keywords that belong to one group."""
+    return {name: keywords[name] for name in group.__annotations__}
 
 
 def _documented(owner: Any) -> dict[str, str]:

@@ -6,7 +6,7 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent import futures
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
@@ -14,7 +14,8 @@ from itertools import islice
 from typing import Any, Self, TypeVar
 
 from heprefprior._checks import optional_module, whole
-from heprefprior._progress import progress_bar
+from heprefprior._keywords import picked
+from heprefprior._progress import ProgressKeywords, progress_bar
 from heprefprior._threads import ONE_THREAD, one_blas_thread
 from heprefprior.errors import HepRefPriorError, InputError
 
@@ -31,6 +32,21 @@ WATCH_SECONDS = 4.0
 
 _CLOSE_SECONDS = 2.0
 _PARENT_POLL_SECONDS = 0.2
+
+
+class ParallelKeywords(ProgressKeywords, total=False):
+    """The keywords that say where independent tasks run. No result depends on them.
+
+    Args:
+        workers: The number of processes to use on this machine. By default the work is done in
+            the calling process. Give at most one of `workers`, `scheduler` and `executor`.
+        scheduler: The address of a Dask scheduler to run on, such as "tcp://host:8786".
+        executor: A `concurrent.futures.Executor` or a Dask client to run on. It is left open.
+    """
+
+    workers: int | None
+    scheduler: str | None
+    executor: futures.Executor | None
 
 
 class Runner:
@@ -68,6 +84,11 @@ class Runner:
         self._executor = self._given_executor = executor
         self._progress = progress
         self._cleanup = ExitStack()
+
+    @classmethod
+    def of(cls, keywords: Mapping[str, Any]) -> Self:
+        """From the keywords of a public function, which may have others too."""
+        return cls(**picked(ParallelKeywords, keywords))
 
     def __enter__(self) -> Self:
         return self

@@ -4,9 +4,22 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Annotated
+
+from heprefprior._keywords import Default, Keywords
 
 # Held while a bar is drawn, so that work nested in it, or run beside it, draws no second one.
 _drawing = threading.Lock()
+
+
+class ProgressKeywords(Keywords, total=False):
+    """The keyword of all that may take long.
+
+    Args:
+        progress: Whether to show a progress bar, if standard error is a terminal.
+    """
+
+    progress: Annotated[bool, Default(True)]
 
 
 @contextmanager

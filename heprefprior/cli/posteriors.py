@@ -180,8 +180,7 @@ class PosteriorJob:
             choice(self.first, names, "--first")
 
     def _solved(self, model: "Model") -> Mapping["Method", "AnyPosterior | HepRefPriorError"]:
-        from heprefprior.engines.api import solve
-        from heprefprior.engines.joint import solve_joint
+        from heprefprior.engines.api import solve, solve_joint
 
         if len(model.parameters) == 1:
             return solve(model, self.methods, self.options)

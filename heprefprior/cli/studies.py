@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, TypeAlias, cast
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
 import typer
 
@@ -73,12 +73,12 @@ class Ensemble:
 
     def arguments(self) -> dict[str, Any]:
         """Those that the user gave, checked."""
-        from heprefprior.studies.expected import check_ensemble, check_nuisances
+        from heprefprior.studies.expected import ToySettings
 
-        regions, nuisances = values.items(self.control_region), cast(Any, self.nuisances)
-        check_ensemble(self.toys, self.asimov)
-        check_nuisances(nuisances or "prior", regions)
-        return given(asdict(self) | {"control_region": None, "control_regions": regions})
+        regions = values.items(self.control_region)
+        arguments = given(asdict(self) | {"control_region": None, "control_regions": regions})
+        ToySettings(**arguments)
+        return arguments
 
 
 class _Job:

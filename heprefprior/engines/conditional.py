@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from heprefprior._threads import one_blas_thread
 from heprefprior._types import Array
 from heprefprior.engines.api import exact_bins
 from heprefprior.engines.exact import draws as exact
@@ -16,7 +17,6 @@ def conditional_draws(model: Model, value: float, count: int, options: Options) 
         ratios = exact.Conditional(bins, model.observed, value).ratios(count, rng)
         return exact.parameters(model, *ratios)
     # These imports would slow the exact route.
-    from heprefprior._threads import one_blas_thread
     from heprefprior.engines.sampled.binned import held
     from heprefprior.engines.sampled.binned.compiled import Compiled
     from heprefprior.engines.sampled.budget import budget

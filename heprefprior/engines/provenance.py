@@ -1,5 +1,7 @@
 """What a result inherits from its model."""
 
+from typing import Any
+
 from heprefprior._types import Method
 from heprefprior.model.binned import Model
 from heprefprior.model.gamma_bins import GammaBins
@@ -7,17 +9,18 @@ from heprefprior.results.density import Density, LineDensity
 from heprefprior.results.posterior import Posterior
 
 
+def provenance(model: Model, *warnings: str) -> dict[str, Any]:
+    """The fields of a result that say how its model was made. `warnings` follow the model's."""
+    return {
+        "match": model.match,
+        "family": model.family,
+        "empty_bins": model.empty_bins,
+        "warnings": (*model.warnings, *warnings),
+        "inputs": model.inputs,
+    }
+
+
 def posterior_of(
     model: Model, method: Method, density: Density | LineDensity, bins: GammaBins | None = None
 ) -> Posterior:
-    return Posterior(
-        method,
-        model.parameter,
-        density,
-        match=model.match,
-        family=model.family,
-        empty_bins=model.empty_bins,
-        warnings=model.warnings,
-        inputs=model.inputs,
-        _bins=bins,
-    )
+    return Posterior(method, model.parameter, density, **provenance(model), _bins=bins)

@@ -9,23 +9,22 @@ A toy is one row of numbers: its counts, and then one measured value for each pa
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from heprefprior._notes import Note
-from heprefprior._types import Array, Mask, Method
-from heprefprior.engines.api import solve
+from heprefprior._types import Array, Mask
+from heprefprior.engines.conditional import conditional_draws
 from heprefprior.engines.options import Options
-from heprefprior.errors import HepRefPriorError, InputError
+from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
 from heprefprior.model.channel import ROLES, BinPrior, Channel, Sample
 from heprefprior.model.compiled.coordinates import JointPrior
-from heprefprior.model.edits import with_fixed, with_observed
+from heprefprior.model.edits import with_fixed
 from heprefprior.model.modifiers import nuisances_of
 from heprefprior.model.priors import MIN_SHAPE, Gamma, LogNormal, Normal, PositivePrior
-from heprefprior.results.posterior import Posterior
 
 Prior: TypeAlias = Normal | PositivePrior
 
@@ -66,7 +65,7 @@ class _Measurement(NamedTuple):
         return np.asarray(truth - np.reshape(prior.scale, (-1, 1)) * noise)
 
 
-def _moved(prior: PositivePrior, measured: Array) -> PositivePrior:
+def _moved_prior(prior: PositivePrior, measured: Array) -> PositivePrior:
     if isinstance(prior, Gamma):
         return Gamma(np.maximum(measured * prior.rate, MIN_SHAPE), prior.rate)
     if isinstance(prior, LogNormal):
@@ -108,13 +107,13 @@ def with_measurements(model: Model, measured: Array) -> Model:
         if isinstance(nuisance.prior, Normal):
             moved[nuisance.name] = replace(nuisance, prior=replace(nuisance.prior, loc=value))
         elif nuisance.prior is not None:
-            moved[nuisance.name] = replace(nuisance, prior=_moved(nuisance.prior, value))
+            moved[nuisance.name] = replace(nuisance, prior=_moved_prior(nuisance.prior, value))
     rest = iter(measured[len(named) :])
 
     def bin_prior(old: BinPrior) -> BinPrior:
         if old.prior is None:
             return old
-        prior = _moved(old.prior, np.fromiter(rest, np.float64, int(old.uncertain.sum())))
+        prior = _moved_prior(old.prior, np.fromiter(rest, np.float64, int(old.uncertain.sum())))
         mean = old.mean.copy()
         mean[old.uncertain] = prior.mean()
         return replace(old, mean=mean, prior=prior)
@@ -129,7 +128,7 @@ def free_factors(model: Model) -> Mask:
     return ~np.isfinite(JointPrior.of(model._yields).mean)
 
 
-def _seen(model: Model, value: float) -> Model:
+def _observed_part(model: Model, value: float) -> Model:
     """The channels that have counts, with the parameters on which these depend at σ = `value`."""
     channels = tuple(channel for channel in model.channels if channel.observed is not None)
     if not model._linear:  # the value is zero, where the backgrounds are all there is
@@ -155,12 +154,10 @@ def _posterior_points(
 
     The priors are independent, so a parameter that those counts do not depend on keeps its own.
     """
-    from heprefprior.engines.conditional import conditional_draws
-
     yields, free = model._yields, free_factors(model)
     points = JointPrior.of(yields).draw(count, rng)
     points[free] = yields.centre[free, None]
-    seen = _seen(model, value)
+    seen = _observed_part(model, value)
     row_of = {name: row for row, name in enumerate(yields.names)}
     rows = [row_of[name] for name in seen._yields.names]
     warnings: tuple[str, ...] = ()
@@ -213,25 +210,3 @@ def simulate_constrained(
         stays = one.signal_only and value == 0
         measured[one.rows] = one.observed() if stays else one.repeated(points[one.rows], rng)
     return np.vstack([counts, measured]).T, warnings
-
-
-@dataclass(frozen=True, eq=False)
-class ConstrainedSolver:
-    """A picklable function from a toy and a seed to the posterior, on either route.
-
-    A toy without measurements keeps the model's priors.
-    """
-
-    model: Model
-    method: Method
-    options: Options
-
-    def __call__(self, toy: Array, seed: int) -> Posterior:
-        counts, measured = np.split(toy, [self.model.size])
-        model = with_measurements(self.model, measured) if measured.size else self.model
-        model = with_observed(model, counts)
-        options = replace(self.options, seed=int(seed), progress=False, one_of_many=True)
-        result = solve(model, [self.method], options)[self.method]
-        if isinstance(result, HepRefPriorError):
-            raise result
-        return result

@@ -1,29 +1,24 @@
 """The frequentist coverage of upper limits and central intervals."""
 
 from collections.abc import Iterable
-from concurrent.futures import Executor
 from itertools import islice
+from typing import Unpack
 
 import numpy as np
 
 from heprefprior._checks import choice, probability, whole
+from heprefprior._keywords import spelled_out
 from heprefprior._notes import report
 from heprefprior._parallel import Runner
 from heprefprior._types import METHODS, Mask, Method
-from heprefprior.engines.options import (
-    DEFAULT_MAX_DRAWS,
-    DEFAULT_MAX_SECONDS,
-    DEFAULT_PRECISION,
-    DEFAULT_SEED,
-    Options,
-)
+from heprefprior.engines.options import Options, StudyKeywords
+from heprefprior.engines.provenance import provenance
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
 from heprefprior.results.coverage import Coverage
 from heprefprior.results.summary import INTERVAL_CL
-from heprefprior.samplers.protocol import Sampler
-from heprefprior.studies.checks import check_linear
-from heprefprior.studies.ensemble import Ensemble, Study, check_size, checked
+from heprefprior.studies.checks import blinded_at, check_linear, check_size
+from heprefprior.studies.ensemble import Ensemble, Study
 
 MAX_REPLICATIONS = 1_000_000
 MAX_POINTS = 1000
@@ -32,6 +27,7 @@ MAX_POINTS = 1000
 _SUM_ERROR = 1e-9  # from the counts that a direct sum leaves out
 
 
+@spelled_out()
 def coverage(
     model: Model,
     method: Method = "method1",
@@ -41,28 +37,39 @@ def coverage(
     interval_cl: float = INTERVAL_CL,
     replications: int | Iterable[int] = 1,
     toys: int | None = None,
-    sampler: str | Sampler | None = None,
-    precision: float = DEFAULT_PRECISION,
-    seed: int = DEFAULT_SEED,
-    max_draws: int = DEFAULT_MAX_DRAWS,
-    max_seconds: float = DEFAULT_MAX_SECONDS,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    executor: Executor | None = None,
-    progress: bool = True,
+    **keywords: Unpack[StudyKeywords],
 ) -> Coverage:
-    """How often the upper limit at `cl`, and the central interval, contain `true_value`.
+    """Compute how often the upper limit, and the central interval, contain the true value.
 
     The coverage is averaged over the priors of the nuisance parameters, with toys or a direct sum
-    as in `expected`. It is computed for each number of `replications`: repetitions of the
-    experiment that go into one posterior. They share their nuisance parameters, except under
-    Method 2, where each has its own and the marginal likelihoods are multiplied.
+    as in `expected`.
+
+    Args:
+        model: A binned model of one cross section. Its data, if it has any, are not used.
+        method: "method1", "method2" or "flat".
+        true_value: The cross section at which the experiments are simulated.
+        cl: The credibility of the upper limits.
+        interval_cl: The credibility of the central intervals.
+        replications: How many repetitions of the experiment go into one posterior; or several
+            such numbers, for each of which the coverage is computed. The repetitions share their
+            nuisance parameters, except under Method 2, where each has its own and the marginal
+            likelihoods are multiplied.
+        toys: How many experiments to simulate. The default is as in `expected`.
 
     Raises:
-        ImproperPosteriorError: if this method has no posterior for this model.
+        ImproperPosteriorError: If this method has no posterior for this model.
+
+    Example:
+        With many repetitions, the coverage of the 95% limit approaches 95%.
+
+        >>> import heprefprior as hrp
+        >>> model = hrp.counting(observed=None, signal=1.0, background=2.0)
+        >>> found = hrp.coverage(model, true_value=2.0, replications=[1, 100])
+        >>> [round(fraction, 2) for fraction in found.upper_limit_coverage]
+        [1.0, 0.95]
     """
-    options = Options(sampler, precision, seed, max_draws, max_seconds, progress)
-    model, value = checked(model, true_value, "coverage")
+    options = Options.of(keywords)
+    model, value = blinded_at(model, true_value, "coverage")
     check_linear(model, "coverage", "For what to expect of a coupling, use expected")
     method, numbers = choice(method, METHODS, "method"), _replications(replications)
     cl, interval_cl = probability(cl, "cl"), probability(interval_cl, "interval_cl")
@@ -71,9 +78,7 @@ def coverage(
     study = Study(model, method, options, value, np.array([cl, outside, 1 - outside]))
 
     rows, counts, warnings = [], [], dict[str, None]()
-    with Runner(
-        workers=workers, scheduler=scheduler, executor=executor, progress=progress
-    ) as runner:
+    with Runner.of(keywords) as runner:
         for number in numbers:
             found = study.ensemble(runner, toys, number)
             limit, low, high = found.values.T
@@ -99,12 +104,8 @@ def coverage(
         interval_errors,
         toys=tuple(counts),
         route=found.route,
-        seed=seed,
-        match=model.match,
-        family=model.family,
-        empty_bins=model.empty_bins,
-        warnings=(*model.warnings, *warnings),
-        inputs=model.inputs,
+        seed=options.seed,
+        **provenance(model, *warnings),
     )
 
 

@@ -4,45 +4,32 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 
-from heprefprior._checks import number, whole
 from heprefprior._notes import NOT_CONVERGED, OTHER, Note, as_note
 from heprefprior._parallel import Runner
 from heprefprior._types import Array, Method
 from heprefprior.engines import exact
-from heprefprior.engines.api import exact_bins
+from heprefprior.engines.api import exact_bins, solve_one
 from heprefprior.engines.options import Options
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
-from heprefprior.model.build import MAX_COUNT
 from heprefprior.model.edits import with_observed
 from heprefprior.model.gamma_bins import GammaBins
 from heprefprior.results.posterior import Posterior
-from heprefprior.studies.checks import check_one_parameter
-from heprefprior.studies.constrained import ConstrainedSolver, simulate_constrained
+from heprefprior.studies.checks import SAMPLED_TOYS, number_of_toys
+from heprefprior.studies.constrained import simulate_constrained, with_measurements
 from heprefprior.studies.replications import repeated, scaled
 
 if TYPE_CHECKING:
-    from heprefprior.engines.toys import ToySolver
+    from heprefprior.engines.sampled.chain.problem import SimulatedPrior
 
-Solver: TypeAlias = "ToySolver | ConstrainedSolver"
-
-EXACT_TOYS = 10_000
 CONSTRAINED_EXACT_TOYS = 1000
 """Each has priors of its own, so they share no table."""
-SAMPLED_TOYS = 200
-MAX_TOYS = 1_000_000
-MAX_SAMPLED_TOYS = 100_000
-MAX_COUNTS = 1e9
-"""Toys times replications times bins."""
 MAX_CONSTRAINED_VALUES = 20_000_000
 """Toys times bins and parameters, which are all kept at once if the data constrain the toys."""
-MAX_REPLICATED_BINS = 100_000
-"""Replications times bins, for Method 2."""
-MAX_SAMPLED_REPLICATED_BINS = 2_000
 
 # Noise on each toy widens a band in quadrature: this much adds under 1% to a typical width.
 _LOOSEST_PRECISION = 0.03
@@ -70,56 +57,24 @@ class Ensemble:
         return self.weights.size if self.kind == "toys" else 0
 
 
-def checked(model: Model, true_value: float, who: str) -> tuple[Model, float]:
-    """The model without its data, and the true value as a float."""
-    if not isinstance(model, Model):
-        raise InputError(
-            f"studies need a binned Model, not {type(model).__name__}; a reader such as "
-            "heprefprior.load makes one"
-        )
-    check_one_parameter(model, who)
-    value = number(true_value, "true_value", above=-math.inf)
-    if value < 0 and not model.parameter.signed:
-        raise InputError(f"true_value must not be negative; got {true_value!r}")
-    return with_observed(model, None), value
+@dataclass(frozen=True, eq=False)
+class ToySolver:
+    """A picklable function from a toy and a seed to the posterior, on either route.
 
+    A toy is its counts, and then the measured values that move the priors, if it has any.
+    """
 
-def check_size(
-    model: Model, method: Method, options: Options, value: float, toys: int | None, copies: int
-) -> None:
-    """Refuse a study that is past the limits, before any of it is computed."""
-    sampled = exact_bins(model, options) is None
-    most = MAX_SAMPLED_TOYS if sampled else MAX_TOYS
-    toys = _toys(None if toys is None else whole(toys, "toys", least=2, most=most), sampled)
-    separate = copies if method == "method2" else 1
-    with np.errstate(over="ignore", invalid="ignore"):
-        means = model.expected(value)
-        largest = means.max() * copies / separate
-    if not model._linear and means.min() < 0:
-        raise InputError(
-            f"the model rules out true_value {value:g}, at which a bin expects {means.min():.3g} "
-            "events"
-        )
-    if not largest <= MAX_COUNT:
-        raise InputError(
-            f"at true_value {value:g}{f' and {copies:,} replications' * (copies > 1)}, a bin "
-            f"expects {largest:.3g} events; the limit is {MAX_COUNT:.0e}"
-        )
-    most = MAX_SAMPLED_REPLICATED_BINS if sampled else MAX_REPLICATED_BINS
-    if separate > 1 and separate * model.size > most:
-        raise InputError(
-            f"Method 2 keeps replications apart, and {copies:,} of them make "
-            f"{copies * model.size:,} bins; this route's limit is {most:,}"
-        )
-    if toys * separate * model.size > MAX_COUNTS:
-        raise InputError(
-            f"{toys:,} toys of {separate * model.size:,} bins are more than the limit of "
-            f"{MAX_COUNTS:.0e} counts. Ask for fewer toys"
-        )
+    model: Model
+    method: Method
+    options: Options
+    information: "SimulatedPrior | None"
+    """Method 2's prior, if all toys share it."""
 
-
-def _toys(toys: int | None, sampled: bool) -> int:
-    return int(toys or (SAMPLED_TOYS if sampled else EXACT_TOYS))
+    def __call__(self, toy: Array, seed: int) -> Posterior:
+        counts, measured = np.split(toy, [self.model.size])
+        model = with_measurements(self.model, measured) if measured.size else self.model
+        options = replace(self.options, seed=int(seed), progress=False, one_of_many=True)
+        return solve_one(with_observed(model, counts), self.method, options, self.information)
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,15 +89,15 @@ class Study:
     data: Model | None = None
     """The model with the counts that constrain the toys' nuisance parameters, if any do."""
 
-    def solver(self, precision: float) -> Solver:
+    def solver(self, precision: float) -> ToySolver:
         """What finds the posterior of each toy, to this `precision`."""
-        options = replace(self.options, precision=precision)
-        if self.data is not None or not self.model._linear:
-            return ConstrainedSolver(self.model, self.method, options)
-        from heprefprior.engines.toys import toy_solver
+        information = None
+        if self.method == "method2" and self.data is None and self.model._linear:
+            from heprefprior.engines.toys import method2_prior  # it needs the sampler
 
-        solver = toy_solver(self.model, self.method, self.options, self.value)
-        return replace(solver, options=options)
+            information = method2_prior(self.model, self.value, self.options)
+        options = replace(self.options, precision=precision)
+        return ToySolver(self.model, self.method, options, information)
 
     def ensemble(self, runner: Runner, toys: int | None, replications: int = 1) -> Ensemble:
         """A sum over all counts where there is only one, and toys otherwise.
@@ -155,10 +110,12 @@ class Study:
         bins = exact_bins(self.model, self.options)
         if self.data is not None:
             return self._constrained_toys(self.data, runner, toys, sampled=bins is None)
-        toys = _toys(toys, bins is None)
+        toys = number_of_toys(toys, bins is None)
         if bins is None:
             study = replace(self, model=repeated(self.model, replications))
-            return study._sampled_toys(runner, toys)
+            work = partial(_simulated_and_solved, study._rough_solver(toys), study)
+            parts = runner.map(work, _batches(toys, _SAMPLED_TOYS_IN_A_TASK), title="Toys")
+            return self._gathered(parts, "sampled")
         if replications == 1 and np.count_nonzero(bins.efficiency) == 1:
             weights, granularity, values, errors = exact.all_counts(
                 bins, self.value, self.method, self.probabilities
@@ -169,15 +126,10 @@ class Study:
         values, errors = np.hstack(runner.map(work, tasks, title="Toys"))
         return Ensemble("toys", "exact", values, errors, np.full(toys, 1 / toys))
 
-    def _rough_solver(self, toys: int) -> Solver:
+    def _rough_solver(self, toys: int) -> ToySolver:
         """The toys' Monte Carlo errors average out, so each may be rougher than their median."""
         wanted = self.options.precision
         return self.solver(max(min(wanted * math.sqrt(toys) / 2, _LOOSEST_PRECISION), wanted))
-
-    def _sampled_toys(self, runner: Runner, toys: int) -> Ensemble:
-        work = partial(_simulated_and_solved, self._rough_solver(toys), self)
-        parts = runner.map(work, _batches(toys, _SAMPLED_TOYS_IN_A_TASK), title="Toys")
-        return self._gathered(parts, "sampled")
 
     def _constrained_toys(
         self, data: Model, runner: Runner, toys: int | None, *, sampled: bool
@@ -193,16 +145,15 @@ class Study:
         size = _SAMPLED_TOYS_IN_A_TASK if sampled else _EXACT_TOYS_IN_A_TASK
         tasks = list(enumerate(np.split(rows, range(size, toys, size))))
         parts = runner.map(partial(solved, self._rough_solver(toys), self), tasks, title="Toys")
-        found = self._gathered(parts, "sampled" if sampled else "exact")
-        return replace(found, warnings=(*warnings, *found.warnings))
+        return self._gathered(parts, "sampled" if sampled else "exact", *warnings)
 
     def _gathered(
-        self, parts: list[list["Solved"]], route: Literal["exact", "sampled"]
+        self, parts: list[list["Solved"]], route: Literal["exact", "sampled"], *warnings: str
     ) -> Ensemble:
         found = [one for part in parts for one in part]
         values, errors = np.array([one[:2] for one in found]).swapaxes(0, 1)
         weights = np.full(len(found), 1 / len(found))
-        warnings = run_warnings(self.method, found, "toys")
+        warnings += run_warnings(self.method, found, "toys")
         return Ensemble("toys", route, values, errors, weights, warnings)
 
 
@@ -243,7 +194,7 @@ class Solved(NamedTuple):
         )
 
 
-def _simulated_and_solved(solver: Solver, study: Study, task: tuple[int, int]) -> list[Solved]:
+def _simulated_and_solved(solver: ToySolver, study: Study, task: tuple[int, int]) -> list[Solved]:
     from heprefprior.engines.sampled.binned.compiled import Compiled
     from heprefprior.engines.toys import simulate
 
@@ -252,7 +203,7 @@ def _simulated_and_solved(solver: Solver, study: Study, task: tuple[int, int]) -
     return solved(solver, study, (index, counts))
 
 
-def solved(solver: Solver, study: Study, task: tuple[int, Array]) -> list[Solved]:
+def solved(solver: ToySolver, study: Study, task: tuple[int, Array]) -> list[Solved]:
     """A run on each of the task's toys. Its number fixes their seeds."""
     index, counts = task
     seeds = generator(study, index, 1).integers(2**62, size=len(counts))

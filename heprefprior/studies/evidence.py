@@ -1,51 +1,37 @@
 """The evidence for a signal: the Bayes factor against the background alone."""
 
 import math
+from typing import Unpack
 
 import numpy as np
 
 from heprefprior._checks import number
+from heprefprior._keywords import spelled_out
 from heprefprior._notes import Note, report
 from heprefprior.engines.api import exact_bins, observed_model
 from heprefprior.engines.bayes_factor import exact_curve
-from heprefprior.engines.options import (
-    DEFAULT_MAX_DRAWS,
-    DEFAULT_MAX_SECONDS,
-    DEFAULT_PRECISION,
-    DEFAULT_SEED,
-    Options,
-)
+from heprefprior.engines.options import Options, RunKeywords
 from heprefprior.model.binned import Model
 from heprefprior.results.evidence import Evidence
-from heprefprior.samplers.protocol import Sampler
 from heprefprior.samplers.registry import resolve
 from heprefprior.studies.checks import check_linear
 
 
+@spelled_out()
 def evidence(
     model: Model,
     value: float | None = None,
-    *,
-    sampler: str | Sampler | None = None,
-    precision: float = DEFAULT_PRECISION,
-    seed: int = DEFAULT_SEED,
-    max_draws: int = DEFAULT_MAX_DRAWS,
-    max_seconds: float = DEFAULT_MAX_SECONDS,
-    progress: bool = True,
+    **keywords: Unpack[RunKeywords],
 ) -> Evidence:
-    """The Bayes factor B(σ) = p(n|σ)/p(n|0), and the significance √(2 max ln B).
+    """Compute the Bayes factor B(σ) = p(n|σ)/p(n|0), and the significance √(2 max ln B).
 
     The nuisance parameters are integrated out with their priors. No prior on σ enters.
 
     Args:
-        model: a binned model with data.
-        value: the σ for `log_bayes_factor`. By default, the parameter's reference value.
-        sampler: giving one forces the sampled route, which here always makes Hamiltonian moves.
-        precision: the Monte Carlo error to reach on the significance is four times this.
-        seed: of all random numbers.
-        max_draws: the budget in draws.
-        max_seconds: the budget in time.
-        progress: whether to show a progress bar on a terminal.
+        model: A binned model with data.
+        value: The σ for `log_bayes_factor`. By default it is the parameter's reference value.
+        precision: The Monte Carlo error to reach on the significance is four times this.
+        sampler: Giving one forces the sampled route, which here always makes Hamiltonian moves.
 
     Example:
         >>> import heprefprior as hrp
@@ -56,13 +42,13 @@ def evidence(
     model = observed_model(model, "evidence")
     check_linear(model, "evidence", "See instead whether the posterior's region holds zero")
     value = number(model.parameter.reference if value is None else value, "value", above=0)
-    options = Options(sampler, precision, seed, max_draws, max_seconds, progress)
+    options = Options(**keywords)
     if (bins := exact_bins(model, options)) is not None:
         curve = exact_curve(bins, model.observed, value)
     else:
         from heprefprior.engines.sampled.binned import evidence as sampled  # slow to import
 
-        resolve(sampler)
+        resolve(options.sampler)
         curve = sampled.curve(model, value, options)
     values, heights, errors, warnings = curve
     at, best = int(np.searchsorted(values, value)), int(np.argmax(heights))

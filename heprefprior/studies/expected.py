@@ -1,37 +1,52 @@
 """Expected limits, and the expected precision of a measurement."""
 
 from collections.abc import Sequence
-from concurrent.futures import Executor
-from typing import Literal
+from dataclasses import dataclass
+from typing import Literal, Unpack
 
 import numpy as np
 
 from heprefprior._checks import choice, probability
+from heprefprior._keywords import spelled_out
 from heprefprior._notes import Note, report
 from heprefprior._parallel import Runner
 from heprefprior._types import METHODS, Array, Method
 from heprefprior.engines.api import exact_bins
-from heprefprior.engines.options import (
-    DEFAULT_MAX_DRAWS,
-    DEFAULT_MAX_SECONDS,
-    DEFAULT_PRECISION,
-    DEFAULT_SEED,
-    Options,
-)
+from heprefprior.engines.options import Options, StudyKeywords
+from heprefprior.engines.provenance import provenance
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
 from heprefprior.model.control_regions import region_patterns, with_counts_of
 from heprefprior.results.expected import NUISANCES, Band, Expected, Nuisances
-from heprefprior.samplers.protocol import Sampler
 from heprefprior.studies.bands import LEVELS, bands_of, probabilities
-from heprefprior.studies.checks import check_linear, check_one_parameter
-from heprefprior.studies.ensemble import Study, check_size, checked
+from heprefprior.studies.checks import blinded_at, check_linear, check_one_parameter, check_size
+from heprefprior.studies.ensemble import Study
 
 # Toys on the exact route share one table, so that these cost about as much as a few posteriors.
 _QUICK_TOYS = (500, 2500)
 _QUICK_COUNTS = 2**19  # toys times bins
 
 
+@dataclass(frozen=True)
+class ToySettings:
+    """The arguments of `expected` that say what the bands are made from, checked."""
+
+    toys: int | None = None
+    asimov: bool | None = None
+    """None leaves it to the route: representative data serve where each toy would be sampled."""
+    nuisances: Nuisances = "prior"
+    control_regions: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        if self.asimov and self.toys is not None:
+            raise InputError("give only one of toys and asimov")
+        if choice(self.nuisances, NUISANCES, "nuisances") == "prior" and self.control_regions:
+            raise InputError(
+                "control_regions would have no effect without nuisances='data' (--nuisances data)"
+            )
+
+
+@spelled_out()
 def expected(
     model: Model,
     method: Method = "method1",
@@ -42,17 +57,9 @@ def expected(
     asimov: bool = False,
     nuisances: Nuisances = "prior",
     control_regions: str | Sequence[str] | None = None,
-    sampler: str | Sampler | None = None,
-    precision: float = DEFAULT_PRECISION,
-    seed: int = DEFAULT_SEED,
-    max_draws: int = DEFAULT_MAX_DRAWS,
-    max_seconds: float = DEFAULT_MAX_SECONDS,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    executor: Executor | None = None,
-    progress: bool = True,
+    **keywords: Unpack[StudyKeywords],
 ) -> Expected:
-    """The upper limit and the precision to expect if the cross section is `true_value`.
+    """Compute the upper limit and the precision to expect if the cross section is `true_value`.
 
     Each toy draws the nuisance parameters from their priors, and then its counts. By default
     there are 10,000 on the exact route and 200 on the sampled one. One bin on the exact route
@@ -65,33 +72,24 @@ def expected(
     A coupling always takes representative data, and no toys. If it is signed, the limits are the
     two ends of the central interval that holds `cl`. Several parameters of interest are refused.
 
-    The result does not depend on where the toys run.
-
     Args:
-        model: a binned model, which may be blind.
+        model: A binned model, which may be blind.
         method: "method1", "method2" or "flat".
-        true_value: the cross section at which the toys are made.
-        cl: the credibility of the upper limits.
-        toys: how many to make.
-        asimov: whether to use representative data in place of toys.
-        nuisances: with "prior", the observed data are never looked at. With "data" the result is
+        true_value: The cross section at which the toys are made.
+        cl: The credibility of the upper limits.
+        toys: How many experiments to simulate.
+        asimov: Whether to use representative data in place of toys.
+        nuisances: With "prior", the observed data are never looked at. With "data" the result is
             post-fit: each toy draws the nuisance parameters from their posterior given the data
             and `true_value`, and repeats the auxiliary measurements as well as the counts. The
             exact route then has 1,000 toys by default, also for one bin.
-        control_regions: with `nuisances="data"`, the only channels whose counts are used, by name
+        control_regions: With `nuisances="data"`, the only channels whose counts are used, by name
             or glob. By default they are all channels whose counts were read.
-        sampler: a sampler's name, or a sampler. Giving one forces the sampled route.
-        precision: the relative Monte Carlo error to aim for.
-        seed: of all random numbers.
-        max_draws: the budget of each toy in draws.
-        max_seconds: the budget of each toy in time.
-        workers: the number of processes on this machine.
-        scheduler: the address of a Dask scheduler.
-        executor: where to run the toys, in place of those two.
-        progress: whether to show a progress bar on a terminal.
+        precision: The relative Monte Carlo error to aim for. Each toy may be rougher, since their
+            errors average out. The budgets of draws and time hold for each toy.
 
     Raises:
-        ImproperPosteriorError: if this method has no posterior for this model.
+        ImproperPosteriorError: If this method has no posterior for this model.
 
     Example:
         >>> import heprefprior as hrp
@@ -101,29 +99,12 @@ def expected(
         >>> after.upper_limit < hrp.expected(model).upper_limit
         True
     """
-    options = Options(sampler, precision, seed, max_draws, max_seconds, progress)
-    with Runner(
-        workers=workers, scheduler=scheduler, executor=executor, progress=progress
-    ) as runner:
-        result = find_expected(
-            model,
-            method,
-            options,
-            runner,
-            true_value=true_value,
-            cl=cl,
-            toys=toys,
-            asimov=asimov,
-            nuisances=nuisances,
-            control_regions=region_patterns(control_regions),
-        )
+    settings = ToySettings(toys, bool(asimov), nuisances, region_patterns(control_regions))
+    with Runner.of(keywords) as runner:
+        options = Options.of(keywords)
+        result = find_expected(model, method, options, runner, settings, cl, true_value)
     report(result.warnings[len(model.warnings) :])
     return result
-
-
-def check_ensemble(toys: int | None, asimov: bool | None) -> None:
-    if asimov and toys is not None:
-        raise InputError("give only one of toys and asimov")
 
 
 def check_model(model: Model, who: str, toys: int | None) -> None:
@@ -131,13 +112,6 @@ def check_model(model: Model, who: str, toys: int | None) -> None:
     if toys is not None:
         remedy = "Leave out toys (--toys): a coupling's bands come from representative data"
         check_linear(model, f"{who} with toys", remedy)
-
-
-def check_nuisances(nuisances: Nuisances, control_regions: Sequence[str]) -> None:
-    if choice(nuisances, NUISANCES, "nuisances") == "prior" and control_regions:
-        raise InputError(
-            "control_regions would have no effect without nuisances='data' (--nuisances data)"
-        )
 
 
 def _constraining(model: Model, control_regions: Sequence[str]) -> tuple[Model, tuple[str, ...]]:
@@ -158,33 +132,31 @@ def find_expected(
     method: Method,
     options: Options,
     runner: Runner,
-    *,
+    settings: ToySettings,
+    cl: float,
     true_value: float = 0.0,
-    cl: float = 0.95,
-    toys: int | None = None,
-    asimov: bool = False,
-    nuisances: Nuisances = "prior",
-    control_regions: Sequence[str] = (),
 ) -> Expected:
     """`expected`, with its warnings kept in the result and not issued."""
-    observed, (model, value) = model, checked(model, true_value, "expected")
+    observed, (model, value) = model, blinded_at(model, true_value, "expected")
+    toys, sampled = settings.toys, exact_bins(model, options) is None
     check_model(model, "expected", toys)
+    asimov = (sampled and toys is None) if settings.asimov is None else settings.asimov
     asimov = asimov or not model._linear
     method, cl = choice(method, METHODS, "method"), probability(cl, "cl")
-    check_ensemble(toys, asimov)
     check_size(model, method, options, value, 2 if asimov else toys, 1)
-    check_nuisances(nuisances, control_regions)
-    if nuisances == "data" and value != 0:
-        who = "a post-fit expectation at a true_value other than 0"
-        check_linear(model, who, "Use nuisances='prior', or true_value=0")
-    data, regions = _constraining(observed, control_regions) if nuisances == "data" else (None, ())
+    data, regions = None, tuple[str, ...]()
+    if settings.nuisances == "data":
+        if value != 0:
+            who = "a post-fit expectation at a true_value other than 0"
+            check_linear(model, who, "Use nuisances='prior', or true_value=0")
+        data, regions = _constraining(observed, settings.control_regions)
     if data is not None and not data._yields.names:  # there is nothing to constrain
         data = None
     study = Study(model, method, options, value, probabilities(cl, model.parameter.signed), data)
     region = None
     route: Literal["exact", "sampled"]
     ensemble: Literal["toys", "sum", "asimov"]
-    if asimov and exact_bins(model, options) is None:
+    if asimov and sampled:
         from heprefprior.studies.asimov.run import representative_bands  # it needs the sampler
 
         bands, region, warnings = representative_bands(study, runner, cl)
@@ -204,7 +176,7 @@ def find_expected(
         )
         warnings += (Note("few-toys", problem, (), "Use more toys", {"toys": toys}),)
     limits, estimates, uncertainties, *lower = (
-        (_five(values), _five(errors)) for values, errors in zip(*bands, strict=True)
+        (_band(values), _band(errors)) for values, errors in zip(*bands, strict=True)
     )
     return Expected(
         method,
@@ -218,12 +190,8 @@ def find_expected(
         route=route,
         toys=toys,
         seed=options.seed,
-        match=model.match,
-        family=model.family,
-        empty_bins=model.empty_bins,
-        warnings=(*model.warnings, *warnings),
-        inputs=model.inputs,
-        nuisances=nuisances,
+        **provenance(model, *warnings),
+        nuisances=settings.nuisances,
         control_regions=regions,
         lower_limits=lower[0][0] if lower else None,
         lower_limit_errors=lower[0][1] if lower else None,
@@ -231,6 +199,6 @@ def find_expected(
     )
 
 
-def _five(values: Array) -> Band:
+def _band(values: Array) -> Band:
     a, b, c, d, e = values.tolist()
     return a, b, c, d, e

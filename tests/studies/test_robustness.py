@@ -4,7 +4,7 @@ import pytest
 
 import heprefprior as hrp
 from heprefprior.studies.groups import acting, own_groups
-from heprefprior.studies.robustness.changes import changes
+from heprefprior.studies.robustness import changes
 from tests.readers.analysis.made import plain, quietly, weighted
 from tests.readers.datacard.cards import COUNTING, loaded
 

@@ -20,7 +20,7 @@ from heprefprior.studies.asimov.coupling import coupling_quantiles
 from heprefprior.studies.constrained import simulate_constrained, with_measurements
 from heprefprior.studies.ensemble import Study
 from heprefprior.studies.postfit import covariances
-from heprefprior.studies.robustness.changes import changes
+from heprefprior.studies.robustness import changes
 from heprefprior.writers import schema
 from tests.engines.sampled.several_cases import REFERENCE
 from tests.studies.grid_cards import COUPLING, MIXED, OWN_BIN

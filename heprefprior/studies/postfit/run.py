@@ -3,25 +3,20 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import Unpack
 
 import numpy as np
 
 from heprefprior._checks import choice
+from heprefprior._keywords import spelled_out
 from heprefprior._notes import NOT_CONVERGED, Note, report
 from heprefprior._threads import one_blas_thread
 from heprefprior._types import METHODS, Array, Indices, Method
-from heprefprior.engines.api import exact_bins, observed_model
+from heprefprior.engines.api import exact_bins, marginals, observed_model
 from heprefprior.engines.exact.draws import joint_draws
-from heprefprior.engines.options import (
-    DEFAULT_MAX_DRAWS,
-    DEFAULT_MAX_SECONDS,
-    DEFAULT_PRECISION,
-    DEFAULT_SEED,
-    Options,
-)
+from heprefprior.engines.options import DEFAULT_PRECISION, Options, RunKeywords
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
-from heprefprior.results.joint import JointPosterior
 from heprefprior.results.posterior import Posterior
 from heprefprior.results.postfit import (
     DATA_STATISTICS,
@@ -33,8 +28,6 @@ from heprefprior.results.postfit import (
     Process,
 )
 from heprefprior.results.prediction import PredictionSums, prefit
-from heprefprior.samplers.protocol import Sampler
-from heprefprior.studies._marginals import marginals
 from heprefprior.studies.groups import acting, chosen_groups, own_groups
 from heprefprior.studies.postfit.channels import alone
 from heprefprior.studies.postfit.covariances import Covariances
@@ -46,6 +39,7 @@ _MEANS_AT_ONCE = 2**20
 _UNKNOWN = Estimate(math.nan, math.nan)
 
 
+@spelled_out()
 def postfit(
     model: Model,
     method: Method = "method1",
@@ -54,34 +48,24 @@ def postfit(
     channels_alone: bool = False,
     parameter: str | None = None,
     first: str | None = None,
-    sampler: str | Sampler | None = None,
-    precision: float = DEFAULT_PRECISION,
-    seed: int = DEFAULT_SEED,
-    max_draws: int = DEFAULT_MAX_DRAWS,
-    max_seconds: float = DEFAULT_MAX_SECONDS,
-    progress: bool = True,
+    **keywords: Unpack[RunKeywords],
 ) -> PostFit:
-    """The posterior with its yields, p-values, impacts, breakdown and correlations.
+    """Compute the posterior with its yields, p-values, impacts, breakdown and correlations.
 
     Args:
-        model: a binned model with data.
+        model: A binned model with data.
         method: "method1", "method2" or "flat".
-        groups: names for the systematics that the breakdown takes together, each with names or
+        groups: Names for the systematics that the breakdown takes together, each with names or
             globs. By default, the model's own groups and then the systematics that are in none.
-        channels_alone: whether to add σ from each channel alone, which takes a rough run for each.
-        parameter: among several parameters of interest, the one that the impacts, the breakdown
+        channels_alone: Whether to add σ from each channel alone, which takes a rough run for each.
+        parameter: Among several parameters of interest, the one that the impacts, the breakdown
             and the channels alone are about. By default it is the model's first.
-        first: among several, the one that Method 1 takes first, as for `joint_posterior`.
-        sampler: a sampler's name, or a sampler. Giving one forces the sampled route.
-        precision: the relative Monte Carlo error to reach on the 95% limit. All the other errors
+        first: Among several, the one that Method 1 takes first, as for `joint_posterior`.
+        precision: The relative Monte Carlo error to reach on the 95% limit. All the other errors
             fall in proportion to it.
-        seed: of all random numbers.
-        max_draws: the budget of a run in draws.
-        max_seconds: the budget of a run in time.
-        progress: whether to show a progress bar on a terminal.
 
     Raises:
-        ImproperPosteriorError: if this method has no posterior for this model.
+        ImproperPosteriorError: If this method has no posterior for this model.
 
     Example:
         >>> import heprefprior as hrp
@@ -90,7 +74,7 @@ def postfit(
         (array([10.]), array([10.]))
     """
     model, method = observed_model(model, "postfit"), choice(method, METHODS, "method")
-    options = Options(sampler, precision, seed, max_draws, max_seconds, progress)
+    options = Options(**keywords)
     known = tuple(own.name for own in model.parameters)
     name = choice(known[0] if parameter is None else parameter, known, "parameter")
     if first is not None and not known[1:]:
@@ -100,8 +84,13 @@ def postfit(
     first = model._first_for(method, first)
     sums = _Sums(model, _groups(model, groups), options, known.index(name))
     with one_blas_thread():
-        posteriors, joint = _posteriors(model, method, options, first, sums)
+        bins = exact_bins(model, options)
+        posteriors, joint = marginals(model, method, options, first, sums if bins is None else None)
         posterior = posteriors[name]
+        if bins is not None:  # the exact route has made no draws yet
+            sums.share = 1.0
+            for batch in joint_draws(model, bins, posterior, sums.rng, sums.effort):
+                sums.add(*batch)
         impacts, (rest, shares) = sums.covariances.impacts(), sums.covariances.shares()
     singles: list[Alone | None] = [None] * len(model.channels)
     warnings = posterior.warnings
@@ -133,13 +122,13 @@ def postfit(
         model.inputs,
         joint,
     )
-    fit = _within_reason(fit, posteriors)
+    fit = _without_undefined(fit, posteriors)
     report(fit.warnings[len(model.warnings) :])
     return fit
 
 
 class _Sums:
-    """An `Observer`."""
+    """Sums over the draws of a run, which it gets as an `Observer`."""
 
     def __init__(
         self, model: Model, groups: Mapping[str, set[str]], options: Options, chosen: int
@@ -169,18 +158,6 @@ class _Sums:
                 self.goodness.add(means, *given)
 
 
-def _posteriors(
-    model: Model, method: Method, options: Options, first: str | None, sums: _Sums
-) -> tuple[dict[str, Posterior], JointPosterior | None]:
-    bins = exact_bins(model, options)
-    found, joint = marginals(model, method, options, first, sums if bins is None else None)
-    if bins is not None:
-        sums.share = 1.0
-        for batch in joint_draws(model, bins, found[model.parameter.name], sums.rng, sums.effort):
-            sums.add(*batch)
-    return found, joint
-
-
 def _groups(model: Model, given: object) -> dict[str, set[str]]:
     nuisances, yields = acting(model), model._yields
     groups = own_groups(nuisances) if given is None else chosen_groups(given, nuisances)
@@ -190,7 +167,7 @@ def _groups(model: Model, given: object) -> dict[str, set[str]]:
     return ({MC_STATISTICS: per_bin} if per_bin else {}) | groups
 
 
-def _within_reason(fit: PostFit, posteriors: Mapping[str, Posterior]) -> PostFit:
+def _without_undefined(fit: PostFit, posteriors: Mapping[str, Posterior]) -> PostFit:
     """Without the numbers that do not exist, and with a warning that says so."""
     if not (fit.impacts or fit.joint):
         return fit

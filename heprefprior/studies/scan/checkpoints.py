@@ -2,7 +2,9 @@
 
 import hashlib
 import io
+import os
 import pickle
+import tempfile
 from pathlib import Path
 
 from heprefprior._version import __version__
@@ -12,6 +14,20 @@ from heprefprior.writers.files import read_result, safe_names
 
 _PICKLE_PROTOCOL = 4
 _DIGEST_CHARACTERS = 32
+
+
+def checkpoint_folder(checkpoints: object) -> Path:
+    """The folder, after making sure that the first finished point will not be lost."""
+    if not isinstance(checkpoints, str | os.PathLike):
+        raise InputError(f"checkpoints must be the path of a folder; got {checkpoints!r}")
+    folder = Path(checkpoints)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", error)
+        raise InputError(f"cannot keep checkpoints in {folder}: {cause}") from error
+    return folder
 
 
 def checkpoint_path(folder: Path, name: str, task: object) -> Path:

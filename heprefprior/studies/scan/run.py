@@ -1,41 +1,39 @@
 """Observed and expected limits at each point of a scan."""
 
-import os
-import tempfile
 from collections.abc import Iterable, Mapping, Sequence
-from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from pathlib import Path
+from functools import partial
 from statistics import mode
 from typing import Any, Unpack
 
 from heprefprior._checks import choice, probability
-from heprefprior._keywords import spelled_out
+from heprefprior._keywords import picked, spelled_out
 from heprefprior._notes import Note, report
 from heprefprior._parallel import Runner
 from heprefprior._types import METHODS, Method
-from heprefprior.engines.api import exact_bins, solve
+from heprefprior.engines.api import solve_one
 from heprefprior.engines.options import (
-    DEFAULT_MAX_DRAWS,
-    DEFAULT_MAX_SECONDS,
-    DEFAULT_PRECISION,
-    DEFAULT_SEED,
     Options,
+    StudyKeywords,
 )
-from heprefprior.errors import HepRefPriorError, InputError
+from heprefprior.engines.provenance import provenance
+from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
 from heprefprior.model.control_regions import region_patterns, with_counts_of
 from heprefprior.readers.options import ModelKeywords, PathLike, Paths, ReadOptions
 from heprefprior.results.expected import Nuisances
 from heprefprior.results.scan import Scan, ScanPoint
-from heprefprior.samplers.protocol import Sampler
 from heprefprior.studies._labelled import merged_warnings
 from heprefprior.studies.bands import limits
-from heprefprior.studies.expected import check_ensemble, check_model, check_nuisances, find_expected
-from heprefprior.studies.scan.checkpoints import checkpoint_path, restored
+from heprefprior.studies.expected import ToySettings, check_model, find_expected
+from heprefprior.studies.scan.checkpoints import checkpoint_folder, checkpoint_path, restored
 from heprefprior.studies.scan.hypotheses import Point, at_point, axis_of, hypotheses
 from heprefprior.studies.scan.theory import Theory, TheoryLike, crossings, theory_for
 from heprefprior.writers.files import write
+
+
+class ScanKeywords(ModelKeywords, StudyKeywords, total=False):
+    """The keywords that say how each point is read, and how it is run."""
 
 
 @spelled_out()
@@ -53,26 +51,20 @@ def scan(
     control_regions: str | Sequence[str] | None = None,
     checkpoints: PathLike | None = None,
     strict: bool = False,
-    sampler: str | Sampler | None = None,
-    precision: float = DEFAULT_PRECISION,
-    seed: int = DEFAULT_SEED,
-    max_draws: int = DEFAULT_MAX_DRAWS,
-    max_seconds: float = DEFAULT_MAX_SECONDS,
-    executor: Executor | None = None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    progress: bool = True,
-    **reading: Unpack[ModelKeywords],
+    **keywords: Unpack[ScanKeywords],
 ) -> Scan:
-    """Observed and expected upper limits over masses or patches.
+    """Compute observed and expected upper limits over masses or patches.
 
     Each point has the numbers that `posterior` and `expected` give for its model with the same
-    options, wherever it runs. Options that are not listed here are those of `load` and of these.
-    A signed parameter gets both ends of its central interval, and takes no `theory`. Several
-    parameters of interest are refused.
+    options, wherever it runs. A signed parameter gets both ends of its central interval, and takes
+    no `theory`. Several parameters of interest are refused.
 
     Args:
         path: What `load` takes; or a mapping from masses to models.
+        method: "method1", "method2" or "flat".
+        cl: The credibility of the limits.
+        toys: How many experiments to simulate for the expected limits of each point.
+        strict: Whether warnings are errors.
         mass: The masses; by default those that an analysis file lists.
         patch: A patch set, along with any patches that all points need. Without a patch set,
             each patch is one point.
@@ -87,14 +79,23 @@ def scan(
         checkpoints: A folder that keeps each finished point. A later scan takes a point from
             there only if its inputs, its options and the version of heprefprior are the same.
         blind: Do not read the data, and give expected limits only.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> efficiencies = {200: 1.0, 400: 2.0}
+        >>> models = {
+        ...     mass: hrp.counting(observed=0, signal=signal, background=0.0)
+        ...     for mass, signal in efficiencies.items()
+        ... }
+        >>> [(point.name, round(point.observed, 2)) for point in hrp.scan(models).points]
+        [('200', 1.92), ('400', 0.96)]
     """
     method, cl = choice(method, METHODS, "method"), probability(cl, "cl")
-    check_ensemble(toys, asimov)
     regions = region_patterns(control_regions)
-    check_nuisances(nuisances, regions)
-    options = Options(sampler, precision, seed, max_draws, max_seconds, progress=False)
-    runner = Runner(workers=workers, scheduler=scheduler, executor=executor, progress=progress)
-    read = ReadOptions(**reading, control_regions=regions or None, progress=progress)
+    settings = ToySettings(toys, asimov, nuisances, regions)
+    options, runner = replace(Options.of(keywords), progress=False), Runner.of(keywords)
+    reading = picked(ModelKeywords, keywords)
+    read = ReadOptions(**reading, control_regions=regions or None, progress=keywords["progress"])
     labels, points = hypotheses(path, mass, patch_name, read)
     axis = axis_of(points)
     models = {p.name: p.subject for p in points if isinstance(p.subject, Model)}
@@ -106,40 +107,33 @@ def scan(
     if strict:
         known = [(name, model.warnings) for name, model in models.items()]
         report((*merged_warnings(known), *predicted.warnings), strict=True)
-    blind = reading.get("blind", False) or any(model.blind for model in models.values())
-    ensemble = toys, asimov, nuisances, regions
-    tasks = [
-        _Task(p, labels, method, cl, *ensemble, blind, strict, options, theory is not None)
-        for p in points
-    ]
+    blind = read.blind or any(model.blind for model in models.values())
+    task = _Task(labels, method, cl, settings, blind, strict, options, theory is not None)
     with runner:
-        parts = _finished(tasks, runner, None if checkpoints is None else _folder(checkpoints))
+        parts = _one_scan_each(task, points, runner, checkpoints)
     _check_signs([part.parameter for part in parts], theory is not None)
-    result = _joined(parts, axis, predicted)
+    result = _whole_scan(parts, axis, predicted)
     report(result.warnings, strict=strict)
     return result
 
 
 @dataclass(frozen=True)
 class _Task:
-    """All that the result at one point depends on."""
+    """What is to be done at each point."""
 
-    point: Point
     labels: tuple[str, ...]
     method: Method
     cl: float
-    toys: int | None
-    asimov: bool | None
-    nuisances: Nuisances
-    control_regions: tuple[str, ...]
+    settings: ToySettings
     blind: bool
     strict: bool
     options: Options
     has_theory: bool
     """It changes no number, so a checkpoint holds with it or without."""
 
-    def identity(self) -> object:
-        return vars(self) | {"point": self.point.identity(), "has_theory": None}
+    def identity(self, point: Point) -> object:
+        """All that the result at a point depends on."""
+        return vars(self) | {"point": point.identity(), "has_theory": None}
 
 
 def _check_signs(parameters: list[Parameter], has_theory: bool) -> None:
@@ -153,65 +147,41 @@ def _check_signs(parameters: list[Parameter], has_theory: bool) -> None:
         )
 
 
-def _folder(checkpoints: PathLike) -> Path:
-    """The folder, after making sure that the first finished point will not be lost."""
-    if not isinstance(checkpoints, str | os.PathLike):
-        raise InputError(f"checkpoints must be the path of a folder; got {checkpoints!r}")
-    folder = Path(checkpoints)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", error)
-        raise InputError(f"cannot keep checkpoints in {folder}: {cause}") from error
-    return folder
-
-
-def _finished(tasks: list[_Task], runner: Runner, folder: Path | None) -> list[Scan]:
-    if folder is None:
-        return runner.map(_one_point, tasks, title="Scanning")
-    paths = [checkpoint_path(folder, task.point.name, task.identity()) for task in tasks]
+def _one_scan_each(
+    task: _Task, points: list[Point], runner: Runner, checkpoints: PathLike | None
+) -> list[Scan]:
+    """Each point as a scan of its own, which is restored from its checkpoint if it has one."""
+    work = partial(_one_point, task)
+    if checkpoints is None:
+        return runner.map(work, points, title="Scanning")
+    folder = checkpoint_folder(checkpoints)
+    paths = [checkpoint_path(folder, point.name, task.identity(point)) for point in points]
     parts = {index: part for index, path in enumerate(paths) if (part := restored(path))}
-    rest = [index for index in range(len(tasks)) if index not in parts]
-    title = f"Scanning ({len(parts)} of {len(tasks)} points resumed)" if parts else "Scanning"
-    for position, part in runner.run(_one_point, [tasks[i] for i in rest], title=title):
+    rest = [index for index in range(len(points)) if index not in parts]
+    title = f"Scanning ({len(parts)} of {len(points)} points resumed)" if parts else "Scanning"
+    for position, part in runner.run(work, [points[i] for i in rest], title=title):
         write(paths[rest[position]], part)
         parts[rest[position]] = part
-    return [parts[index] for index in range(len(tasks))]
+    return [parts[index] for index in range(len(points))]
 
 
-def _one_point(task: _Task) -> Scan:
-    point, method, options = task.point, task.method, task.options
+def _one_point(task: _Task, point: Point) -> Scan:
+    method, options = task.method, task.options
     with at_point(point.name):
         model = point.subject if isinstance(point.subject, Model) else point.subject.model()
         if not set(model.inputs) <= set(point.subject.inputs):
             raise InputError("an input has changed since the scan began; start it again")
-        check_model(model, "scan", task.toys)
+        check_model(model, "scan", task.settings.toys)
         _check_signs([model.parameter], task.has_theory)
         if task.strict:
             report(model.warnings, strict=True)
         if task.blind and not model.blind:
-            model = with_counts_of(model, task.control_regions)
-        asimov = task.asimov
-        if asimov is None:
-            asimov = task.toys is None and exact_bins(model, options) is None
+            model = with_counts_of(model, task.settings.control_regions)
         with Runner(progress=False) as here:
-            expected = find_expected(
-                model,
-                method,
-                options,
-                here,
-                cl=task.cl,
-                toys=task.toys,
-                asimov=asimov,
-                nuisances=task.nuisances,
-                control_regions=task.control_regions,
-            )
+            expected = find_expected(model, method, options, here, task.settings, task.cl)
         (limit, error, lower, lower_error), region, warnings = (None,) * 4, None, expected.warnings
         if not model.blind:
-            posterior = solve(model, [method], options)[method]
-            if isinstance(posterior, HepRefPriorError):
-                raise posterior
+            posterior = solve_one(model, method, options)
             limit, error, lower, lower_error = limits(posterior, task.cl)
             region = tuple(posterior.region(task.cl)) if model.parameter.signed else None
             warnings = tuple(dict.fromkeys((*posterior.warnings, *warnings)))
@@ -238,17 +208,13 @@ def _one_point(task: _Task) -> Scan:
         axis=None,
         toys=expected.toys,
         ensemble=expected.ensemble,
-        match=model.match,
-        family=model.family,
-        empty_bins=model.empty_bins,
-        warnings=warnings,
-        inputs=model.inputs,
+        **provenance(model) | {"warnings": warnings},
         nuisances=expected.nuisances,
         control_regions=expected.control_regions,
     )
 
 
-def _joined(parts: list[Scan], axis: int | None, theory: Theory) -> Scan:
+def _whole_scan(parts: list[Scan], axis: int | None, theory: Theory) -> Scan:
     points = tuple(
         replace(part.points[0], theory=value)
         for part, value in zip(parts, theory.values, strict=True)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, Literal, TypeAlias
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from heprefprior._checks import listed, number
 from heprefprior._files import InputFile
-from heprefprior._notes import Note, Notes
+from heprefprior._notes import Notes
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
 from heprefprior.readers.io.text import read_text
@@ -37,57 +37,56 @@ class Theory:
 def theory_for(
     theory: TheoryLike | None, labels: Sequence[str], points: Sequence[Point], axis: int | None
 ) -> Theory:
+    """The prediction at each point, from the argument `theory` of a scan."""
     if theory is None:
         return Theory((None,) * len(points))
-    notes = Notes()
-    found = _theory(theory, labels, points, axis, notes)
-    return replace(found, warnings=(*notes.messages(), *found.warnings))
 
-
-def _theory(
-    theory: TheoryLike,
-    labels: Sequence[str],
-    points: Sequence[Point],
-    axis: int | None,
-    notes: Notes,
-) -> Theory:
     @cache
     def unit() -> str:
         subject = points[0].subject
         return (subject if isinstance(subject, Model) else subject.model()).parameter.unit
 
-    label: str | None = None
+    notes, label, constant = Notes(), None, None
     inputs: tuple[InputFile, ...] = ()
-    table: dict[float | str, float] = {}
     if isinstance(theory, str | os.PathLike):
         text, record = read_text(theory)
         label, table = read_table(text, os.fspath(theory), labels, unit, notes)
         inputs = (record,)
     elif isinstance(theory, Mapping):
-        for key, value in theory.items():
-            table[mass_coordinate(mass_text(key))] = number(value, f"theory[{key!r}]", above=0)
+        table = {
+            mass_coordinate(mass_text(key)): number(value, f"theory[{key!r}]", above=0)
+            for key, value in theory.items()
+        }
     else:
         constant = number(theory, "theory, unless it is a file or a mapping,", above=0)
         table = {mass_coordinate(point.name): constant for point in points}
-        return _by_name(table, points, axis, ())
     if not table:
         raise InputError("the theory table has no values")
-    if any(isinstance(key, str) for key in table):
-        return _by_name(table, points, axis, inputs)
+
+    curve: Curve = ()
     along = axis if label is None else labels.index(label)
-    if along is None and len(labels) == 1:
-        return _by_name(table, points, axis, inputs)
-    if along is None:
+    has_names = any(isinstance(key, str) for key in table)
+    if constant or has_names or (along is None and len(labels) == 1):
+        values = tuple(table.get(mass_coordinate(point.name)) for point in points)
+    elif along is None:
         raise InputError(
             "the points do not lie along one coordinate, so the theory table must say what it "
             "depends on: list the points by name, or head its first column with one of the "
             f"scan's labels, {listed(labels)}"
         )
-    curve = tuple(sorted((float(x), value) for x, value in table.items()))
-    values = tuple(_interpolated(curve, point.coordinates[along]) for point in points)
-    if along != axis:
-        return _found(values, points, _curve(values, points, axis), inputs)
-    return _found(values, points, curve, inputs)
+    else:
+        curve = tuple(sorted((float(x), value) for x, value in table.items()))
+        values = tuple(_interpolated(curve, point.coordinates[along]) for point in points)
+    if not curve or along != axis:
+        curve = _through_points(values, points, axis)
+
+    missing = [point.name for point, value in zip(points, values, strict=True) if value is None]
+    if len(missing) == len(points):
+        raise InputError(f"the theory table covers none of the points, which are {listed(missing)}")
+    for name in missing:
+        problem = "Points that the theory table does not cover"
+        notes.add("no-theory", problem, repr(name), "It is not extrapolated")
+    return Theory(values, curve, inputs, notes.messages())
 
 
 def crossings(points: Sequence[ScanPoint], axis: int | None, curve: Curve) -> tuple[Crossing, ...]:
@@ -122,36 +121,10 @@ def _interpolated(curve: Curve, x: float | str) -> float | None:
     return dict(curve).get(x) or float(np.exp(np.interp(x, nodes, np.log(values))))
 
 
-def _by_name(
-    table: Mapping[float | str, float],
-    points: Sequence[Point],
-    axis: int | None,
-    inputs: tuple[InputFile, ...],
-) -> Theory:
-    values = tuple(table.get(mass_coordinate(point.name)) for point in points)
-    return _found(values, points, _curve(values, points, axis), inputs)
-
-
-def _curve(values: Sequence[float | None], points: Sequence[Point], axis: int | None) -> Curve:
+def _through_points(
+    values: Sequence[float | None], points: Sequence[Point], axis: int | None
+) -> Curve:
     if axis is None:
         return ()
     pairs = zip(points, values, strict=True)
     return tuple((float(point.coordinates[axis]), value) for point, value in pairs if value)
-
-
-def _found(
-    values: tuple[float | None, ...],
-    points: Sequence[Point],
-    curve: Curve,
-    inputs: tuple[InputFile, ...],
-) -> Theory:
-    missing = [point.name for point, value in zip(points, values, strict=True) if value is None]
-    if len(missing) == len(points):
-        raise InputError(f"the theory table covers none of the points, which are {listed(missing)}")
-    warning = Note(
-        "no-theory",
-        "Points that the theory table does not cover",
-        map(repr, missing),
-        "It is not extrapolated",
-    )
-    return Theory(values, curve, inputs, (warning,) if missing else ())

@@ -1,1 +1,0 @@
-"""The result under other methods and priors, and without some of the systematics."""
