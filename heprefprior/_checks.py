@@ -1,10 +1,11 @@
 """Checks of arguments, with errors that name the argument and say what would do."""
 
 import difflib
+import fnmatch
 import importlib
 import math
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from types import ModuleType
 from typing import TypeVar
 
@@ -30,10 +31,23 @@ def closest(name: str, known: Iterable[str]) -> str:
     return f"There are: {listed(names)}."
 
 
+def first_few(texts: Sequence[str], most: int, separator: str, last: str = " ") -> str:
+    """At most `most` of the texts and then, after `last`, how many more there are."""
+    more = len(texts) - most
+    return separator.join(texts[:most]) + (f"{last}and {more} more" if more > 0 else "")
+
+
 def listed(names: Sequence[str]) -> str:
     """The first few names, quoted, and how many more there are."""
-    more = len(names) - _NAMES_SHOWN
-    return ", ".join(map(repr, names[:_NAMES_SHOWN])) + (f" and {more} more" if more > 0 else "")
+    return first_few([repr(name) for name in names], _NAMES_SHOWN, ", ")
+
+
+def matching(pattern: str, names: Collection[str], kind: str) -> list[str]:
+    """The names that a name or a glob stands for. `kind` says in an error what they name."""
+    found = [pattern] if pattern in names else [n for n in names if fnmatch.fnmatchcase(n, pattern)]
+    if not found:
+        raise InputError(f"no {kind} matches {pattern!r}. {closest(pattern, names)}")
+    return found
 
 
 def choice(value: object, choices: Sequence[_Choice], what: str) -> _Choice:

@@ -1,15 +1,16 @@
-"""Warnings: typed values that read as text, and how they are gathered and issued."""
+"""Warnings: typed values that read as text, and the ways in which they are grouped and issued."""
 
 import re
 import sys
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from types import FrameType
 from typing import Any, Self
 
 import numpy as np
 
+from heprefprior._checks import first_few, listed
 from heprefprior._types import Mask
 from heprefprior.errors import HepRefPriorWarning, InputError
 
@@ -20,6 +21,7 @@ OTHER = "other"
 
 _PLACES_SHOWN = 10
 _RUNS_SHOWN = 10
+_TEMPLATES_SHOWN = 6
 _PACKAGE = str(Path(__file__).parent)
 # A field has no width, so that a warning from a file cannot ask for a text of any length.
 _FIELD = re.compile(r"\{(\w+)(?::(\+?,?(?:\.\d\d?)?[defg%]?))?\}")
@@ -38,6 +40,7 @@ class Note(str):
         prefixes: what part of a result the warning belongs to, outermost first.
 
     Example:
+        >>> from heprefprior._notes import Note
         >>> note = Note("large-error", "An error of {error:.1%}", ["bin 3"], "Rebin",
         ...             numbers={"error": 0.123})
         >>> note.prefixed("method1")
@@ -67,7 +70,7 @@ class Note(str):
         }
         text = _filled(problem, numbers)
         if places:
-            text += f": {_first_few(places)}"
+            text += f": {first_few(places, _PLACES_SHOWN, '; ', last='; ')}"
         if places or treatment:
             text += f". {_filled(treatment, numbers)}." if treatment else "."
         note = super().__new__(cls, ": ".join((*prefixes, text)))
@@ -95,11 +98,6 @@ def _filled(text: str, numbers: Mapping[str, float]) -> str:
         return format(numbers[field[1]], field[2] or "") if field[1] in numbers else field[0]
 
     return _FIELD.sub(value, text)
-
-
-def _first_few(places: tuple[str, ...]) -> str:
-    more = len(places) - _PLACES_SHOWN
-    return "; ".join(places[:_PLACES_SHOWN]) + (f"; and {more} more" if more > 0 else "")
 
 
 def as_note(warning: str) -> Note:
@@ -131,6 +129,43 @@ class Notes:
                 totals |= {name: totals.get(name, 0) + value for name, value in numbers.items()}
             messages.append(Note(kind, problem, places, treatment, totals))
         return tuple(messages)
+
+
+class NotesByName:
+    """Collects places by the name of a systematic, say, so that no name crowds out the others.
+
+    Args:
+        texts: The problem and the treatment of each kind of warning.
+    """
+
+    def __init__(self, texts: Mapping[str, tuple[str, str]]) -> None:
+        self._texts = texts
+        self._places: dict[str, dict[str, list[str]]] = {}
+
+    def add(self, kind: str, name: str, where: str) -> None:
+        """Record that the thing with this name has a problem in one template."""
+        self._places.setdefault(kind, {}).setdefault(name, []).append(where)
+
+    def add_to(self, notes: Notes) -> None:
+        """Make one place of each name, which lists its share of the templates."""
+        for kind, by_name in self._places.items():
+            problem, treatment = self._texts[kind]
+            shown = max(1, _TEMPLATES_SHOWN // len(by_name))
+            for name, places in by_name.items():
+                where = f"{name!r} in {first_few(places, shown, ' and ')}"
+                notes.add(kind, problem, where, treatment, templates=len(places))
+
+
+def merged_warnings(parts: Sequence[tuple[str, Iterable[str]]]) -> tuple[str, ...]:
+    """Each warning once, after the names of the parts that have it unless all do."""
+    names: dict[str, list[str]] = {}
+    for name, own in parts:
+        for text in dict.fromkeys(own):
+            names.setdefault(text, []).append(name)
+    return tuple(
+        text if len(having) == len(parts) else as_note(text).prefixed(f"For {listed(having)}")
+        for text, having in names.items()
+    )
 
 
 def place(channel: str, sample: str | None = None, bins: Mask | None = None) -> str:

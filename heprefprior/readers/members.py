@@ -4,6 +4,7 @@ import os
 import re
 from pathlib import Path
 
+from heprefprior._checks import first_few
 from heprefprior.errors import InputError
 from heprefprior.readers.formats import read_content, reader_for
 from heprefprior.readers.io.archives import archive_of, is_file, members, unpacked
@@ -56,11 +57,8 @@ def patch_sets_beside(workspace: str) -> list[str]:
 def _only(files: list[str], folder: PathLike, kind: str, role: str) -> str:
     if len(files) == 1:
         return files[0]
-    lines = [f"  {file}" for file in files[:_MEMBERS_SHOWN]]
-    if len(files) > _MEMBERS_SHOWN:
-        lines.append(f"  and {len(files) - _MEMBERS_SHOWN} more")
     head = f"{os.fspath(folder)} holds {len(files)} {kind}. Give the path of one {role}:"
-    raise InputError("\n".join([head, *lines]))
+    raise InputError(f"{head}\n  " + first_few(files, _MEMBERS_SHOWN, "\n  ", last="\n  "))
 
 
 def _is_patch(file: str) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from heprefprior._checks import choice, probability
 from heprefprior._keywords import spelled_out
-from heprefprior._notes import report
+from heprefprior._notes import merged_warnings, report
 from heprefprior._parallel import Runner
 from heprefprior._types import EMPTY_BINS, FAMILIES, MATCHES, METHODS, Family, Match, Method
 from heprefprior.engines.api import marginals, observed_model
@@ -25,7 +25,6 @@ from heprefprior.model.priors import FAMILY_CLASSES
 from heprefprior.results.reports import variant_name
 from heprefprior.results.robustness import Choice, Robustness, Variant
 from heprefprior.results.summary import INTERVAL_CL
-from heprefprior.studies._labelled import merged_warnings
 from heprefprior.studies.bands import limits
 from heprefprior.studies.groups import acting, chosen_groups, own_groups
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from heprefprior._checks import whole
+from heprefprior._checks import matching, whole
 from heprefprior._keywords import Default
 from heprefprior._notes import Notes
 from heprefprior._parallel import Runner
@@ -17,9 +17,8 @@ from heprefprior.readers.analysis import schema
 from heprefprior.readers.analysis.assemble import assemble
 from heprefprior.readers.analysis.categories import labels_on
 from heprefprior.readers.analysis.filled import CHUNK_SIZE
-from heprefprior.readers.analysis.plan import make_plan, matching
+from heprefprior.readers.analysis.plan import make_plan
 from heprefprior.readers.analysis.systematics import Shape, Systematic
-from heprefprior.readers.analysis.variations import Interpolation
 from heprefprior.readers.io.histograms import Histogram, axis_titles
 from heprefprior.readers.io.located import located
 from heprefprior.readers.masses import Mass
@@ -50,7 +49,7 @@ class SampleKeywords(CommonKeywords, total=False):
     scale: Mapping[str, float] | None
     mc_stats: bool | Mapping[str, bool] | None
     systematics: Annotated[Sequence[Systematic], Default(())]
-    interpolation: Interpolation
+    interpolation: schema.Interpolation
     strict: Annotated[bool, Default(False)]
 
 

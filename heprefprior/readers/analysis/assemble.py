@@ -6,14 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from heprefprior._checks import choice, listed, number
-from heprefprior._notes import Notes, place
+from heprefprior._notes import Notes, NotesByName, place
 from heprefprior._parallel import Runner
 from heprefprior._types import Array
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
 from heprefprior.model.build import MAX_BINS
 from heprefprior.model.channel import Channel, Sample
-from heprefprior.model.modifiers import Factor, Modifier, Norm
 from heprefprior.readers.analysis.binning import (
     AxisBinning,
     added,
@@ -30,10 +29,17 @@ from heprefprior.readers.analysis.categories import (
 from heprefprior.readers.analysis.filled import CHUNK_SIZE
 from heprefprior.readers.analysis.gather import gather
 from heprefprior.readers.analysis.plan import Plan
-from heprefprior.readers.analysis.requests import Categories, Request, Stored
 from heprefprior.readers.analysis.schema import Analysis
-from heprefprior.readers.analysis.systematics import FreeFactor, Normalisation, Shape, nuisances
-from heprefprior.readers.analysis.variations import Faults, Interpolation, morphing, shape_modifiers
+from heprefprior.readers.analysis.systematics import (
+    VARIATION_WARNINGS,
+    Normalisation,
+    Shape,
+    factor_modifiers,
+    morphing,
+    nuisances,
+    shape_modifiers,
+)
+from heprefprior.readers.analysis.templates import Stored, Template
 from heprefprior.readers.io.histograms import Axis, Histogram, grid_axes
 from heprefprior.readers.io.located import located
 from heprefprior.readers.signals import Products, Signals, interfering, names_in
@@ -55,29 +61,30 @@ def assemble(
     notes: Notes,
     chunk_size: int = CHUNK_SIZE,
     *,
-    need_signal: bool = True,
+    need_signal: bool,
 ) -> Model:
+    """Read or fill the templates, bring them onto their final bins, and make the model."""
     for parameter in signals.described:
         number(parameter.reference, "the reference", above=1 / MAX_REFERENCE, below=MAX_REFERENCE)
     nuisances(plan.systematics)  # a conflict among them shows before anything is filled
-    signals, products, pois = _signals(plan, options, signals, notes)
+    signals, products, pois = _parameters_of_interest(plan, options, signals, notes)
     if options.first is not None:
         choice(options.first, list(pois), "`first`")
         if len(pois) == 1:
             raise InputError("`first` needs several parameters of interest, and there is only one")
     with runner:
         histograms, inputs = gather(plan, runner, chunk_size, notes)
-    labelled = dict.fromkeys(request.variation[0] for request in histograms if request.variation)
+    labelled = dict.fromkeys(template.variation[0] for template in histograms if template.variation)
     parameters = nuisances([*plan.systematics, *(Shape(name, up=name) for name in labelled)])
-    by_channel: dict[str, dict[Request, Histogram]] = {name: {} for name in plan.binnings}
-    for request, histogram in histograms.items():
-        by_channel[request.channel][request] = histogram
-    faults, signed = Faults(), interfering(products, pois)
+    by_channel: dict[str, dict[Template, Histogram]] = {name: {} for name in plan.binnings}
+    for template, histogram in histograms.items():
+        by_channel[template.channel][template] = histogram
+    faults, signed = NotesByName(VARIATION_WARNINGS), interfering(products, pois)
     channels = [
-        _channel(name, found, plan, options, signed, notes, faults)
+        _make_channel(name, found, plan, options, signed, notes, faults)
         for name, found in by_channel.items()
     ]
-    faults.report(notes)
+    faults.add_to(notes)
     _note_factors(plan, notes)
     for channel in channels:
         _note_no_background(channel, notes)
@@ -96,7 +103,7 @@ def assemble(
     return replace(model, _first=options.first)
 
 
-def _signals(
+def _parameters_of_interest(
     plan: Plan, analysis: Analysis, given: Signals, notes: Notes
 ) -> tuple[Signals, Products, dict[str, Parameter]]:
     """The `scaling` of the top level, overridden by the samples' own, and then by the caller's."""
@@ -108,12 +115,11 @@ def _signals(
             raise InputError(f"the sample {sample.name!r} is data, which have no scaling")
     scaling: dict[str, object] = {}
     for patterns in (analysis.scaling, own, given.scaling):
-        scaling = {key: value for key, value in scaling.items() if key not in patterns} | {
-            **patterns
-        }
+        scaling = {key: value for key, value in scaling.items() if key not in patterns}
+        scaling.update(patterns)  # they go last, since the last pattern that matches stands
     signals = replace(given, scaling=scaling, signed=[*analysis.signed, *given.signed])
-    simulated = (request for request in plan.requests if request.role != "data")
-    is_signal = {(r.channel, r.sample): r.role == "signal" for r in simulated}
+    simulated = (template for template in plan.templates if template.role != "data")
+    is_signal = {(t.channel, t.sample): t.role == "signal" for t in simulated}
     products = signals.products(is_signal, notes)
     names = [parameter.name for parameter in signals.described] or [Parameter.name]
     for key in (key for key, signal in is_signal.items() if signal and key not in products):
@@ -141,12 +147,12 @@ def _note_factors(plan: Plan, notes: Notes) -> None:
                 f"{systematic.name!r} is {systematic.norm}",
                 "It is used as a factor; write 1.025 for 2.5%",
             )
-    for request in plan.requests:
-        if request.role == "data" and (request.scale != 1 or request.sum_of_weights):
+    for template in plan.templates:
+        if template.role == "data" and (template.scale != 1 or template.sum_of_weights):
             notes.add(
                 "scaled-data",
                 "Scaled data",
-                request.where,
+                template.where,
                 "They are taken for Poisson counts all the same",
             )
     for where in plan.idle_luminosities:
@@ -170,59 +176,48 @@ def _note_no_background(channel: Channel, notes: Notes) -> None:
         )
 
 
-def _channel(
+def _make_channel(
     name: str,
-    found: Mapping[Request, Histogram],
+    found: Mapping[Template, Histogram],
     plan: Plan,
     options: Analysis,
     signed: Collection[tuple[str, str]],
     notes: Notes,
-    faults: Faults,
+    faults: NotesByName,
 ) -> Channel:
-    binned = _binned(name, found, plan, notes)
-    parts: dict[tuple[str, tuple[str, str] | None], list[Request]] = {}
-    for request in binned:
-        parts.setdefault((request.sample, request.variation), []).append(request)
-    templates = {key: _sum([binned[r] for r in requests]) for key, requests in parts.items()}
-    varied: dict[str, dict[str, dict[str, Array]]] = {sample: {} for sample, _ in templates}
-    for (sample, variation), template in templates.items():
+    binned = _on_final_bins(name, found, plan, notes)
+    parts: dict[tuple[str, tuple[str, str] | None], list[Template]] = {}
+    for template in binned:
+        parts.setdefault((template.sample, template.variation), []).append(template)
+    sums = {key: added([binned[t] for t in templates]) for key, templates in parts.items()}
+    varied: dict[str, dict[str, dict[str, Array]]] = {sample: {} for sample, _ in sums}
+    for (sample, variation), histogram in sums.items():
         if variation is not None:
-            varied[sample].setdefault(variation[0], {})[variation[1]] = template.values
-    samples, data = [], []
-    for (sample, variation), template in templates.items():
-        role = parts[sample, variation][0].role
+            varied[sample].setdefault(variation[0], {})[variation[1]] = histogram.values
+    samples, data, interpolation = [], [], options.interpolation
+    for (sample, variation), histogram in sums.items():
         if variation is not None:
             continue
-        _note_flow(template, place(name, sample), notes)
+        role, where, yields = parts[sample, None][0].role, place(name, sample), histogram.values
+        _note_flow(histogram, where, notes)
         if role == "data":
-            data.append(template)
+            data.append(histogram)
             continue
-        samples.append(
-            Sample(
-                sample,
-                role,
-                template.values,
-                template.inner(squares(template)),
-                _modifiers(
-                    name,
-                    sample,
-                    template.values,
-                    varied[sample],
-                    plan,
-                    options.interpolation,
-                    faults,
-                    signed=(name, sample) in signed,
-                ),
-                morphing(template.values, options.interpolation),
-                plan.labels.get(sample),
+        # Factors come first, so that the `Norm` right after a `Morph` is that of its templates.
+        modifiers = factor_modifiers(plan.applied.get((name, sample), ()), interpolation)
+        for systematic, sides in varied[sample].items():
+            modifiers += shape_modifiers(
+                systematic, yields, sides, interpolation, where, faults, (name, sample) in signed
             )
-        )
-    axes = next(iter(templates.values())).axes
+        variances, label = histogram.inner(squares(histogram)), plan.labels.get(sample)
+        how = morphing(yields, interpolation)
+        samples.append(Sample(sample, role, yields, variances, tuple(modifiers), how, label))
+    axes = next(iter(sums.values())).axes
     labelled = len(axes) == 1 and axes[0].labels is not None and all(axes[0].labels)
     numerical = len(axes) == 1 and not labelled and np.isfinite(axes[0].edges).all()
     return Channel(
         name,
-        _sum(data).values if data else None,
+        added(data).values if data else None,
         tuple(samples),
         edges=axes[0].edges if numerical else None,
         axis_label=plan.axis_labels.get(name) or " × ".join(filter(None, (a.title for a in axes))),
@@ -231,32 +226,28 @@ def _channel(
     )
 
 
-def _sum(histograms: Sequence[Histogram]) -> Histogram:
-    return added(histograms, [""] * len(histograms))  # they are aligned, so none is ever named
-
-
-def _binned(
-    name: str, found: Mapping[Request, Histogram], plan: Plan, notes: Notes
-) -> dict[Request, Histogram]:
+def _on_final_bins(
+    name: str, found: Mapping[Template, Histogram], plan: Plan, notes: Notes
+) -> dict[Template, Histogram]:
     """The channel's histograms on its final bins."""
     with located(place(name)):
-        names = [request.where.removeprefix(f"{place(name)}, ") for request in found]
+        names = [template.where.removeprefix(f"{place(name)}, ") for template in found]
         refuse_variations(dict(zip(names, found.values(), strict=True)))
         ordered = in_one_order(list(found.values()), names)
         common = aligned(ordered, names)
-        along = plan.binnings[name].along(max((h.axes for h in common), key=_named))
-        binned = [rebinned(histogram, along) for histogram in common]
+        per_axis = plan.binnings[name].per_axis(max((h.axes for h in common), key=_count_names))
+        binned = [rebinned(histogram, per_axis) for histogram in common]
         if binned[0].values.size > MAX_BINS:
             raise InputError(f"{binned[0].values.size:,} bins; the limit is {MAX_BINS:,}. Rebin it")
         declared = {k for h in ordered for k, axis in enumerate(h.axes) if axis.holds_bins}
         _check_observed(dict(zip(found, binned, strict=True)), declared, notes)
-    for request, before, after in zip(found, ordered, common, strict=True):
-        if request.role == "data":
-            _check_counts(after, along, request)
+    for template, before, after in zip(found, ordered, common, strict=True):
+        if template.role == "data":
+            _check_counts(after, per_axis, template)
         for old, new in zip(before.axes, after.axes, strict=True):
             had = set(old.labels or ())
             if absent := [label for label in new.labels or () if label not in had]:
-                where = f"{request.where} lacks {listed(absent)}"
+                where = f"{template.where} lacks {listed(absent)}"
                 notes.add(
                     "missing-category",
                     "Categories that not all histograms have",
@@ -266,45 +257,40 @@ def _binned(
     return dict(zip(found, binned, strict=True))
 
 
-def _named(axes: Sequence[Axis]) -> int:
+def _count_names(axes: Sequence[Axis]) -> int:
     return sum(bool(axis.name) + bool(axis.handle) for axis in axes)
 
 
-def _check_observed(binned: Mapping[Request, Histogram], declared: set[int], notes: Notes) -> None:
+def _check_observed(binned: Mapping[Template, Histogram], declared: set[int], notes: Notes) -> None:
     """Data that are absent from a whole category would be read as a count of zero."""
-    data = {request: h for request, h in binned.items() if request.role == "data"}
-    parts = [h for r, h in binned.items() if r.role == "background" and r.variation is None]
+    data = {template: h for template, h in binned.items() if template.role == "data"}
+    parts = [h for t, h in binned.items() if t.role == "background" and t.variation is None]
     if not (data and parts):
         return
-    observed, background = _sum(list(data.values())), _sum(parts)
+    observed, background = added(list(data.values())), added(parts)
     refuse_unobserved(observed, background, declared)
-    request = next(iter(data))
-    sliced = (
-        isinstance(request.origin, Stored) and (request.origin.categories or Categories()).chosen
-    )
-    if (
-        sliced
-        and not observed.values.any()
-        and background.values.sum() >= EXPECTED_IN_A_DISTRIBUTION
-    ):
+    template = next(iter(data))
+    selected = isinstance(template.origin, Stored) and template.origin.chosen
+    expected = background.values.sum()
+    if selected and not observed.values.any() and expected >= EXPECTED_IN_A_DISTRIBUTION:
         notes.add(
             "unobserved-channel",
             "Category with background and no data",
-            f"{request.where} ({background.values.sum():.4g} events are expected)",
+            f"{template.where} ({expected:.4g} events are expected)",
             "It is a count of 0. If it is blinded, leave it out of `channels` or set `blind`",
         )
 
 
-def _check_counts(data: Histogram, along: Sequence[AxisBinning], request: Request) -> None:
+def _check_counts(data: Histogram, per_axis: Sequence[AxisBinning], template: Template) -> None:
     """Merging bins could hide a negative count from the model's own check."""
     negative = np.where(data.contents < -_ROUNDED_TO_ZERO, 1.0, 0.0)
-    bins = rebinned(Histogram(data.axes, negative, None), along).values > 0
+    bins = rebinned(Histogram(data.axes, negative, None), per_axis).values > 0
     if bins.any():
-        raise InputError(f"{place(request.channel, request.sample, bins)}: negative counts")
+        raise InputError(f"{place(template.channel, template.sample, bins)}: negative counts")
 
 
-def _note_flow(template: Histogram, where: str, notes: Notes) -> None:
-    outside = template.contents.copy()
+def _note_flow(histogram: Histogram, where: str, notes: Notes) -> None:
+    outside = histogram.contents.copy()
     outside[(slice(1, -1),) * outside.ndim] = 0
     if not np.isfinite(outside).all():
         raise InputError(
@@ -321,29 +307,3 @@ def _note_flow(template: Histogram, where: str, notes: Notes) -> None:
             "It is left out; `flow` folds it into the outer bins",
             events=amount,
         )
-
-
-def _modifiers(
-    channel: str,
-    sample: str,
-    nominal: Array,
-    varied: Mapping[str, Mapping[str, Array]],
-    plan: Plan,
-    interpolation: Interpolation,
-    faults: Faults,
-    *,
-    signed: bool,
-) -> tuple[Modifier, ...]:
-    """Factors first, so that the `Norm` right after a `Morph` is always that of its templates."""
-    systematics = plan.applied.get((channel, sample), ())
-    modifiers: list[Modifier] = [Factor(s.name) for s in systematics if isinstance(s, FreeFactor)]
-    modifiers += [
-        Norm(s.name, *s._factors, interpolation)
-        for s in systematics
-        if isinstance(s, Normalisation)
-    ]
-    for name, given in varied.items():
-        sides = dict(sorted(given.items()))  # "down" before "up"
-        where = place(channel, sample)
-        modifiers += shape_modifiers(name, nominal, sides, interpolation, where, faults, signed)
-    return tuple(modifiers)

@@ -1,4 +1,8 @@
-"""Bringing histograms onto common bins, adding them, and cutting and merging their bins."""
+"""Bringing histograms onto common bins, adding them, and cutting and merging their bins.
+
+hist does not serve here: it adds only histograms with exactly equal edges, and its slices cannot
+fold the flow into the outer bins.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -30,19 +34,19 @@ def _same_edge(axis: Axis, edges: Array | float) -> np.ndarray:
     return np.asarray((near & np.isfinite(axis.edges)) | (axis.edges == edges))
 
 
-def _categories(axis: Axis, cells: Array) -> dict[str, int] | None:
-    """The cell of each label, if the labels account for all that is on the axis.
+def _bins_by_label(axis: Axis, contents: Array) -> dict[str, int] | None:
+    """The bin of each label, if the labels account for all that is on the axis.
 
-    `cells` has this axis first. ROOT leaves empty bins without a label when it extends an axis.
+    `contents` has this axis first. ROOT leaves empty bins without a label when it extends an axis.
     """
     if axis.labels is None:
         return None
-    found = {label: cell for cell, label in enumerate(axis.labels, start=1) if label}
-    others = np.delete(cells, [0, *found.values(), axis.size + 1], axis=0)
+    found = {label: number for number, label in enumerate(axis.labels, start=1) if label}
+    others = np.delete(contents, [0, *found.values(), axis.size + 1], axis=0)
     return found if found and not others.any() else None
 
 
-def describe(histogram: Histogram) -> str:
+def _bins_text(histogram: Histogram) -> str:
     def one(axis: Axis) -> str:
         if axis.labels is not None and all(axis.labels):
             return f"categories {listed(axis.labels)}"
@@ -68,31 +72,31 @@ def in_one_order(histograms: Sequence[Histogram], names: Sequence[str]) -> list[
     chosen = max(
         range(len(histograms)), key=lambda k: sum(bool(a.handle) for a in histograms[k].axes)
     )
-    model = histograms[chosen].axes
-    if len(model) == 1 or any(len(h.axes) != len(model) for h in histograms):
+    reference = histograms[chosen].axes
+    if len(reference) == 1 or any(len(h.axes) != len(reference) for h in histograms):
         return list(histograms)
     result, unnamed, turned = [], None, None
     for name, histogram in zip(names, histograms, strict=True):
-        free = list(range(len(model)))
+        free = list(range(len(reference)))
         sources: dict[int, int] = {}
         # An axis in its own place comes first, since two may share a title such as "GeV".
         for k, own in [*zip(free, free, strict=True), *product(free, free)]:
-            if k not in sources and own in free and _same_axis(model[k], histogram.axes[own]):
+            if k not in sources and own in free and _same_axis(reference[k], histogram.axes[own]):
                 sources[k] = own
                 free.remove(own)
         moved = any(k != own for k, own in sources.items())
         if moved and any(histogram.axes[own].name for own in free):
             raise InputError(
-                f"the axes differ: {names[chosen]} has {axis_titles(model)}, but {name} has "
+                f"the axes differ: {names[chosen]} has {axis_titles(reference)}, but {name} has "
                 f"{axis_titles(histogram.axes)}"
             )
         unnamed, turned = unnamed if sources else name, name if moved else turned
-        order = [sources[k] if k in sources else free.pop(0) for k in range(len(model))]
+        order = [sources[k] if k in sources else free.pop(0) for k in range(len(reference))]
         result.append(_transposed(histogram, order) if moved else histogram)
     if unnamed is not None and turned is not None:
         raise InputError(
-            f"{names[chosen]} and {turned} have the axes {axis_titles(model)} in different orders, "
-            f"and those of {unnamed} do not have these names. Name them"
+            f"{names[chosen]} and {turned} have the axes {axis_titles(reference)} in different "
+            f"orders, and those of {unnamed} do not have these names. Name them"
         )
     return result
 
@@ -108,8 +112,8 @@ def aligned(histograms: Sequence[Histogram], names: Sequence[str]) -> list[Histo
 
     def refuse(first: int, second: int, detail: str = "") -> InputError:
         return InputError(
-            f"the bins differ{detail}: {names[first]} has {describe(histograms[first])}, "
-            f"but {names[second]} has {describe(histograms[second])}"
+            f"the bins differ{detail}: {names[first]} has {_bins_text(histograms[first])}, "
+            f"but {names[second]} has {_bins_text(histograms[second])}"
         )
 
     for other, histogram in enumerate(result):
@@ -117,14 +121,14 @@ def aligned(histograms: Sequence[Histogram], names: Sequence[str]) -> list[Histo
             raise refuse(0, other)
     for index in range(len(result[0].axes)):
         axes = [histogram.axes[index] for histogram in result]
-        cells = [_categories(h.axes[index], np.moveaxis(h.contents, index, 0)) for h in result]
-        if all(found is not None for found in cells):
-            labels = tuple(dict.fromkeys(label for found in cells for label in found or ()))
+        bins = [_bins_by_label(h.axes[index], np.moveaxis(h.contents, index, 0)) for h in result]
+        if all(found is not None for found in bins):
+            labels = tuple(dict.fromkeys(label for found in bins for label in found or ()))
             common = replace(axes[0], edges=np.arange(len(labels) + 1.0), labels=labels)
             if all(axis.labels == labels for axis in axes):
                 common = axes[0]
             result = [
-                _relabelled(h, index, c or {}, common) for h, c in zip(result, cells, strict=True)
+                _relabelled(h, index, c or {}, common) for h, c in zip(result, bins, strict=True)
             ]
             continue
         labelled = next((k for k, axis in enumerate(axes) if axis.labels is not None), 0)
@@ -139,9 +143,9 @@ def aligned(histograms: Sequence[Histogram], names: Sequence[str]) -> list[Histo
     return result
 
 
-def _relabelled(histogram: Histogram, index: int, cells: dict[str, int], axis: Axis) -> Histogram:
+def _relabelled(histogram: Histogram, index: int, bins: dict[str, int], axis: Axis) -> Histogram:
     overflow = histogram.axes[index].size + 1
-    order = [0, *(cells.get(label, overflow + 1) for label in axis.labels or ()), overflow]
+    order = [0, *(bins.get(label, overflow + 1) for label in axis.labels or ()), overflow]
 
     def move(array: Array) -> Array:
         empty = np.zeros_like(array.take([0], axis=index))
@@ -156,8 +160,9 @@ def squares(histogram: Histogram) -> Array:
     return np.zeros_like(histogram.contents) if histogram.sumw2 is None else histogram.sumw2
 
 
-def added(histograms: Sequence[Histogram], names: Sequence[str]) -> Histogram:
-    first, *others = aligned(histograms, names)
+def added(histograms: Sequence[Histogram], names: Sequence[str] = ()) -> Histogram:
+    """Their sum. `names` are for errors, so histograms that are aligned already need none."""
+    first, *others = aligned(histograms, names or [""] * len(histograms))
     with np.errstate(over="ignore", invalid="ignore"):  # the model refuses what is not finite
         contents = sum((other.contents for other in others), start=first.contents)
         return Histogram(first.axes, contents, sum(map(squares, others), start=squares(first)))
@@ -178,7 +183,7 @@ class Binning:
     """Factors or new edges."""
     flow: bool = False
 
-    def along(self, axes: Sequence[Axis]) -> list["AxisBinning"]:
+    def per_axis(self, axes: Sequence[Axis]) -> list["AxisBinning"]:
         """What it means for each of these axes."""
         ranges = _by_number(self.ranges, axes, "bin_range")
         rebins = _by_number(self.rebins, axes, "rebin")
@@ -193,21 +198,17 @@ class Binning:
             )
         numerical = [axis.labels is None for axis in axes]
         return [
-            self._one(
+            AxisBinning(
                 ranges.get(k, common_range),
                 rebins.get(k, common_rebin if merge or not any(numerical) else 1),
+                self.flow,
             )
             for k, merge in enumerate(numerical)
         ]
 
-    def _one(self, ends: tuple[float, float], rebin: int | tuple[float, ...]) -> "AxisBinning":
-        if isinstance(rebin, tuple):
-            return AxisBinning(ends, edges=rebin, flow=self.flow)
-        return AxisBinning(ends, factor=rebin, flow=self.flow)
-
     def overlaps(self, other: "Binning", axes: Sequence[Axis]) -> bool:
         """Whether the two can keep the same bin of a histogram with these axes."""
-        return all(map(AxisBinning.overlaps, self.along(axes), other.along(axes)))
+        return all(map(AxisBinning.overlaps, self.per_axis(axes), other.per_axis(axes)))
 
 
 def _by_number(given: Mapping[str, _Value], axes: Sequence[Axis], option: str) -> dict[int, _Value]:
@@ -230,8 +231,8 @@ class AxisBinning:
     """What the user asks of one axis: first the range, then merging."""
 
     bin_range: tuple[float, float] = (-math.inf, math.inf)
-    factor: int = 1
-    edges: tuple[float, ...] | None = None
+    rebin: int | tuple[float, ...] = 1
+    """A factor or the new edges."""
     flow: bool = False
 
     def overlaps(self, other: "AxisBinning") -> bool:
@@ -248,47 +249,47 @@ class AxisBinning:
 
     @property
     def _kept_range(self) -> tuple[float, float]:
-        ends = self.edges or self.bin_range
+        ends = self.rebin if isinstance(self.rebin, tuple) else self.bin_range
         return max(self.bin_range[0], ends[0]), min(self.bin_range[1], ends[-1])
 
     def kept_edges(self, axis: Axis) -> Indices:
         low, high = self.bin_range
         first = 0 if low == -math.inf else _edge_number(axis, low, "bin_range")
         last = axis.size if high == math.inf else _edge_number(axis, high, "bin_range")
-        if self.edges is not None:
-            kept = np.unique([_edge_number(axis, edge, "rebin") for edge in self.edges])
+        if isinstance(self.rebin, tuple):
+            kept = np.unique([_edge_number(axis, edge, "rebin") for edge in self.rebin])
             kept = kept[(first <= kept) & (kept <= last)]
             for end, number in ((low, first), (high, last)):
                 if math.isfinite(end) and number not in kept:
                     raise InputError(f"bin_range: {end:g} is not among the edges of rebin")
-        elif last > first and (last - first) % self.factor:
+        elif last > first and (last - first) % self.rebin:
             raise InputError(
-                f"rebin: {self.factor} does not divide the {last - first} bins. Choose another "
+                f"rebin: {self.rebin} does not divide the {last - first} bins. Choose another "
                 "factor or a bin_range, or list the new edges"
             )
         else:
-            kept = np.arange(first, last + 1, min(self.factor, axis.size))
+            kept = np.arange(first, last + 1, min(self.rebin, axis.size))
         if kept.size < 2:
             raise InputError("bin_range and rebin leave no bin")
         return kept
 
-    def merged(self, cells: Array, index: int, axis: Axis, kept: Indices) -> Array:
-        cells = np.moveaxis(cells, index, 0)
-        merged = np.zeros((kept.size + 1, *cells.shape[1:]))
+    def merged(self, contents: Array, index: int, axis: Axis, kept: Indices) -> Array:
+        contents = np.moveaxis(contents, index, 0)
+        merged = np.zeros((kept.size + 1, *contents.shape[1:]))
         with np.errstate(over="ignore", invalid="ignore"):
-            merged[1:-1] = np.add.reduceat(cells[1 : kept[-1] + 1], kept[:-1], axis=0)
+            merged[1:-1] = np.add.reduceat(contents[1 : kept[-1] + 1], kept[:-1], axis=0)
             for flow, inner, reached in ((0, 1, kept[0] == 0), (-1, -2, kept[-1] == axis.size)):
                 if reached and self.flow:
-                    merged[inner] += cells[flow]
+                    merged[inner] += contents[flow]
                 elif reached and math.isinf(self.bin_range[flow]):
-                    merged[flow] = cells[flow]
+                    merged[flow] = contents[flow]
         return np.moveaxis(merged, 0, index)
 
 
-def rebinned(histogram: Histogram, along: Sequence[AxisBinning]) -> Histogram:
+def rebinned(histogram: Histogram, per_axis: Sequence[AxisBinning]) -> Histogram:
     """The new bins. Its flow bins hold the flow that was neither folded in nor cut away."""
     contents, sumw2, axes = histogram.contents, squares(histogram), []
-    for index, (axis, binning) in enumerate(zip(histogram.axes, along, strict=True)):
+    for index, (axis, binning) in enumerate(zip(histogram.axes, per_axis, strict=True)):
         kept = binning.kept_edges(axis)
         contents, sumw2 = (binning.merged(c, index, axis, kept) for c in (contents, sumw2))
         labels = axis.labels and tuple(

@@ -3,7 +3,7 @@
 import fnmatch
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
@@ -11,7 +11,6 @@ import numpy as np
 
 from heprefprior._checks import closest, listed
 from heprefprior.errors import InputError
-from heprefprior.readers.analysis.requests import Categories
 from heprefprior.readers.io.histograms import Axis, Histogram, axis_number, axis_titles
 
 _NOMINAL = ("nominal", "nom", "nosys")
@@ -26,8 +25,23 @@ _EXPECTED_IN_A_BIN = 10.0
 EXPECTED_IN_A_DISTRIBUTION = 3.0
 
 
+@dataclass(frozen=True)
+class Categories:
+    """What to take from histograms that hold several samples, channels or variations."""
+
+    chosen: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    """The sample axis and the channel axis, each with the labels or globs that are added up."""
+    optional: tuple[str, ...] = ()
+    """The axes that a histogram may lack, although a label is chosen on them."""
+    systematic_axis: str | None = None
+    systematic: str | None = None
+    """The label to take from that axis; None for the one that reads as the nominal."""
+    bins: tuple[str, ...] = ()
+    """The axes whose categories the user has declared to be bins."""
+
+
 def labels_on(histogram: Histogram, axis: str) -> dict[str, int]:
-    """The cell of each category of the axis with this name."""
+    """The bin number of each category of the axis with this name."""
     number = axis_number(histogram.axes, axis)
     if number is None:
         raise InputError(f"there is no axis {axis!r}; the axes are {axis_titles(histogram.axes)}")
@@ -35,20 +49,20 @@ def labels_on(histogram: Histogram, axis: str) -> dict[str, int]:
     if labels is None:
         raise InputError(f"the axis {axis!r} has no categories")
     # ROOT leaves bins without a label when it extends an axis.
-    cells = {name: k for k, name in enumerate(labels, 1) if name or labels.count("") == 1}
-    if len(cells.keys() - {""}) < len(labels) - labels.count(""):
+    bins = {name: k for k, name in enumerate(labels, 1) if name or labels.count("") == 1}
+    if len(bins.keys() - {""}) < len(labels) - labels.count(""):
         raise InputError(f"the axis {axis!r} has the label {max(labels, key=labels.count)!r} twice")
-    return cells
+    return bins
 
 
-def matches(pattern: str, labels: Collection[str]) -> list[str]:
+def matching_labels(pattern: str, labels: Collection[str]) -> list[str]:
     """The labels that a label or a glob stands for."""
     if pattern in labels:
         return [pattern]
     return [label for label in labels if label and fnmatch.fnmatchcase(label, pattern)]
 
 
-def slices(
+def projections(
     histogram: Histogram, wanted: Categories
 ) -> Iterator[tuple[tuple[str, ...], Histogram, dict[str, Histogram]]]:
     """For each sample and channel that is wanted: its labels, its histogram, and its variations."""
@@ -59,9 +73,11 @@ def slices(
     numbers, choices = [], []
     for name, patterns in wanted.chosen:
         if (number := axis_number(axes, name)) is not None or name not in wanted.optional:
-            cells = labels_on(histogram, name)
+            bins = labels_on(histogram, name)
             numbers.append(number)
-            choices.append({label: cells[label] for p in patterns for label in matches(p, cells)})
+            choices.append(
+                {label: bins[label] for p in patterns for label in matching_labels(p, bins)}
+            )
     systematic, others, nominal = None, {}, None
     if wanted.systematic_axis is not None:
         systematic = axis_number(axes, wanted.systematic_axis)
@@ -74,8 +90,8 @@ def slices(
         raise InputError("`axes` names one axis twice")
     kept = tuple(axis for number, axis in enumerate(axes) if number not in taken)
 
-    def part(cells: Sequence[int | None]) -> Histogram:
-        at = dict(zip((*numbers, systematic), cells, strict=True))
+    def part(bins: Sequence[int | None]) -> Histogram:
+        at = dict(zip((*numbers, systematic), bins, strict=True))
         index = tuple(at.get(number) or slice(None) for number in range(len(axes)))
 
         def cut(array: Any) -> Any:
@@ -90,8 +106,8 @@ def slices(
         )
 
     for labels in product(*choices):
-        at = [cells[label] for cells, label in zip(choices, labels, strict=True)]
-        varied = {label: part([*at, cell]) for label, cell in others.items()}
+        at = [bins[label] for bins, label in zip(choices, labels, strict=True)]
+        varied = {label: part([*at, k]) for label, k in others.items()}
         yield labels, part([*at, nominal]), varied
 
 
@@ -120,7 +136,7 @@ def check_chosen(histograms: Sequence[Histogram], wanted: Categories) -> None:
         having = [h for h in histograms if axis_number(h.axes, name) is not None]
         known = dict.fromkeys(label for h in having for label in labels_on(h, name))
         for pattern in patterns:
-            if having and not matches(pattern, known):
+            if having and not matching_labels(pattern, known):
                 offer = closest(pattern, known)
                 raise InputError(f"no category of the axis {name!r} matches {pattern!r}. {offer}")
 

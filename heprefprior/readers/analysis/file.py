@@ -13,9 +13,9 @@ from heprefprior.model.control_regions import region_patterns, with_counts_of
 from heprefprior.model.priors import FAMILY_CLASSES
 from heprefprior.readers.analysis import schema
 from heprefprior.readers.analysis.assemble import assemble
-from heprefprior.readers.analysis.gather import files_of, friend_files, origins
 from heprefprior.readers.analysis.plan import Plan, make_plan
 from heprefprior.readers.analysis.systematics import FreeFactor, Normalisation, Shape, Systematic
+from heprefprior.readers.analysis.templates import friend_paths
 from heprefprior.readers.analysis.yaml_text import Document, parse_yaml
 from heprefprior.readers.io.located import located
 from heprefprior.readers.io.root_file import RootFile, is_url
@@ -40,9 +40,9 @@ def analysis_inputs(path: str, options: ReadOptions, mass: str) -> tuple[InputFi
     """The records of the file and of all that it reads, without filling anything."""
     _, plan, _, record = _plan_file(path, options, mass)
     records = [record]
-    names = [file for _, origin in origins(plan) for file in files_of(origin)]
+    names = [file for _, origin in plan.origins for file in origin.paths]
     # A skim without its tree need not have friends.
-    friends = (file for _, origin in origins(plan) for file in friend_files(origin))
+    friends = (file for _, origin in plan.origins for file in friend_paths(origin))
     names += [file for file in friends if is_url(file) or Path(file).exists()]
     for name in dict.fromkeys(names):
         with located(path), RootFile(name) as file:

@@ -15,13 +15,12 @@ from heprefprior._notes import Notes, place
 from heprefprior._parallel import Runner
 from heprefprior.errors import InputError
 from heprefprior.readers.analysis.binning import Binning
-from heprefprior.readers.analysis.requests import Filled, Request
+from heprefprior.readers.analysis.templates import Filled, Template, source_identity
 from heprefprior.readers.io.histograms import Histogram
 from heprefprior.readers.io.located import located
-from heprefprior.readers.io.root_file import RootFile, check_local, identity, is_url
-from heprefprior.readers.ntuples.filling import Fill, Sums, Task, needs, run_task
-from heprefprior.readers.ntuples.friends import Friend
-from heprefprior.readers.ntuples.trees import event_columns, has_column
+from heprefprior.readers.io.root_file import RootFile, check_local, is_url
+from heprefprior.readers.ntuples.filling import Fill, Task, TaskResult, needs, run_task
+from heprefprior.readers.ntuples.trees import Friend, event_columns, has_column
 
 CHUNK_SIZE = 200_000
 """Events in memory at a time: enough to hide Python's overhead, few enough for wide jagged data."""
@@ -34,48 +33,44 @@ TASK_EVENTS = 2_000_000
 _FEW_REMOTE_FILES = 16
 
 
-def source_identity(source: Any) -> Hashable:
-    return identity(source) if isinstance(source, str) else id(source)
-
-
 @dataclass
-class _Pass:
+class _TreeJob:
     """One tree of one file, with all that want something from it."""
 
     source: Any
     tree: str | None
     friends: tuple[Friend, ...]
     allow_missing_tree: bool
-    users: dict[Fill, list[tuple[Request, Filled]]] = field(default_factory=dict)
+    users: dict[Fill, list[tuple[Template, Filled]]] = field(default_factory=dict)
 
 
 def fill(
-    wanted: Sequence[tuple[Request, Filled]],
+    wanted: Sequence[tuple[Template, Filled]],
     binnings: Mapping[str, Binning],
     runner: Runner,
     chunk_size: int,
     notes: Notes,
 ) -> tuple[dict[Filled, Histogram], dict[str, InputFile]]:
     """The histograms, summed over their files, and the records of those files."""
-    passes: dict[Hashable, _Pass] = {}
-    for request, filled in wanted:
+    passes: dict[Hashable, _TreeJob] = {}
+    for template, filled in wanted:
         for source in filled.files:
             tree = filled.tree if isinstance(source, str) else None
             how = tree, filled.friends_of(source), filled.allow_missing_tree
-            one = passes.setdefault((source_identity(source), how), _Pass(source, *how))
-            one.users.setdefault(filled.fill, []).append((request, filled))
-    remote = sum(isinstance(one.source, str) and is_url(one.source) for one in passes.values())
+            job = passes.setdefault((source_identity(source), how), _TreeJob(source, *how))
+            job.users.setdefault(filled.fill, []).append((template, filled))
+    remote = sum(isinstance(job.source, str) and is_url(job.source) for job in passes.values())
     tasks = [
-        (one, task)
-        for one in passes.values()
-        for task in _tasks(one, binnings, chunk_size, split_remote=remote <= _FEW_REMOTE_FILES)
+        (job, task)
+        for job in passes.values()
+        for task in _tasks(job, binnings, chunk_size, split_remote=remote <= _FEW_REMOTE_FILES)
     ]
 
     totals = {filled: np.zeros((2, len(filled.fill.edges) + 1)) for _, filled in wanted}
     records: dict[str, InputFile] = {}
     shared: dict[Hashable, int] = {}
     # Results are added in the order of the tasks, so that their rounding is always the same.
-    early: dict[int, Sums] = {}
+    early: dict[int, TaskResult] = {}
     turn = 0
     read: set[str] = set()
     defaulted: set[str] = set()
@@ -83,18 +78,18 @@ def fill(
     for index, result in runner.run(run_task, [task for _, task in tasks], title="Filling"):
         early[index] = result
         while turn in early:
-            one, sums = tasks[turn][0], early.pop(turn)
-            for users, cells in zip(one.users.values(), sums.cells, strict=True):
+            job, sums = tasks[turn][0], early.pop(turn)
+            for users, contents in zip(job.users.values(), sums.contents, strict=True):
                 for _, filled in users:
-                    totals[filled] += cells
+                    totals[filled] += contents
                     if not sums.has_tree:
-                        treeless.setdefault(filled, set()).add(one.source)
+                        treeless.setdefault(filled, set()).add(job.source)
             for group, events in sums.shared.items():
                 shared[group] = shared.get(group, 0) + events
             records |= sums.records
             read |= sums.branches
             defaulted |= sums.defaulted
-            _note_tree(one, sums, notes)
+            _note_tree(job, sums, notes)
             turn += 1
     _check_treeless(wanted, treeless, notes)
     for name in sorted(defaulted - read):
@@ -109,40 +104,41 @@ def fill(
                 "They are counted each time; make the selections exclusive",
                 events=events,
             )
-    return {
-        filled: Histogram((filled.fill.axis,), *cells) for filled, cells in totals.items()
-    }, records
+    histograms = {f: Histogram((f.fill.axis,), *sums) for f, sums in totals.items()}
+    return histograms, records
 
 
-def _note_tree(one: _Pass, sums: Sums, notes: Notes) -> None:
+def _note_tree(job: _TreeJob, sums: TaskResult, notes: Notes) -> None:
     if sums.tree_weight != 1:
         notes.add(
             "tree-weight",
             "Tree with a weight of its own, which TTree::Draw would apply",
-            f"{sums.tree_weight:g} in {one.source}",
+            f"{sums.tree_weight:g} in {job.source}",
             "It is not applied; give it as the sample's `scale`",
         )
     for name in sums.shadowed:
         notes.add(
             "shadowed-branch",
             "Branch that is in more than one of a tree and its friends",
-            f"{name!r} of {one.source}",
+            f"{name!r} of {job.source}",
             "The first is read, as in ROOT. For a friend's, write its name and a dot in front",
         )
 
 
 def _check_treeless(
-    wanted: Sequence[tuple[Request, Filled]], treeless: Mapping[Filled, set[str]], notes: Notes
+    wanted: Sequence[tuple[Template, Filled]],
+    treeless: Mapping[Filled, set[str]],
+    notes: Notes,
 ) -> None:
     """A skim may lack its tree, but so does every file if the tree's name is misspelt."""
     found = {f.tree for _, f in wanted if len(treeless.get(f, ())) < len(f.files)}
-    for request, filled in wanted:
+    for template, filled in wanted:
         lacking = treeless.get(filled, set())
         if lacking and filled.tree not in found:
             with RootFile(min(lacking)) as file:
                 offer = closest(str(filled.tree), file.classes)
-            raise InputError(f"{request.where}: no file has the tree {filled.tree!r}. {offer}")
-        nominal = request.nominal and request.nominal.origin
+            raise InputError(f"{template.where}: no file has the tree {filled.tree!r}. {offer}")
+        nominal = template.nominal and template.nominal.origin
         if isinstance(nominal, Filled):
             lacking = lacking - treeless.get(nominal, set())
         elif len(lacking) < len(filled.files):
@@ -151,69 +147,58 @@ def _check_treeless(
             notes.add(
                 "missing-tree",
                 "Tree that is in no file of a sample, or in fewer files than its nominal",
-                f"{request.where} ({filled.tree!r} is not in {min(lacking)})",
+                f"{template.where} ({filled.tree!r} is not in {min(lacking)})",
                 "A file without it adds no events",
             )
 
 
 def _tasks(
-    one: _Pass, binnings: Mapping[str, Binning], chunk_size: int, *, split_remote: bool
+    job: _TreeJob, binnings: Mapping[str, Binning], chunk_size: int, *, split_remote: bool
 ) -> list[Task]:
-    fills = list(one.users)
-    names = [users[0][0].where for users in one.users.values()]
-    exclusive = _exclusive(one, binnings)
-
-    def task(source: Any, share: tuple[int, int] = (0, 1)) -> Task:
-        return Task(
-            source,
-            one.tree,
-            share,
-            fills,
-            names,
-            exclusive,
-            chunk_size,
-            one.friends,
-            one.allow_missing_tree,
-        )
-
+    fills = list(job.users)
+    names = [users[0][0].where for users in job.users.values()]
+    exclusive = _exclusive(job, binnings)
+    task = partial(
+        Task, job.tree, fills, names, exclusive, chunk_size, job.friends, job.allow_missing_tree
+    )
     with located(names[0]):
-        if not isinstance(one.source, str):
-            branches = sorted(needs(fills, partial(has_column, one.source))[0])
-            columns, size = event_columns(one.source, branches, "the array"), len(one.source)
+        if not isinstance(job.source, str):
+            branches = sorted(needs(fills, partial(has_column, job.source))[0])
+            columns, size = event_columns(job.source, branches, "the array"), len(job.source)
             spans = [(k, min(k + TASK_EVENTS, size)) for k in range(0, size, TASK_EVENTS)]
             return [task(({n: c[a:b] for n, c in columns.items()}, b - a)) for a, b in spans]
-        for friend in one.friends:
-            if not (is_url(friend.file) or one.allow_missing_tree):
+        for friend in job.friends:
+            if not (is_url(friend.file) or job.allow_missing_tree):
                 check_local(Path(friend.file))
-        if not is_url(one.source):  # a missing file shows now, not after the others are filled
-            size = check_local(Path(one.source))
+        if not is_url(job.source):  # a missing file shows now, not after the others are filled
+            size = check_local(Path(job.source))
         elif split_remote:
-            with RootFile(one.source) as file:
+            with RootFile(job.source) as file:
                 size = file.size
         else:
             size = 1
     count = math.ceil(size / TASK_BYTES)
-    return [task(one.source, (k, count)) for k in range(count)]
+    return [task(job.source, (k, count)) for k in range(count)]
 
 
 def _exclusive(
-    one: _Pass, binnings: Mapping[str, Binning]
+    job: _TreeJob, binnings: Mapping[str, Binning]
 ) -> dict[Hashable, list[tuple[int, tuple[float, float]]]]:
     """An event of the data belongs in one channel, and any event in one sample of a channel."""
-    groups: dict[str, list[tuple[Request, int, tuple[float, float]]]] = {}
-    for index, (fill, users) in enumerate(one.users.items()):
-        for request, filled in users:
-            if request.variation is None and filled is request.origin and request.scale > 0:
-                with located(place(request.channel)):
-                    (binning,) = binnings[request.channel].along([fill.axis])
-                member = request, index, binning.reach(fill.edges)
-                groups.setdefault(place(request.channel), []).append(member)
-                if request.role == "data":
+    groups: dict[str, list[tuple[Template, int, tuple[float, float]]]] = {}
+    for index, (fill, users) in enumerate(job.users.items()):
+        for template, filled in users:
+            if template.variation is None and filled is template.origin and template.scale > 0:
+                with located(place(template.channel)):
+                    (binning,) = binnings[template.channel].per_axis([fill.axis])
+                member = template, index, binning.reach(fill.edges)
+                groups.setdefault(place(template.channel), []).append(member)
+                if template.role == "data":
                     groups.setdefault("data", []).append(member)
     exclusive: dict[Hashable, list[tuple[int, tuple[float, float]]]] = {}
     for group, members in groups.items():
-        channels = dict.fromkeys(repr(request.channel) for request, *_ in members)
-        samples = dict.fromkeys(repr(request.sample) for request, *_ in members)
+        channels = dict.fromkeys(repr(template.channel) for template, *_ in members)
+        samples = dict.fromkeys(repr(template.sample) for template, *_ in members)
         if len(channels if group == "data" else members) > 1:
             name = f"channel {' + '.join(channels)}, sample {' + '.join(samples)}"
             exclusive[name] = [member[1:] for member in members]

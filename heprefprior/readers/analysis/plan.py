@@ -1,4 +1,4 @@
-"""From the entries of an analysis to one request for each template."""
+"""From the entries of an analysis to a plan: how each of its templates is to be made."""
 
 import fnmatch
 import math
@@ -13,24 +13,30 @@ from typing import Any
 
 import numpy as np
 
-from heprefprior._checks import closest, listed
+from heprefprior._checks import listed, matching
 from heprefprior._notes import place
 from heprefprior.errors import InputError
 from heprefprior.model.build import MAX_BINS
 from heprefprior.model.control_regions import is_region
 from heprefprior.readers.analysis import schema
 from heprefprior.readers.analysis.binning import Binning
-from heprefprior.readers.analysis.blinding import check_unseen
-from heprefprior.readers.analysis.requests import Categories, Filled, Key, Request, Stored
+from heprefprior.readers.analysis.categories import Categories
 from heprefprior.readers.analysis.systematics import Shape, Systematic
+from heprefprior.readers.analysis.templates import (
+    Filled,
+    Key,
+    Stored,
+    Template,
+    check_unseen,
+)
 from heprefprior.readers.io.histograms import Histogram
 from heprefprior.readers.io.located import located
 from heprefprior.readers.io.root_file import as_part_of, find_files, has_wildcard, identity, is_url
 from heprefprior.readers.masses import Mass
 from heprefprior.readers.ntuples.expression import Expression
 from heprefprior.readers.ntuples.filling import Fill
-from heprefprior.readers.ntuples.friends import Friend
 from heprefprior.readers.ntuples.quantities import Names
+from heprefprior.readers.ntuples.trees import Friend
 
 MAX_TEMPLATES = 200_000
 
@@ -47,20 +53,17 @@ class Plan:
     axis_labels: Mapping[str, str]
     labels: Mapping[str, str]
     """Of samples."""
-    requests: Sequence[Request]
+    templates: Sequence[Template]
     systematics: Sequence[Systematic]
     applied: Mapping[tuple[str, str], Sequence[Systematic]]
     """By channel and sample."""
     idle_luminosities: Sequence[str]
     """Where a luminosity is given that no sample uses."""
 
-
-def matching(pattern: str, names: Collection[str], kind: str) -> list[str]:
-    """The names that a name or a glob stands for."""
-    found = [pattern] if pattern in names else [n for n in names if fnmatch.fnmatchcase(n, pattern)]
-    if not found:
-        raise InputError(f"no {kind} matches {pattern!r}. {closest(pattern, names)}")
-    return found
+    @property
+    def origins(self) -> list[tuple[Template, Stored | Filled]]:
+        """All that has to be read or filled, each with the template that it serves."""
+        return [(t, o) for t in self.templates for o in (t.origin, t.sum_of_weights) if o]
 
 
 def split_key(key: str) -> tuple[str | None, str]:
@@ -85,9 +88,9 @@ def make_plan(
         names = [channel.name for channel in analysis.channels]
         raise InputError(f"the channel {max(names, key=names.count)!r} is defined more than once")
     _check_size(analysis, channels)
-    builder = _Builder(analysis, folder, mass, search)
-    parts: list[tuple[Request, dict[str, Any]]] = []
-    hidden: list[Request] = []
+    maker = _TemplateMaker(analysis, folder, mass, search)
+    parts: list[tuple[Template, dict[str, Any]]] = []
+    hidden: list[Template] = []
     blind = {n for n in channels if analysis.blind and not is_region(n, analysis.control_regions)}
     common = analysis.given(schema.CommonKeys)
     roles: dict[str, str] = {}
@@ -100,26 +103,26 @@ def make_plan(
             for name, keys in _keys_by_channel(sample, channels, common).items():
                 if sample.role == "data" and name in blind:
                     with suppress(InputError):  # the data need not exist yet
-                        hidden.append(builder.request(channels[name], sample, keys))
+                        hidden.append(maker.template(channels[name], sample, keys))
                 else:
-                    parts.append((builder.request(channels[name], sample, keys), keys))
-    check_unseen(hidden, [request for request, _ in parts])
-    _check_complete(channels, [request for request, _ in parts], blind=blind)
+                    parts.append((maker.template(channels[name], sample, keys), keys))
+    check_unseen(hidden, [template for template, _ in parts])
+    _check_complete(channels, [template for template, _ in parts], blind=blind)
 
-    applied = _applied(systematics, [request for request, _ in parts], channels)
-    variations = {cell: _variations(found) for cell, found in applied.items()}
+    applied = _systematics_by_sample(systematics, [template for template, _ in parts], channels)
+    variations = {target: _variations(found) for target, found in applied.items()}
     _check_count(1 + len(variations.get((part.channel, part.sample), ())) for part, _ in parts)
     samples = {sample.name: sample for sample in analysis.samples}
-    requests = [request for request, _ in parts]
+    templates = [template for template, _ in parts]
     for nominal, keys in parts:
         channel, sample = channels[nominal.channel], samples[nominal.sample]
         for (name, side), variation in variations.get((channel.name, sample.name), {}).items():
             changes = variation.given(schema.SampleKeys)
             with located(f"{nominal.where}, {side} variation of {name!r}"):
-                request = builder.request(channel, sample, _merged(keys, changes))
+                template = maker.template(channel, sample, _overridden(keys, changes))
             follows = "files" not in changes and _derives(changes.get("histogram") or ())
-            requests.append(
-                replace(request, variation=(name, side), nominal=nominal, follows_nominal=follows)
+            templates.append(
+                replace(template, variation=(name, side), nominal=nominal, follows_nominal=follows)
             )
     binnings = {
         name: _binning(analysis.given(schema.BinningKeys) | c.given(schema.BinningKeys), overrides)
@@ -131,7 +134,7 @@ def make_plan(
     idle = [place(name) for name, c in channels.items() if c.luminosity and name not in normalised]
     if analysis.luminosity and not normalised:
         idle.append("that of the whole analysis")
-    return Plan(binnings, axis_labels, labels, requests, systematics, applied, idle)
+    return Plan(binnings, axis_labels, labels, templates, systematics, applied, idle)
 
 
 def _check_size(analysis: schema.Analysis, channels: Collection[str]) -> None:
@@ -147,8 +150,8 @@ def _check_size(analysis: schema.Analysis, channels: Collection[str]) -> None:
     )
 
 
-def _check_count(templates: Iterable[int]) -> None:
-    if any(total > MAX_TEMPLATES for total in accumulate(templates)):
+def _check_count(counts: Iterable[int]) -> None:
+    if any(total > MAX_TEMPLATES for total in accumulate(counts)):
         raise InputError(f"there are more templates than the limit of {MAX_TEMPLATES:,}")
 
 
@@ -196,7 +199,7 @@ def _keys_by_channel(
         shared = own
         if name in stored and len(stored) < len(bases):  # what is for events is for the others
             shared = {key: value for key, value in own.items() if key not in _FOR_EVENTS}
-        found[name] = reduce(_merged, [shared, *specials[name]], _merged(common, keys))
+        found[name] = reduce(_overridden, [shared, *specials[name]], _overridden(common, keys))
     return found
 
 
@@ -208,7 +211,7 @@ def _is_stored(layers: Sequence[Mapping[str, Any]]) -> bool:
     return False
 
 
-def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+def _overridden(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """`changes` on top of `base`. In a value, its own key in braces stands for the old value."""
     keys = {**base, **changes}
     if changes.get("histogram") and any(changes.get(key) for key in ("tree", *_EXPRESSIONS)):
@@ -253,7 +256,10 @@ def _derived(new: str, old: str) -> str:
 
 
 def _check_complete(
-    channels: Mapping[str, schema.ChannelEntry], parts: Sequence[Request], *, blind: Collection[str]
+    channels: Mapping[str, schema.ChannelEntry],
+    parts: Sequence[Template],
+    *,
+    blind: Collection[str],
 ) -> None:
     with_data = {part.channel for part in parts if part.role == "data"}
     with_samples = {part.channel for part in parts if part.role != "data"}
@@ -267,11 +273,11 @@ def _check_complete(
             raise InputError(f"{place(name)}: `bins` is for trees; for histograms, use `rebin`")
 
 
-def _applied(
-    systematics: Sequence[Systematic], parts: Sequence[Request], channels: Collection[str]
+def _systematics_by_sample(
+    systematics: Sequence[Systematic], parts: Sequence[Template], channels: Collection[str]
 ) -> dict[tuple[str, str], list[Systematic]]:
-    cells = dict.fromkeys((part.channel, part.sample) for part in parts if part.role != "data")
-    samples = dict.fromkeys(sample for _, sample in cells)
+    present = dict.fromkeys((part.channel, part.sample) for part in parts if part.role != "data")
+    samples = dict.fromkeys(sample for _, sample in present)
     applied: dict[tuple[str, str], dict[tuple[str, type], Systematic]] = {}
     for systematic in systematics:
         with located(f"systematic {systematic.name!r}"):
@@ -280,19 +286,19 @@ def _applied(
             within = {
                 name for p in systematic.channels for name in matching(p, channels, "channel")
             }
-            targets = [cell for cell in cells if cell[0] in within and cell[1] in chosen]
+            targets = [target for target in present if target[0] in within and target[1] in chosen]
             if not targets:
                 raise InputError(f"{listed(sorted(chosen))} is in none of {listed(sorted(within))}")
-            for cell in targets:
+            for target in targets:
                 key = systematic.name, type(systematic)
-                if key in applied.setdefault(cell, {}):
-                    raise InputError(f"it is applied twice to {place(*cell)}")
-                applied[cell][key] = systematic
-    return {cell: list(found.values()) for cell, found in applied.items()}
+                if key in applied.setdefault(target, {}):
+                    raise InputError(f"it is applied twice to {place(*target)}")
+                applied[target][key] = systematic
+    return {target: list(found.values()) for target, found in applied.items()}
 
 
-class _Builder:
-    """Makes requests from merged keys: fills in placeholders, finds files, parses expressions."""
+class _TemplateMaker:
+    """Makes templates from merged keys: fills in placeholders, finds files, parses expressions."""
 
     def __init__(self, analysis: schema.Analysis, folder: Path, mass: Mass, search: bool) -> None:
         self._analysis, self._mass, self._search = analysis, mass, search
@@ -300,9 +306,9 @@ class _Builder:
         self._identity = cache(identity)
         self._expression = cache(lambda text, key: Expression(text, where=key))
 
-    def request(
+    def template(
         self, channel: schema.ChannelEntry, sample: schema.SampleEntry, keys: Mapping[str, Any]
-    ) -> Request:
+    ) -> Template:
         names = {"channel": channel.name, "sample": sample.name}
 
         def text(value: Any, written: Callable[[str, str], str] = lambda _, name: name) -> Any:
@@ -333,11 +339,11 @@ class _Builder:
             entries = [
                 {key: text(value) for key, value in entry} for entry in keys.get("friends") or ()
             ]
-            friends = self._friends(entries, _needed(files), texts["tree"])
+            friends = self._friends(entries, _required_files(files), texts["tree"])
             origin = Filled(files, texts["tree"], fill, friends, optional)
         globbed = any(isinstance(p, str) and has_wildcard(p) for p in (*patterns, *histograms))
         scale = self._mass.number(keys.get("scale"), "scale")
-        request = Request(
+        template = Template(
             channel.name,
             sample.name,
             sample.role,
@@ -351,7 +357,7 @@ class _Builder:
         if (keys.get("cross_section") is None) != (total is None):
             raise InputError("`cross_section` and `sum_of_weights` must be given together")
         if total is None:
-            return request
+            return template
         luminosity = channel.luminosity or self._analysis.luminosity
         if luminosity is None:
             raise InputError("`cross_section` needs a `luminosity`")
@@ -364,16 +370,16 @@ class _Builder:
             (key,) = self._stored([first], files).keys
             source = Stored((replace(key, search=False, alternatives=tuple(others)),))
         elif total.tree is not None:
-            fill = self._summed(
+            fill = self._weight_sum(
                 [text(weight) for weight in total.weight or ()],
                 Names({}, (), keys["defaults"], self._expression, text),
             )
             if not all(isinstance(file, str) for file in files):
                 raise InputError("sum_of_weights must be a number for events that are in memory")
-            source = Filled(_needed(files), text(total.tree), fill)
-        return replace(request, scale=scale, sum_of_weights=source, sum_bin=total.bin)
+            source = Filled(_required_files(files), text(total.tree), fill)
+        return replace(template, scale=scale, sum_of_weights=source, sum_bin=total.bin)
 
-    def _summed(self, weights: Sequence[str], names: Names) -> Fill:
+    def _weight_sum(self, weights: Sequence[str], names: Names) -> Fill:
         """The sum of the first of these weights that a tree has."""
         weight = self._expression(weights[0], "sum_of_weights")
         if len(weights) == 1:
@@ -433,7 +439,7 @@ class _Builder:
                 items.append(item)
                 continue
             file, key = split_key(item)
-            sources = self._files([file]) if file else _needed(files)
+            sources = self._files([file]) if file else _required_files(files)
             if not all(isinstance(source, str) for source in sources):
                 raise InputError(f"the histogram {key!r} needs files, not events in memory")
             items.append(Key(sources, key, self._search and not file))
@@ -492,7 +498,7 @@ def _categories(
     return Categories(chosen, optional, axes.systematic, text(labels.systematic), tuple(axes.bins))
 
 
-def _needed(files: tuple[Any, ...]) -> tuple[Any, ...]:
+def _required_files(files: tuple[Any, ...]) -> tuple[Any, ...]:
     if not files:
         raise InputError("no `files` are given")
     return files

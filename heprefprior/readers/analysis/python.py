@@ -9,6 +9,7 @@ from typing import Any, TypeAlias, TypeVar, Unpack
 
 import numpy as np
 
+from heprefprior._checks import matching
 from heprefprior._keywords import spelled_out
 from heprefprior._notes import Notes, report
 from heprefprior.errors import InputError
@@ -26,7 +27,7 @@ from heprefprior.readers.analysis.arguments import (
     on_axis,
     samples_on,
 )
-from heprefprior.readers.analysis.plan import inherited, matching, split_key
+from heprefprior.readers.analysis.plan import inherited, split_key
 from heprefprior.readers.analysis.stored import no_histogram, note_variations
 from heprefprior.readers.analysis.systematics import Shape
 from heprefprior.readers.io.histograms import (

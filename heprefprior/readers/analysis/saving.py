@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Container, Iterator
 from copy import deepcopy
 from pathlib import Path
 from typing import Any
@@ -27,9 +27,23 @@ _HEADER = "# Written by heprefprior, together with the templates that it reads.\
 def write_templates(path: str | os.PathLike[str], model: Model) -> Path:
     """Write the templates of a model of histograms or ntuples, so that they need no filling again.
 
-    `path` is the ROOT file. Beside it, with the suffix .yaml, goes an analysis file that gives the
-    same model, and its path is returned. An analysis file there is replaced only if this
-    function wrote it.
+    Beside the ROOT file, with the suffix .yaml, goes an analysis file that gives the same model.
+    An analysis file there is replaced only if this function wrote it.
+
+    Args:
+        path: The ROOT file to write. Its name must end in .root.
+        model: A model from `read_templates`, `from_hists`, `read_ntuples` or an analysis file.
+
+    Returns:
+        The path of the analysis file, which `load` reads.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> model = hrp.read_templates("data/single_top.root", data="data", signal="tchan",
+        ...                            background=["ttbar", "wjets"], rebin=10)
+        >>> analysis = hrp.write_templates("templates.root", model)
+        >>> analysis.name, hrp.load(analysis).size
+        ('templates.yaml', 5)
     """
     if not isinstance(model, Model):
         raise InputError(f"write_templates takes a path and then a Model; got {model!r:.80}")
@@ -86,7 +100,7 @@ class _Writer:
             and all(n.prior != Normal() or n.bounds[1] == math.inf for n in model.nuisances)
         ):
             raise InputError("only a model that was read from histograms or ntuples has templates")
-        data_name = _unused("data", {sample.name for sample in samples}.__contains__)
+        data_name = _unused("data", {sample.name for sample in samples})
         entries: dict[str, dict[str, Any]] = {}
         scopes: dict[str, tuple[dict[str, Any], dict[str, list[str]]]] = {}
         for channel in model.channels:
@@ -139,7 +153,7 @@ class _Writer:
         return fixed * float(self._model._coefficient(sample, self._model._reference))
 
     def _new_key(self, channel: Channel, name: str) -> str:
-        return _unused(f"{_plain(channel.name)}/{_plain(name)}", self.histograms.__contains__)
+        return _unused(f"{_plain(channel.name)}/{_plain(name)}", self.histograms)
 
     def _store(self, key: str, channel: Channel, values: Array, variances: Array) -> None:
         import hist
@@ -178,7 +192,7 @@ class _Writer:
         for name, (morph, norm) in morphs.items():
             entries[name]["shape"] = {}
             for side, values in (("up", morph.up * norm.up), ("down", morph.down * norm.down)):
-                varied = _unused(f"{key}__{_plain(name)}__{side}", self.histograms.__contains__)
+                varied = _unused(f"{key}__{_plain(name)}__{side}", self.histograms)
                 self._store(varied, channel, self._unit(sample) * values, np.zeros(channel.size))
                 entries[name]["shape"][side] = "{histogram}" + varied.removeprefix(key)
         yield from entries.values()
@@ -248,8 +262,8 @@ def _plain(name: str) -> str:
     return re.sub(r"[^\w+-]", "_", name, flags=re.ASCII)
 
 
-def _unused(name: str, taken: Callable[[str], bool]) -> str:
-    while taken(name):
+def _unused(name: str, taken: Container[str]) -> str:
+    while name in taken:
         name += "_"
     return name
 

@@ -29,16 +29,15 @@ _ERRORS_SHOWN = 5
 _SEQUENCES = (list, tuple, range, np.ndarray, Iterator, KeysView, ValuesView)
 ALL_AXES = ""
 
+Interpolation: TypeAlias = Literal["combine", "pyhf"]
+
 
 def as_text(value: Any) -> Any:
     """Numbers and paths as text, with 200.0 as "200"; anything else as it is."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        return str(value) if isinstance(value, numbers.Integral) else _float_text(float(value))
+        whole = isinstance(value, numbers.Integral)
+        return str(value) if whole else repr(float(value)).removesuffix(".0")
     return os.fspath(value) if isinstance(value, os.PathLike) else value
-
-
-def _float_text(value: float) -> str:
-    return repr(value).removesuffix(".0")
 
 
 def is_events(value: object) -> bool:
@@ -64,10 +63,6 @@ def _increasing(edges: list[float]) -> list[float]:
     if len(edges) < 2 or not all(low < high for low, high in pairwise(edges)):
         raise ValueError("must be two or more edges that increase")
     return edges
-
-
-def _is_blank(value: object) -> bool:
-    return isinstance(value, str) and not value
 
 
 def _open_ends(value: Any) -> Any:
@@ -103,7 +98,8 @@ def _one_or_more(value: Any) -> Any:
 
 
 Text: TypeAlias = Annotated[str, BeforeValidator(as_text), Field(min_length=1)]
-Names: TypeAlias = Annotated[list[Text], BeforeValidator(as_list), Field(min_length=1)]
+Texts: TypeAlias = Annotated[list[Text], BeforeValidator(as_list)]
+Names: TypeAlias = Annotated[Texts, Field(min_length=1)]
 Formula: TypeAlias = Annotated[str, BeforeValidator(_formula), Field(min_length=1)]
 Positive: TypeAlias = Annotated[float, Field(gt=0)]
 Edges: TypeAlias = Annotated[
@@ -246,7 +242,7 @@ class AxesEntry(Entry):
     sample: Text | None = None
     channel: Text | None = None
     systematic: Text | None = None
-    bins: Annotated[list[Text], BeforeValidator(as_list)] = Field(default_factory=list)
+    bins: Texts = Field(default_factory=list)
 
 
 class CategoriesEntry(Entry):
@@ -292,7 +288,7 @@ class SampleKeys(SourceKeys):
 
     @classmethod
     def _written_out(cls, value: Any) -> Any:
-        return {} if value is None or _is_blank(value) else value
+        return {} if value is None or (isinstance(value, str) and not value) else value
 
 
 class Variation(SampleKeys):
@@ -363,7 +359,7 @@ class SystematicEntry(Entry):
     name: Text
     samples: Names | None = None
     channels: Names = Field(default_factory=lambda: ["*"])
-    groups: Annotated[list[Text], BeforeValidator(as_list)] = Field(default_factory=list)
+    groups: Texts = Field(default_factory=list)
     norm: NormEntry | None = None
     shape: ShapeEntry | None = None
     free: FreeEntry | None = None
@@ -389,10 +385,10 @@ class Options(BinningKeys):
     match: Match = "mean"
     family: Family = "gamma"
     empty_bins: EmptyBins = "capped"
-    interpolation: Literal["combine", "pyhf"] = "combine"
+    interpolation: Interpolation = "combine"
     luminosity: Quantity | None = None
     blind: bool = False
-    control_regions: Annotated[list[Text], BeforeValidator(as_list)] = Field(default_factory=list)
+    control_regions: Texts = Field(default_factory=list)
     strict: bool = False
 
 
@@ -400,8 +396,8 @@ class Analysis(Options, CommonKeys):
     parameter: Annotated[list[ParameterEntry] | None, BeforeValidator(_one_or_more)] = None
     first: Text | None = None
     scaling: dict[Text, Text] = Field(default_factory=dict)
-    signed: Annotated[list[Text], BeforeValidator(as_list)] = Field(default_factory=list)
-    masses: Annotated[list[Text], BeforeValidator(as_list)] = Field(default_factory=list)
+    signed: Texts = Field(default_factory=list)
+    masses: Texts = Field(default_factory=list)
     channels: Annotated[list[ChannelEntry], Field(min_length=1)]
     samples: Annotated[list[SampleEntry], Field(min_length=1)]
     systematics: Annotated[

@@ -1,4 +1,4 @@
-"""Reading the histograms that requests name, with each file opened once."""
+"""Reading the histograms that templates name, with each file opened once."""
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
@@ -12,8 +12,8 @@ from heprefprior._checks import closest, listed
 from heprefprior._files import InputFile
 from heprefprior._notes import Notes
 from heprefprior.errors import InputError
-from heprefprior.readers.analysis.categories import check_chosen, slices
-from heprefprior.readers.analysis.requests import Categories, Key, Request, Stored
+from heprefprior.readers.analysis.categories import Categories, check_chosen, projections
+from heprefprior.readers.analysis.templates import Key, Stored, Template
 from heprefprior.readers.io.histograms import (
     Histogram,
     axis_number,
@@ -29,7 +29,7 @@ _VARIATION_SUFFIX = re.compile(r"(up|down|dn|plus|minus|nominal)$", re.IGNORECAS
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
+class Term:
     """One of the histograms that add up to a template."""
 
     name: str
@@ -40,25 +40,27 @@ class Piece:
 
 
 @dataclass
-class Found:
-    pieces: dict[Stored, dict[Hashable, Piece]] = field(default_factory=dict)
+class StoredHistograms:
+    """The histograms that were read, and the records of their files."""
+
+    terms: dict[Stored, dict[Hashable, Term]] = field(default_factory=dict)
     """By what tells one histogram from another, so that each is there once."""
     records: dict[str, InputFile] = field(default_factory=dict)
 
 
-def read_stored(wanted: Sequence[tuple[Request, Stored]], notes: Notes) -> Found:
-    found = Found({stored: {} for _, stored in wanted})
-    by_file: dict[str, list[tuple[Request, Stored, Key]]] = {}
-    for request, stored in wanted:
+def read_stored(wanted: Sequence[tuple[Template, Stored]], notes: Notes) -> StoredHistograms:
+    found = StoredHistograms({stored: {} for _, stored in wanted})
+    by_file: dict[str, list[tuple[Template, Stored, Key]]] = {}
+    for template, stored in wanted:
         held = stored.categories or Categories()
         shared = bool(held.chosen or held.systematic_axis)  # other templates use it too
         for number, item in enumerate(stored.items, start=1):
             if isinstance(item, Histogram):
                 name = f"histogram {number}" if len(stored.items) > 1 else "the histogram"
-                found.pieces[stored][id(item) if shared else (stored, number)] = Piece(name, item)
+                found.terms[stored][id(item) if shared else (stored, number)] = Term(name, item)
                 continue
             for name in item.files:
-                by_file.setdefault(name, []).append((request, stored, item))
+                by_file.setdefault(name, []).append((template, stored, item))
 
     holders: dict[Key, set[str]] = {}
     known: dict[str, None] = {}
@@ -71,22 +73,22 @@ def read_stored(wanted: Sequence[tuple[Request, Stored]], notes: Notes) -> Found
             found.records[name], unique = file.record, identity(name)
             known |= dict.fromkeys(histogram_keys(file))
             read = cache(partial(read_cycle, file))  # one histogram may hold many templates
-            for request, stored, item in readers:
-                with located(request.where):
+            for template, stored, item in readers:
+                with located(template.where):
                     keys = _first_present(file, item)
                     for key in keys:
                         histogram, full_key = read(key)
-                        piece = Piece(f"{key!r} in {name}", histogram, name)
-                        found.pieces[stored][unique, full_key] = piece
+                        term = Term(f"{key!r} in {name}", histogram, name)
+                        found.terms[stored][unique, full_key] = term
                         holders.setdefault(item, set()).add(name)
-                if request.variation is None and has_wildcard(item.pattern):
+                if template.variation is None and has_wildcard(item.pattern):
                     note_variations(item.pattern, keys, notes)
 
-    for request, stored in wanted:
+    for template, stored in wanted:
         for item in stored.keys:
             files, pattern, having = item.files, item.pattern, holders.get(item, set())
             if not having:
-                raise InputError(f"{request.where}: {no_histogram(pattern, files, list(known))}")
+                raise InputError(f"{template.where}: {no_histogram(pattern, files, list(known))}")
             if 1 < len(having) < len(files):
                 lacking = next(name for name in files if name not in having)
                 notes.add(
@@ -96,36 +98,38 @@ def read_stored(wanted: Sequence[tuple[Request, Stored]], notes: Notes) -> Found
                     "It is summed over the files that have it",
                 )
     _check_axes(wanted, found)
-    for request, stored in wanted:
+    for template, stored in wanted:
         if stored.categories is not None:
-            with located(request.where):
-                found.pieces[stored] = _sliced(found.pieces[stored], stored.categories)
-    for request, stored in wanted:
-        nominal = request.nominal and request.nominal.origin
+            with located(template.where):
+                found.terms[stored] = _chosen_categories(found.terms[stored], stored.categories)
+    for template, stored in wanted:
+        nominal = template.nominal and template.nominal.origin
         if stored.categories and stored.categories.systematic and isinstance(nominal, Stored):
-            found.pieces[stored] = _completed(found.pieces[stored], found.pieces[nominal])
+            found.terms[stored] = _with_unvaried_terms(found.terms[stored], found.terms[nominal])
     return found
 
 
-def _completed(varied: dict[Any, Piece], nominal: Mapping[Any, Piece]) -> dict[Hashable, Piece]:
+def _with_unvaried_terms(
+    varied: dict[Any, Term], nominal: Mapping[Any, Term]
+) -> dict[Hashable, Term]:
     """In a sum of processes, one for which a variation was not filled keeps its nominal."""
-    if not any(piece.histogram.contents.any() for piece in varied.values()):
+    if not any(term.histogram.contents.any() for term in varied.values()):
         return varied  # which is reported as an empty variation
-    unvaried = {key[:2]: piece for key, piece in nominal.items()}
+    unvaried = {key[:2]: term for key, term in nominal.items()}
     return {
-        key: piece if piece.histogram.contents.any() else unvaried.get(key[:2], piece)
-        for key, piece in varied.items()
+        key: term if term.histogram.contents.any() else unvaried.get(key[:2], term)
+        for key, term in varied.items()
     }
 
 
-def _check_axes(wanted: Sequence[tuple[Request, Stored]], found: Found) -> None:
+def _check_axes(wanted: Sequence[tuple[Template, Stored]], found: StoredHistograms) -> None:
     """A histogram may lack the systematic axis, or one of bins. If all do, its name is wrong."""
     histograms: dict[str, list[Histogram]] = {}
     for _, stored in wanted:
         categories = stored.categories or Categories()
         for name in filter(None, (categories.systematic_axis, *categories.bins)):
             histograms.setdefault(name, []).extend(
-                p.histogram for p in found.pieces[stored].values()
+                term.histogram for term in found.terms[stored].values()
             )
     for name, some in histograms.items():
         if all(axis_number(histogram.axes, name) is None for histogram in some):
@@ -133,16 +137,18 @@ def _check_axes(wanted: Sequence[tuple[Request, Stored]], found: Found) -> None:
             raise InputError(f"axes: no histogram has an axis {name!r}; the axes are {known}")
 
 
-def _sliced(pieces: Mapping[Hashable, Piece], categories: Categories) -> dict[Hashable, Piece]:
-    parts: dict[Hashable, Piece] = {}
-    for key, piece in pieces.items():
-        with located(piece.name):
-            for labels, histogram, variations in slices(piece.histogram, categories):
-                name = f"{listed(labels)} of {piece.name}" if labels else piece.name
-                parts[key, labels, categories.systematic] = Piece(
-                    name, histogram, piece.file, variations
+def _chosen_categories(
+    terms: Mapping[Hashable, Term], categories: Categories
+) -> dict[Hashable, Term]:
+    parts: dict[Hashable, Term] = {}
+    for key, term in terms.items():
+        with located(term.name):
+            for labels, histogram, variations in projections(term.histogram, categories):
+                name = f"{listed(labels)} of {term.name}" if labels else term.name
+                parts[key, labels, categories.systematic] = Term(
+                    name, histogram, term.file, variations
                 )
-    check_chosen([piece.histogram for piece in pieces.values()], categories)
+    check_chosen([term.histogram for term in terms.values()], categories)
     if not parts:
         raise InputError("none of its histograms has both its sample and its channel")
     return parts
@@ -180,30 +186,30 @@ def _seems_raw(histogram: Histogram) -> bool:
     return bool(((contents >= 0) & (contents == np.round(contents))).all())
 
 
-def note_guessed_counts(pieces: Mapping[Request, Sequence[Piece]], notes: Notes) -> None:
+def note_guessed_counts(terms: Mapping[Template, Sequence[Term]], notes: Notes) -> None:
     """Whole contents may be a function's values. That is likely if the others are not counts."""
     seems_raw = [
-        (request, _seems_raw(piece.histogram))
-        for request, own in pieces.items()
-        if request.role != "data" and request.variation is None and request.mc_stats is None
-        for piece in own
-        if piece.histogram.contents.any()
+        (template, _seems_raw(term.histogram))
+        for template, own in terms.items()
+        if template.role != "data" and template.variation is None and template.mc_stats is None
+        for term in own
+        if term.histogram.contents.any()
     ]
     if not all(raw for _, raw in seems_raw):
-        for request in (request for request, raw in seems_raw if raw):
+        for template in (template for template, raw in seems_raw if raw):
             notes.add(
                 "guessed-counts",
                 "Whole contents without sums of squared weights, unlike other templates",
-                request.where,
+                template.where,
                 "They are taken for numbers of Monte Carlo events. Set the sample's `mc_stats` to "
                 "false if it is exact, or to true if they are",
             )
 
 
-def with_variances(piece: Piece, request: Request, notes: Notes) -> Histogram:
+def with_variances(term: Term, template: Template, notes: Notes) -> Histogram:
     """The histogram with sums of squared weights, as far as they can be known."""
-    histogram = piece.histogram
-    where = request.where if piece.file is None else f"{request.where} ({piece.name})"
+    histogram = term.histogram
+    where = template.where if term.file is None else f"{template.where} ({term.name})"
     if histogram.saturated is not None and histogram.saturated.any():
         notes.add(
             "saturated-bin",
@@ -214,7 +220,7 @@ def with_variances(piece: Piece, request: Request, notes: Notes) -> Histogram:
             "It is used as it is; fill a TH1D instead",
         )
     contents = histogram.contents
-    if request.role == "data" or request.variation is not None or request.mc_stats is False:
+    if template.role == "data" or template.variation is not None or template.mc_stats is False:
         return Histogram(histogram.axes, contents, None)
     if histogram.sumw2 is not None:
         if (histogram.inner(histogram.sumw2) < 0).any():
@@ -226,7 +232,7 @@ def with_variances(piece: Piece, request: Request, notes: Notes) -> Histogram:
         notes.add(
             "no-sumw2",
             "Weighted template without sums of squared weights",
-            request.where,
+            template.where,
             "Its Monte Carlo statistics are unknown, and it is taken as exact. To supply them, "
             "call Sumw2() before filling, use hist's Weight storage, or scale raw counts. "
             "If it is exact, set `mc_stats` to false",

@@ -1,4 +1,8 @@
-"""Histograms of ROOT files, and any UHI histogram, as plain arrays."""
+"""Histograms of ROOT files, and any UHI histogram, as plain arrays.
+
+A `hist.Hist` could not say that the sums of squared weights are unknown or that a bin has
+saturated, and could not hold ROOT's axes with labels on only some bins.
+"""
 
 import fnmatch
 import math

@@ -21,6 +21,10 @@ MAX_HASHED_BYTES = 16 * 2**20
 """A larger file, like a remote one, is not read in full for the sake of its checksum."""
 MAX_FILES = 100_000
 
+RNTUPLE = "ROOT::RNTuple"
+TREE_CLASSES = {"TTree": "TTree", "TNtuple": "TTree", "TNtupleD": "TTree", RNTUPLE: "RNTuple"}
+"""ROOT's classes that hold events, and what each is a kind of."""
+
 FIT_OUTPUT = (
     "the output of Combine's FitDiagnostics. Its shapes are divided by the bin width, and their "
     "errors are not Monte Carlo errors but include all systematics. Give the datacard that was "

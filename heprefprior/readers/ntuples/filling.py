@@ -15,9 +15,15 @@ from heprefprior.readers.io.histograms import Axis
 from heprefprior.readers.io.located import located
 from heprefprior.readers.io.root_file import RootFile
 from heprefprior.readers.ntuples.expression import Expression
-from heprefprior.readers.ntuples.friends import Friend, TreeWithFriends
 from heprefprior.readers.ntuples.quantities import Events, Inputs, Quantity, needed
-from heprefprior.readers.ntuples.trees import Chunk, MissingBranch, Tree, column_chunks
+from heprefprior.readers.ntuples.trees import (
+    Chunk,
+    Friend,
+    MissingBranch,
+    Tree,
+    TreeWithFriends,
+    column_chunks,
+)
 
 # A regular axis can put a value that lies on an edge below it: 29 on 100 bins from 0 to 100.
 # Lowering the axis by this part of its reach outweighs that rounding.
@@ -61,23 +67,24 @@ class Fill:
 class Task:
     """All that is filled from one share of one tree, in one pass."""
 
-    source: str | tuple[dict[str, Any], int]
-    """A file, or columns in memory with their length."""
     tree: str | None
-    share: tuple[int, int]
     fills: Sequence[Fill]
     names: Sequence[str]
     """What to call each fill in an error."""
     exclusive: Mapping[Hashable, Sequence[tuple[int, tuple[float, float]]]]
     """Sets of fills that should share no event; each with the range of values that counts."""
     chunk_size: int
-    friends: tuple[Friend, ...] = ()
-    allow_missing_tree: bool = False
+    friends: tuple[Friend, ...]
+    allow_missing_tree: bool
+    source: str | tuple[dict[str, Any], int]
+    """A file, or columns in memory with their length."""
+    share: tuple[int, int] = (0, 1)
+    """(k, n) for the k-th of n equal parts of the events."""
 
 
 @dataclass(eq=False)
-class Sums:
-    cells: list[Array]
+class TaskResult:
+    contents: list[Array]
     """Σ weights and Σ weights² of each fill, with flow: (2, bins + 2)."""
     shared: dict[Hashable, int] = field(default_factory=dict)
     """How many events are in more than one fill of an exclusive set."""
@@ -99,7 +106,7 @@ def needs(fills: Iterable[Fill], has: Callable[[str], bool]) -> tuple[set[str], 
     return needed(inputs, (quantity for fill in fills for quantity in fill.quantities), has)
 
 
-def run_task(task: Task) -> Sums:
+def run_task(task: Task) -> TaskResult:
     if not isinstance(task.source, str):
         sums = _fill_all(task, column_chunks(*task.source, task.chunk_size), "the array")
         sums.branches, sums.defaulted = needs(task.fills, task.source[0].__contains__)
@@ -133,12 +140,12 @@ def run_task(task: Task) -> Sums:
     return sums
 
 
-def _fill_all(task: Task, chunks: Iterable[Chunk], where: str) -> Sums:
+def _fill_all(task: Task, chunks: Iterable[Chunk], where: str) -> TaskResult:
     histograms = [fill.histogram() for fill in task.fills]
     watched = {index for members in task.exclusive.values() for index, _ in members}
     shared = dict.fromkeys(task.exclusive, 0)
     quantities = {quantity.key: quantity for fill in task.fills for quantity in fill.quantities}
-    cuts = [_cut(fill) for fill in task.fills]
+    cuts = [_selection_key(fill) for fill in task.fills]
     for columns, size in chunks:
         chunk = Events(columns, quantities, size)
         selections: dict[Hashable, Events] = {}
@@ -146,7 +153,7 @@ def _fill_all(task: Task, chunks: Iterable[Chunk], where: str) -> Sums:
         for index, (fill, cut) in enumerate(zip(task.fills, cuts, strict=True)):
             with located(f"{task.names[index]}, {where}"):
                 if cut not in selections:
-                    selections[cut] = _selected(chunk, fill)
+                    selections[cut] = _selected_events(chunk, fill)
                 values, weights, rows = _entries(selections[cut], fill)
             histograms[index].fill(values, weight=weights)
             if index in watched:
@@ -158,17 +165,17 @@ def _fill_all(task: Task, chunks: Iterable[Chunk], where: str) -> Sums:
                 values, events = entries[index]
                 times[events[(low <= values) & (values < high)]] += 1
             shared[group] += int((times > 1).sum())
-    cells = [np.array([h.values(flow=True), h.variances(flow=True)]) for h in histograms]
-    return Sums(cells, shared)
+    contents = [np.array([h.values(flow=True), h.variances(flow=True)]) for h in histograms]
+    return TaskResult(contents, shared)
 
 
-def _cut(fill: Fill) -> Hashable:
+def _selection_key(fill: Fill) -> Hashable:
     """What is equal for fills that select the same events."""
     names = fill.selection.branches if fill.selection else ()
     return fill.selection, tuple(pair for pair in fill.inputs if pair[0] in names)
 
 
-def _selected(chunk: Events, fill: Fill) -> Events:
+def _selected_events(chunk: Events, fill: Fill) -> Events:
     if fill.selection is None:
         return chunk
     passed = fill.selection.passes(chunk.columns(fill.selection, fill.inputs), chunk.size)

@@ -1,6 +1,8 @@
-"""Columns of a TTree, an RNTuple or an awkward array, a chunk of events at a time."""
+"""Columns of a TTree or an RNTuple with its friends, or of an awkward array, in chunks."""
 
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -8,13 +10,10 @@ import numpy as np
 
 from heprefprior._checks import closest, listed
 from heprefprior.errors import InputError
-from heprefprior.readers.io.root_file import RootFile, reading
+from heprefprior.readers.io.root_file import RNTUPLE, TREE_CLASSES, RootFile, reading
 
 Chunk: TypeAlias = tuple[dict[str, Any], int]
 """Columns by name, and the number of events."""
-
-_TREES = ("TTree", "TNtuple", "TNtupleD")
-_RNTUPLE = "ROOT::RNTuple"
 
 
 class MissingBranch(InputError):
@@ -31,14 +30,14 @@ def _missing(name: str, known: Collection[str], where: str) -> MissingBranch:
 
 def _open_tree(file: RootFile, key: str | None, hint: str) -> tuple[Any, str]:
     """The tree at a key, or the file's only tree; and its key with its cycle."""
-    trees = [name for name, kind in file.classes.items() if kind in (*_TREES, _RNTUPLE)]
+    trees = [name for name, kind in file.classes.items() if kind in TREE_CLASSES]
     if key is None and len(trees) != 1:
         found = f"it has {listed(trees)}: choose one with `tree`" if trees else "it has none"
         raise InputError(f"{file.name} must have just one tree, but {found}")
     if key is not None and key not in file:
         raise InputError(f"{file.name} has no tree {key!r}. {closest(key, trees)}{hint}")
     tree, full_key = file.get(key or trees[0])
-    if getattr(tree, "classname", None) not in (*_TREES, _RNTUPLE):
+    if getattr(tree, "classname", None) not in TREE_CLASSES:
         kind = getattr(tree, "classname", type(tree).__name__)
         raise InputError(f"{key!r} in {file.name} is a {kind}, not a TTree or an RNTuple")
     return tree, full_key
@@ -51,7 +50,7 @@ class Tree:
         """`if_absent` ends the error about a key that the file lacks."""
         self._file = file
         self._tree, self._key = _open_tree(file, key, if_absent)
-        self._is_rntuple = self._tree.classname == _RNTUPLE
+        self._is_rntuple = self._tree.classname == RNTUPLE
         self.name = self._key.rpartition(";")[0]
         self.where = f"{self.name!r} in {file.name}"
         with reading(self.where):
@@ -235,3 +234,59 @@ def _descend(column: Any, fields: Sequence[str], where: str) -> Any:
     if not isinstance(column, np.ndarray) and column.layout.is_numpy:
         return column.to_numpy()  # much faster to index
     return column
+
+
+@dataclass(frozen=True)
+class Friend:
+    file: str
+    tree: str | None
+    name: str | None = None
+    """What may stand in front of its branches, with a dot. By default, the name of the tree."""
+
+
+class TreeWithFriends:
+    """As in ROOT, a branch is sought in the tree and then in each friend, entry for entry."""
+
+    def __init__(self, tree: Tree, friends: Sequence[Friend], stack: ExitStack) -> None:
+        self._tree = tree
+        self._friends: list[tuple[str, Tree]] = []
+        self.files: list[RootFile] = []
+        for friend in friends:
+            self.files.append(stack.enter_context(RootFile(friend.file)))
+            other = Tree(self.files[-1], friend.tree)
+            if other.size != tree.size:
+                raise InputError(
+                    f"the friend {other.where} has {other.size:,} entries, but {tree.where} has "
+                    f"{tree.size:,}. Friends are matched entry for entry"
+                )
+            if other.has_index():
+                raise InputError(
+                    f"the friend {other.where} has an index from BuildIndex, which is not "
+                    "supported. Friends are matched entry for entry"
+                )
+            self._friends.append((friend.name or other.name.rpartition("/")[2], other))
+
+    def _holders(self, name: str) -> list[tuple[Tree, str]]:
+        """The trees that have a branch, each with its own name for it."""
+        candidates = [(self._tree, name)]
+        candidates += [(tree, name.removeprefix(f"{alias}.")) for alias, tree in self._friends]
+        return [(tree, own) for tree, own in candidates if tree.has(own)]
+
+    def has(self, name: str) -> bool:
+        return bool(self._holders(name))
+
+    def shadowed(self, names: Collection[str]) -> list[str]:
+        """Those of the branches that more than one of the trees has."""
+        return [name for name in names if self._friends and len(self._holders(name)) > 1]
+
+    def chunks(
+        self, names: Collection[str], chunk_size: int, share: tuple[int, int]
+    ) -> Iterator[Chunk]:
+        """The chunks of share k of n of the events. Only the named branches are read."""
+        holders = {name: self._holders(name)[:1] for name in names if self._friends}
+        borrowed = {n: h[0] for n, h in holders.items() if h and h[0][0] is not self._tree}
+        own = [name for name in names if name not in borrowed]
+        for start, (columns, size) in self._tree.chunks(own, chunk_size, share):
+            for name, (tree, branch) in borrowed.items():
+                columns[name] = tree.column(branch, start, start + size)
+            yield columns, size

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from heprefprior._notes import merged_warnings
 from heprefprior._types import Mask
 from heprefprior.engines.api import marginals
 from heprefprior.engines.options import Options
@@ -15,7 +16,6 @@ from heprefprior.model.edits import with_channels
 from heprefprior.results.posterior import Posterior
 from heprefprior.results.postfit import Alone
 from heprefprior.results.summary import INTERVAL_CL
-from heprefprior.studies._labelled import merged_warnings
 
 # A control region has less than this share of Σ s²/ν, and of signal among its events.
 _CONTROL = 0.01

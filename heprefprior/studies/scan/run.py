@@ -8,7 +8,7 @@ from typing import Any, Unpack
 
 from heprefprior._checks import choice, probability
 from heprefprior._keywords import picked, spelled_out
-from heprefprior._notes import Note, report
+from heprefprior._notes import Note, merged_warnings, report
 from heprefprior._parallel import Runner
 from heprefprior._types import METHODS, Method
 from heprefprior.engines.api import solve_one
@@ -23,7 +23,6 @@ from heprefprior.model.control_regions import region_patterns, with_counts_of
 from heprefprior.readers.options import ModelKeywords, PathLike, Paths, ReadOptions
 from heprefprior.results.expected import Nuisances
 from heprefprior.results.scan import Scan, ScanPoint
-from heprefprior.studies._labelled import merged_warnings
 from heprefprior.studies.bands import limits
 from heprefprior.studies.expected import ToySettings, check_model, find_expected
 from heprefprior.studies.scan.checkpoints import checkpoint_folder, checkpoint_path, restored

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from heprefprior._types import Array
-from heprefprior.readers.ntuples.expression import kinematics, objects, operators, ordering
+from heprefprior.readers.ntuples.expression import kinematics, objects, operators
 from heprefprior.readers.ntuples.expression.columns import Column, truth
 from heprefprior.readers.ntuples.expression.operators import (
     Operation,
@@ -95,16 +95,16 @@ REDUCTIONS: dict[str, Operation] = {
     "min": objects.extreme(np.minimum, zero_if_empty=False),
     "max$": objects.extreme(np.maximum, zero_if_empty=True),
     "min$": objects.extreme(np.minimum, zero_if_empty=True),
-    "argmax": ordering.arg_extreme(largest=True),
-    "argmin": ordering.arg_extreme(largest=False),
-    "argsort": ordering.argsort,
-    "sort": ordering.sort,
+    "argmax": objects.arg_extreme(largest=True),
+    "argmin": objects.arg_extreme(largest=False),
+    "argsort": objects.argsort,
+    "sort": objects.sort,
 }
 
 _REARRANGING: dict[str, Operation] = {
-    "reverse": ordering.reverse,
-    "first_of_pairs": ordering.of_pairs(first=True),
-    "second_of_pairs": ordering.of_pairs(first=False),
+    "reverse": objects.reverse,
+    "first_of_pairs": objects.of_pairs(first=True),
+    "second_of_pairs": objects.of_pairs(first=False),
 }
 _JOINING = "concat concatenate"
 _AS_IN_NUMPY = ("sqrt", "cbrt", "exp", "log", "log2", "log10", "log1p", "floor", "ceil", "sign")
@@ -147,13 +147,13 @@ _BY_OPERAND_COUNT: tuple[dict[str, Operation], ...] = (
         "alt$ fill_none": operators.alternative,
         "maxif$": REDUCTIONS["max$"],
         "minif$": REDUCTIONS["min$"],
-        "take": ordering.take,
-        _JOINING: ordering.concatenate,
+        "take": objects.take,
+        _JOINING: objects.concatenate,
         "delta_phi": in_double(lambda first, second: kinematics.wrapped(first - second)),
     },
-    {"where": operators.choose, "clip": in_double(np.clip), _JOINING: ordering.concatenate},
+    {"where": operators.choose, "clip": in_double(np.clip), _JOINING: objects.concatenate},
     {
-        _JOINING: ordering.concatenate,
+        _JOINING: objects.concatenate,
         "p4 ptetaphimvector": kinematics.made_from(*kinematics.POLAR),
         "ptetaphievector": kinematics.made_from("pt", "eta", "phi", "energy"),
         "pxpypzevector": kinematics.made_from(*kinematics.CARTESIAN),
@@ -193,7 +193,7 @@ _BY_SIGNATURE: dict[str, dict[str, Operation]] = {
         "sum sum$": kinematics.total,
         "len num size length$ count": objects.length,
     },
-    "vn": {"[": objects.index, "take": ordering.take},
+    "vn": {"[": objects.index, "take": objects.take},
     "vv": {
         "+": kinematics.componentwise(np.add),
         "-": kinematics.componentwise(np.subtract),
@@ -203,12 +203,12 @@ _BY_SIGNATURE: dict[str, dict[str, Operation]] = {
         "transverse_mass": entrywise(
             lambda a, b: kinematics.transverse_mass(a["pt"], a["phi"], b["pt"], b["phi"])
         ),
-        _JOINING: ordering.concatenate,
+        _JOINING: objects.concatenate,
     },
     "nvv": {"? where": operators.choose},
     "vnv": {"if": OPERATORS["if", 3]},
-    "vvv": {_JOINING: ordering.concatenate},
-    "vvvv": {_JOINING: ordering.concatenate},
+    "vvv": {_JOINING: objects.concatenate},
+    "vvvv": {_JOINING: objects.concatenate},
 }
 
 OPERATIONS: dict[tuple[str, str], Operation] = {
