@@ -6,12 +6,12 @@ the groups here, and so is `ReadOptions`.
 
 import os
 from collections.abc import Mapping, Sequence
-from concurrent.futures import Executor
 from dataclasses import dataclass, fields, make_dataclass
 from typing import Annotated, Any, Literal, TypeAlias
 
 from heprefprior._checks import choice
 from heprefprior._keywords import Default, Keywords, parameters
+from heprefprior._parallel import ParallelKeywords
 from heprefprior._types import BinRange, EmptyBins, Family, Match, Rebinning
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Parameter
@@ -68,22 +68,6 @@ class RebinKeywords(Keywords, total=False):
     bin_range: BinRange | None
 
 
-class FillKeywords(Keywords, total=False):
-    """The options that say where ntuples are filled.
-
-    Args:
-        workers: The number of processes on this machine that fill ntuples.
-        scheduler: The address of a Dask scheduler, in place of `workers`.
-        executor: Any `concurrent.futures.Executor`, in place of `workers`.
-        progress: Whether to show a progress bar on a terminal.
-    """
-
-    workers: int | None
-    scheduler: str | None
-    executor: Executor | None
-    progress: Annotated[bool, Default(True)]
-
-
 class ModelKeywords(CommonKeywords, RebinKeywords, total=False):
     """The options of `load` that hold for all points of a scan.
 
@@ -115,7 +99,7 @@ class ModelKeywords(CommonKeywords, RebinKeywords, total=False):
     freeze: str | Sequence[str] | Mapping[str, float | None] | None
 
 
-class ReadKeywords(ModelKeywords, FillKeywords, total=False):
+class ReadKeywords(ModelKeywords, ParallelKeywords, total=False):
     """The options of `load` and `inspect`.
 
     Args:

@@ -10,7 +10,7 @@ import numpy as np
 from heprefprior._checks import matching, whole
 from heprefprior._keywords import Default
 from heprefprior._notes import Notes
-from heprefprior._parallel import Runner
+from heprefprior._parallel import ParallelKeywords, Runner
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
 from heprefprior.readers.analysis import schema
@@ -22,7 +22,7 @@ from heprefprior.readers.analysis.systematics import Shape, Systematic
 from heprefprior.readers.io.histograms import Histogram, axis_titles
 from heprefprior.readers.io.located import located
 from heprefprior.readers.masses import Mass
-from heprefprior.readers.options import CommonKeywords, FillKeywords, RebinKeywords
+from heprefprior.readers.options import CommonKeywords, RebinKeywords
 from heprefprior.readers.signals import Signals
 
 DEFAULT_CHANNEL = "main"
@@ -68,7 +68,7 @@ class HistogramKeywords(SampleKeywords, RebinKeywords, total=False):
     categories: Mapping[str, str | Sequence[str]] | None
 
 
-class NtupleKeywords(SampleKeywords, FillKeywords, total=False):
+class NtupleKeywords(SampleKeywords, ParallelKeywords, total=False):
     """The options that `read_ntuples` hands on as they are.
 
     Args:
@@ -123,7 +123,7 @@ def model_of(
     def taken(names: Iterable[str]) -> dict[str, Any]:
         return {name: options.pop(name) for name in names if name in options}
 
-    runner = Runner(**taken(FillKeywords.__annotations__))
+    runner = Runner(**taken(ParallelKeywords.__annotations__))
     signals = Signals.of(**taken(["scaling", "signed", "parameter"]))
     if not any(sample["role"] != "data" for sample in samples):
         raise InputError("neither signal nor background is given")

@@ -8,12 +8,13 @@ from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+from heprefprior._parallel import ParallelKeywords
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
 from heprefprior.readers.io.archives import is_file
 from heprefprior.readers.io.root_file import FIT_OUTPUT, RootFile
 from heprefprior.readers.masses import mass_text
-from heprefprior.readers.options import FillKeywords, RebinKeywords
+from heprefprior.readers.options import RebinKeywords
 from heprefprior.readers.reader import Content, Reader, Resemblance
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ class AnalysisReader(Reader):
     takes = (
         *("mass", "scaling", "signed", "match", "family", "empty_bins", "flow"),
         *RebinKeywords.__annotations__,
-        *FillKeywords.__annotations__,
+        *ParallelKeywords.__annotations__,
     )
     has_bin_priors = True
 
