@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import io
+import json
 import os
 import re
 import shlex
@@ -86,8 +87,10 @@ def run_step(page, step, out, err):
         check_installable(words[2:])
         if page == "README.md":
             check_in_ci(words)
-    elif words[0] == "pytest":
+    elif words[0] in ("pytest", "ruff", "mypy"):
         check_in_ci(words)
+    elif words[0] == "sphinx-build":
+        check_in_ci(words[:-1])  # the last word is the folder for the site
     elif words[0] == ".ci/run":  # which is what runs this test
         assert os.access(PROJECT / ".ci/run", os.X_OK)
     elif words[0] == "benchmarks":
@@ -157,6 +160,19 @@ def test_links_lead_to_files_of_the_project(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
     targets = re.findall(r"\]\((?!https?:|#)([^)#\s]+)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_tutorial_is_stored_without_outputs_and_the_site_runs_it():
+    cells = json.loads((PROJECT / "docs/tutorial.ipynb").read_text(encoding="utf-8"))["cells"]
+    assert not any(cell.get("outputs") or cell.get("execution_count") for cell in cells)
+    check_in_ci(["sphinx-build", "-W", "docs"])
+
+
+def test_the_paper_is_cited_alike_everywhere():
+    for name in ("README.md", "CITATION.cff", "docs/why.md"):
+        text = (PROJECT / name).read_text(encoding="utf-8")
+        assert "1002.1111" in text, name
+        assert "10.1103/PhysRevD.82.034002" in text, name
 
 
 @pytest.mark.usefixtures("page_module")

@@ -85,6 +85,17 @@ def test_a_public_docstring_names_every_argument_and_has_an_example(name):
     assert doctest.DocTestParser().get_examples(docstring), "there is no example"
 
 
+def test_the_api_reference_lists_every_public_function_and_class(project):
+    page = (project / "docs" / "api.rst").read_text(encoding="utf-8")
+    listed = set()
+    for part in page.split(".. currentmodule:: heprefprior")[1:]:
+        module = part.partition("\n")[0]
+        names = re.findall(r"^   (?:~.*\.)?(\w+)$", part, re.MULTILINE)
+        listed |= {f"{module}.{name}".lstrip(".") for name in names}
+    methods = {name for name in PUBLIC if name.rpartition(".")[0] in PUBLIC}
+    assert listed == set(PUBLIC) - methods
+
+
 def test_only_an_entry_of_a_section_describes_an_argument():
     docstring = "Uses cl.\n\nArgs:\n    low, high: The ends,\n        unit: none.\n    **more: X.\n"
     assert described(docstring + "\nReturns:\n    value: A number.") == {"low", "high", "more"}
