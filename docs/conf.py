@@ -9,9 +9,6 @@ import re
 import sys
 from pathlib import Path
 
-from docutils import nodes
-from latex2mathml.converter import convert
-
 DOCS = Path(__file__).parent
 
 # The API pages and the tutorial's kernel use this checkout, even if another version is installed.
@@ -19,10 +16,10 @@ sys.path.insert(0, str(DOCS.parent))
 os.environ["PYTHONPATH"] = str(DOCS.parent)
 os.environ.pop("MPLBACKEND", None)  # it would keep the tutorial's figures from showing
 
-from heprefprior import __version__  # noqa: E402
+import heprefprior  # noqa: E402
 
 project = "heprefprior"
-release = __version__
+release = heprefprior.__version__
 author = project_copyright = "The heprefprior developers"
 
 extensions = [
@@ -31,6 +28,7 @@ extensions = [
     "sphinx.ext.autosummary",
     "sphinx.ext.napoleon",
     "sphinx_copybutton",
+    "sphinx-mathjax-offline",  # puts MathJax into the site, so that formulas need no network
 ]
 exclude_patterns = ["**.ipynb_checkpoints"]
 templates_path = ["_templates"]
@@ -45,7 +43,14 @@ nb_execution_raise_on_error = nb_execution_show_tb = True
 nb_execution_timeout = 300
 nb_merge_streams = True
 
+# Some file systems cannot tell the page of `Posterior` from that of `posterior`.
+autosummary_filename_map = {
+    f"heprefprior.{name}": f"heprefprior.{name}-class"
+    for name in heprefprior.__all__
+    if name != name.lower() and name.lower() in heprefprior.__all__
+}
 default_role = "literal"
+smartquotes = False  # it would make a dash of the hyphens in a flag
 autodoc_member_order = "groupwise"
 autodoc_typehints = "description"
 autodoc_typehints_description_target = "documented"
@@ -57,7 +62,6 @@ html_theme = "furo"
 html_title = f"heprefprior {release}"
 html_static_path = ["_static"]
 html_css_files = ["site.css"]
-html_math_renderer = "mathml"
 html_copy_source = False
 copybutton_prompt_text = r">>> |\.\.\. |\$ "
 copybutton_prompt_is_regexp = True
@@ -91,16 +95,13 @@ def unlink_what_is_not_on_the_site(app, name, source):
     source[0] = re.sub(pattern, replacement, source[0])
 
 
-def write_formula(writer, node):
-    """Write a formula as MathML, which browsers show without fetching a script."""
-    if isinstance(node, nodes.math_block):
-        writer.body.append(f'<div class="formula">{convert(node.astext(), display="block")}</div>')
-    else:
-        writer.body.append(convert(node.astext()))
-    raise nodes.SkipNode
+def keep_the_first_colon(app, kind, name, thing, options, lines):
+    """Napoleon takes what precedes a colon in an attribute's first line for its type. Give none."""
+    if kind in ("attribute", "property") and lines and ":" in lines[0]:
+        lines[0] = f": {lines[0]}"
 
 
 def setup(app):
     app.connect("source-read", add_contents)
     app.connect("source-read", unlink_what_is_not_on_the_site)
-    app.add_html_math_renderer("mathml", (write_formula, None), (write_formula, None))
+    app.connect("autodoc-process-docstring", keep_the_first_colon, priority=400)
