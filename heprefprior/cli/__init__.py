@@ -1,6 +1,7 @@
 """The command line: argument parsing and printing only.
 
-Commands import what they need when they run, so that `--help` and `count` start quickly.
+`commands` and `options` declare it, and reach the modules that do the work through `lazy`, so
+that `--help` and `count` start quickly.
 """
 
 import signal
@@ -9,20 +10,40 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from heprefprior._version import __version__
-from heprefprior.cli import inputs, posteriors, report, studies, terminal
-from heprefprior.cli.groups import expand_groups
-from heprefprior.errors import HepRefPriorError, HepRefPriorWarning
+from heprefprior.cli import commands, terminal, values
+from heprefprior.cli.options import expand_groups
+from heprefprior.errors import HepRefPriorError, HepRefPriorWarning, InputError
 
 BAD_INPUT = 2
 INTERRUPTED = 130
 TERMINATED = 143
 
+
+class _PlainFlags:
+    def format_help(self: Any, ctx: Any, formatter: Any) -> None:
+        """Typer would put <bool> after each flag, as if it took a value."""
+        for parameter in self.get_params(ctx):
+            if getattr(parameter, "is_flag", False):
+                parameter.metavar = ""
+        super().format_help(ctx, formatter)  # type: ignore[misc]
+
+
+class _Command(_PlainFlags, TyperCommand):
+    pass
+
+
+class _Program(_PlainFlags, TyperGroup):
+    pass
+
+
 app = typer.Typer(
+    cls=_Program,
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -47,19 +68,19 @@ def _root(
 
 
 for _command in (
-    posteriors.run,
-    posteriors.count,
-    inputs.inspect,
-    inputs.fill,
-    studies.expected,
-    studies.scan,
-    studies.coverage,
-    studies.robustness,
-    studies.postfit,
-    studies.evidence,
-    report.report,
+    commands.run,
+    commands.count,
+    commands.inspect,
+    commands.fill,
+    commands.expected,
+    commands.scan,
+    commands.coverage,
+    commands.robustness,
+    commands.postfit,
+    commands.evidence,
+    commands.report,
 ):
-    app.command()(expand_groups(_command))
+    app.command(cls=_Command)(expand_groups(_command))
 
 
 @contextmanager
@@ -76,6 +97,15 @@ def _orderly_termination() -> Iterator[None]:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
+def _check_one_parameter(words: list[str]) -> None:
+    """Typer cannot repeat an option of three values, and would silently keep the last."""
+    if [word.partition("=")[0] for word in words].count("--parameter") > 1:
+        raise InputError(
+            "--parameter is given more than once, but describes one parameter. Describe several "
+            "in an analysis file, or with the argument parameter of heprefprior.load"
+        )
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, by default that of the process, and return the exit status."""
     words = list(sys.argv[1:] if arguments is None else arguments)
@@ -84,7 +114,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             # Commands print these themselves, from the model and the results.
             warnings.simplefilter("ignore", HepRefPriorWarning)
             warnings.showwarning = lambda message, *_, **__: terminal.say(f"warning: {message}")
-            app(posteriors.join_estimates(words), prog_name="heprefprior")
+            _check_one_parameter(words)
+            app(values.join_estimates(words), prog_name="heprefprior")
     except SystemExit as stop:
         if isinstance(stop.__context__, BrokenPipeError):  # while typer printed the help
             return 0

@@ -1,5 +1,11 @@
-"""The options that several commands share. Each has the name of the Python argument."""
+"""The options that several commands share. Each has the name of the Python argument.
 
+A `Group` among the parameters of a command stands for its fields.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Annotated, Any, TypeAlias
@@ -15,9 +21,52 @@ def option(panel: str | None, text: str, metavar: str | None = None, *names: str
     )
 
 
-def given(values: dict[str, Any]) -> dict[str, Any]:
+def given(values: Mapping[str, Any]) -> dict[str, Any]:
     """Those that the user gave, so that the defaults of the Python functions stand for the rest."""
     return {name: value for name, value in values.items() if value not in (None, [], {})}
+
+
+@dataclass(frozen=True)
+class Group:
+    """Options that go together."""
+
+    def given(self) -> dict[str, Any]:
+        return given(asdict(self))
+
+
+def expand_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """The command with the flat signature that typer needs."""
+
+    @functools.wraps(command)
+    def flat(**values: Any) -> None:
+        _call(command, values)
+
+    parameters = list(_leaves(command))
+    flat.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    flat.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return flat
+
+
+def _leaves(function: Callable[..., Any]) -> Iterator[inspect.Parameter]:
+    for parameter in inspect.signature(function).parameters.values():
+        if _is_group(parameter):
+            yield from _leaves(parameter.annotation)
+        else:
+            yield parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+
+
+def _call(function: Callable[..., Any], values: dict[str, Any]) -> Any:
+    parameters = inspect.signature(function).parameters
+    return function(
+        **{
+            name: _call(parameter.annotation, values) if _is_group(parameter) else values[name]
+            for name, parameter in parameters.items()
+        }
+    )
+
+
+def _is_group(parameter: inspect.Parameter) -> bool:
+    return isinstance(parameter.annotation, type) and issubclass(parameter.annotation, Group)
 
 
 _KEYS, _READING, _SAMPLING = "Histograms in ROOT files", "Reading the input", "Sampling"
@@ -37,9 +86,11 @@ Methods: TypeAlias = Annotated[
     option(None, "method1, method2, flat or constructive. May be repeated.", "NAME", "--method"),
 ]
 Cl: TypeAlias = Annotated[
-    float, typer.Option(help="The credibility of limits, upper or two-sided.")
+    float, typer.Option(help="The credibility of limits, upper or two-sided.", metavar="P")
 ]
-IntervalCl: TypeAlias = Annotated[float, typer.Option(help="The credibility of intervals.")]
+IntervalCl: TypeAlias = Annotated[
+    float, typer.Option(help="The credibility of intervals.", metavar="P")
+]
 First: TypeAlias = Annotated[
     str | None, option(None, "Of several parameters, the one that Method 1 takes first.", "NAME")
 ]
@@ -51,10 +102,19 @@ Match: TypeAlias = Annotated[
 Family: TypeAlias = Annotated[
     str | None, option(_READING, "Of the priors: gamma, lognormal or truncated-normal.", "NAME")
 ]
+Toys: TypeAlias = Annotated[int | None, option(None, "The number of simulated experiments.", "N")]
+TrueValue: TypeAlias = Annotated[float, typer.Option(help="The true cross section.", metavar="X")]
+Groups: TypeAlias = Annotated[
+    Texts, option(None, "Systematics to treat together.", "NAME=GLOB,GLOB,...", "--group")
+]
+ChannelsAlone: TypeAlias = Annotated[bool, typer.Option(help="Also fit each channel on its own.")]
+Value: TypeAlias = Annotated[
+    float | None, option(None, "The cross section to test; by default the reference.", "X")
+]
 
 
 @dataclass(frozen=True)
-class Keys:
+class Keys(Group):
     data: Annotated[Texts, option(_KEYS, "The data. Keys may be globs, and repeated.", "KEY")] = (
         None
     )
@@ -65,13 +125,13 @@ class Keys:
 
 
 @dataclass(frozen=True)
-class Hypothesis:
+class Hypothesis(Group):
     mass: Annotated[str | None, option(_READING, "The signal's mass placeholder.", "M")] = None
     patch_name: Annotated[str | None, option(_READING, "One patch of a patch set.", "NAME")] = None
 
 
 @dataclass(frozen=True)
-class Reading:
+class Reading(Group):
     patch: Annotated[Texts, option(_READING, "A pyhf patch or patch set.", "FILE")] = None
     measurement: Annotated[str | None, option(_READING, "Of a workspace.", "NAME")] = None
     poi: Annotated[
@@ -122,7 +182,7 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class Sampling:
+class Sampling(Group):
     sampler: Annotated[
         str | None, option(_SAMPLING, "Force the sampled route: hmc, emcee or a plug-in.", "NAME")
     ] = None
@@ -135,22 +195,16 @@ class Sampling:
     )
     max_seconds: Annotated[float | None, option(_SAMPLING, "The same, in seconds.", "X")] = None
 
-    def arguments(self) -> dict[str, Any]:
-        return given(asdict(self))
-
 
 @dataclass(frozen=True)
-class Parallel:
+class Parallel(Group):
     workers: Annotated[int | None, option(_PARALLEL, "Processes on this machine.", "N")] = None
     scheduler: Annotated[str | None, option(_PARALLEL, "A Dask scheduler.", "ADDRESS")] = None
     progress: Annotated[bool, option(_PARALLEL, "Show progress on a terminal.")] = True
 
-    def arguments(self) -> dict[str, Any]:
-        return given(asdict(self))
-
 
 @dataclass(frozen=True)
-class Output:
+class Output(Group):
     as_json: Json = False
     out: Annotated[
         Path | None, option(OUTPUT, "A folder for the result files, tables and plots.", "DIR")
@@ -169,3 +223,50 @@ class Output:
     energy: Annotated[float | None, option(OUTPUT, "For labels, in TeV.", "X")] = None
     log_x: Annotated[bool | None, option(OUTPUT, "Logarithmic x axes.")] = None
     log_y: Annotated[bool | None, option(OUTPUT, "Logarithmic y axes.")] = None
+
+
+@dataclass(frozen=True)
+class Source(Group):
+    """All options that say which model is meant."""
+
+    inputs: Inputs
+    keys: Keys
+    hypothesis: Hypothesis
+    reading: Reading
+    parallel: Parallel
+
+
+@dataclass(frozen=True)
+class Study(Group):
+    """What all commands take that compute something."""
+
+    sampling: Sampling
+    output: Output
+    methods: Methods = None
+    cl: Cl = 0.95
+    strict: Strict = False
+
+
+@dataclass(frozen=True)
+class Ensemble(Group):
+    """What expected limits are made from."""
+
+    toys: Toys = None
+    asimov: Annotated[bool | None, option(None, "Solve only a few representative toys.")] = None
+    nuisances: Annotated[
+        str | None,
+        option(None, "The toys' nuisance parameters: prior (the default) or data.", "NAME"),
+    ] = None
+    control_region: Annotated[
+        Texts, option(None, "A channel or a glob to constrain them, even if blind.", "NAME")
+    ] = None
+
+
+@dataclass(frozen=True)
+class Request(Study):
+    """What the commands for posteriors take besides."""
+
+    interval_cl: IntervalCl = 0.68
+    kind: Annotated[
+        str, option(None, "Of the interval: central (the default), shortest or intrinsic.", "NAME")
+    ] = "central"

@@ -1,23 +1,25 @@
-"""What a command does with its results: print them, and write them into the folder of --out."""
+"""What a command does with its results: print them, and write them into the folder of --out.
+
+Matplotlib and the writers are imported only by a command that needs them, to keep others quick.
+"""
 
 import io
 import os
 import re
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import heprefprior as hrp
+from heprefprior._checks import choice
 from heprefprior._files import InputFile, atomic_path, refuse_input
 from heprefprior.cli import terminal, values
 from heprefprior.cli.options import Output, given
-from heprefprior.cli.plots import Plot
 from heprefprior.errors import HepRefPriorError, InputError
-
-if TYPE_CHECKING:
-    from heprefprior.results.tables import Report
+from heprefprior.results.tables import Report
 
 PLOT_FORMATS = ("png", "pdf", "svg", "none")
 PAGE = "report.html"
@@ -38,6 +40,19 @@ _OUTPUT_NAME = re.compile(
 _NEEDS_FOLDER = "the options for plots and for HEPData need --out DIR"
 
 
+@dataclass(frozen=True)
+class Plot:
+    name: str
+    """Of its file, without the suffix."""
+    function: str
+    """In `heprefprior.plot`."""
+    subject: object
+    caption: str = ""
+    axes: str = ""
+    """Those that --log-x and --log-y set."""
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+
 def check_writable(folder: Path) -> None:
     """Find out now, and not after the work is done, if a folder is unwritable or full."""
     try:
@@ -53,12 +68,16 @@ def check_writable(folder: Path) -> None:
         raise HepRefPriorError(f"cannot write into {folder}: {reason}") from error
 
 
+def as_json(document: dict[str, Any]) -> str:
+    from heprefprior.writers.files import json_text, plain_json
+
+    return json_text(plain_json(document))
+
+
 class Destination:
     """Checks the options of the output when it is made, which is before any work."""
 
     def __init__(self, options: Output, *stems: str, page: bool = False) -> None:
-        from heprefprior._checks import choice
-
         self.options, self.folder, self._stems, self._page = options, options.out, stems, page
         formats = values.items(options.plot_format) or ["png"]
         chosen = dict.fromkeys(choice(name, PLOT_FORMATS, "--plot-format") for name in formats)
@@ -112,12 +131,10 @@ class Destination:
             for name in names + [PAGE] * self._page:
                 refuse_input(self.folder / name, self._inputs)
 
-    def show(self, reports: Iterable["Report"], document: Callable[[], dict[str, Any]]) -> None:
+    def show(self, reports: Iterable[Report], document: Callable[[], dict[str, Any]]) -> None:
         """Print the tables, without their warnings, or else the JSON."""
         if self.options.as_json:
-            from heprefprior.writers.files import json_text
-
-            terminal.out(json_text(document()))
+            terminal.out(as_json(document()))
             for alert in (alert for report in reports for alert in report.alerts):
                 terminal.say(f"!!! {alert}")
         else:
@@ -127,15 +144,13 @@ class Destination:
         """Write the result files and the tables. `levels` are those of `heprefprior.write`."""
         if self.folder is None:
             return
-        from heprefprior.writers.files import write
-        from heprefprior.writers.hepdata import write_hepdata
 
         for suffix in _RESULT_SUFFIXES:
-            write(self.folder / f"{stem}{suffix}", results, **levels)
+            hrp.write(self.folder / f"{stem}{suffix}", results, **levels)
             self._written.append(f"{stem}{suffix}")
         if self.options.hepdata:
             path = self.folder / f"{stem}-hepdata.tar.gz"
-            write_hepdata(path, results, **given({"cl": levels.get("cl")}), **self._beam)
+            hrp.write_hepdata(path, results, **given({"cl": levels.get("cl")}), **self._beam)
             self._written.append(path.name)
 
     def write_page(self, text: str) -> None:
@@ -170,10 +185,8 @@ class Destination:
         """The figure of a plot, which has been saved in each format of --plot-format."""
         import matplotlib.pyplot as plt
 
-        import heprefprior.plot
-
         logs = given({f"log_{axis}": getattr(self.options, f"log_{axis}") for axis in plot.axes})
-        function = getattr(heprefprior.plot, plot.function)
+        function = getattr(hrp.plot, plot.function)
         figure = function(plot.subject, **plot.options, **logs, **self._look).figure
         try:
             for name in (f"{plot.name}.{suffix}" for suffix in self._formats):

@@ -1,58 +1,45 @@
-"""The command report: all that a reviewer asks for, on one page."""
+"""The report: all that a reviewer asks for, on one page."""
 
 import re
 import shlex
 from dataclasses import asdict
+from importlib.metadata import version
 from pathlib import PurePath
-from typing import TYPE_CHECKING, Annotated, Any
+from platform import python_version
+from typing import Any
 
 import typer
 
+from heprefprior._checks import number, whole
 from heprefprior._version import __version__
-from heprefprior.cli import values
-from heprefprior.cli.inputs import Source
-from heprefprior.cli.options import First, given
-from heprefprior.cli.output import Destination
-from heprefprior.cli.posteriors import PosteriorJob, Request
-from heprefprior.cli.studies import ChannelsAlone, Ensemble, Groups, Value
-from heprefprior.errors import InputError
-
-if TYPE_CHECKING:
-    from heprefprior.cli.page import Section
-    from heprefprior.model.binned import Model
+from heprefprior.cli.options import Source, given
+from heprefprior.cli.page import Section, page
+from heprefprior.cli.posteriors import PosteriorJob
+from heprefprior.cli.sections import Sections
+from heprefprior.model.binned import Model
+from heprefprior.model.control_regions import with_counts_of
+from heprefprior.results.tables import Report, Table
+from heprefprior.samplers.registry import resolve
+from heprefprior.studies.groups import acting, chosen_groups
 
 _LIBRARIES = ("numpy", "scipy", "numba", "uproot", "pyhf")
 
 
-def report(
+def write_report(
     context: typer.Context,
+    job: PosteriorJob,
     source: Source,
-    request: Request,
-    ensemble: Ensemble,
-    first: First = None,
-    group: Groups = None,
-    channels_alone: ChannelsAlone = True,
-    value: Value = None,
-    max_variations: Annotated[
-        int, typer.Option(help="The most systematics to plot.", metavar="N", min=0)
-    ] = 20,
+    expected: dict[str, Any],
+    groups: dict[str, list[str]],
+    value: float | None,
+    channels_alone: bool,
+    max_variations: int,
 ) -> None:
-    """Write one HTML page with the inputs, warnings, results and plots, to send to a reviewer."""
-    if request.output.out is None:
-        raise InputError("name the folder for the report with --out DIR")
-    from heprefprior.cli.page import Section, page
-    from heprefprior.cli.sections import Sections
-
-    job = PosteriorJob(request, first, progress=source.parallel.progress)
-    expected, groups = ensemble.arguments() | source.parallel.arguments(), values.groups(group)
-    stems = ("result", "expected", "postfit", "evidence")
-    destination = Destination(request.output, *stems, page=True)
-    regions = expected.get("control_regions")
-    model = source.model(job.warnings, need_data=False, control_regions=regions)
-    destination.protect(model.inputs)
+    """Compute all the parts, and write the page. `expected` has the arguments of that study."""
+    model = job.read(source, need_data=False, control_regions=expected.get("control_regions"))
     _check(model, job, expected, groups, value)
 
-    make = Sections(model, job, destination)
+    make = Sections(model, job)
     parts = [
         make.model(),
         make.templates(),
@@ -68,24 +55,19 @@ def report(
     parameters = ", ".join(parameter.name for parameter in model.parameters)
     subtitle = f"Results for {parameters} from heprefprior {__version__}."
     sections = [_inputs(context, model, job), warnings, *parts]
-    destination.write_page(page(f"Report on {names}", subtitle, _blinding(model), sections))
-    destination.show(make.printed, lambda: {name: of() for name, of in make.documents.items()})
-    destination.close()
+    job.destination.write_page(page(f"Report on {names}", subtitle, _blinding(model), sections))
+    job.destination.show(make.printed, lambda: {name: of() for name, of in make.documents.items()})
+    job.destination.close()
 
 
 def _check(
-    model: "Model",
+    model: Model,
     job: PosteriorJob,
     expected: dict[str, Any],
     groups: dict[str, list[str]],
     value: float | None,
 ) -> None:
     """A mistake in an option is an error now, and not a part that is missing after the work."""
-    from heprefprior._checks import number, whole
-    from heprefprior.model.control_regions import with_counts_of
-    from heprefprior.samplers.registry import resolve
-    from heprefprior.studies.groups import acting, chosen_groups
-
     job.check(model)
     if job.options.sampler is not None:
         resolve(job.options.sampler)
@@ -97,7 +79,7 @@ def _check(
         number(value, "--value", above=0)
 
 
-def _blinding(model: "Model") -> str:
+def _blinding(model: Model) -> str:
     if not model.blind:
         return ""
     regions = ", ".join(c.name for c in model.channels if c.observed is not None)
@@ -105,12 +87,7 @@ def _blinding(model: "Model") -> str:
     return f"This report is blind. No observed count was read{apart}."
 
 
-def _inputs(context: typer.Context, model: "Model", job: PosteriorJob) -> "Section":
-    from importlib.metadata import version
-    from platform import python_version
-
-    from heprefprior.cli.page import Section
-    from heprefprior.results.tables import Report, Table
+def _inputs(context: typer.Context, model: Model, job: PosteriorJob) -> Section:
 
     sampling = asdict(job.options)
     settings = {

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import heprefprior as hrp
 from heprefprior.cli import terminal
 from heprefprior.cli.documents import studies_document
-from heprefprior.cli.output import Destination
+from heprefprior.cli.output import Plot
 from heprefprior.cli.page import Picture, Section
 from heprefprior.cli.plots import (
     MAX_CHANNEL_PLOTS,
-    Plot,
     fit_plots,
+    posterior_plots,
+    prior_plots,
     template_plots,
     variation_plots,
 )
@@ -22,6 +23,7 @@ from heprefprior.engines.api import exact_bins
 from heprefprior.errors import HepRefPriorError, InputError
 from heprefprior.model.binned import Model
 from heprefprior.model.edits import with_channels
+from heprefprior.plot._postfit import _RESOLVED as RESOLVED
 from heprefprior.readers.inspection import describe
 from heprefprior.results.reports import report
 from heprefprior.results.tables import METHOD_NAMES, Report
@@ -31,8 +33,6 @@ _BLIND = "it needs the observed data, and this report is blind."
 _NO_NUISANCES = "the model has no nuisance parameters."
 _MOST_ROWS = 5000
 """Of the tables by bin together. More would only slow the browser down."""
-_RESOLVED = 4
-"""In Monte Carlo errors. Noise alone seldom gets this far, even among a thousand impacts."""
 
 
 class _FitPart(NamedTuple):
@@ -59,9 +59,8 @@ _FIT_PARTS = (
 class Sections:
     """Computes the parts of a report, and writes their files as their own commands do."""
 
-    def __init__(self, model: Model, job: PosteriorJob, destination: Destination) -> None:
-        self._model, self._job, self._destination = model, job, destination
-        self._sampling = {**job.request.sampling.arguments(), "progress": job.options.progress}
+    def __init__(self, model: Model, job: PosteriorJob) -> None:
+        self._model, self._job, self._destination = model, job, job.destination
         self._method = job.methods[0]
         self.printed: list[Report] = []
         """The tables for the terminal."""
@@ -87,10 +86,8 @@ class Sections:
         return section
 
     def variations(self, most: int) -> Section:
-        section, plots = (
-            Section("variations", "Systematic variations"),
-            variation_plots(self._model),
-        )
+        section = Section("variations", "Systematic variations")
+        plots = variation_plots(self._model)
         if not plots:
             section.reason = "the model has no systematic with a prior, apart from MC statistics."
         elif not most:
@@ -113,8 +110,8 @@ class Sections:
             self._destination.write("result", found.posteriors, **job.levels)
             first = report(next(iter(found.posteriors.values())), whole=True)
             section.reports += [found.report, _only(first, ("pulls",))]
-            priors = job.prior_plots(self._model, found.posteriors, section.gaps.append)
-            self._draw(section, [*job.plots(found.posteriors), *priors])
+            priors = prior_plots(job, self._model, found.posteriors, section.gaps.append)
+            self._draw(section, [*posterior_plots(job.request, found.posteriors), *priors])
         return section
 
     def expected(self, **options: Any) -> Section:
@@ -122,7 +119,7 @@ class Sections:
         # As in a scan: where each toy is a run of the sampler, the default is Asimov data.
         sampled = exact_bins(self._model, self._job.options) is None
         options.setdefault("asimov", sampled and "toys" not in options)
-        options |= {"cl": self._job.request.cl, **self._sampling}
+        options |= {"cl": self._job.cl, **self._job.sampling}
         found = self._result(
             section, lambda: hrp.expected(self._model, method, **options), needs_data=False
         )
@@ -136,7 +133,7 @@ class Sections:
     def postfit(self, *, channels_alone: bool, **options: Any) -> list[Section]:
         model, method = self._model, self._method
         several = len(model.channels) > 1
-        options |= {"channels_alone": channels_alone and several, **self._sampling}
+        options |= {"channels_alone": channels_alone and several, **self._job.sampling}
         first = model._first_for("method1", self._job.first)  # the parameter of most interest
         options |= {"parameter": first, "first": first if method == "method1" else None}
         whole = Section("postfit", "Results after the fit")
@@ -163,9 +160,9 @@ class Sections:
         for section in list(sections.values())[1:]:  # a link may skip the first, with its alerts
             section.gaps += () if section.reason else tables.alerts
         self._count_channels(start)
-        if fit.impacts and all(abs(i.value) < _RESOLVED * i.error for i in fit.impacts.values()):
+        if fit.impacts and all(abs(i.value) < RESOLVED * i.error for i in fit.impacts.values()):
             sections["impacts"].paragraphs.append(
-                f"No impact is {_RESOLVED} times its Monte Carlo error, so their order may be "
+                f"No impact is {RESOLVED} times its Monte Carlo error, so their order may be "
                 "chance. A smaller --precision resolves them better."
             )
         if not options["channels_alone"]:
@@ -176,7 +173,9 @@ class Sections:
 
     def evidence(self, value: float | None) -> Section:
         section = Section("evidence", "Evidence for a signal")
-        found = self._result(section, lambda: hrp.evidence(self._model, value, **self._sampling))
+        found = self._result(
+            section, lambda: hrp.evidence(self._model, value, **self._job.sampling)
+        )
         if found is not None:
             self._keep("evidence", "evidence", found)
             section.reports.append(found._report())  # the plot stands for the table of the curve
@@ -208,7 +207,7 @@ class Sections:
         self.documents[name] = lambda: studies_document({key: found}, found.warnings)
         self.printed.append(found._report())
         results = found if key == name else {key: found}
-        self._destination.write(name, results, cl=self._job.request.cl)
+        self._destination.write(name, results, cl=self._job.cl)
         return report(found, whole=True)
 
     def _draw(self, section: Section, plots: Sequence[Plot]) -> None:

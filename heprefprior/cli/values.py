@@ -2,14 +2,12 @@
 
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 from heprefprior.errors import InputError
 
-if TYPE_CHECKING:
-    from heprefprior._types import Method
-    from heprefprior.model.priors import PositivePrior
+PRIOR_FORM = "NAME=FAMILY:VALUE,ERROR"
 
+_ESTIMATES = ("--signal", "--background")
 _LARGEST = 1e100
 """Of an estimate: its square, and the square of its inverse, must be ordinary floats."""
 
@@ -69,13 +67,6 @@ def frozen(texts: Iterable[str] | None) -> dict[str, float | None]:
     return {name: real(value, "--freeze") if equals else None for name, equals, value in parts}
 
 
-def methods(texts: Iterable[str] | None, default: Iterable[str] = ("method1",)) -> list["Method"]:
-    from heprefprior._checks import choice
-    from heprefprior._types import ALL_METHODS
-
-    return list(dict.fromkeys(choice(m, ALL_METHODS, "--method") for m in items(texts) or default))
-
-
 def rebin(text: str | None) -> int | list[float] | None:
     if text is None:
         return None
@@ -84,26 +75,30 @@ def rebin(text: str | None) -> int | list[float] | None:
     return integers([text], "--rebin")[0]
 
 
-PRIOR_FORM = "NAME=FAMILY:VALUE,ERROR"
+def join_estimates(words: list[str]) -> list[str]:
+    """Make one word of each value and its error in `count`: typer cannot repeat a pair."""
+    if words[:1] != ["count"]:
+        return words
+    joined: list[str] = []
+    for word in words:
+        if len(joined) > 1 and joined[-2] in _ESTIMATES and is_number(word):
+            joined[-1] += f" {word}"
+        else:
+            joined += word.split("=", 1) if word.partition("=")[0] in _ESTIMATES else [word]
+    return joined
 
 
-def priors(texts: Iterable[str] | None) -> dict[str, "PositivePrior"]:
-    from heprefprior._checks import choice
-    from heprefprior._types import FAMILIES
-    from heprefprior.model.priors import FAMILY_CLASSES
-
-    found = {}
-    for name, text in named(texts, "--prior", PRIOR_FORM).items():
-        family, _, numbers = text.rpartition(":")
-        estimate = [real(number, "--prior") for number in items([numbers])]
-        if len(estimate) != 2:
-            raise InputError(f"--prior takes {PRIOR_FORM}, as in {name}=gamma:1,0.5; got {text!r}")
-        kind = FAMILY_CLASSES[choice(family or "gamma", FAMILIES, "the family in --prior")]
-        found[name] = kind.from_estimate(*estimate)
-    return found
+def estimates(texts: list[str], flag: str, bins: int) -> list[tuple[float, float]]:
+    """A value and its error for each bin."""
+    if len(texts) not in (1, bins):
+        raise InputError(
+            f"{flag} is given {len(texts)} times, and there are {bins} counts; "
+            "give it once for all, or once for each"
+        )
+    return [_estimate(text, flag) for text in texts] * (bins // len(texts))
 
 
-def estimate(text: str, option: str) -> tuple[float, float]:
+def _estimate(text: str, option: str) -> tuple[float, float]:
     """A value and its absolute error, which is zero if it is left out."""
     numbers = [real(word, option) for word in text.split()]
     if not 1 <= len(numbers) <= 2 or numbers[-1] < 0 < len(numbers) - 1:

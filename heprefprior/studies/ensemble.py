@@ -122,8 +122,8 @@ class Study:
             )
             return Ensemble("sum", "exact", values, errors, weights, granularity=granularity)
         tasks = _batches(toys, exact.toys_at_once(bins, self.value, replications))
-        work = partial(_exact_toys, bins, replications, self)
-        values, errors = np.hstack(runner.map(work, tasks, title="Toys"))
+        batches = runner.map(partial(_exact_toys, bins, replications, self), tasks, title="Toys")
+        values, errors = np.hstack(batches)
         return Ensemble("toys", "exact", values, errors, np.full(toys, 1 / toys))
 
     def _rough_solver(self, toys: int) -> ToySolver:

@@ -47,6 +47,8 @@ TOP = "examples/single_top.yaml"
         (f"run {KEYS} --background wjet", "Did you mean 'wjets'"),
         (f"run {KEYS} --mass 125", "--mass does not apply"),
         (f"run {KEYS} --scale ttbar=2 --scale ttbar=3", "given twice"),
+        (f"run {KEYS} --parameter a pb 1 --parameter b pb 2", "given more than once"),
+        (f"run {KEYS} --parameter=a pb 1 --parameter b pb 2", "given more than once"),
         (f"run {KEYS} --parameter σ pb 0", "must be a number above 0"),
         (f"coverage {TOP} --true-value 1 --replications 1.5", "not a whole number"),
         (r"scan examples/mass_scan.yaml --out o --x-label '$\frac$'", "cannot be typeset"),

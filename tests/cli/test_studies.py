@@ -162,6 +162,13 @@ def test_options_have_the_names_of_the_python_arguments(command, functions):
     assert [name for name in names if SPELLED.get(name, name) not in known] == []
 
 
+@pytest.mark.parametrize("command", ["", *COMMANDS])
+def test_the_help_does_not_say_that_a_flag_takes_a_value(cli, command):
+    done = cli(f"{command} --help")
+    assert (done.status, "--help" in done.out) == (0, True)
+    assert "<bool>" not in done.out
+
+
 def test_the_manual_names_every_option(project):
     page = (project / "docs/command-line.md").read_text(encoding="utf-8")
     named = set(re.findall(r"--[a-z][a-z-]*", re.sub("--no-(?=progress|log|channels)", "--", page)))

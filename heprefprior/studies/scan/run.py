@@ -12,10 +12,7 @@ from heprefprior._notes import Note, merged_warnings, report
 from heprefprior._parallel import Runner
 from heprefprior._types import METHODS, Method
 from heprefprior.engines.api import solve_one
-from heprefprior.engines.options import (
-    Options,
-    StudyKeywords,
-)
+from heprefprior.engines.options import Options, StudyKeywords
 from heprefprior.engines.provenance import provenance
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
@@ -183,7 +180,8 @@ def _one_point(task: _Task, point: Point) -> Scan:
             posterior = solve_one(model, method, options)
             limit, error, lower, lower_error = limits(posterior, task.cl)
             region = tuple(posterior.region(task.cl)) if model.parameter.signed else None
-            warnings = tuple(dict.fromkeys((*posterior.warnings, *warnings)))
+            warnings = (*posterior.warnings, *warnings)
+    further = [warning for warning in dict.fromkeys(warnings) if warning not in model.warnings]
     found = ScanPoint(
         point.name,
         point.coordinates,
@@ -207,7 +205,7 @@ def _one_point(task: _Task, point: Point) -> Scan:
         axis=None,
         toys=expected.toys,
         ensemble=expected.ensemble,
-        **provenance(model) | {"warnings": warnings},
+        **provenance(model, *further),
         nuisances=expected.nuisances,
         control_regions=expected.control_regions,
     )
