@@ -50,7 +50,8 @@ def build_model(
     for own in model.parameters:
         number(own.reference, "the parameter's reference value", above=0)
     _check_structure(channels, model.nuisances)
-    built = tuple(_checked(c, model, notes) for c in with_components(channels, model.parameters))
+    channels = with_components(channels, model.parameters)
+    built = tuple(_valid_channel(channel, model, notes) for channel in channels)
     inputs = tuple(dict.fromkeys(inputs))
     model = replace(model, channels=built, warnings=notes.messages(), inputs=inputs)
     if match is not None:
@@ -118,7 +119,9 @@ def _check_structure(channels: Sequence[Channel], nuisances: Sequence[Nuisance])
         raise InputError(f"the model has {size:,} bins; the limit is {MAX_BINS:,}. Rebin it")
 
 
-def _checked(channel: Channel, model: Model, notes: Notes) -> Channel:
+def _valid_channel(channel: Channel, model: Model, notes: Notes) -> Channel:
+    """The channel once its numbers are checked, with rounded counts and signals per unit."""
+
     def check(values: Array, sample: str, what: str, *, signed: bool) -> None:
         if values.shape != (channel.size,):
             raise InputError(

@@ -1,13 +1,13 @@
 """Channels and their samples."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from heprefprior._types import Array, Mask
-from heprefprior.model.modifiers import Factor, Formula, Modifier, Nuisance
+from heprefprior.model.modifiers import Factor, Formula, Modifier, Nuisance, nuisances_of
 from heprefprior.model.priors import PositivePrior
 
 Role: TypeAlias = Literal["signal", "background"]
@@ -143,6 +143,10 @@ class Channel(_ReadOnlyArrays):
     def with_role(self, role: Role, scaling: Scaling | None = None) -> tuple[Sample, ...]:
         return tuple(s for s in self.samples if s.role == role and scaling in (None, s.scaling))
 
+    def with_samples(self, change: Callable[[Sample], Sample]) -> "Channel":
+        """The channel with each of its samples changed."""
+        return replace(self, samples=tuple(map(change, self.samples)))
+
     def bin_prior(self, role: Role) -> BinPrior | None:
         return self.signal_prior if role == "signal" else self.background_prior
 
@@ -173,3 +177,13 @@ class Channel(_ReadOnlyArrays):
             yields += factor * sample.yields
             variances += factor**2 * sample.variances
         return yields, variances
+
+
+def modifiers_in(channels: Iterable[Channel]) -> Iterator[Modifier]:
+    """The modifiers of all samples."""
+    return (m for channel in channels for sample in channel.samples for m in sample.modifiers)
+
+
+def nuisances_in(channels: Iterable[Channel]) -> set[str]:
+    """The names of the parameters that any sample's modifiers depend on."""
+    return {name for modifier in modifiers_in(channels) for name in nuisances_of(modifier)}

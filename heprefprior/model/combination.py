@@ -13,7 +13,7 @@ from heprefprior._notes import Notes, as_note, report
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
 from heprefprior.model.build import MAX_BINS
-from heprefprior.model.channel import Channel, Scaling
+from heprefprior.model.channel import Channel, Scaling, modifiers_in
 from heprefprior.model.edits import with_observed, with_renamed
 from heprefprior.model.modifiers import Formula, Nuisance
 from heprefprior.model.priors import Normal
@@ -53,7 +53,7 @@ def combine(
         >>> hrp.combine({"2017": early, "2018": late}).expected(1.0)
         array([3., 6.])
     """
-    parts, notes = _labelled(models), Notes()
+    parts, notes = _models_by_label(models), Notes()
     _note_repeated_data(parts, notes)
     if isinstance(poi, list | tuple) or any(model.parameters[1:] for model in parts.values()):
         parameters = _parameters_by_name(parts, poi)
@@ -101,7 +101,7 @@ def combine(
     return with_observed(combined, None) if 0 < len(blind) < len(parts) else combined
 
 
-def _labelled(models: object) -> dict[str, Model]:
+def _models_by_label(models: object) -> dict[str, Model]:
     if isinstance(models, Mapping):
         _refuse_repeats(map(str, models), "models")
         parts = {str(label): model for label, model in models.items()}
@@ -254,10 +254,11 @@ def _shared_nuisances(
     for label, model in parts.items():
         for nuisance in model.nuisances:
             owner = owners.setdefault(name := nuisance.name, label)
-            shared[name] = _merged(shared.get(name, nuisance), nuisance, owner, label)
+            shared[name] = _shared_definition(shared.get(name, nuisance), nuisance, owner, label)
     for label, model in parts.items():
-        modifiers = (m for c in model.channels for sample in c.samples for m in sample.modifiers)
-        others = {m.name: "a formula" for m in modifiers if isinstance(m, Formula)}
+        others = {
+            m.name: "a formula" for m in modifiers_in(model.channels) if isinstance(m, Formula)
+        }
         own = (*model.parameters, *([] if parameters[1:] else parameters))
         others |= {parameter.name: "the parameter of interest" for parameter in own}
         for name in sorted(others.keys() & shared.keys()):
@@ -269,7 +270,7 @@ def _shared_nuisances(
     return tuple(shared.values())
 
 
-def _merged(one: Nuisance, other: Nuisance, first: str, second: str) -> Nuisance:
+def _shared_definition(one: Nuisance, other: Nuisance, first: str, second: str) -> Nuisance:
     compared = {"fixed": "whether it is fixed", "prior": "its prior", "centre": "its value"}
     if one.fixed and other.fixed:
         del compared["prior"]

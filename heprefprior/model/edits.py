@@ -12,9 +12,9 @@ from heprefprior._notes import Notes, as_note
 from heprefprior._types import EMPTY_BINS, FAMILIES, MATCHES, Array, EmptyBins, Family, Match
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
-from heprefprior.model.channel import Channel
+from heprefprior.model.channel import Channel, nuisances_in
 from heprefprior.model.mc_statistics import PROBLEMS, attach_bin_priors, with_interference_errors
-from heprefprior.model.modifiers import Factor, Modifier, Morph, Norm, Nuisance, nuisances_of
+from heprefprior.model.modifiers import Factor, Modifier, Morph, Norm, Nuisance
 from heprefprior.model.priors import PositivePrior
 
 
@@ -56,11 +56,8 @@ def with_frozen(model: Model, frozen: str | Iterable[str] | Mapping[str, float |
 def without_channels(model: Model, masked: str | Iterable[str]) -> Model:
     """The model without the channels that are named or matched, and what only they depend on."""
     names = [channel.name for channel in model.channels]
-    gone = {
-        n
-        for p in name_patterns(masked, "mask")
-        for n in matching_names(p, names, "mask", "channel")
-    }
+    patterns = name_patterns(masked, "mask")
+    gone = {name for p in patterns for name in matching_names(p, names, "mask", "channel")}
     if gone.issuperset(names):
         raise InputError("mask leaves no channel")
     return with_channels(model, set(names) - gone)
@@ -94,12 +91,9 @@ def with_renamed(model: Model, names: Mapping[str, str]) -> Model:
     return replace(model, channels=tuple(map(channel, model.channels)), nuisances=nuisances)
 
 
-def _parameters_of(channels: Iterable[Channel]) -> set[str]:
-    names: set[str] = set()
-    for channel in channels:
-        names.update(name for name in channel.total_shift or () if name is not None)
-        names.update(n for s in channel.samples for m in s.modifiers for n in nuisances_of(m))
-    return names
+def _parameters_of(channels: Collection[Channel]) -> set[str]:
+    shifts = {name for channel in channels for name in channel.total_shift or () if name}
+    return nuisances_in(channels) | shifts
 
 
 def name_patterns(given: object, option: str) -> list[str]:
@@ -110,9 +104,14 @@ def name_patterns(given: object, option: str) -> list[str]:
     return list(map(str, patterns))
 
 
-def matching_names(pattern: str, names: Collection[str], option: str, kind: str) -> list[str]:
+def globbed(pattern: str, names: Collection[str]) -> list[str]:
     """A name stands for itself, even if it has brackets; anything else is a glob."""
-    found = [pattern] if pattern in names else [n for n in names if fnmatch.fnmatchcase(n, pattern)]
+    return [pattern] if pattern in names else [n for n in names if fnmatch.fnmatchcase(n, pattern)]
+
+
+def matching_names(pattern: str, names: Collection[str], option: str, kind: str) -> list[str]:
+    """The names that an option's pattern stands for, of which there must be some."""
+    found = globbed(pattern, names)
     if not found:
         raise InputError(
             f"{option}: the model has no {kind} {pattern!r}. {closest(pattern, names)}"
@@ -194,8 +193,7 @@ def constrained(
                 f"the prior of {pattern!r} must be one Gamma, LogNormal or TruncatedNormal; "
                 f"got {prior!r}"
             )
-        names = [pattern] if pattern in free else fnmatch.filter(free, pattern)
-        if not names:
+        if not (names := globbed(pattern, free)):
             raise InputError(f"the model has no free factor {pattern!r}. {closest(pattern, free)}")
         chosen.update(dict.fromkeys(names, prior))
     return tuple(_with_prior(n, chosen[n.name]) if n.name in chosen else n for n in nuisances)

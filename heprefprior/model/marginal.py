@@ -270,9 +270,9 @@ def rules(split: Split, power: Array, tolerance: Array) -> Iterator[Rule]:
             log_density, log_u, log_share = around(split[some], scale[some] * np.sinh(nodes))
             stretch = np.cosh(nodes)
             terms = np.exp(log_density) * stretch
-            tilted = np.exp(log_density + power[some] * log_share) * stretch
+            weighted = np.exp(log_density + power[some] * log_share) * stretch
             total = terms.sum(axis=0)
-            error = trapezoid_error(terms, total) + trapezoid_error(tilted, tilted.sum(axis=0))
+            error = trapezoid_error(terms, total) + trapezoid_error(weighted, weighted.sum(axis=0))
             good = (error <= tolerance[some]) | (size == _RULE_SIZES[-1])
             failed.append(some[~good])
             kept = slice(None) if good.all() else good

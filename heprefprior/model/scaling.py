@@ -45,7 +45,7 @@ def with_components(channels: Sequence[Channel], parameters: Sequence[Parameter]
             return old
         return replace(old, scaling=product, interference=interferes(product))
 
-    return [replace(channel, samples=tuple(map(sample, channel.samples))) for channel in channels]
+    return [channel.with_samples(sample) for channel in channels]
 
 
 def _is_square(product: Scaling) -> bool:

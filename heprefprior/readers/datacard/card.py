@@ -16,6 +16,13 @@ FROM_TEMPLATE = -1
 MAX_EVENTS = 1e50
 """In a rate. No experiment comes near it, and the squares of such numbers stay finite."""
 
+LOGARITHMIC_KINDS = ("lnN", "lnU")
+LINEAR_KINDS = ("trG", "unif")
+# A 2 names Combine's present implementation of the same interpolation.
+_NORMAL_SHAPES = tuple(f"shape{way}{mark}" for way in ("", "N", "2", "N2") for mark in ("", "?"))
+SHAPE_KINDS = (*_NORMAL_SHAPES, "shapeU")
+KINDS = (*LOGARITHMIC_KINDS, "gmN", "gmM", *LINEAR_KINDS, *SHAPE_KINDS)
+
 Bounds: TypeAlias = tuple[float, float]
 Effect: TypeAlias = float | tuple[float, float]
 """An entry of a systematic's line: a number, or down/up."""
@@ -61,6 +68,32 @@ def is_number(word: str) -> bool:
 def combine_name(name: str) -> str:
     """Combine puts "theta" before the name of a parameter that starts with a digit."""
     return f"theta{name}" if re.match("[0-9]", name) else name
+
+
+def common_kind(first: str, second: str) -> str | None:
+    """The type of a line that holds entries of both types; None if there is none."""
+    if first == second:
+        return first
+    if not {first, second} <= {"lnN", *_NORMAL_SHAPES}:
+        return None
+    return (second if first == "lnN" else first).removesuffix("?") + "?"
+
+
+def read_effect(line: Line, kind: str, word: str) -> Effect | None:
+    """One entry; None if it does nothing."""
+    if not word.strip("-"):
+        return None
+    if "/" in word:
+        if kind not in LOGARITHMIC_KINDS and not kind.endswith("?"):
+            raise line.error(f"{word!r}: only lnN, lnU and shape? take down/up")
+        down, up = map(line.real, word.split("/", 1))
+        if min(down, up) <= 0:
+            raise line.error(f"{word!r}: both factors must be positive")
+        return down, up
+    value = line.events(word) if kind == "gmN" else line.real(word)
+    if value < 0 and kind != "trG":
+        raise line.error(f"{word!r}: an entry of {kind} cannot be negative")
+    return None if value == 0 or (value == 1 and kind in LOGARITHMIC_KINDS) else value
 
 
 def down_and_up(effect: Effect) -> tuple[float, float]:
@@ -152,6 +185,9 @@ class Definition(Generic[_Value]):
     line: Line
 
 
+RateParam: TypeAlias = Definition[FreeParameter | FormulaText]
+
+
 @dataclass(frozen=True)
 class Header:
     """The lines of one file down to `rate`."""
@@ -188,9 +224,7 @@ class Card:
     constraints: list[Definition[Constraint]] = field(default_factory=list)
     external: dict[str, Definition[FreeParameter]] = field(default_factory=dict)
     """The last `extArg` of each name."""
-    factors: dict[Column, list[Definition[FreeParameter | FormulaText]]] = field(
-        default_factory=dict
-    )
+    factors: dict[Column, list[RateParam]] = field(default_factory=dict)
     """The `rateParam`s of each column."""
     mc_stats: dict[str, McStats] = field(default_factory=dict)
     groups: dict[str, dict[str, Line]] = field(default_factory=dict)
@@ -205,7 +239,7 @@ class Card:
         header, channel = self.origins[column.channel]
         return header.rates[Column(channel, column.process)]
 
-    def rate_parameters(self) -> Iterator[Definition[FreeParameter | FormulaText]]:
+    def rate_parameters(self) -> Iterator[RateParam]:
         """In the order in which Combine makes them: by column, and not by line."""
         return (definition for column in self.factors.values() for definition in column)
 

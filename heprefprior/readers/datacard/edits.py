@@ -1,21 +1,24 @@
 """What each `nuisance edit` does to a card."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 from heprefprior._notes import Notes, place
-from heprefprior.readers.datacard.card import Card, Column, Effect, Entry, Systematic, down_and_up
-from heprefprior.readers.datacard.patterns import matching
-from heprefprior.readers.datacard.selection import Edit
-from heprefprior.readers.datacard.systematics import (
+from heprefprior.readers.datacard.card import (
     KINDS,
     LINEAR_KINDS,
     LOGARITHMIC_KINDS,
     SHAPE_KINDS,
+    Card,
+    Column,
+    Effect,
+    Entry,
+    Systematic,
     common_kind,
+    down_and_up,
     read_effect,
 )
+from heprefprior.readers.datacard.selection import Edit, matching
 
 _LARGEST_EXPONENT = 700
 
@@ -23,7 +26,7 @@ _LARGEST_EXPONENT = 700
 def apply_edit(card: Card, edit: Edit, notes: Notes, *, repeated: bool = False) -> None:
     """Change the card. If the edit is `repeated` from another card, it may find nothing to do."""
     editor = _Editor(card, edit, notes)
-    if _COMMANDS[edit.command](editor) or repeated or "ifexists" in edit.options:
+    if getattr(editor, edit.command)() or repeated or "ifexists" in edit.options:
         return
     # combineCards.py adds 'ifexists' to an edit with a '*'.
     tolerated = edit.channels is not None and "*" in edit.place
@@ -38,7 +41,7 @@ def apply_edit(card: Card, edit: Edit, notes: Notes, *, repeated: bool = False) 
 
 
 class _Editor:
-    """One edit at work. Each command returns whether it found anything to act on."""
+    """One edit at work. Each command is a method, which returns whether it found anything."""
 
     def __init__(self, card: Card, edit: Edit, notes: Notes) -> None:
         self._card, self._edit, self._notes, self._line = card, edit, notes, edit.line
@@ -266,15 +269,3 @@ class _Editor:
             )
         targets[-1].entries |= self._taken(source)
         source.listed = source.listed and bool(source.entries)
-
-
-_COMMANDS: dict[str, Callable[[_Editor], bool]] = {
-    "add": _Editor.add,
-    "changepdf": _Editor.changepdf,
-    "drop": _Editor.drop,
-    "flip": _Editor.flip,
-    "freeze": _Editor.freeze,
-    "merge": _Editor.merge,
-    "rename": _Editor.rename,
-    "split": _Editor.split,
-}

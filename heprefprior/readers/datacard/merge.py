@@ -8,11 +8,10 @@ from pathlib import Path
 from heprefprior._files import InputFile
 from heprefprior._notes import Notes
 from heprefprior.errors import InputError
-from heprefprior.readers.datacard.card import Card, Column, Header, Systematic
+from heprefprior.readers.datacard.card import Card, Column, Header, common_kind
 from heprefprior.readers.datacard.edits import apply_edit
 from heprefprior.readers.datacard.parse import parse_card
 from heprefprior.readers.datacard.selection import Edit, read_edit
-from heprefprior.readers.datacard.systematics import common_kind
 from heprefprior.readers.io.root_file import identity
 
 
@@ -32,7 +31,7 @@ def read_cards(texts: Sequence[CardText], notes: Notes, *, blind: bool = False) 
             raise InputError(f"{name} is given {times} times, so its events would count as often")
     alone = len(texts) == 1 and texts[0].label is None
     cards = [parse_card(t.text, t.record, notes, blind=blind, alone=alone) for t in texts]
-    card = cards[0] if alone else _combined(cards, _channel_names(cards, texts), notes)
+    card = cards[0] if alone else _merged_card(cards, _channel_names(cards, texts), notes)
     for written, name in card.respelled.items():  # results use the card's own names
         card.rename(name, written, factors=True)
     return card
@@ -59,7 +58,7 @@ def _channel_names(cards: Sequence[Card], texts: Sequence[CardText]) -> list[dic
     return names
 
 
-def _combined(cards: Sequence[Card], names: Sequence[Mapping[str, str]], notes: Notes) -> Card:
+def _merged_card(cards: Sequence[Card], names: Sequence[Mapping[str, str]], notes: Notes) -> Card:
     _check_signals([next(iter(card.origins.values())).header for card in cards])
     merged, edits = Card({}, [], combined=True), []
     for card, channels in zip(cards, names, strict=True):
@@ -107,20 +106,13 @@ def _add_systematics(merged: Card, card: Card, channels: Mapping[str, str], note
                 "Both lines act, as in the card alone; combineCards.py keeps only the last",
             )
         seen.add(systematic.name)
-        new = replace(systematic, entries=entries)
-        if not _absorbs(earlier.pop(systematic.name, None), new):
-            merged.systematics.append(new)
-
-
-def _absorbs(first: Systematic | None, second: Systematic) -> bool:
-    """Add the entries of the second line to the first, if that can hold them."""
-    if first is None or first.arguments != second.arguments:
-        return False
-    kind = common_kind(first.kind, second.kind)
-    if kind is not None:
-        first.kind = kind
-        first.entries |= second.entries
-    return kind is not None
+        first = earlier.pop(systematic.name, None)
+        kind = common_kind(first.kind, systematic.kind) if first else None
+        if first and kind and first.arguments == systematic.arguments:
+            first.kind = kind
+            first.entries |= entries
+        else:
+            merged.systematics.append(replace(systematic, entries=entries))
 
 
 def _add_parameters(merged: Card, card: Card, channels: Mapping[str, str], notes: Notes) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -50,13 +51,12 @@ class Parameters:
                 self._constrain(_nuisance(systematic), systematic.line)
         for systematic in card.systematics:
             if systematic.kind == "trG" and systematic.entries:
-                self._narrow(systematic.name, _positive_range(systematic))
+                bounds = _positive_range(systematic, self.nuisances[systematic.name].bounds)
+                self._change(systematic.name, bounds=bounds)
         for param in card.constraints:
             prior, bounds = param.value.prior, param.value.bounds
             self._constrain(Nuisance(param.name, prior, prior.loc, bounds), param.line)
-            self.nuisances[param.name] = replace(
-                self.nuisances[param.name], bounds=bounds, fixed=bounds[0] == bounds[1]
-            )
+            self._change(param.name, bounds=bounds, fixed=bounds[0] == bounds[1])
         for external in card.external.values():
             self._free(external.name, external.value, external.line, _UNBOUNDED)
         factors = dict.fromkeys(card.rate_parameters())
@@ -90,16 +90,11 @@ class Parameters:
         if repr(first.prior) != repr(nuisance.prior) or flat_elsewhere:  # a Gamma has no ==
             raise line.error(f"{name!r} has another constraint in {self._lines[name]}")
         self._lines.setdefault(name, line)
-        low, high = (
-            min(first.bounds[0], nuisance.bounds[0]),
-            max(first.bounds[1], nuisance.bounds[1]),
-        )
-        self.nuisances[name] = replace(first, bounds=(low, high))
+        ends = (*first.bounds, *nuisance.bounds)
+        self.nuisances[name] = replace(first, bounds=(min(ends), max(ends)))
 
-    def _narrow(self, name: str, bounds: Bounds) -> None:
-        low, high = self.nuisances[name].bounds
-        bounds = max(low, bounds[0]), min(high, bounds[1])
-        self.nuisances[name] = replace(self.nuisances[name], bounds=bounds)
+    def _change(self, name: str, **fields: Any) -> None:
+        self.nuisances[name] = replace(self.nuisances[name], **fields)
 
     def _free(self, name: str, parameter: FreeParameter, line: Line, usual: Bounds) -> None:
         low, high = bounds = parameter.bounds or usual
@@ -108,7 +103,7 @@ class Parameters:
         nuisance = Nuisance(name, None, start, bounds, fixed=fixed, free=True, start=start)
         first = self.nuisances.setdefault(name, nuisance)
         if first.start is None:  # a constraint has given the centre
-            self.nuisances[name] = replace(first, start=start)
+            self._change(name, start=start)
         self._lines.setdefault(name, line)
         other_range = parameter.bounds not in (None, first.bounds) or fixed > first.fixed
         if first.free and (other_range or first.start != start):
@@ -142,13 +137,13 @@ class Parameters:
                         f"group {group!r} lists {name!r}, which is not defined. {offer}"
                     )
                 if (nuisance := self.nuisances.get(name)) and group not in nuisance.groups:
-                    self.nuisances[name] = replace(nuisance, groups=(*nuisance.groups, group))
+                    self._change(name, groups=(*nuisance.groups, group))
         for name in card.frozen & self.nuisances.keys():
-            self.nuisances[name] = replace(self.nuisances[name], fixed=True)
+            self._change(name, fixed=True)
         for systematic in card.systematics:
             if systematic.kind == "gmN" and systematic.entries and systematic.name in card.frozen:
-                held = self.nuisances[systematic.name]  # at Combine's starting value, N + 1
-                self.nuisances[held.name] = replace(held, centre=systematic.arguments[0] + 1)
+                # It is held at Combine's starting value, N + 1.
+                self._change(systematic.name, centre=systematic.arguments[0] + 1)
 
     def _compiled(self, name: str, callers: tuple[str, ...]) -> Formula:
         if name in self._formulas:
@@ -185,15 +180,12 @@ class Parameters:
         return self._formulas[name]
 
 
-def _positive_range(systematic: Systematic) -> Bounds:
-    """Where every factor 1 + slope·t of a `trG` is positive."""
-    zeros = [
-        -1 / e.effect
-        for e in systematic.entries.values()
-        if isinstance(e.effect, float) and e.effect
-    ]
-    low = max((zero for zero in zeros if zero < 0), default=-math.inf)
-    return low, min((zero for zero in zeros if zero > 0), default=math.inf)
+def _positive_range(systematic: Systematic, bounds: Bounds) -> Bounds:
+    """The part of the bounds where every factor 1 + slope·t of a `trG` is positive."""
+    slopes = (entry.effect for entry in systematic.entries.values())
+    zeros = [-1 / slope for slope in slopes if isinstance(slope, float) and slope]
+    low = max([bounds[0], *(zero for zero in zeros if zero < 0)])
+    return low, min([bounds[1], *(zero for zero in zeros if zero > 0)])
 
 
 def _nuisance(systematic: Systematic) -> Nuisance:

@@ -3,32 +3,36 @@
 import fnmatch
 import itertools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 from heprefprior._checks import closest
 from heprefprior._files import InputFile
 from heprefprior._notes import Notes
 from heprefprior.errors import InputError
+from heprefprior.model.edits import globbed
 from heprefprior.model.priors import Normal
 from heprefprior.readers.datacard.card import (
+    KINDS,
     Bounds,
     Card,
     Column,
     Constraint,
     Definition,
+    Entry,
     FormulaText,
     FreeParameter,
     Header,
     Line,
     McStats,
     Origin,
+    Systematic,
     combine_name,
     is_number,
+    read_effect,
 )
 from heprefprior.readers.datacard.edits import apply_edit
 from heprefprior.readers.datacard.header import KEYWORDS, check_count, keyword, read_header
 from heprefprior.readers.datacard.selection import read_edit
-from heprefprior.readers.datacard.systematics import KINDS, read_systematic
 
 _PARAM_WIDTHS = 4
 """How far a `param` without a range reaches on each side."""
@@ -91,7 +95,7 @@ def _read(card: Card, line: Line, notes: Notes) -> None:
     if kind not in ("autoMCStats", "edit", "group") and combine_name(name) != name:
         card.respelled[written] = name = combine_name(name)
     if kind in KINDS:
-        card.systematics.append(read_systematic(card.columns, written, line, notes))
+        _systematic(card, written, line, notes)
     elif kind in _READERS:
         _READERS[kind](card, name, line, notes)
     elif kind in _UNSUPPORTED:
@@ -100,6 +104,44 @@ def _read(card: Card, line: Line, notes: Notes) -> None:
         raise line.error(f"{name!r} belongs above the 'rate' line")
     else:
         raise line.error(f"{name!r}: unknown type {kind!r}. {closest(kind, [*KINDS, *_READERS])}")
+
+
+def _systematic(card: Card, name: str, line: Line, notes: Notes) -> None:
+    """Read a line with one entry per column."""
+    kind, columns = line.words[1], card.columns
+    arguments = _arguments(name, line)
+    words, size = line.words[2 + len(arguments) :], len(columns)
+    if len(words) < size:
+        raise line.error(f"{name!r} has {len(words)} entries for {size} columns")
+    if len(words) > size and (is_number(words[size].split("/")[0]) or words[size] == "-"):
+        notes.add(
+            "extra-entries",
+            "More entries than columns",
+            str(line),
+            "The rest is taken as a comment, as in Combine",
+        )
+    entries = {
+        column: Entry(kind, effect, name, line)
+        for column, word in zip(columns, words, strict=False)
+        if word != "-" and (effect := read_effect(line, kind, word)) is not None
+    }
+    card.systematics.append(Systematic(combine_name(name), kind, entries, line, arguments))
+
+
+def _arguments(name: str, line: Line) -> tuple[float, ...]:
+    """The numbers between the type and the entries."""
+    match line.words[1:]:
+        case "gmN", word, *_:
+            if line.whole(word) < 0:
+                raise line.error(f"the count of gmN {name!r} is negative")
+            return (line.events(word),)
+        case "unif", low, high, *_:
+            if line.real(low) >= line.real(high):
+                raise line.error(f"the range of unif {name!r}, from {low} to {high}, is empty")
+            return line.real(low), line.real(high)
+        case ("unif", *_):
+            raise line.error("write 'NAME unif LOW HIGH', and then the entries")
+    return ()
 
 
 def _range(line: Line, words: tuple[str, ...]) -> Bounds | None:
@@ -129,10 +171,9 @@ def _free_parameter(name: str, line: Line, words: tuple[str, ...]) -> FreeParame
 def _rate_param(card: Card, name: str, line: Line, notes: Notes) -> None:
     if len(line.words) < 5:
         raise line.error("write 'NAME rateParam CHANNEL PROCESS START [low,high]'")
-    channel, process, *_ = line.words[2:]
-    channels = _matching(line, "channel", channel, tuple(card.origins))
-    processes = _matching(line, "process", process, tuple(c.process for c in card.columns))
-    words = line.words[4:]
+    channel, process, words = line.words[2], line.words[3], line.words[4:]
+    channels = _matching(line, "channel", channel, card.origins)
+    processes = _matching(line, "process", process, [column.process for column in card.columns])
     definition: FormulaText | FreeParameter
     if len(words) == 2 and not words[1].startswith("[") and not is_number(words[0]):
         symbols = tuple(words[1].split(","))
@@ -144,12 +185,8 @@ def _rate_param(card: Card, name: str, line: Line, notes: Notes) -> None:
         own.append(Definition(name, definition, line))
 
 
-def _matching(line: Line, what: str, pattern: str, names: tuple[str, ...]) -> list[str]:
-    unique = dict.fromkeys(names)
-    found = (
-        [pattern] if pattern in unique else [n for n in unique if fnmatch.fnmatchcase(n, pattern)]
-    )
-    if not found:
+def _matching(line: Line, what: str, pattern: str, names: Collection[str]) -> list[str]:
+    if not (found := globbed(pattern, dict.fromkeys(names))):
         raise line.error(f"no {what} matches {pattern!r}. {closest(pattern, names)}")
     return found
 
@@ -210,9 +247,7 @@ def _auto_mc_stats(card: Card, name: str, line: Line, notes: Notes) -> None:
         treatment = "It has no effect, as in Combine"
         notes.add("unused-line", "A line that matches nothing", str(line), treatment)
     else:
-        card.mc_stats |= dict.fromkeys(
-            _matching(line, "channel", name, tuple(card.origins)), settings
-        )
+        card.mc_stats |= dict.fromkeys(_matching(line, "channel", name, card.origins), settings)
 
 
 _READERS: dict[str, Callable[[Card, str, Line, Notes], None]] = {

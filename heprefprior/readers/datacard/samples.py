@@ -13,6 +13,8 @@ from heprefprior.model.channel import Morphing, Role, Sample
 from heprefprior.model.modifiers import Factor, Formula, Modifier, Morph, Norm
 from heprefprior.readers.datacard.card import (
     FROM_TEMPLATE,
+    LINEAR_KINDS,
+    SHAPE_KINDS,
     Card,
     Column,
     Effect,
@@ -23,7 +25,6 @@ from heprefprior.readers.datacard.card import (
 )
 from heprefprior.readers.datacard.formulas import Linear
 from heprefprior.readers.datacard.parameters import Parameters
-from heprefprior.readers.datacard.systematics import LINEAR_KINDS, SHAPE_KINDS
 from heprefprior.readers.datacard.templates import Template, Templates, aligned
 from heprefprior.readers.signals import CANCELLING, Products
 
@@ -32,11 +33,14 @@ _RATE_TOLERANCE = 0.01
 _GMN_TOLERANCE = 0.05
 _LEAST_NORM_EFFECT = 1e-3
 
+_NO_EFFECT = "It has no effect, as in Combine"
+
 
 @dataclass(frozen=True)
 class Context:
     """What all columns of all cards are converted with."""
 
+    card: Card
     templates: Templates
     parameters: Parameters
     notes: Notes
@@ -57,10 +61,9 @@ def check_integral(stated: float, integral: float, line: Line, what: str) -> Non
 class SampleReader:
     """Converts one column, with the systematics that act on it."""
 
-    def __init__(
-        self, context: Context, card: Card, column: Column, systematics: Sequence[Systematic]
-    ) -> None:
-        self._context, self._card, self._column = context, card, column
+    def __init__(self, context: Context, column: Column, systematics: Sequence[Systematic]) -> None:
+        card = context.card
+        self._context, self._notes, self._column = context, context.notes, column
         self._header, channel = card.origins[column.channel]
         self._source = Column(channel, column.process)  # as its own file calls it
         self._systematics = systematics
@@ -84,18 +87,21 @@ class SampleReader:
             )
         # With autoMCStats, Combine takes templates as yields; without, as shapes times a rate.
         self._mc_stats = card.mc_stats.get(column.channel) if self._shapes else None
+        negative = self.template is not None and bool((self.template.values < 0).any())
+        self._signed = self._may_interfere and negative
+        """Whether the template has negative bins that are meant."""
 
-    def sample(self) -> Sample:
-        assert self.template is not None
-        scale = self._scale(float(self.template.values.sum()))
-        yields = scale * self.template.values
+    def sample(self, nominal: Template) -> Sample:
+        """`nominal` is the column's `template`, with its bins in the channel's order."""
+        scale = self._scale(float(nominal.values.sum()))
+        yields = scale * nominal.values
         modifiers: list[Modifier] = []
         kinds: dict[bool, Systematic] = {}
         for systematic in self._systematics:
             name, entry = systematic.name, self._entry(systematic)
             if entry in self._templates:
                 kinds[entry.kind.startswith("shapeN")] = systematic
-                modifiers += self._shape(systematic, scale)
+                modifiers += self._shape(systematic, nominal, scale)
             elif entry.kind in ("gmN", "gmM"):
                 modifiers.append(Factor(name))
             elif entry.kind in LINEAR_KINDS:
@@ -111,7 +117,7 @@ class SampleReader:
                 f"{self._where} has both shape ({kinds[False].name!r}) and shapeN "
                 f"({kinds[True].name!r}); Combine allows one kind for a process"
             )
-        factors = [factor.name for factor in self._card.factors.get(self._column, [])]
+        factors = [factor.name for factor in self._context.card.factors.get(self._column, [])]
         modifiers += map(self._context.parameters.factor, factors)
         self._note_repeats([s.name for s in self._systematics if s.kind == "lnN"] + factors)
         if self._signed and True in kinds:
@@ -122,57 +128,39 @@ class SampleReader:
         if self._shapes is not None and not self._signed:
             yields = self._without_negatives(yields, morphed=False in kinds)
         role: Role = "signal" if self._column.process in self._header.signals else "background"
-        variances = scale * scale * self._variances(self.template)
+        variances = scale * scale * self._variances(nominal)
         morphing = self._morphing(logarithmic=True in kinds) if kinds else "additive"
         return Sample(self._column.process, role, yields, variances, tuple(modifiers), morphing)
-
-    @property
-    def _signed(self) -> bool:
-        """Whether the template has negative bins that are meant."""
-        assert self.template is not None
-        return self._may_interfere and bool((self.template.values < 0).any())
 
     def _entry(self, systematic: Systematic) -> Entry:
         return systematic.entries[self._column]
 
     def _note_no_template(self, systematic: Systematic, entry: Entry) -> None:
-        treatment = "It has no effect, as in Combine"
+        treatment = _NO_EFFECT
         if systematic.kind.endswith("?") and entry.effect != 1:
             treatment = "It has no effect, as in its card alone; combineCards.py makes it a lnN"
-        problem, where = (
-            "A shape uncertainty of a plain count",
-            f"{systematic.name!r} in {self._where}",
-        )
-        self._context.notes.add("shape-without-template", problem, where, treatment)
+        problem = "A shape uncertainty of a plain count"
+        self._note("shape-without-template", problem, systematic.name, treatment)
 
     def _note_norm(self, systematic: Systematic, entry: Entry) -> None:
         """Warn of a factor that the author, or Combine, may take for a shape."""
         if entry.kind.endswith("?") and entry.effect == 1 and self._shapes is not None:
             problem = "A 'shape?' of 1 whose Up template is not found"
-            self._note("shape-without-template", problem, systematic.name, "It has no effect")
-        elif entry.kind == "lnN" and systematic.kind.endswith("?") and self._found(entry):
-            self._context.notes.add(
-                "norm-with-template",
-                "A lnN that has templates, and is a shape in another card",
-                f"{systematic.name!r} in {self._where}",
-                "It stays a lnN; after combineCards.py, its factor is the strength of a shape",
-            )
+            self._note("shape-without-template", problem, systematic.name, _NO_EFFECT)
+        elif entry.kind == "lnN" and systematic.kind.endswith("?") and self._up_template(entry):
+            problem = "A lnN that has templates, and is a shape in another card"
+            effect = "It stays a lnN; after combineCards.py, its factor is the strength of a shape"
+            self._note("norm-with-template", problem, systematic.name, effect)
 
     def _note(self, kind: str, problem: str, name: str, treatment: str) -> None:
-        self._context.notes.add(
-            kind, problem, f"{name!r} in {self._where}", f"{treatment}, as in Combine"
-        )
+        self._notes.add(kind, problem, f"{name!r} in {self._where}", treatment)
 
     def _note_repeats(self, names: list[str]) -> None:
         seen = set()
         for name in names:
             if name in seen:
-                self._note(
-                    "repeated-modifier",
-                    "A factor that is listed twice",
-                    name,
-                    "It is applied twice",
-                )
+                treatment = "It is applied twice, as in Combine"
+                self._note("repeated-modifier", "A factor that is listed twice", name, treatment)
             seen.add(name)
 
     def _find_gamma(self) -> Systematic | None:
@@ -187,9 +175,8 @@ class SampleReader:
             if self._rate == FROM_TEMPLATE and not self._may_interfere:
                 raise line.error(f"{self._where} has the rate -1 but no histogram to take it from")
             if self._rate < 0 and not self._may_interfere:
-                self._note(
-                    "negative-rate", "A negative rate", self._column.process, "It is subtracted"
-                )
+                treatment = "It is subtracted, as in Combine"
+                self._note("negative-rate", "A negative rate", self._column.process, treatment)
             return Template(np.ones(1), np.zeros(1))
         template = self._context.templates.read(self._shapes, self._source)
         integral = float(template.values.sum())
@@ -221,7 +208,7 @@ class SampleReader:
             )
         return 1 / max(count, 1) if self._mc_stats else weight / integral
 
-    def _found(self, entry: Entry) -> str | None:
+    def _up_template(self, entry: Entry) -> str | None:
         """The name under which the entry's Up template exists."""
         if self._shapes is None:
             return None
@@ -236,11 +223,11 @@ class SampleReader:
         names = {}
         for entry in map(self._entry, self._systematics):
             if entry.kind in SHAPE_KINDS and self._shapes is not None:
-                found, wanted = self._found(entry), entry.templates[0]
+                found, wanted = self._up_template(entry), entry.templates[0]
                 if found is not None or not entry.kind.endswith("?"):
                     names[entry] = found or wanted
                 if found not in (None, wanted):
-                    self._context.notes.add(
+                    self._notes.add(
                         "template-name",
                         "Templates of a systematic that starts with a digit",
                         str(entry.line),
@@ -257,20 +244,20 @@ class SampleReader:
             raise entry.line.error(f"{self._where} has templates, so down/up does not apply")
         return entry.effect
 
-    def _shape(self, systematic: Systematic, scale: float) -> list[Modifier]:
+    def _shape(self, systematic: Systematic, nominal: Template, scale: float) -> list[Modifier]:
         """The morph between templates of equal integrals, and the factor that those make up."""
-        assert self.template is not None
         entry = self._entry(systematic)
         strength, smooth = self._strength(entry), self._smooth
-        down, up = (self._variation(entry, side) for side in ("Down", "Up"))
-        ratios = np.array([down.sum(), up.sum()]) / self.template.values.sum()
-        if self._signed and not self._keeps_sign(ratios):
+        down, up = (self._variation(entry, side, nominal) for side in ("Down", "Up"))
+        ratios = np.array([down.sum(), up.sum()]) / nominal.values.sum()
+        if self._signed and not _keeps_sign(nominal.values, ratios):
             return [Morph(systematic.name, scale * down, scale * up, strength, smooth)]
         changes_rate = (abs(ratios - 1) >= _LEAST_NORM_EFFECT).any()
         if self._mc_stats and not self._mc_stats.normalise_variations:
             if changes_rate and entry.kind.startswith("shapeN"):
                 problem = "A shapeN that changes the rate, under autoMCStats in mode 2"
-                self._note("lost-rate-effect", problem, systematic.name, "Only the shape changes")
+                treatment = "Only the shape changes, as in Combine"
+                self._note("lost-rate-effect", problem, systematic.name, treatment)
             return [Morph(systematic.name, scale * down, scale * up, strength, smooth)]
         if not (ratios > 0).all():
             raise entry.line.error(
@@ -282,24 +269,17 @@ class SampleReader:
             modifiers.append(self._norm(systematic, tuple((ratios**strength).tolist())))
         return modifiers
 
-    def _keeps_sign(self, ratios: Array) -> bool:
-        """Whether the integrals are far enough from zero for their ratios to be a factor."""
-        assert self.template is not None
-        values = self.template.values
-        return bool(abs(values.sum()) >= CANCELLING * abs(values).sum() and (ratios > 0).all())
-
-    def _variation(self, entry: Entry, side: str) -> Array:
+    def _variation(self, entry: Entry, side: str, nominal: Template) -> Array:
         assert self._shapes is not None
-        assert self.template is not None
         name = self._templates[entry] + side
         variation = self._context.templates.read(self._shapes, self._source, name)
-        if variation.values.size != self.template.values.size:
-            raise entry.line.error(
-                f"{name!r} of {self._where} has {variation.values.size} bins, and the nominal "
-                f"template {self.template.values.size}"
-            )
         where = f"{name!r} of {self._where}"
-        return aligned(variation, self.template, where, self._context.notes).values
+        if variation.values.size != nominal.values.size:
+            raise entry.line.error(
+                f"{where} has {variation.values.size} bins, and the nominal template "
+                f"{nominal.values.size}"
+            )
+        return aligned(variation, nominal, where, self._notes).values
 
     def _norm(self, systematic: Systematic, effect: Effect) -> Norm:
         down, up = down_and_up(effect)
@@ -313,7 +293,7 @@ class SampleReader:
         """A template that morphs linearly keeps its negative bins until it has been morphed."""
         if not (yields < 0).any():
             return yields
-        self._context.notes.add(
+        self._notes.add(
             "negative-template",
             "Negative bins in a template",
             place(*self._column, yields < 0),
@@ -331,7 +311,7 @@ class SampleReader:
             return np.where(sound | needed, template.variances, 0.0)
         weighted = bool((template.values % 1).any())
         if weighted and needed:
-            self._context.notes.add(
+            self._notes.add(
                 "no-sumw2",
                 "A weighted template without Sumw2",
                 self._where,
@@ -345,3 +325,8 @@ class SampleReader:
         if logarithmic:  # scaled back even under autoMCStats, as CMSHistFunc does
             return "logarithmic"
         return "clipped" if self._mc_stats else "normalised"
+
+
+def _keeps_sign(nominal: Array, ratios: Array) -> bool:
+    """Whether the integrals are far enough from zero for their ratios to be a factor."""
+    return bool(abs(nominal.sum()) >= CANCELLING * abs(nominal).sum() and (ratios > 0).all())

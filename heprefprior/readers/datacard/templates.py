@@ -141,18 +141,13 @@ def _label(word: str) -> float | str:
     return float(word) if is_number(word) else word
 
 
-class Templates:
-    """Finds templates as Combine does. Files stay open until `stack` closes."""
+class Templates(ExitStack):
+    """Finds templates as Combine does. Files stay open to the end of its `with` block."""
 
     def __init__(
-        self,
-        mass: str | None,
-        keywords: Mapping[str, str],
-        notes: Notes,
-        stack: ExitStack,
-        *,
-        combined: bool,
+        self, mass: str | None, keywords: Mapping[str, str], notes: Notes, *, combined: bool
     ) -> None:
+        super().__init__()
         for name in keywords.keys() & set(_OWN_KEYWORDS):
             hint = "; give it as mass (--mass)" if name == "MASS" else ""
             raise InputError(f"${name} has its own meaning and cannot be a keyword{hint}")
@@ -162,7 +157,6 @@ class Templates:
         self._combined = combined
         self.mass_used = False
         self._notes = notes
-        self._stack = stack
         self._files: dict[tuple[str, str], RootFile | _Table] = {}
 
     @property
@@ -261,7 +255,7 @@ class Templates:
         if not is_url(name):
             name = self._path(name, line)
         is_table = name.lower().removesuffix(".gz").endswith(".csv")
-        return _Table(name) if is_table else self._stack.enter_context(RootFile(name))
+        return _Table(name) if is_table else self.enter_context(RootFile(name))
 
     def _path(self, name: str, line: Line) -> str:
         """combineCards.py puts each card's folder before its files. For a card alone, Combine

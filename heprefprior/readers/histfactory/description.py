@@ -8,7 +8,7 @@ from heprefprior._files import InputFile
 from heprefprior._notes import Notes, place
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
-from heprefprior.model.channel import Channel, Sample, Scaling
+from heprefprior.model.channel import Channel, Sample, Scaling, modifiers_in
 from heprefprior.model.modifiers import Factor, Formula, Nuisance, nuisances_of
 from heprefprior.readers.histfactory.root_terms import function_product
 from heprefprior.readers.signals import Products, Signals, names_in
@@ -23,8 +23,9 @@ class Description:
 
     def factors(self) -> list[str]:
         """The parameters without a constraint that scale whole samples."""
-        modifiers = (m for c in self.channels for sample in c.samples for m in sample.modifiers)
-        names = dict.fromkeys(m.nuisance for m in modifiers if isinstance(m, Factor))
+        names = dict.fromkeys(
+            m.nuisance for m in modifiers_in(self.channels) if isinstance(m, Factor)
+        )
         return [name for name in names if self.parameters[name].free]
 
 

@@ -1,20 +1,45 @@
-"""Workspaces and their patches as entries of the registry of formats."""
+"""The readers of the HistFactory formats. Each makes a `Description`, and from that a `Model`."""
 
-from contextlib import suppress
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cached_property
 
+import numpy as np
+
 from heprefprior._files import InputFile
+from heprefprior._notes import Notes
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
-from heprefprior.readers.histfactory.hs3 import analyses, hs3_model
+from heprefprior.readers.histfactory.description import (
+    chosen_measurement,
+    chosen_pois,
+    described_model,
+)
+from heprefprior.readers.histfactory.hs3 import analyses, hs3_description, is_asimov, only_factor
 from heprefprior.readers.histfactory.patches import PatchFile, read_patches
 from heprefprior.readers.histfactory.rooworkspace import exported, workspace_keys
-from heprefprior.readers.histfactory.schema import Json, check_workspace
-from heprefprior.readers.histfactory.workspace import Workspace, workspace_model
+from heprefprior.readers.histfactory.schema import Json, check_object, check_workspace, strings
+from heprefprior.readers.histfactory.workspace import Converter, Workspace, measurement_of
+from heprefprior.readers.histfactory.xml import read_xml
 from heprefprior.readers.io.located import located
 from heprefprior.readers.io.root_file import RootFile, is_url
 from heprefprior.readers.options import several
 from heprefprior.readers.reader import Content, Reader, Resemblance
+
+
+def _has_key(content: Content, *keys: str) -> bool:
+    return isinstance(content.document, dict) and any(key in content.document for key in keys)
+
+
+@contextmanager
+def _converting(where: str) -> Iterator[None]:
+    """Say where an error arose. JSON's integers may also be of any size."""
+    with located(where):
+        try:
+            yield
+        except OverflowError:
+            raise InputError("a number is too large for a float") from None
 
 
 class WorkspaceReader(Reader):
@@ -24,10 +49,8 @@ class WorkspaceReader(Reader):
 
     @classmethod
     def resemblance(cls, content: Content) -> Resemblance:
-        keys = set(content.document) if isinstance(content.document, dict) else set()
-        if keys & {"channels", "observations", "measurements"}:
-            return Resemblance.SLIGHT
-        return Resemblance.NONE
+        found = _has_key(content, "channels", "observations", "measurements")
+        return Resemblance.SLIGHT if found else Resemblance.NONE
 
     @cached_property
     def workspace(self) -> Workspace:
@@ -49,15 +72,25 @@ class WorkspaceReader(Reader):
         return tuple(entry["name"] for entry in self.workspace.document["measurements"])
 
     def model(self, *, mass: str | None = None, patch_name: str | None = None) -> Model:
-        return workspace_model(
-            self.workspace,
-            self.patches,
-            patch_name=patch_name or self.options.patch_name,
-            measurement=self.options.measurement,
-            pois=self.options.pois(),
-            signals=self.options.signals(),
-            hides=self.options.hides,
-        )
+        """The model of one measurement, after the patches. It need not have a signal."""
+        workspace, patches, options = self.workspace, self.patches, self.options
+        pois, signals = options.pois(), options.signals()
+        notes, rules = copy.deepcopy(workspace.notes), workspace.rules
+        patch_name = patch_name or options.patch_name
+        document = workspace.patched(patches, patch_name, options.measurement, notes)
+        inputs = (*workspace.inputs, *(file.record for file in patches))
+        with _converting(inputs[0].name + (", once patched" if patches else "")):
+            check_workspace(document)
+            if rules and patches:
+                rules.check_patched(workspace.document, document)
+            entry = measurement_of(document, options.measurement, notes)
+            declared = [entry["config"]["poi"], *(rules.pois(entry["name"])[1:] if rules else ())]
+            chosen = chosen_pois(declared, pois, signals, notes)
+            converter = Converter(chosen, notes, as_root=rules is not None)
+            description = converter.description(document, entry["config"], options.hides)
+            if rules:
+                description = rules.applied(description, entry["name"], notes)
+            return described_model(description, chosen, signals, inputs, notes, required=pois or ())
 
     def missing_signal(self, model: Model) -> str:
         return (
@@ -76,8 +109,6 @@ class XmlReader(WorkspaceReader):
 
     @cached_property
     def workspace(self) -> Workspace:
-        from heprefprior.readers.histfactory.xml import read_xml
-
         assert self.content.record is not None
         return read_xml(self.content.text, self.content.record, self.options.hides)
 
@@ -89,8 +120,7 @@ class Hs3Reader(Reader):
 
     @classmethod
     def resemblance(cls, content: Content) -> Resemblance:
-        found = isinstance(content.document, dict) and "distributions" in content.document
-        return Resemblance.CLEAR if found else Resemblance.NONE
+        return Resemblance.CLEAR if _has_key(content, "distributions") else Resemblance.NONE
 
     @cached_property
     def _document(self) -> tuple[Json, InputFile]:
@@ -104,14 +134,27 @@ class Hs3Reader(Reader):
             return tuple(analyses(document))
 
     def model(self, *, mass: str | None = None, patch_name: str | None = None) -> Model:
-        options = self.options
-        return hs3_model(
-            *self._document,
-            measurement=options.measurement,
-            pois=options.pois(),
-            signals=options.signals(),
-            hides=options.hides,
-        )
+        """The model of one of the document's analyses."""
+        (document, record), options, notes = self._document, self.options, Notes()
+        pois, signals = options.pois(), options.signals()
+        with _converting(record.name), np.errstate(over="ignore", invalid="ignore"):
+            check_object(document, "the document", ("distributions",), None)
+            known = analyses(document)
+            observed = [name for name in known if not is_asimov(document, name, known[name])]
+            by_default = options.measurement is None
+            offered = observed if by_default and observed else list(known)
+            name = chosen_measurement(offered, options.measurement, notes)
+            analysis = known[name]
+            declared = analysis.get("parameters_of_interest", analysis.get("pois", []))
+            chosen = chosen_pois(strings(declared, "parameters_of_interest"), pois, signals, notes)
+            description = hs3_description(document, analysis, chosen, notes, options.hides)
+            has_data = any(channel.observed is not None for channel in description.channels)
+            if by_default and not observed and has_data:
+                treatment = "They stand for the observed data"
+                notes.add("asimov-data", "Only Asimov data", repr(name), treatment)
+            chosen = chosen or [only_factor(description, notes)]
+            required = pois or (() if signals.scaling else chosen)
+            return described_model(description, chosen, signals, [record], notes, required=required)
 
 
 class RooWorkspaceReader(Hs3Reader):
@@ -150,5 +193,4 @@ class PatchSetReader(PatchReader):
 
     @classmethod
     def resemblance(cls, content: Content) -> Resemblance:
-        found = isinstance(content.document, dict) and "patches" in content.document
-        return Resemblance.CLEAR if found else Resemblance.NONE
+        return Resemblance.CLEAR if _has_key(content, "patches") else Resemblance.NONE

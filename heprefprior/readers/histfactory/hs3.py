@@ -7,29 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from heprefprior._checks import choice, listed
-from heprefprior._files import InputFile
 from heprefprior._notes import Notes
 from heprefprior._types import Array, Indices
 from heprefprior.errors import InputError
-from heprefprior.model.binned import Model
 from heprefprior.model.build import MAX_BINS
 from heprefprior.model.channel import Axis, Channel, Sample
 from heprefprior.model.modifiers import BinFactor, Factor, Modifier, Morph, Norm, Nuisance
 from heprefprior.model.priors import Normal
-from heprefprior.readers.histfactory.description import (
-    Description,
-    chosen_measurement,
-    chosen_pois,
-    described_model,
-)
-from heprefprior.readers.histfactory.hs3_parameters import (
-    UNBOUNDED,
-    Parameters,
-    by_name,
-    look_up,
-    real,
-    strings,
-)
+from heprefprior.readers.histfactory.description import Description
+from heprefprior.readers.histfactory.hs3_parameters import UNBOUNDED, Parameters
 from heprefprior.readers.histfactory.root_terms import (
     CONSTRAINTS,
     SHAPE_FACTOR_BOUNDS,
@@ -43,14 +29,17 @@ from heprefprior.readers.histfactory.root_terms import (
 )
 from heprefprior.readers.histfactory.schema import (
     Json,
+    by_name,
     check_list,
     check_numbers,
     check_object,
     check_string,
+    look_up,
+    real,
+    strings,
     wrong,
 )
 from heprefprior.readers.io.located import located
-from heprefprior.readers.signals import Signals
 
 _CONSTRAINT_KEYS = ("constraint_name", "constraint_type", "constraint")
 _CONSTRAINED = ("name", "parameters", "constraints", *_CONSTRAINT_KEYS)
@@ -81,51 +70,18 @@ def analyses(document: Json) -> dict[str, Json]:
         found = {name: {"likelihood": name} for name in names}
     if not found:
         raise InputError("there is no likelihood to say which data go with which distribution")
-    return dict(sorted(found.items(), key=lambda item: _is_asimov(document, *item)))
+    return dict(sorted(found.items(), key=lambda item: is_asimov(document, *item)))
 
 
-def hs3_model(
-    document: Json,
-    record: InputFile,
-    *,
-    measurement: str | None = None,
-    pois: Sequence[str] | None,
-    signals: Signals,
-    hides: Callable[[str], bool],
-) -> Model:
-    """The model of one of the document's analyses."""
-    notes = Notes()
-    with located(record.name), np.errstate(over="ignore", invalid="ignore"):
-        check_object(document, "the document", ("distributions",), None)
-        known = analyses(document)
-        only_asimov = False
-        if measurement is None:
-            observed = [name for name in known if not _is_asimov(document, name, known[name])]
-            measurement = chosen_measurement(observed or list(known), None, notes)
-            only_asimov = not observed
-        analysis = known[chosen_measurement(list(known), measurement, notes)]
-        declared = analysis.get("parameters_of_interest", analysis.get("pois", []))
-        chosen = chosen_pois(strings(declared, "parameters_of_interest"), pois, signals, notes)
-        try:
-            description = _description(document, analysis, chosen, notes, hides)
-        except OverflowError:
-            raise InputError("a number is too large for a float") from None
-        if only_asimov and any(c.observed is not None for c in description.channels):
-            treatment = "They stand for the observed data"
-            notes.add("asimov-data", "Only Asimov data", repr(measurement), treatment)
-        chosen = chosen or [_only_factor(description, notes)]
-        required = pois or (() if signals.scaling else chosen)
-        return described_model(description, chosen, signals, (record,), notes, required=required)
-
-
-def _is_asimov(document: Json, name: str, analysis: Json) -> bool:
+def is_asimov(document: Json, name: str, analysis: Json) -> bool:
     """Only names say so: those of the analysis, of its likelihood or of its data."""
     likelihood = str(analysis.get("likelihood"))
     data = by_name(document.get("likelihoods", []), "likelihood").get(likelihood, {}).get("data")
     return "asimov" in f"{name} {likelihood} {data}".casefold()
 
 
-def _only_factor(description: Description, notes: Notes) -> str:
+def only_factor(description: Description, notes: Notes) -> str:
+    """The free factor that must be the parameter of interest, where the analysis names none."""
     factors = description.factors()
     if len(floating := [n for n in factors if not description.parameters[n].fixed]) != 1:
         raise InputError(
@@ -139,9 +95,10 @@ def _only_factor(description: Description, notes: Notes) -> str:
     return floating[0]
 
 
-def _description(
+def hs3_description(
     document: Json, analysis: Json, pois: Sequence[str], notes: Notes, hides: Callable[[str], bool]
 ) -> Description:
+    """The likelihood of one of the document's analyses."""
     if "prior" in analysis:
         raise InputError("the analysis has a 'prior', which is not supported")
     likelihoods = by_name(document.get("likelihoods", []), "likelihood")
@@ -230,7 +187,7 @@ def _counts(data: Json, axes: dict[str, Array]) -> Array:
     return np.asarray(np.histogramdd(points, bins, weights=weights)[0].ravel(), dtype=np.float64)
 
 
-def _checked_modifier(given: Json, where: str) -> tuple[str, str, Json]:
+def _typed_and_named(given: Json, where: str) -> tuple[str, str, Json]:
     """Its type, its name, and itself, with "parameter" and "constraint" for lists of just one."""
     check_object(given, where, ("type",), None)
     kind = choice(given["type"], tuple(_MODIFIER_KEYS), f"{where}: type")
@@ -240,8 +197,7 @@ def _checked_modifier(given: Json, where: str) -> tuple[str, str, Json]:
         for value in check_list(modifier.pop(f"{key}s", []), f"{where}: {key}s", 0):
             if value is not None and modifier.setdefault(key, value) != value:
                 raise InputError(f"{where}: a {kind} can have only one {key}")
-    name = modifier.get("name", modifier.get("parameter", kind))
-    check_string(name, f"{where}: name")
+    name = check_string(modifier.get("name", modifier.get("parameter", kind)), f"{where}: name")
     check_string(modifier.get("parameter", ""), f"{where}: parameter")
     return kind, name, modifier
 
@@ -266,13 +222,11 @@ class _ChannelReader:
         self.stat_errors: dict[tuple[str, ...], list[tuple[Json, Array, Array]]] = {}
 
     def channel(self) -> Channel:
-        samples = []
-        for name, sample in by_name(
-            check_list(self.document["samples"], "samples"), "sample"
-        ).items():
+        samples, listing = [], check_list(self.document["samples"], "samples")
+        for name, sample in by_name(listing, "sample").items():
             with located(f"sample {name!r}"):
                 samples.append(self._sample(sample))
-        if len(samples) != len(self.document["samples"]):
+        if len(samples) != len(listing):
             raise InputError("a sample is listed twice")
         with located("staterror"):
             for names, uses in self.stat_errors.items():
@@ -290,7 +244,7 @@ class _ChannelReader:
         yields, variances = self._contents(sample["data"], "data"), np.zeros(self.size)
         effects: list[Modifier] = []
         for number, given in enumerate(check_list(sample.get("modifiers", []), "modifiers", 0), 1):
-            kind, name, modifier = _checked_modifier(given, f"modifier {number}")
+            kind, name, modifier = _typed_and_named(given, f"modifier {number}")
             with located(f"{kind} {name!r}"):
                 if kind in ("normfactor", "custom"):
                     effects.append(self._factor(modifier, name))

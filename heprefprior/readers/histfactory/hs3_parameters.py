@@ -5,7 +5,6 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
-from heprefprior._checks import closest
 from heprefprior.errors import InputError
 from heprefprior.model.modifiers import Factor, Formula, Nuisance
 from heprefprior.model.priors import Gamma, Normal
@@ -18,9 +17,12 @@ from heprefprior.readers.histfactory.root_terms import (
 )
 from heprefprior.readers.histfactory.schema import (
     Json,
-    check_list,
+    by_name,
     check_object,
     check_string,
+    look_up,
+    real,
+    strings,
     wrong,
 )
 from heprefprior.readers.io.located import located
@@ -31,36 +33,6 @@ _PART = re.compile(r".*_part\d+")
 _BRACKETED = re.compile(r"\([^()]*\)|(?<=[\d.])[eE][-+](?=\d)")
 _WEAKER_THAN_PRODUCT = re.compile(r"[-+<>=?&|]")
 _PLAIN_NUMBER = re.compile(r"\d+\.?\d*([eE][-+]?\d+)?", re.ASCII)
-
-
-def by_name(items: Json, kind: str) -> dict[str, Json]:
-    """The objects of a list, each of which has a name of its own."""
-    named: dict[str, Json] = {}
-    for number, item in enumerate(check_list(items, f"the list of each {kind}", 0), 1):
-        check_object(item, f"{kind} {number}", ("name",), None)
-        check_string(item["name"], f"{kind} {number}: name")
-        if named.setdefault(item["name"], item) != item:
-            raise InputError(f"{kind} {item['name']!r} is defined twice")
-    return named
-
-
-def look_up(items: dict[str, Json], name: Json, kind: str) -> Json:
-    check_string(name, f"the name of a {kind}")
-    if name not in items:
-        raise InputError(f"there is no {kind} {name!r}. {closest(name, items)}")
-    return items[name]
-
-
-def strings(values: Json, where: str) -> list[str]:
-    for value in check_list(values, where, 0):
-        check_string(value, f"each of {where}")
-    return list(values)
-
-
-def real(value: Json, where: str) -> float:
-    if type(value) not in (int, float) or math.isnan(value):
-        raise wrong(where, "a number", value)
-    return float(value)
 
 
 class Parameters:
@@ -127,7 +99,7 @@ class Parameters:
         if name in self.functions:
             raise InputError(f"{name!r} is a function; only a normfactor may be one")
         if constraint is not None:
-            default = self._constrained(default, constraint)
+            default = self._with_constraint(default, constraint)
         elif "value" in self._settings.get(f"nom_{name}", {}):
             default = with_auxiliary(default, self.number(f"nom_{name}", name))
         earlier = self._declared.get(name)
@@ -137,9 +109,9 @@ class Parameters:
             if not earlier.free:
                 raise InputError(f"the parameter {name!r} has another constraint elsewhere")
         self._declared[name] = default
-        self.found[name] = default if name in self._pois else self._configured(default)
+        self.found[name] = default if name in self._pois else self._with_settings(default)
 
-    def _configured(self, default: Nuisance) -> Nuisance:
+    def _with_settings(self, default: Nuisance) -> Nuisance:
         setting, where = self._settings.get(default.name, {}), f"parameter {default.name!r}"
         ends = UNBOUNDED if setting.keys() & {"min", "max"} else default.bounds
         low, high = (
@@ -151,7 +123,7 @@ class Parameters:
         value = self.number(setting.get("value", usual), f"{where}: value")
         return with_value(parameter, value, fixed=self.constant(default.name))
 
-    def _constrained(self, parameter: Nuisance, constraint: Json) -> Nuisance:
+    def _with_constraint(self, parameter: Nuisance, constraint: Json) -> Nuisance:
         term, name = look_up(self.distributions, constraint, "distribution"), parameter.name
         where = f"the constraint {constraint!r}"
         parameter = replace(parameter, free=False, fixed=False)
@@ -178,10 +150,10 @@ class Parameters:
 
     def _product(self, mean: Json) -> Json:
         function = self.functions.get(mean) if isinstance(mean, str) else None
-        factors = (
-            function.get("factors") if function and function.get("type") == "product" else None
-        )
-        return list(map(str, factors)) if isinstance(factors, list) else [mean]
+        match function:
+            case {"type": "product", "factors": list(factors)}:
+                return list(map(str, factors))
+        return [mean]
 
     def auxiliary_constraint(self, name: str) -> str | None:
         """The term among the likelihood's `aux_distributions` that constrains a parameter."""
@@ -205,8 +177,7 @@ class Parameters:
         function = look_up(self.functions, name, "function")
         if function.get("type") != "generic_function":
             raise InputError(f"function {name!r}: {function.get('type')!r} is not supported")
-        text = function.get("expression")
-        check_string(text, f"function {name!r}: expression")
+        text = check_string(function.get("expression"), f"function {name!r}: expression")
         if _PART.fullmatch(name) and _WEAKER_THAN_PRODUCT.search(_outside_brackets(text)):
             raise InputError(
                 f"function {name!r} is {text!r}, a part of a formula that ROOT's export has cut at "

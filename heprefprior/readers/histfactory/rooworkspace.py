@@ -23,12 +23,12 @@ def workspace_keys(file: RootFile) -> list[str]:
 def exported(name: str, keys: list[str]) -> Json:
     """The HS3 document of the workspace in the file `name`, which has workspaces at `keys`."""
     key = _COMBINED if _COMBINED in keys else keys[0]
-    recipe = (
+    command = (
         f'root -l -q -e \'RooJSONFactoryWSTool(*TFile::Open("{name}")'
         f'->Get<RooWorkspace>("{key}")).exportJSON("workspace.json")\''
     )
     if len(keys) > 1 and key != _COMBINED:
-        raise InputError(f"{name} has the workspaces {listed(keys)}. Export one, as in: {recipe}")
+        raise InputError(f"{name} has the workspaces {listed(keys)}. Export one, as in: {command}")
     try:
         with warnings.catch_warnings(action="ignore"):  # about ROOT's own installation
             root: Any = importlib.import_module("ROOT")
@@ -36,7 +36,7 @@ def exported(name: str, keys: list[str]) -> Json:
         raise InputError(
             f"{name} holds a RooWorkspace, which only ROOT can read, and PyROOT cannot be "
             f"imported ({error}). Export it to HS3 where ROOT 6.30 or later is installed, and "
-            f"give workspace.json as the input: {recipe}"
+            f"give workspace.json as the input: {command}"
         ) from error
     try:
         with root.TDirectory.TContext(), _opened(root, name) as file:

@@ -1,11 +1,12 @@
-"""Version 1.0.0 of pyhf's schemas, as plain checks.
+"""Checks of JSON documents whose errors name the place, and version 1.0.0 of pyhf's schemas.
 
-A generic validator tries all seven modifier types on each modifier, which takes many seconds for
-a published likelihood and ends in an error that names no sample. These checks accept the same
-documents, and the tests hold them to pyhf's verdict.
+`pyhf.schema.validate` is not used, since it is over a hundred times slower on a published
+likelihood, and says of a faulty modifier only that it fits none of the schemas. These checks
+accept the same documents, and the tests hold them to pyhf's verdict.
 """
 
 import json
+import math
 from collections.abc import Collection
 from typing import Any, TypeAlias
 
@@ -184,9 +185,37 @@ def check_numbers(value: Json, where: str, least: int = 1, *, secret: bool = Fal
         raise InputError(f"{where} must be numbers") if secret else wrong(where, "numbers", value)
 
 
-def check_string(value: Json, where: str) -> None:
+def check_string(value: Json, where: str) -> str:
     if not isinstance(value, str):
         raise wrong(where, "a string", value)
+    return value
+
+
+def strings(values: Json, where: str) -> list[str]:
+    return [check_string(value, f"each of {where}") for value in check_list(values, where, 0)]
+
+
+def real(value: Json, where: str) -> float:
+    if type(value) not in _NUMBERS or math.isnan(value):
+        raise wrong(where, "a number", value)
+    return float(value)
+
+
+def by_name(items: Json, kind: str) -> dict[str, Json]:
+    """The objects of a list by their names. One may be listed again, but not differently."""
+    named: dict[str, Json] = {}
+    for number, item in enumerate(check_list(items, f"the list of each {kind}", 0), 1):
+        check_object(item, f"{kind} {number}", ("name",), None)
+        name = check_string(item["name"], f"{kind} {number}: name")
+        if named.setdefault(name, item) != item:
+            raise InputError(f"{kind} {name!r} is defined twice")
+    return named
+
+
+def look_up(items: dict[str, Json], name: Json, kind: str) -> Json:
+    if check_string(name, f"the name of a {kind}") not in items:
+        raise InputError(f"there is no {kind} {name!r}. {closest(name, items)}")
+    return items[name]
 
 
 def _version(document: Json) -> None:

@@ -1,10 +1,9 @@
 """From a pyhf workspace to a `Description` with the same expected yields and constraints."""
 
-import copy
 import math
 import pickle
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,23 +12,35 @@ from heprefprior._files import InputFile
 from heprefprior._notes import Notes, place
 from heprefprior._types import Array
 from heprefprior.errors import InputError
-from heprefprior.model.binned import Model
 from heprefprior.model.channel import Channel, Sample
 from heprefprior.model.modifiers import BinFactor, Factor, Modifier, Morph, Norm, Nuisance
+from heprefprior.model.priors import Gamma, Normal
 from heprefprior.readers.histfactory.description import (
     Description,
     chosen_measurement,
-    chosen_pois,
-    described_model,
     not_a_factor,
 )
-from heprefprior.readers.histfactory.parameters import ParameterSet
 from heprefprior.readers.histfactory.patches import PatchFile, apply_patch
-from heprefprior.readers.histfactory.root_terms import clipped, free_factor
+from heprefprior.readers.histfactory.root_terms import clipped, free_factor, with_value
 from heprefprior.readers.histfactory.schema import Json, check_workspace
 from heprefprior.readers.histfactory.xml_rules import XmlRules
 from heprefprior.readers.io.located import located
-from heprefprior.readers.signals import Signals
+
+_GAMMA_BOUNDS = [1e-10, 10.0]
+_FREE_DEFAULTS = {"inits": 1.0, "bounds": [0.0, 10.0]}
+_PULL_DEFAULTS = {"inits": 0.0, "bounds": [-5.0, 5.0], "auxdata": 0.0}
+
+# What a measurement may set for each type, with pyhf's default. None has to come from elsewhere.
+_DEFAULTS: dict[str, dict[str, Json]] = {
+    "normsys": _PULL_DEFAULTS,
+    "histosys": _PULL_DEFAULTS,
+    "normfactor": _FREE_DEFAULTS,
+    "shapefactor": _FREE_DEFAULTS,
+    "lumi": dict.fromkeys(("inits", "bounds", "auxdata", "sigmas")),
+    "staterror": {"inits": 1.0, "bounds": _GAMMA_BOUNDS, "auxdata": 1.0, "sigmas": None},
+    "shapesys": {"inits": 1.0, "bounds": _GAMMA_BOUNDS, "auxdata": None, "factors": None},
+}
+_PER_BIN = ("shapefactor", "staterror", "shapesys")
 
 
 @dataclass(frozen=True)
@@ -43,69 +54,35 @@ class Workspace:
     rules: XmlRules | None = None
     """If it came from XML."""
 
-
-def workspace_model(
-    workspace: Workspace,
-    patches: Sequence[PatchFile] = (),
-    *,
-    patch_name: str | None = None,
-    measurement: str | None = None,
-    pois: Sequence[str] | None,
-    signals: Signals,
-    hides: Callable[[str], bool],
-) -> Model:
-    """The model of one measurement, after the patches. It need not have a signal."""
-    notes, rules = copy.deepcopy(workspace.notes), workspace.rules
-    document = _patched(workspace, patches, patch_name, measurement, notes)
-    inputs = (*workspace.inputs, *(file.record for file in patches))
-    with located(inputs[0].name + (", once patched" if patches else "")):
-        check_workspace(document)
-        if rules and patches:
-            rules.check_patched(workspace.document, document)
-        entry = _measurement(document, measurement, notes)
-        declared = [entry["config"]["poi"], *(rules.pois(entry["name"])[1:] if rules else ())]
-        chosen = chosen_pois(declared, pois, signals, notes)
-        converter = _Converter(chosen, notes, as_root=rules is not None)
+    def patched(
+        self, files: Sequence[PatchFile], name: str | None, measurement: str | None, notes: Notes
+    ) -> Json:
+        """The document after each file's patch. `name` chooses from a patch set."""
+        if name is not None and not any(file.labels for file in files):
+            raise InputError("patch_name chooses from a patch set; give one as patch (--patch)")
+        if not files:
+            return self.document
+        # A scan patches one workspace many times. This copy is far quicker than copy.deepcopy.
         try:
-            description = converter.description(document, entry["config"], hides)
-        except OverflowError:
-            raise InputError("a number is too large for a float") from None
-        if rules:
-            description = rules.applied(description, entry["name"], notes)
-        return described_model(description, chosen, signals, inputs, notes, required=pois or ())
+            document = pickle.loads(pickle.dumps(self.document))
+        except RecursionError:
+            raise InputError(f"{self.inputs[0].name}: the JSON is nested too deeply") from None
+        for file in files:
+            file.verify(self.document, notes)
+            patch = file.select(name if file.labels else None)
+            with located(file.record.name + (f", patch {patch.name!r}" if patch.name else "")):
+                document = _with_patch(document, patch.operations, measurement, notes)
+        return document
 
 
-def _patched(
-    workspace: Workspace,
-    patches: Sequence[PatchFile],
-    patch_name: str | None,
-    measurement: str | None,
-    notes: Notes,
-) -> Json:
-    if patch_name is not None and not any(file.labels for file in patches):
-        raise InputError("patch_name chooses from a patch set; give one as patch (--patch)")
-    if not patches:
-        return workspace.document
-    # A scan patches one workspace many times. This copy is far quicker than copy.deepcopy.
-    try:
-        document = pickle.loads(pickle.dumps(workspace.document))
-    except RecursionError:
-        raise InputError(f"{workspace.inputs[0].name}: the JSON is nested too deeply") from None
-    for file in patches:
-        file.verify(workspace.document, notes)
-        patch = file.select(patch_name if file.labels else None)
-        with located(file.record.name + (f", patch {patch.name!r}" if patch.name else "")):
-            operations = patch.operations
-            if _addresses_parameters(operations):
-                check_workspace(document)
-                config = _measurement(document, measurement, notes)["config"]
-                document["parameters"] = config["parameters"]
-                document = apply_patch(document, operations)
-                config["parameters"] = (
-                    document.pop("parameters", []) if type(document) is dict else []
-                )
-            else:
-                document = apply_patch(document, operations)
+def _with_patch(document: Json, operations: Json, measurement: str | None, notes: Notes) -> Json:
+    if not _addresses_parameters(operations):
+        return apply_patch(document, operations)
+    check_workspace(document)
+    config = measurement_of(document, measurement, notes)["config"]
+    document["parameters"] = config["parameters"]
+    document = apply_patch(document, operations)
+    config["parameters"] = document.pop("parameters", []) if type(document) is dict else []
     return document
 
 
@@ -125,7 +102,8 @@ def _by_name(items: Json, kind: str) -> dict[str, Json]:
     return named
 
 
-def _measurement(document: Json, name: str | None, notes: Notes) -> Json:
+def measurement_of(document: Json, name: str | None, notes: Notes) -> Json:
+    """The measurement of this name, or else the first."""
     measurements = _by_name(document["measurements"], "measurement")
     return measurements[chosen_measurement(list(measurements), name, notes)]
 
@@ -142,13 +120,83 @@ def _array(values: Json) -> Array:
     return array
 
 
-class _Converter:
+@dataclass
+class _ParameterSet:
+    """The parameters behind one modifier name: one, or one per bin."""
+
+    name: str
+    kind: str
+    size: int = 1
+    defaults: dict[str, list[float]] = field(default_factory=dict)
+    """Settings that follow from the modifier's data. A width or factor of 0 fixes a bin."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        if self.kind in _PER_BIN:
+            return tuple(f"{self.name}[{index}]" for index in range(self.size))
+        return (self.name,)
+
+    def nuisances(self, config: Json, notes: Notes) -> Iterator[Nuisance]:
+        """The parameters, with the measurement's `config` for them applied."""
+        settings = self._settings(config)
+        for index, name in enumerate(self.names):
+            setting = {key: values[index] for key, values in settings.items()}
+            if config.get("fixed") is False and _width(setting) == 0:
+                notes.add(
+                    "stays-fixed",
+                    'A bin without an uncertainty whose parameter has "fixed": false',
+                    repr(name),
+                    "It stays fixed, whereas pyhf lets it float with a width of 100%",
+                )
+            yield self._nuisance(name, setting, config.get("fixed", False))
+
+    def _settings(self, config: Json) -> dict[str, list[Json]]:
+        where = f"the measurement's parameter {self.name!r}"
+        for key in sorted(config.keys() - {"name", "fixed"} - _DEFAULTS[self.kind].keys()):
+            raise InputError(f"{where}: a {self.kind} has no {key}")
+        settings = {}
+        for key, default in _DEFAULTS[self.kind].items():
+            values: Json = config.get(key) or self.defaults.get(key) or [default] * self.size
+            if values[0] is None:
+                raise InputError(f"{where} needs {key}")
+            if len(values) != self.size:
+                raise InputError(f"{where}: {key} has {len(values)} entries, not {self.size}")
+            if key == "bounds" and any(len(pair) != 2 for pair in values):
+                raise InputError(f"{where}: each entry of bounds must be [low, high]")
+            settings[key] = values
+        return settings
+
+    def _nuisance(self, name: str, setting: dict[str, Json], fixed: bool) -> Nuisance:
+        low, high = map(float, setting.pop("bounds"))
+        for key, value in setting.items():
+            signed = key == "inits" or (key == "auxdata" and self.kind != "shapesys")
+            if not (math.isfinite(value) and (signed or value >= 0)):
+                raise InputError(f"parameter {name!r}: {key} cannot be {value:g}")
+        start, width = float(setting["inits"]), _width(setting)
+        free, mc_stat = "auxdata" not in setting, self.kind in ("staterror", "shapesys")
+        plain = Nuisance(name, None, start, (low, high), fixed or width == 0, free, mc_stat)
+        plain = with_value(plain, start)
+        if free or width == 0:
+            return plain
+        # The centre is where the constraint term is largest.
+        auxdata = float(setting["auxdata"])
+        if self.kind == "shapesys":  # Poisson(auxdata | g·factor), read as a density in g
+            return replace(plain, prior=Gamma(auxdata + 1, width)).centred_on(auxdata / width)
+        return replace(plain, prior=Normal(auxdata, width)).centred_on(auxdata)
+
+
+def _width(setting: dict[str, Json]) -> float:
+    """The width of a normal constraint, or the factor of a Poisson one."""
+    return float(setting["sigmas"] if "sigmas" in setting else setting.get("factors", 1.0))
+
+
+class Converter:
     """Converts channels one by one, and gathers the parameters that their modifiers need."""
 
     def __init__(self, pois: Sequence[str], notes: Notes, *, as_root: bool) -> None:
         """With `as_root`, morphed samples are clipped, and samples may share a shapesys."""
         self.pois, self.notes, self.as_root = pois, notes, as_root
-        self.parameters: dict[str, ParameterSet] = {}
+        self.parameters: dict[str, _ParameterSet] = {}
 
     def description(
         self, document: Json, config: Json, hides: Callable[[str], bool]
@@ -271,12 +319,12 @@ class _Converter:
             raise InputError(f"{kind} {name!r} has {parameters.size} bins in another channel")
         return BinFactor(parameters.names)
 
-    def _require(self, name: str, kind: str, size: int) -> ParameterSet:
+    def _require(self, name: str, kind: str, size: int) -> _ParameterSet:
         parameters = self.parameters.get(name)
         if parameters is None:
             if name in self.pois and kind != "normfactor":
                 raise not_a_factor(name, f"a {kind}")
-            parameters = self.parameters[name] = ParameterSet(name, kind, size)
+            parameters = self.parameters[name] = _ParameterSet(name, kind, size)
         elif kind != parameters.kind and {kind, parameters.kind} != {"histosys", "normsys"}:
             raise InputError(f"{name!r} is both a {kind} and a {parameters.kind}")
         return parameters

@@ -5,7 +5,7 @@ pyhf's names. What such a workspace cannot say goes into `XmlRules`.
 """
 
 import posixpath
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -58,8 +58,7 @@ def read_xml(text: str, record: InputFile, hides: Callable[[str], bool]) -> Work
             raise top.error(f"there is no <{tag}>")
     measurements = top.all("Measurement")
     rules = XmlRules({m.required("Name"): m for m in measurements}, top.all("Function"))
-    with ExitStack() as opened, np.errstate(over="ignore", invalid="ignore"):
-        files = _Files(Path(record.name), opened)
+    with _Files(Path(record.name)) as files, np.errstate(over="ignore", invalid="ignore"):
         elements = list(map(files.channel, top.all("Input")))
         reader = _Channels(files, rules, elements)
         channels, counts = zip(*(reader.channel(e, hides) for e in elements), strict=True)
@@ -91,13 +90,13 @@ def _measurement(element: Element, rules: XmlRules, factors: dict[str, Json]) ->
     return {"name": name, "config": {"poi": poi, "parameters": [luminosity, *factors.values()]}}
 
 
-class _Files:
+class _Files(ExitStack):
     """Finds the files that a configuration names, opens each once, and keeps their records."""
 
-    def __init__(self, top: Path, opened: ExitStack) -> None:
+    def __init__(self, top: Path) -> None:
+        super().__init__()
         # hist2workspace is run from the folder that holds config/ and data/, as a rule.
         self._folders = (top.parent.parent, top.parent, Path.cwd())
-        self._opened = opened
         self._root_files: dict[str, RootFile] = {}
         self.records: list[InputFile] = []
 
@@ -121,7 +120,7 @@ class _Files:
         if not file:
             raise InputError("there is no InputFile, here or further up")
         if file not in self._root_files:
-            self._root_files[file] = self._opened.enter_context(RootFile(self._find(file)))
+            self._root_files[file] = self.enter_context(RootFile(self._find(file)))
             self.records.append(self._root_files[file].record)
         # TDirectory::GetPath, from which many scripts take the HistoPath, starts with the file.
         prefix, _, folder = folder.rpartition(":")
@@ -219,12 +218,8 @@ class _Channels:
             widths = self._read(element, *parents).values
             constraint = element.choice("ConstraintType", CONSTRAINTS, "Gaussian")
             names = self._register_bins(element, root_name, name, nominal)
-            with located(element.where):
-                factors = [
-                    bin_factor(n, w, constraint)
-                    for n, w in zip(names, widths.tolist(), strict=True)
-                ]
-            self._define(element, factors)
+            pairs = zip(names, widths.tolist(), strict=True)
+            self._define(element, (bin_factor(own, width, constraint) for own, width in pairs))
             return _modifier(name, "shapesys", (np.maximum(widths, 0) * nominal.values).tolist())
         if element.tag == "ShapeFactor":
             names = self._register_bins(element, root_name, name, nominal)
@@ -263,20 +258,15 @@ class _Channels:
 
     def _shape_factors(
         self, element: Element, parents: tuple[Element, ...], names: list[str]
-    ) -> list[Nuisance]:
+    ) -> Iterator[Nuisance]:
         values: Array = np.full(len(names), element.number("Val", 1.0))
         if element.attributes.get("HistoName"):
             values = self._read(element, *parents).values
         low, high = SHAPE_FACTOR_BOUNDS
-        bounds, fixed = (
-            (element.number("Low", low), element.number("High", high)),
-            element.flag("Const"),
-        )
-        with located(element.where):
-            factors = [
-                free_factor(n, v, bounds) for n, v in zip(names, values.tolist(), strict=True)
-            ]
-        return [replace(factor, fixed=fixed or factor.fixed) for factor in factors]
+        bounds = element.number("Low", low), element.number("High", high)
+        fixed = element.flag("Const")
+        factors = (free_factor(n, v, bounds) for n, v in zip(names, values.tolist(), strict=True))
+        return (replace(factor, fixed=fixed or factor.fixed) for factor in factors)
 
     def _stat_error(
         self, element: Element, sample: Element, channel: Element, nominal: Histogram
@@ -309,10 +299,12 @@ class _Channels:
             self._register(element, f"{stem}_bin_{number}", own)
         return names
 
-    def _define(self, element: Element, factors: list[Nuisance]) -> None:
-        for factor in factors:
-            if repr(self.rules.bin_factors.setdefault(factor.name, factor)) != repr(factor):
-                self._redefined(element)
+    def _define(self, element: Element, factors: Iterator[Nuisance]) -> None:
+        """Take in an element's factors. An error in making one gets the element's place."""
+        with located(element.where):
+            for factor in factors:
+                if repr(self.rules.bin_factors.setdefault(factor.name, factor)) != repr(factor):
+                    self._redefined(element)
 
     def _redefined(self, element: Element) -> None:
         self.notes.add(

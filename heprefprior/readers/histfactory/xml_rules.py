@@ -12,7 +12,7 @@ from heprefprior._checks import choice
 from heprefprior._notes import Notes
 from heprefprior._types import Array
 from heprefprior.errors import InputError
-from heprefprior.model.channel import Axis, Channel
+from heprefprior.model.channel import Axis, Channel, Sample, modifiers_in, nuisances_in
 from heprefprior.model.modifiers import Factor, Formula, Modifier, Norm, Nuisance, nuisances_of
 from heprefprior.model.priors import Gamma, Normal
 from heprefprior.readers.histfactory.description import Description
@@ -127,16 +127,12 @@ class _Edited:
     def _substitute(self, name: str, new: Callable[[Modifier], Modifier | None]) -> None:
         """Pass the modifiers of one parameter through `new`, and drop it if none is left."""
 
-        def edited(modifiers: tuple[Modifier, ...]) -> tuple[Modifier, ...]:
-            passed = (new(m) if name in nuisances_of(m) else m for m in modifiers)
-            return tuple(m for m in passed if m is not None)
+        def edited(sample: Sample) -> Sample:
+            passed = (new(m) if name in nuisances_of(m) else m for m in sample.modifiers)
+            return replace(sample, modifiers=tuple(m for m in passed if m is not None))
 
-        self.channels = tuple(
-            replace(c, samples=tuple(replace(s, modifiers=edited(s.modifiers)) for s in c.samples))
-            for c in self.channels
-        )
-        modifiers = (m for c in self.channels for sample in c.samples for m in sample.modifiers)
-        if not any(name in nuisances_of(m) for m in modifiers):
+        self.channels = tuple(channel.with_samples(edited) for channel in self.channels)
+        if name not in nuisances_in(self.channels):
             del self.parameters[name]
 
     def define(self, function: Element) -> None:
@@ -194,7 +190,7 @@ class _Edited:
         """Apply a <ConstraintTerm>. All but Uniform act on an OverallSys alone."""
         kind = choice(term.required("Type"), _TERMS, f"{term.where}: Type")
         for source in term.names():
-            name = self._known(f"alpha_{source}", term)
+            name = self._our_name(f"alpha_{source}", term)
             if name is None or kind == "Gaussian":
                 continue
             if kind == "Uniform":
@@ -215,8 +211,7 @@ class _Edited:
         width, parameter = term.number("RelativeUncertainty"), name
         if not _TERM_WIDTHS[0] <= width <= _TERM_WIDTHS[1]:
             raise term.error(f"RelativeUncertainty cannot be {width:g}")
-        modifiers = (m for c in self.channels for sample in c.samples for m in sample.modifiers)
-        if not any(isinstance(m, Norm) and m.nuisance == name for m in modifiers):
+        if not any(isinstance(m, Norm) and m.nuisance == name for m in modifiers_in(self.channels)):
             self.notes.add(
                 "term-ignored",
                 "A Gamma or LogNormal term for a systematic without an OverallSys",
@@ -255,7 +250,7 @@ class _Edited:
         for word in setting.names():
             own = "Lumi" if word == "nominalLumi" else word.removeprefix("nom_")
             auxiliary = own != word and word not in self.names
-            if (name := self._known(own if auxiliary else word, setting)) is None:
+            if (name := self._our_name(own if auxiliary else word, setting)) is None:
                 continue
             parameter = self.parameters[name]
             start = parameter.centre if parameter.start is None else parameter.start
@@ -266,7 +261,7 @@ class _Edited:
                 elif given is not None:
                     self.parameters[name] = with_auxiliary(parameter, given)
 
-    def _known(self, root_name: str, element: Element) -> str | None:
+    def _our_name(self, root_name: str, element: Element) -> str | None:
         name = self.names.get(root_name)
         if name in self.parameters:
             return name
