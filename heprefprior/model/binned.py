@@ -16,20 +16,35 @@ from heprefprior.errors import InputError
 from heprefprior.model.channel import Channel, Sample
 from heprefprior.model.compiled.yields import Yields
 from heprefprior.model.modifiers import Nuisance
+from heprefprior.model.notebook import model_html
 
 
 @dataclass(frozen=True, init=False)
 class Parameter:
-    """A parameter of interest."""
+    """A parameter of interest: what it is called, and to which value the signal is scaled.
+
+    Give one to a reader, so that results are cross sections and not signal strengths.
+
+    Args:
+        name: What tables and result files call it.
+        unit: Its unit, such as "pb". A unit needs a `reference`.
+        reference: The value that the signal templates were scaled to; 1 if it is left out. Plots
+            draw the signal at it.
+        label: What plots typeset in place of the name.
+        signed: Whether it runs over the whole line, as a coupling does, and not from zero upward.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> sigma = hrp.Parameter("σ", unit="pb", reference=2.5)
+        >>> hrp.load("examples/datacard_shapes.txt", mass=300, parameter=sigma).parameter.unit
+        'pb'
+    """
 
     name: str = "μ"
     unit: str = ""
     reference: float = 1.0
-    """The value that the signal templates were scaled to. Plots draw the signal at it."""
     label: str | None = None
-    """What plots typeset in place of the name."""
     signed: bool = False
-    """Whether it runs over the whole line, as a coupling does, and not from zero upward."""
 
     def __init__(
         self,
@@ -82,8 +97,11 @@ class Model:
     match: Match | None = None
     """How Monte Carlo sums became priors; None if they were given directly or imported."""
     family: Family | None = None
+    """The family of those priors; None where `match` is."""
     warnings: tuple[str, ...] = ()
+    """What was found wrong with the input, and what was done about it."""
     inputs: tuple[InputFile, ...] = ()
+    """The files that it was read from."""
     empty_bins: EmptyBins | None = None
     """What background bins without a Monte Carlo event got; None where `match` is."""
     _other_parameters: tuple[Parameter, ...] = ()
@@ -135,7 +153,7 @@ class Model:
 
     @property
     def observed(self) -> Array:
-        """The counts, (bins,)."""
+        """The observed counts of all channels, (bins,). A blind model raises an `InputError`."""
         counts = [channel.observed for channel in self.channels if channel.observed is not None]
         if self.blind:
             raise InputError("the model is blind: it has no observed data")
@@ -146,10 +164,19 @@ class Model:
         value: float | Sequence[float] | Mapping[str, float],
         nuisances: Mapping[str, float] | None = None,
     ) -> Array:
-        """The mean counts, (bins,), at one value of each parameter of interest.
+        """Compute the mean counts, (bins,), at one value of each parameter of interest.
 
-        Several values are given by name, or in the order of `parameters`. Nuisance parameters
-        that are not named stay at their centres, and per-bin priors at their means.
+        Args:
+            value: The value of the parameter of interest. Several are given by name, or in the
+                order of `parameters`.
+            nuisances: Values of nuisance parameters, by name. Those that are not named stay at
+                their centres, and per-bin priors at their means.
+
+        Example:
+            >>> import heprefprior as hrp
+            >>> model = hrp.counting(observed=[4, 0], signal=[1.0, 3.0], background=0.5)
+            >>> model.expected(2.0).tolist()
+            [2.5, 6.5]
         """
         names = [parameter.name for parameter in self.parameters]
         if isinstance(value, Mapping) and set(value) == set(names):
@@ -170,13 +197,23 @@ class Model:
         """The evaluator for the parameters that vary. It takes a while to make."""
         return Yields(self.channels, self.nuisances, [p.name for p in self.parameters])
 
+    @np.errstate(all="ignore")  # a model that is refused for its overflows is still described
+    def _central_yields(self) -> list[Array]:
+        """(samples, bins) for each channel, with all parameters at their centres or references."""
+        found, _ = self._yields.by_sample(self._yields.centre[:, None])
+        return [
+            values[:, :, 0] * [[self._coefficient(s, self._reference)] for s in channel.samples]
+            for channel, values in zip(self.channels, found, strict=True)
+        ]
+
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_yields"}
 
     def _repr_html_(self) -> str:
-        import heprefprior  # only a notebook needs the description, which is built on the model
-
-        return heprefprior.inspect(self)._brief().html()
+        names = ", ".join(parameter.name for parameter in self.parameters)
+        summary = f"A model of {names}. heprefprior.inspect describes it in full."
+        remarks = [summary, *(f"Warning: {warning}" for warning in self.warnings)]
+        return model_html(self.channels, self._central_yields(), self.nuisances, remarks)
 
     def __repr__(self) -> str:
         names = ", ".join(parameter.name for parameter in self.parameters)

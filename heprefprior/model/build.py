@@ -8,11 +8,11 @@ import numpy as np
 
 from heprefprior._checks import number
 from heprefprior._files import InputFile
-from heprefprior._notes import Notes, place
+from heprefprior._notes import Note, Notes, place
 from heprefprior._types import Array, EmptyBins, Family, Match
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
-from heprefprior.model.channel import Channel, Role, Sample
+from heprefprior.model.channel import ROLES, Channel, Role, Sample
 from heprefprior.model.edits import with_bin_priors
 from heprefprior.model.modifiers import Morph, Nuisance, nuisances_of
 from heprefprior.model.scaling import with_components
@@ -91,6 +91,26 @@ def check_expectations(model: Model) -> None:
                     "background are exactly zero. Add the missing background, or leave out or "
                     "merge these bins"
                 )
+
+
+def negative_bin_warnings(model: Model) -> tuple[Note, ...]:
+    """About the bins whose summed signal or background is negative, and has no per-bin prior."""
+    notes = Notes()
+    for channel, yields in zip(model.channels, model._central_yields(), strict=True):
+        for role in ROLES:
+            total = yields[[s.role == role and not s.interference for s in channel.samples]].sum(0)
+            negative = total < 0
+            if not channel.bin_priors() and negative.any():
+                notes.add(
+                    "negative-bin",
+                    f"Bins whose nominal {role} is negative",
+                    f"{place(channel.name, bins=negative)} ({total[negative].sum():.4g} events)",
+                    "The mean count there is floored at zero, so that it forbids no value of the "
+                    "parameter of interest",
+                    bins=int(negative.sum()),
+                    events=float(total[negative].sum()),
+                )
+    return notes.messages()
 
 
 def _check_structure(channels: Sequence[Channel], nuisances: Sequence[Nuisance]) -> None:

@@ -32,7 +32,7 @@ def combine(
     poi: str | Sequence[str] | None = None,
     strict: bool = False,
 ) -> Model:
-    """One model with the channels of several, whose data must be independent.
+    """Make one model with the channels of several, whose data must be independent.
 
     Nuisance parameters of one name are shared, and must be defined alike. Monte Carlo statistics
     terms are never shared: where their names meet, each gets its model's label in front.
@@ -50,8 +50,8 @@ def combine(
         >>> import heprefprior as hrp
         >>> early = hrp.counting(observed=3, signal=1.0, background=2.0)
         >>> late = hrp.counting(observed=5, signal=2.0, background=4.0)
-        >>> hrp.combine({"2017": early, "2018": late}).expected(1.0)
-        array([3., 6.])
+        >>> hrp.combine({"2017": early, "2018": late}).expected(1.0).tolist()
+        [3.0, 6.0]
     """
     parts, notes = _models_by_label(models), Notes()
     _note_repeated_data(parts, notes)

@@ -27,16 +27,28 @@ def counting(
     unit: str = "",
     strict: bool = False,
 ) -> Model:
-    """A model of one count or several, each with the mean σ·signal + background.
+    """Make a model of one count or several, each with the mean σ·signal + background.
 
-    `signal` (the efficiency times the luminosity) and `background` are each a prior, a number
-    that is known exactly, or a list with one of these per bin. A single one stands for
-    independent, equal ones in all bins. `observed=None` gives a blind model. `signal` is
-    per `unit` of the parameter `name`.
+    Args:
+        observed: The count, or a list with one for each bin. None gives a blind model.
+        signal: The efficiency times the luminosity, per `unit` of the parameter. It is a prior, a
+            number that is known exactly, or a list with one of these for each bin. A single one
+            stands for independent, equal ones in all bins.
+        background: The expected background, given in the same ways.
+        name: What the parameter of interest is called.
+        unit: Its unit, such as "fb".
+        strict: Make every warning an error.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> signal = hrp.Gamma.from_estimate(1.0, 0.2)
+        >>> model = hrp.counting(observed=3, signal=signal, background=1.5, unit="fb")
+        >>> model.expected(2.0).round(2).tolist()
+        [3.5]
     """
     counts = None if observed is None else np.atleast_1d(floats(observed, "observed"))
     given: dict[Role, object] = {"signal": signal, "background": background}
-    tables = {role: _table(quantity, role) for role, quantity in given.items()}
+    tables = {role: _prior_table(quantity, role) for role, quantity in given.items()}
     sizes: dict[str, int] = {role: table.shape[1] for role, (table, _) in tables.items()}
     if counts is not None:
         if counts.ndim > 1:
@@ -86,12 +98,10 @@ def counting_from_estimates(
     )
 
 
-def _table(quantity: object, role: Role) -> tuple[Array, type[PositivePrior] | None]:
+def _prior_table(quantity: object, role: Role) -> tuple[Array, type[PositivePrior] | None]:
     """Rows of the mean, the standard deviation and the family's two parameters; and the family."""
-    mixed = isinstance(quantity, list | tuple) and any(
-        isinstance(item, PositivePrior) for item in quantity
-    )
-    items = quantity if mixed and isinstance(quantity, list | tuple) else [quantity]
+    listed = quantity if isinstance(quantity, list | tuple) else []
+    items = listed if any(isinstance(item, PositivePrior) for item in listed) else [quantity]
     kinds = {type(item) for item in items if isinstance(item, PositivePrior)}
     if len(kinds) > 1:
         raise InputError(f"the priors of the {role} must all be of one family")

@@ -21,6 +21,22 @@ class Likelihood:
 
     `posterior` and `prior` take it in place of a `Model`.
 
+    Args:
+        observed: One data set, in whatever form the two functions use.
+        log_likelihood: A function of one data set, of values of σ of shape (points,), and of the
+            nuisance parameters by name, of that shape too. It returns (points,). Terms in the
+            data alone may be left out.
+        simulate: A function of one σ, of one value of each nuisance parameter, and of a numpy
+            generator. It returns a data set.
+        priors: The priors of the nuisance parameters, by name. A prior with k entries is k
+            parameters, which add a last axis of length k.
+        compact_sets: A function of one value of each nuisance parameter and of a size. It returns
+            the lower and upper end of an interval of σ. The intervals must grow with the size to
+            fill all σ > 0. Method 1 normalises its conditional prior on them, and no other method
+            uses them.
+        name: What the parameter of interest is called.
+        unit: Its unit, such as "fb".
+
     Example:
         >>> import numpy as np
         >>> import heprefprior as hrp
@@ -38,18 +54,10 @@ class Likelihood:
     """
 
     observed: Any
-    """One data set, in whatever form the two functions use."""
     log_likelihood: Callable[[Any, Array, Mapping[str, Array]], ArrayLike]
-    """Takes one data set, values of σ of shape (points,) and the nuisance parameters by name, of
-    that shape too, and returns (points,). Terms in the data alone may be left out."""
     simulate: Callable[[float, Mapping[str, Any], np.random.Generator], Any]
-    """Takes one σ, one value of each nuisance parameter and a generator; returns a data set."""
     priors: Mapping[str, Normal | PositivePrior] = field(default_factory=dict)
-    """A prior with k entries is k parameters, which add a last axis of length k."""
     compact_sets: Callable[[Mapping[str, Any], float], tuple[ArrayLike, ArrayLike]] | None = None
-    """Takes one value of each nuisance parameter and a size; returns the lower and upper end of an
-    interval of σ. The intervals must grow with the size to fill all σ > 0. Method 1 normalises its
-    conditional prior on them, and no other method uses them."""
     name: str = "σ"
     unit: str = ""
 

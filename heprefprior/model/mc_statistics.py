@@ -68,7 +68,7 @@ def attach_bin_priors(
             notes.add(kind, PROBLEMS[kind], where, remedy, before=before, after=after)
 
     def bin_prior(role: Role, value: Array, error: Array, repaired: Mask) -> BinPrior:
-        prior, narrowed = _matched(value, error, repaired, match, family)
+        prior, narrowed = _matched_priors(value, error, repaired, match, family)
         treatment = "The prior keeps the value and is as wide as it can be"
         note("narrowed-prior", role, narrowed, treatment)
         return prior
@@ -154,7 +154,7 @@ def _typical_weight(w: Array, v: Array) -> float:
     return variance / total if total > largest else largest
 
 
-def _matched(
+def _matched_priors(
     value: Array, error: Array, repaired: Mask, match: Match, family: Family
 ) -> tuple[BinPrior, Mask]:
     """The priors for value ± error, and the bins whose error the family cannot reach.

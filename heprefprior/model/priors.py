@@ -28,7 +28,10 @@ _BISECTIONS = 60
 def _bisect(
     rising: Callable[[Array], Array], goal: Array, low: Array | float, high: Array | float
 ) -> Array:
-    """Where a rising function reaches each goal, or the nearer end of the range."""
+    """Where a rising function reaches each goal, or the nearer end of the range.
+
+    scipy.optimize is not used, since importing it would slow every start by a fifth of a second.
+    """
     below, above = low + np.zeros_like(goal), high + np.zeros_like(goal)
     for _ in range(_BISECTIONS):
         middle = (below + above) / 2
@@ -69,10 +72,22 @@ class _PositivePrior:
 
     @classmethod
     def from_estimate(cls, value: ArrayLike, error: ArrayLike, *, match: Match = "mean") -> Self:
-        """The prior with standard deviation `error` whose mean, mode or median is `value`.
+        """Make the prior that matches an estimate, value ± error.
 
-        `error` is absolute. `Gamma` also takes `match="count"`, which reads the estimate as an
-        auxiliary Poisson count of (value/error)² events.
+        An estimate that the family cannot match is an `InputError`.
+
+        Args:
+            value: The estimate: a positive number, or one for each bin.
+            error: Its absolute error, which becomes the standard deviation.
+            match: Whether `value` is the prior's "mean", "mode" or "median". `Gamma` also takes
+                "count", which reads the estimate as an auxiliary count of (value/error)² events.
+
+        Example:
+            >>> import heprefprior as hrp
+            >>> hrp.Gamma.from_estimate(2.0, 0.5)
+            Gamma(shape=16.0, rate=8.0)
+            >>> hrp.Gamma.from_estimate(2.0, 0.5, match="count")
+            Gamma(shape=16.5, rate=8.0)
         """
         where = f"{cls.__name__}.from_estimate"
         match = choice(match, cls._matches, f"{where}: match")
@@ -96,7 +111,7 @@ class _PositivePrior:
     @classmethod
     def _least_ratio(cls, match: Match) -> float:
         """The smallest value/error that the family can match."""
-        raise NotImplementedError
+        return 0.0
 
     @classmethod
     def _matched(cls, value: Array, error: Array, match: Match) -> Self:
@@ -105,7 +120,17 @@ class _PositivePrior:
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Gamma(_PositivePrior):
-    """The density ∝ x^(shape − 1)·exp(−rate·x). The paper writes shape = x + ½."""
+    """The paper's prior for an efficiency or a background: the density ∝ y^(shape − 1)·e^(−rate·y).
+
+    Args:
+        shape: At least ½. An auxiliary count of x events gives the shape x + ½.
+        rate: The inverse of the scale. Like `shape`, it is a number or one for each bin.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> hrp.Gamma(shape=[25, 9], rate=[25, 3]).mean().tolist()
+        [1.0, 3.0]
+    """
 
     shape: Array
     rate: Array
@@ -118,9 +143,23 @@ class Gamma(_PositivePrior):
             raise InputError(f"Gamma: shape must be at least ½; got {self.shape.min():g}")
 
     def mean(self) -> Array:
+        """Compute the mean, or that of each bin.
+
+        Example:
+            >>> import heprefprior as hrp
+            >>> round(float(hrp.Gamma(shape=16, rate=8).mean()), 2)
+            2.0
+        """
         return self.shape / self.rate
 
     def std(self) -> Array:
+        """Compute the standard deviation, or that of each bin.
+
+        Example:
+            >>> import heprefprior as hrp
+            >>> round(float(hrp.Gamma(shape=16, rate=8).std()), 2)
+            0.5
+        """
         return np.sqrt(self.shape) / self.rate
 
     @classmethod
@@ -148,7 +187,17 @@ class Gamma(_PositivePrior):
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class LogNormal(_PositivePrior):
-    """A quantity whose logarithm is normal around ln(median), with width `log_std`."""
+    """The prior of a positive quantity whose logarithm has a normal distribution.
+
+    Args:
+        median: The median of the quantity: a number, or one for each bin.
+        log_std: The standard deviation of its natural logarithm, which is about the relative error.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> hrp.LogNormal(median=2.0, log_std=0.1)
+        LogNormal(median=2.0, log_std=0.1)
+    """
 
     median: Array
     log_std: Array
@@ -157,14 +206,24 @@ class LogNormal(_PositivePrior):
         self._store(median=(median, 0), log_std=(log_std, 0))
 
     def mean(self) -> Array:
+        """Compute the mean, or that of each bin.
+
+        Example:
+            >>> import heprefprior as hrp
+            >>> round(float(hrp.LogNormal(median=2.0, log_std=0.1).mean()), 2)
+            2.01
+        """
         return self.median * np.exp(self.log_std**2 / 2)
 
     def std(self) -> Array:
-        return self.mean() * np.sqrt(np.expm1(self.log_std**2))
+        """Compute the standard deviation, or that of each bin.
 
-    @classmethod
-    def _least_ratio(cls, match: Match) -> float:
-        return 0.0
+        Example:
+            >>> import heprefprior as hrp
+            >>> round(float(hrp.LogNormal(median=2.0, log_std=0.1).std()), 2)
+            0.2
+        """
+        return self.mean() * np.sqrt(np.expm1(self.log_std**2))
 
     @classmethod
     def _matched(cls, value: Array, error: Array, match: Match) -> Self:
@@ -192,7 +251,17 @@ def _cut_normal(centre: Array) -> dict[str, Array]:
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class TruncatedNormal(_PositivePrior):
-    """A normal density of centre `loc` and width `scale`, cut off below zero."""
+    """The prior of a positive quantity with a normal density that is cut off below zero.
+
+    Args:
+        loc: The centre of the normal before it is cut: a number, or one for each bin.
+        scale: Its standard deviation before it is cut.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> hrp.TruncatedNormal(loc=1.0, scale=0.5)
+        TruncatedNormal(loc=1.0, scale=0.5)
+    """
 
     loc: Array
     scale: Array
@@ -201,9 +270,23 @@ class TruncatedNormal(_PositivePrior):
         self._store(loc=(loc, -np.inf), scale=(scale, 0))
 
     def mean(self) -> Array:
+        """Compute the mean, or that of each bin.
+
+        Example:
+            >>> import heprefprior as hrp
+            >>> round(float(hrp.TruncatedNormal(loc=0.0, scale=1.0).mean()), 2)
+            0.8
+        """
         return self.scale * _cut_normal(self.loc / self.scale)["mean"]
 
     def std(self) -> Array:
+        """Compute the standard deviation, or that of each bin.
+
+        Example:
+            >>> import heprefprior as hrp
+            >>> round(float(hrp.TruncatedNormal(loc=0.0, scale=1.0).std()), 2)
+            0.6
+        """
         return self.scale * _cut_normal(self.loc / self.scale)["std"]
 
     @staticmethod
@@ -226,12 +309,22 @@ class TruncatedNormal(_PositivePrior):
 
 @dataclass(frozen=True)
 class Normal:
-    """The normal constraint of one nuisance parameter, with a width of its own on each side."""
+    """The prior of a nuisance parameter of a `Likelihood` that may have either sign.
+
+    Args:
+        loc: The centre of the normal density.
+        scale: Its standard deviation.
+        scale_below: The standard deviation below `loc`, if it differs from that above.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> hrp.Normal(0.0, 1.0, scale_below=0.5)
+        Normal(loc=0.0, scale=1.0, scale_below=0.5)
+    """
 
     loc: float = 0.0
     scale: float = 1.0
     scale_below: float | None = None
-    """The width below `loc`, if it differs from `scale`."""
 
     def __post_init__(self) -> None:
         number(self.loc, "Normal: loc", above=-np.inf)

@@ -40,10 +40,29 @@ def unbinned(
     name: str = "σ",
     unit: str = "",
 ) -> Likelihood:
-    """The likelihood exp(−σε − μ)·Π (σε·s(x) + μ·b(x)) of the events x in `observed`.
+    """Make the extended likelihood exp(−σε − μ)·Π (σε·s(x) + μ·b(x)) of the observed events x.
 
-    `signal` (ε) and `background` (μ) are as in `counting`. The densities s and b have the methods
-    `pdf` and `rvs` of a frozen scipy distribution, and are normalised over the same range.
+    Args:
+        observed: The events, one number or one row of numbers each.
+        signal: ε, the efficiency times the luminosity: a prior, or a number that is known exactly.
+        background: μ, the expected background, given in the same ways.
+        signal_density: s(x), with the methods `pdf` and `rvs` of a frozen scipy distribution.
+        background_density: b(x), likewise. It must be normalised over the same range as s(x).
+        name: What the parameter of interest is called.
+        unit: Its unit, such as "fb".
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> from scipy import stats
+        >>> search = hrp.unbinned(
+        ...     observed=[112.0, 124.1, 125.3, 126.2, 141.5],
+        ...     signal=1.0,
+        ...     background=hrp.Gamma.from_estimate(2.0, 0.4),
+        ...     signal_density=stats.norm(125, 2),
+        ...     background_density=stats.uniform(100, 50),
+        ... )
+        >>> 2 < hrp.posterior(search, "flat", precision=0.05).median() < 5
+        True
     """
     events = np.atleast_1d(floats(observed, "observed"))
     if len(events) > MAX_EVENTS:

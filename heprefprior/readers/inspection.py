@@ -15,7 +15,6 @@ from heprefprior._types import Array
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
 from heprefprior.model.build import check_expectations
-from heprefprior.model.central import central_yields
 from heprefprior.model.channel import Channel, Sample
 from heprefprior.model.modifiers import (
     BinFactor,
@@ -204,7 +203,7 @@ def describe(model: Model) -> Description:
         model.parameter,
         tuple(
             _channel_summary(channel, by_name, yields)
-            for channel, yields in zip(model.channels, central_yields(model), strict=True)
+            for channel, yields in zip(model.channels, model._central_yields(), strict=True)
         ),
         tuple(_nuisance_summary(n, effects[n.name]) for n in model.nuisances),
         problems=(*model.warnings, *_problems(model, effects)),

@@ -12,8 +12,7 @@ from heprefprior._files import InputFile
 from heprefprior._notes import Note, report
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
-from heprefprior.model.build import check_expectations
-from heprefprior.model.central import negative_bin_warnings
+from heprefprior.model.build import check_expectations, negative_bin_warnings
 from heprefprior.model.control_regions import region_patterns, with_counts_of
 from heprefprior.model.edits import (
     with_bin_priors,

@@ -49,3 +49,13 @@ def test_a_negative_sample_in_a_positive_sum_needs_no_warning(tmp_path):
     document["channels"][0]["samples"].append({"name": "int", "data": [-3.0], "modifiers": []})
     model = hrp.load(saved(tmp_path, document), strict=True)
     assert model.expected(0) == pytest.approx([17])
+
+
+def test_a_notebook_shows_the_central_events_and_the_warnings():
+    with pytest.warns(hrp.HepRefPriorWarning):
+        model = hrp.counting(observed=[2.5, 1], signal=[1.0, 3.0], background=hrp.Gamma(7, 2))
+    shown = model._repr_html_()
+    assert "<td>counts</td><td>2</td><td>3.5</td>" in shown
+    assert "<td>signal</td><td>4</td>" in shown
+    assert "<td>background</td><td>7</td>" in shown
+    assert "Warning: Data that are not whole numbers" in shown
