@@ -99,9 +99,9 @@ class Destination:
             import matplotlib
 
             matplotlib.use("agg")
-            from heprefprior.plot._style import Look
+            from heprefprior.plot._style import check_look
 
-            Look(**self._look)
+            check_look(self._look)
         if options.hepdata:
             from heprefprior.writers.hepdata import hepdata_library
 

@@ -132,7 +132,7 @@ def fit_plots(fit: PostFit) -> list[Plot]:
 
 def scan_plots(scan: Scan, labels: Mapping[str, str]) -> dict[str, Plot]:
     """By the endings of their names. A grid in two coordinates has a plot of its plane too."""
-    from heprefprior.plot._plane import plane_axes  # which loads matplotlib
+    from heprefprior.plot._scan import plane_axes  # which loads matplotlib
 
     if not plane_axes(scan):
         return {"": Plot("scan", "scan", scan, axes="xy", options=labels)}

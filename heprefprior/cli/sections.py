@@ -23,7 +23,7 @@ from heprefprior.engines.api import exact_bins
 from heprefprior.errors import HepRefPriorError, InputError
 from heprefprior.model.binned import Model
 from heprefprior.model.edits import with_channels
-from heprefprior.plot._postfit import _RESOLVED as RESOLVED
+from heprefprior.plot._postfit import RESOLVED
 from heprefprior.readers.inspection import describe
 from heprefprior.results.reports import report
 from heprefprior.results.tables import METHOD_NAMES, Report

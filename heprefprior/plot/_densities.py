@@ -1,20 +1,28 @@
 """Plots of posteriors and priors."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal, TypeAlias, Unpack
 
 import numpy as np
-from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from heprefprior._checks import choice, floats, number, probability
+from heprefprior._checks import choice, number, probability
 from heprefprior._types import Array
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Parameter
-from heprefprior.plot._frame import Frame, frame
-from heprefprior.plot._series import common_parameter, refuse_signed, series
-from heprefprior.plot._style import Look, LookOptions
+from heprefprior.plot import _ticks
+from heprefprior.plot._frame import THEORY, THEORY_BAND, Frame, frame, widened
+from heprefprior.plot._inputs import (
+    Several,
+    Uncertainty,
+    band_factors,
+    checked_range,
+    common_parameter,
+    series,
+)
+from heprefprior.plot._style import PlotOptions, plot_function
 from heprefprior.plot._text import (
+    axis_label,
     equals,
     estimate_text,
     limit_text,
@@ -23,7 +31,6 @@ from heprefprior.plot._text import (
     symbol,
     with_unit,
 )
-from heprefprior.plot._theory import THEORY, THEORY_BAND, Uncertainty, band_factors
 from heprefprior.results.density import Density
 from heprefprior.results.histogram import bulk
 from heprefprior.results.posterior import IntervalKind, Posterior
@@ -47,21 +54,19 @@ _LOG_OUTSIDE = 2e-3
 _WIDEST_LINEAR, _WIDEST = 50.0, 1e15
 # A curve that diverges at zero leaves the plot at this fraction of the range.
 _DIVERGENCE_CUT = 0.01
+_KINDS = {"upper": "upper limit", "region": "highest-density region"}
 # The estimate that goes with each kind of interval.
-_ESTIMATES = {
+_ESTIMATES: dict[Any, Any] = {
     "central": ("Median", Posterior.median),
     "shortest": ("Mode", Posterior.mode),
     "intrinsic": ("Intrinsic estimate", Posterior.intrinsic_estimate),
 }
-_KINDS: dict[Any, str] = {"upper": "upper limit", "region": "highest-density region"} | {
-    kind: f"{kind} interval" for kind in _ESTIMATES
-}
 
 
+@plot_function
 def posterior(
-    posteriors: Posterior | Iterable[Posterior] | Mapping[str, Posterior],
+    posteriors: Several[Posterior],
     *,
-    ax: Axes | None = None,
     cl: float | None = 0.95,
     kind: Kind = "upper",
     x_range: tuple[float, float] | None = None,
@@ -70,24 +75,25 @@ def posterior(
     numbers: bool = False,
     theory: float | None = None,
     theory_band: Uncertainty | None = None,
-    **look: Unpack[LookOptions],
+    **look: Unpack[PlotOptions],
 ) -> Axes:
     """Draw posterior densities. The keys of a mapping name them in the legend.
 
     Args:
-        posteriors: one posterior, a list or a mapping.
-        ax: the axes to draw on; by default those of a new figure.
-        cl: the probability of the region whose ends are marked. The first posterior's is shaded.
+        posteriors: One posterior, a list or a mapping.
+        cl: The probability of the region whose ends are marked. The first posterior's is shaded.
             None marks nothing.
         kind: "upper" for an upper limit, "region" for the highest-density region, or a kind of
             interval. An upper limit does not bound a signed parameter, which gets the region.
-        x_range: the ends of the x axis.
-        log_x: by default, the x axis is logarithmic if a heavy tail would hide the peaks.
-        log_y: whether the y axis is logarithmic.
-        numbers: whether the legend gives each limit or region, or each estimate with its interval.
-        theory: the predicted value, which is drawn as a vertical line.
-        theory_band: its relative uncertainty, or a pair (down, up).
-        look: the style, labels and texts, as described in `heprefprior.plot`.
+        x_range: The ends of the x axis.
+        log_x: By default, the x axis is logarithmic if a heavy tail would hide the peaks.
+        log_y: Whether the y axis is logarithmic.
+        numbers: Whether the legend gives each limit or region, or each estimate with its interval.
+        theory: The predicted value, which is drawn as a vertical line.
+        theory_band: Its relative uncertainty, or a pair (down, up).
+
+    Returns:
+        The axes. Save the plot with `ax.figure.savefig`.
 
     Example:
         >>> import heprefprior as hrp
@@ -97,7 +103,7 @@ def posterior(
     curves = series(posteriors, Posterior)
     results = [curve.result for curve in curves]
     parameter = common_parameter(results)
-    kind = choice(kind, (*_KINDS,), "kind")
+    kind = choice(kind, ("upper", "region", *_ESTIMATES), "kind")
     kind = "region" if kind == "upper" and parameter.signed else kind
     regions = [[] if cl is None else _region(result, cl, kind) for result in results]
     ends = [[end for piece in region for end in piece] for region in regions]
@@ -110,44 +116,42 @@ def posterior(
             raise InputError(f"theory = {theory!r} lies outside x_range = {x_range!r}")
     elif parameter.signed:
         span = [*bulk([result._density for result in results]), *predicted, *np.hstack(ends)]
-        wider = min(span) - 0.04 * np.ptp(span), max(span) + 0.04 * np.ptp(span)
-        start, stop = checked_range(wider, parameter, log=bool(log_x))
+        start, stop = checked_range(widened(span, 0.04), parameter, log=bool(log_x))
     else:
         start, stop, log_x = _own_range(results, [e[-1] for e in ends if e], predicted, log_x)
 
-    with frame(ax, Look(**look)) as plot:
-        plot.ax.set(xscale="log" if log_x else "linear", xlim=(start, stop))
+    with frame(look) as plot:
+        plot.set_x((start, stop), log=log_x)
         drawn = []
         for (result, name, look_index), region, own in zip(curves, regions, ends, strict=True):
             drawn.append(curve(result, start, stop, own, log=bool(log_x)))
-            line = plot.line(look_index)
             quoted = f"\n{_quoted(result, region, kind)}" if numbers else ""
-            plot.entry(plot.ax.plot(*drawn[-1][:2], **line)[0], name + quoted)
-            plot.runaways.append(plot.ax.lines[-1])
+            _draw_curve(plot, drawn[-1], look_index, name + quoted)
             if region:
                 marks = np.array([end for end in own if (end or parameter.signed) and end <= stop])
-                line["linewidth"] *= 0.6
+                line = plot.line(look_index, linewidth=0.6 * plot.width)
                 plot.ax.vlines(marks, 0, result.pdf(marks), **line)
         if cl is not None:
             shaded = shade(plot.ax, drawn[0], regions[0], plot.line(curves[0].look)["color"])
             estimate = f"{_ESTIMATES[kind][0]}, " if numbers and kind in _ESTIMATES else ""
-            plot.entry(shaded, f"{estimate}{percent(cl)} {_KINDS[kind]}")
+            plot.entry(shaded, f"{estimate}{percent(cl)} {_KINDS.get(kind, f'{kind} interval')}")
         set_heights(plot, drawn, log_y=log_y)
         if predicted:
             value = f": {equals(parameter, predicted[0])}" if numbers else ""
             draw_theory(plot, predicted, f"Theory{value}")
-        per_unit = f" [1/{_bracketed(plain(parameter.unit))}]" if parameter.unit else ""
-        return plot.finish(with_unit(symbol(parameter), parameter), f"Posterior density{per_unit}")
+        unit = plain(parameter.unit)
+        per_unit = f" [1/{unit if unit.isalnum() else f'({unit})'}]" if unit else ""
+        return plot.finish(axis_label(parameter), f"Posterior density{per_unit}")
 
 
+@plot_function
 def prior(
-    priors: Prior | Iterable[Prior] | Mapping[str, Prior],
+    priors: Several[Prior],
     *,
-    ax: Axes | None = None,
     x_range: tuple[float, float] | None = None,
     log_x: bool = False,
     log_y: bool = False,
-    **look: Unpack[LookOptions],
+    **look: Unpack[PlotOptions],
 ) -> Axes:
     """Draw marginal priors, by default up to five times the parameter's reference value.
 
@@ -156,12 +160,13 @@ def prior(
     value where it is large.
 
     Args:
-        priors: one prior, a list, or a mapping whose keys name them in the legend.
-        ax: the axes to draw on; by default those of a new figure.
-        x_range: the ends of the x axis.
-        log_x: whether the x axis is logarithmic.
-        log_y: whether the y axis is logarithmic.
-        look: the style, labels and texts, as described in `heprefprior.plot`.
+        priors: One prior, a list, or a mapping whose keys name them in the legend.
+        x_range: The ends of the x axis.
+        log_x: Whether the x axis is logarithmic.
+        log_y: Whether the y axis is logarithmic.
+
+    Returns:
+        The axes. Save the plot with `ax.figure.savefig`.
 
     Example:
         >>> import heprefprior as hrp
@@ -186,24 +191,27 @@ def prior(
         middle = x[_PRIOR_POINTS // 2]
         reference = next(r for d in range(1, 18) if start < (r := float(f"{middle:.{d}g}")) < stop)
 
-    with frame(ax, Look(**look)) as plot:
-        plot.ax.set(xscale="log" if log_x else "linear", xlim=(start, stop))
+    with frame(look) as plot:
+        plot.set_x((start, stop), log=log_x)
         drawn = []
         for result, name, look_index in curves:
             values = result(np.append(x, reference))
-            y = values[:-1] / values[-1]
-            plot.entry(plot.ax.plot(x, y, **plot.line(look_index))[0], name)
-            plot.runaways.append(plot.ax.lines[-1])
-            drawn.append((x, y, start == 0))
+            drawn.append((x, values[:-1] / values[-1], start == 0))
+            _draw_curve(plot, drawn[-1], look_index, name)
         set_heights(plot, drawn, log_y=log_y)
         ylabel = f"Prior, relative to {equals(parameter, reference)}"
-        return plot.finish(with_unit(symbol(parameter), parameter), ylabel)
+        return plot.finish(axis_label(parameter), ylabel)
+
+
+def _draw_curve(plot: Frame, drawn: Curve, look: int, name: str) -> None:
+    (line,) = plot.ax.plot(*drawn[:2], **plot.line(look))
+    plot.entry(line, name)
+    plot.runaways.append(line)
 
 
 def _highest_tick(priors: Sequence[Prior], start: float, stop: float) -> float:
     """The round value at which all the priors are nearest to their largest."""
-    ticks = np.array(ticker.MaxNLocator(10, steps=(1, 2, 5, 10)).tick_values(start, stop))[::-1]
-    ticks = ticks[(ticks >= start) & (ticks <= stop)]
+    ticks = _ticks.round_values(start, stop, 10)[::-1]
     heights = np.nan_to_num([own(ticks) for own in priors], posinf=0)
     if not heights.min(axis=0).any():
         raise InputError(f"a prior vanishes from {start:g} to {stop:g}; give another x_range")
@@ -283,7 +291,7 @@ def _quoted(result: Posterior, region: Pieces, kind: str) -> str:
         text = f"< {limit_text(high, width, noise)}"
     else:
         text = f"= {estimate_text(_ESTIMATES[kind][1](result), low, high, noise)}"
-    return f"{symbol(result.parameter)} {text} {plain(result.parameter.unit)}".rstrip()
+    return with_unit(f"{symbol(result.parameter)} {text}", result.parameter)
 
 
 def _region(result: Posterior, cl: float, kind: Kind) -> Pieces:
@@ -291,19 +299,6 @@ def _region(result: Posterior, cl: float, kind: Kind) -> Pieces:
     if kind == "upper":
         return [(0.0, result.upper_limit(cl))]
     return result.region(cl) if kind == "region" else [result.interval(cl, kind)]
-
-
-def checked_range(
-    given: object, parameter: Parameter, *, log: bool = False, name: str = "x_range"
-) -> tuple[float, float]:
-    if log:
-        refuse_signed(parameter, "log_x")
-    ends = floats(given, name)
-    rising = ends.shape == (2,) and -np.inf < ends[0] < ends[1] < np.inf
-    if not rising or (ends[0] < 0 and not parameter.signed) or (log and ends[0] == 0):
-        least = "" if parameter.signed else " above 0" if log else " from 0 up"
-        raise InputError(f"{name} must be two rising numbers{least}; got {given!r}")
-    return float(ends[0]), float(ends[1])
 
 
 def set_heights(plot: Frame, curves: list[Curve], *, log_y: bool) -> None:
@@ -325,7 +320,3 @@ def set_heights(plot: Frame, curves: list[Curve], *, log_y: bool) -> None:
         plot.ax.set(yscale="log", ylim=(bottom, 2 * top))
     else:
         plot.ax.set_ylim(0, 1.08 * top)
-
-
-def _bracketed(unit: str) -> str:
-    return unit if unit.isalnum() else f"({unit})"

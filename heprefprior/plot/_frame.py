@@ -1,6 +1,6 @@
 """What all plots share: the styled axes, and a layout in which nothing covers anything else."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,14 +15,20 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
-from matplotlib.transforms import Bbox
+from matplotlib.transforms import Bbox, Transform
 from numpy.typing import ArrayLike
 
 from heprefprior._types import Array
 from heprefprior.errors import InputError
 from heprefprior.plot import _ticks
 from heprefprior.plot._additions import KeptLegend, keep_fonts
-from heprefprior.plot._style import Look, apply_to_frame
+from heprefprior.plot._style import (
+    apply_to_frame,
+    check_look,
+    colour_cycle,
+    draw_label,
+    style_settings,
+)
 from heprefprior.plot._text import Wording, plain
 
 # From Okabe and Ito's palette for the colour-blind, for styles without a colour cycle. Each colour
@@ -34,6 +40,8 @@ MARKERS = ("o", "s", "^", "D", "v", "P")
 GREEN, YELLOW = "#2ca25f", "#ffdf4f"
 REGION = "#5790fc"
 """Of the bars that show a highest-density region beside these."""
+THEORY = "#8c1127"
+THEORY_BAND: dict[str, Any] = {"color": THEORY, "alpha": 0.25, "linewidth": 0}
 
 # Columns and relative font size, in the order of preference.
 _LEGEND_SHAPES = ((1, 1.0), (1, 0.85), (2, 0.85), (1, 0.7), (2, 0.7), (3, 0.6), (2, 0.55))
@@ -71,8 +79,10 @@ class Frame:
     say: Wording
     """Gives the user's replacement for a text. The frame applies it to the legend, to names on an
     axis, and to the axis labels and the `texts` of every panel, so a plot seldom needs to."""
-    colours: Sequence[str] = COLOURS
+    colours: Sequence[str]
     """The style's colour cycle."""
+    styled: bool
+    """Whether the plot has an experiment's style."""
     _legend_keywords: dict[str, Any] = field(default_factory=dict)
     _entries: list[tuple[Any, str]] = field(default_factory=list)
     _skyline: list[tuple[Array, Array]] = field(default_factory=list)
@@ -89,31 +99,60 @@ class Frame:
         """Of a line, in points."""
         return 0.5 + self.size / 8.5
 
+    @property
+    def panels(self) -> list[Axes]:
+        """The axes, and the ratio panel if there is one."""
+        return [self.ax, self.ratio] if self.ratio else [self.ax]
+
+    @property
+    def figure(self) -> Any:
+        return self.ax.figure
+
+    @property
+    def to_axes(self) -> Transform:
+        """From data to fractions of the axes."""
+        return self.ax.transScale + self.ax.transLimits
+
     def _ink(self, index: int) -> str:
         """The index-th of the colours that are dark enough for a thin line."""
         dark = [c for c in self.colours if np.dot(to_rgb(c), _LUMA) < _PALEST] or self.colours
         return dark[index % len(dark)]
 
-    def line(self, index: int) -> dict[str, Any]:
+    def line(self, index: int, **changes: Any) -> dict[str, Any]:
         """The look of the index-th curve."""
         colour, dashes = self._ink(index), DASHES[index % len(DASHES)]
-        return {"color": colour, "linestyle": dashes, "linewidth": self.width}
+        return {"color": colour, "linestyle": dashes, "linewidth": self.width, **changes}
 
-    def points(self, index: int = 0, *, colour: str | None = None) -> dict[str, Any]:
+    def points(self, index: int = 0, **changes: Any) -> dict[str, Any]:
         """The look of the index-th set of points with error bars."""
         return {
-            "color": colour or self._ink(index),
+            "color": self._ink(index),
             "marker": MARKERS[index % len(MARKERS)],
             "markersize": 0.42 * self.size,
             "markeredgewidth": 0,
             "linestyle": "none",
             "elinewidth": 0.7 * self.width,
             "capsize": 0,
+            **changes,
         }
 
-    def panel(self, ax: Axes, scale: float) -> "Frame":
+    def small_frame(self, ax: Axes, scale: float) -> "Frame":
         """A frame for smaller axes within this one. Its legend is never drawn."""
-        return Frame(ax, None, scale * self.size, [], False, self.say, self.colours)
+        return Frame(ax, None, scale * self.size, [], False, self.say, self.colours, self.styled)
+
+    def set_x(self, ends: Any, *, log: bool | None = False) -> None:
+        """Set the range and the scale of the x axis."""
+        for panel in self.panels:
+            panel.set(xscale="log" if log else "linear", xlim=ends)
+
+    def colour_bar(self, coloured: Any, label: str) -> None:
+        bar = self.figure.colorbar(coloured, ax=self.ax, pad=0.02)
+        if self.styled:
+            apply_to_frame(bar.ax)
+            bar.ax.tick_params(which="both", left=False, right=True, direction="out")
+        bar.set_label(label)
+        _ticks.format_numbers(bar.ax.yaxis)
+        self.side_panels.append(bar.ax)
 
     def entry(self, handle: Any, text: str) -> None:
         """Add to the legend. Unlike an artist's label, the text may start with an underscore."""
@@ -130,7 +169,7 @@ class Frame:
 
     def name_x_ticks(self, places: Array, names: Sequence[str]) -> None:
         """Put names on the x axis, whose range is set."""
-        lowest = self.ratio or self.ax
+        lowest = self.panels[-1]
         self.ax.set_xticks(places)
         self.lay_out()
         # The labels of the y axis are still to come, and take some of the width.
@@ -144,10 +183,10 @@ class Frame:
 
         `named` is "x" or "y" if that axis has names for ticks.
         """
-        lowest = self.ratio or self.ax
+        lowest = self.panels[-1]
         lowest.set_xlabel(xlabel)
         self.ax.set_ylabel(ylabel)
-        for ax in filter(None, (self.ax, self.ratio, *self.side_panels)):
+        for ax in (*self.panels, *self.side_panels):
             for text in (ax.xaxis.label, ax.yaxis.label, *ax.texts):
                 if text not in self.label:
                     text.set_text(self.say(text.get_text()))
@@ -169,8 +208,7 @@ class Frame:
             boxes += self._place_legend(title, boxes)
         KeptLegend(self.ax, self._entries, self._legend_keywords)
         if (stretch := self._stretch(boxes)) > 1:
-            top = (self.ax.transScale + self.ax.transLimits).inverted().transform((0.5, stretch))[1]
-            self.ax.set_ylim(self.ax.get_ylim()[0], top)
+            self.ax.set_ylim(self.ax.get_ylim()[0], self._height(stretch))
         for line in self.runaways:
             x, y = np.asarray(line.get_xydata()).T
             line.set_ydata(np.where(y < self._ceiling(x, y, boxes), y, np.nan))
@@ -184,9 +222,13 @@ class Frame:
 
     def lay_out(self) -> None:
         """Give the axes the size that they will have when the figure is drawn."""
-        figure: Any = self.ax.figure.figure
-        if figure.get_layout_engine() is not None:
-            figure.get_layout_engine().execute(figure)
+        if engine := self.figure.figure.get_layout_engine():
+            engine.execute(self.figure.figure)
+
+    def widen(self, pixels: float) -> None:
+        """Add to the width of the figure, unless it is the user's."""
+        if self.owned and pixels > 0:
+            self.figure.set_figwidth(self.figure.get_figwidth() + pixels / self.figure.dpi)
 
     def box(self, artist: Text | Legend) -> Bbox:
         return artist.get_window_extent().transformed(self.ax.transAxes.inverted())
@@ -233,19 +275,18 @@ class Frame:
                     placed.set_in_layout(False)
                     return [box]
         outside = legend(1, min(0.7, 12 / len(texts)), "upper left", (1, 1))
-        if self.owned:
-            figure: Any = self.ax.figure
-            figure.set_figwidth(
-                figure.get_figwidth() + outside.get_window_extent().width / figure.dpi
-            )
+        self.widen(outside.get_window_extent().width)
         return []
 
     def _ceiling(self, x: Array, y: Array, boxes: Sequence[Bbox]) -> float:
         """The height at which a curve must end so that it meets none of the boxes."""
-        to_axes = self.ax.transScale + self.ax.transLimits
-        places = to_axes.transform(np.column_stack([x, y]))
+        places = self.to_axes.transform(np.column_stack([x, y]))
         met = [box.y0 for box in boxes if box.padded(_CLEARANCE / 3).count_contains(places)]
-        return to_axes.inverted().transform((0.5, min(met) - _CLEARANCE / 3))[1] if met else np.inf
+        return self._height(min(met) - _CLEARANCE / 3) if met else np.inf
+
+    def _height(self, fraction: float) -> float:
+        """The y at a fraction of the axes' height."""
+        return float(self.to_axes.inverted().transform((0.5, fraction))[1])
 
     def _stretch(self, boxes: Sequence[Bbox]) -> float:
         """The factor by which the y axis must grow for the skyline to pass under the boxes."""
@@ -253,13 +294,20 @@ class Frame:
             return 1.0
         points = np.concatenate([np.column_stack(curve) for curve in self._skyline])
         points = points[np.isfinite(points).all(axis=1)]
-        x, y = (self.ax.transScale + self.ax.transLimits).transform(points).T
+        x, y = self.to_axes.transform(points).T
         stretch = 1.0
         for box in boxes:
             under = (x > box.x0 - _CLEARANCE) & (x < box.x1 + _CLEARANCE)
             room = max(box.y0 - min(_CLEARANCE, box.height / 2), 0.2)
             stretch = max(stretch, y[under].max(initial=0) / room)
         return stretch
+
+
+def widened(values: ArrayLike, margin: float, *, signed: bool = True) -> tuple[float, float]:
+    """The range of the values with a relative margin. Unless `signed`, it stops at zero."""
+    low, high = float(np.nanmin(np.asarray(values))), float(np.nanmax(np.asarray(values)))
+    extra = margin * (high - low)
+    return low - extra if signed else max(low - extra, 0), high + extra
 
 
 def shrink(text: Text, room: float, direction: str) -> None:
@@ -269,18 +317,17 @@ def shrink(text: Text, room: float, direction: str) -> None:
 
 
 @contextmanager
-def frame(
-    ax: Axes | None, look: Look, *, ratio: Axes | bool = False, rows: int = 0
-) -> Iterator[Frame]:
-    """Styled axes: the given ones, or those of a new figure.
+def frame(look: Mapping[str, Any], *, ratio: Axes | bool = False, rows: int = 0) -> Iterator[Frame]:
+    """Styled axes for the `PlotOptions` in `look`: the given ones, or those of a new figure.
 
     A new figure has a ratio panel if `ratio` is true, and is tall enough for `rows` lines of text.
     """
+    check_look(look)
+    ax, style = look["ax"], look["style"]
     if not isinstance(ax, Axes | None):
         raise InputError(f"ax must be matplotlib axes; got {ax!r}")
-    say = Wording(look.text)
-    settings = look.settings(ax)
-    owned = ax is None
+    say, settings = Wording(look["text"]), style_settings(style, ax)
+    owned, styled = ax is None, style != "none"
     # The first figure starts the backend, which in a notebook changes the settings that make
     # figures show. That must happen outside the context, or they would be undone with the style.
     paper: dict[str, Any] = {key: settings.get(f"figure.{key}") for key in ("dpi", "facecolor")}
@@ -293,13 +340,13 @@ def frame(
                 inches = (rows + 9) * size / 72 if rows else 0
                 ax, lower = _new_axes(figure, ratio=bool(ratio), inches=inches)
             for panel in filter(None, (ax, lower)):
-                if look.style != "none":
+                if styled:
                     apply_to_frame(panel)
                 keep_fonts(panel, settings)
-            label = look.draw_label(ax, size, say)
+            label = draw_label(look, ax, size, say)
             if owned:
                 figure.set_layout_engine("constrained", h_pad=size / 200, w_pad=size / 200)
-            yield Frame(ax, lower, size, label, owned, say, look.colours() or COLOURS)
+            yield Frame(ax, lower, size, label, owned, say, colour_cycle(style) or COLOURS, styled)
             say.check()
     except BaseException:
         if owned:

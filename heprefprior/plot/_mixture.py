@@ -199,7 +199,10 @@ def _log_terms(shapes: Array, log_weights: Array, products: Array) -> Array:
 
 
 def _shares(log_terms: Array) -> tuple[Array, Array]:
-    """Each component's share of the density, and the logarithm of their sum."""
+    """Each component's share of the density, and the logarithm of their sum.
+
+    scipy's `softmax` and `logsumexp` would take every exponential twice, in the fit's inner loop.
+    """
     largest = log_terms.max(axis=0)
     terms = np.exp(np.maximum(log_terms - largest, -100))  # underflow is slow
     total = terms.sum(axis=0)

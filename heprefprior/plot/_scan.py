@@ -1,40 +1,60 @@
-"""Limits over signal hypotheses, with the green and yellow bands of the expected ones."""
+"""Limits over signal hypotheses: with the bands of the expected ones, or over a plane."""
 
 from collections.abc import Mapping
 from typing import Any, Literal, Unpack
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.lines import Line2D
+from matplotlib.tri import Triangulation
 from numpy.typing import ArrayLike
 
 from heprefprior._checks import choice, floats, listed
 from heprefprior._types import Array
 from heprefprior.errors import InputError
-from heprefprior.plot._frame import GREEN, REGION, YELLOW, Frame, frame
-from heprefprior.plot._plane import draw_plane
-from heprefprior.plot._series import LEGEND_NAMES, marked, refuse_signed
-from heprefprior.plot._style import Look, LookOptions
-from heprefprior.plot._text import limit_name, plain, symbol, typeset, with_unit
-from heprefprior.plot._theory import THEORY, THEORY_BAND, Uncertainty, band_factors
+from heprefprior.plot._frame import (
+    GREEN,
+    REGION,
+    THEORY,
+    THEORY_BAND,
+    YELLOW,
+    Frame,
+    frame,
+    widened,
+)
+from heprefprior.plot._inputs import (
+    LEGEND_NAMES,
+    Uncertainty,
+    band_factors,
+    marked,
+    refuse_signed,
+    require,
+)
+from heprefprior.plot._style import PlotOptions, plot_function
+from heprefprior.plot._text import axis_label, limit_name, plain, typeset
 from heprefprior.results.scan import Scan
+from heprefprior.results.tables import percent
 
 _CURVE_POINTS = 400
 _HALF_COLUMN = 0.42
+_PLANE_MARGIN = 0.06
+_EXPECTED_CONTOUR = "#d55e00"
 _WIDE_RANGE = 30.0
 """Limits that span more than this factor get a logarithmic axis."""
 
 
+@plot_function
 def scan(
     result: Scan,
     *,
-    ax: Axes | None = None,
     kind: Literal["bands", "plane"] = "bands",
     x_label: str | None = None,
     y_label: str | None = None,
     log_x: bool = False,
     log_y: bool | None = None,
     theory_band: Uncertainty | Mapping[Any, Uncertainty] | None = None,
-    **look: Unpack[LookOptions],
+    **look: Unpack[PlotOptions],
 ) -> Axes:
     """Draw observed and expected limits, the theory curve, and where they cross it.
 
@@ -43,17 +63,18 @@ def scan(
     straight curves for both ends of its central interval, and bars for its highest-density region.
 
     Args:
-        result: the scan.
-        ax: the axes to draw on; by default those of a new figure.
+        result: The result of `heprefprior.scan`.
         kind: "plane" shows the limits over two coordinates as colours and, if the scan has a
             theory, the contours on which they equal it.
-        x_label: replaces the label of the x axis, and is typeset.
-        y_label: the same for the y axis.
-        log_x: whether the x axis is logarithmic.
-        log_y: by default, the axis of the limits is logarithmic if they span a wide range.
-        theory_band: the relative uncertainty of the theory, or a pair (down, up), or a mapping to
+        x_label: Replaces the label of the x axis, and is typeset.
+        y_label: Replaces the label of the y axis, and is typeset.
+        log_x: Whether the x axis is logarithmic.
+        log_y: By default, the axis of the limits is logarithmic if they span a wide range.
+        theory_band: The relative uncertainty of the theory, or a pair (down, up), or a mapping to
             either from the coordinate. If the points stand side by side, its keys are their names.
-        look: the style, labels and texts, as described in `heprefprior.plot`.
+
+    Returns:
+        The axes. Save the plot with `ax.figure.savefig`.
 
     Example:
         >>> import heprefprior as hrp
@@ -61,8 +82,7 @@ def scan(
         >>> result = hrp.scan(models, theory={100: 20, 900: 0.1})
         >>> ax = hrp.plot.scan(result, x_label="Mass [GeV]", theory_band=0.15)
     """
-    if not isinstance(result, Scan):
-        raise InputError(f"this plot takes a Scan; got {type(result).__name__}")
+    require(result, Scan)
     plane = choice(kind, ("bands", "plane"), "kind") == "plane"
     if plane or log_y:
         refuse_signed(result.parameter, "kind='plane'" if plane else "log_y")
@@ -70,12 +90,11 @@ def scan(
         raise InputError("theory_band needs kind='bands'")
     if theory_band is not None and not (result.theory or any(p.theory for p in result.points)):
         raise InputError("theory_band needs a scan with a theory")
-    own = [typeset(x_label, "x_label"), typeset(y_label, "y_label")]
-    style = Look(**look)
-    with frame(ax, style) as plot:
+    own = typeset(x_label, "x_label"), typeset(y_label, "y_label")
+
+    with frame(look) as plot:
         if plane:
-            styled = style.style != "none"
-            labels = draw_plane(plot, result, log_x=log_x, log_y=bool(log_y), styled=styled)
+            labels = _draw_plane(plot, result, log_x=log_x, log_y=bool(log_y))
         else:
             labels = _draw_bands(plot, result, theory_band, log_x=log_x, log_y=log_y)
         return plot.finish(
@@ -84,6 +103,16 @@ def scan(
             title=marked(LEGEND_NAMES[result.method], result),
             named="" if plane or _along_an_axis(result) else "x",
         )
+
+
+def _set_up(ax: Axes, axis: str, result: Scan, index: int, log: bool, margin: float = 0) -> Array:
+    """Set the "x" or the "y" axis for one coordinate of the points, and return its values."""
+    values = np.array([point.coordinates[index] for point in result.points], dtype=float)
+    if log and values.min() <= 0:
+        raise InputError(f"log_{axis} needs positive coordinates; got {values.min():g}")
+    ends = np.exp(widened(np.log(values), margin)) if log and margin else widened(values, margin)
+    ax.set(**{f"{axis}scale": "log" if log else "linear", f"{axis}lim": ends})
+    return values
 
 
 def _along_an_axis(result: Scan) -> bool:
@@ -106,10 +135,7 @@ def _draw_bands(
 
     along = _along_an_axis(result)
     if along:
-        x = np.array([point.coordinates[result.axis or 0] for point in points], dtype=float)
-        if log_x and x.min() <= 0:
-            raise InputError(f"log_x needs positive coordinates; got {x.min():g}")
-        plot.ax.set(xscale="log" if log_x else "linear", xlim=(x.min(), x.max()))
+        x = _set_up(plot.ax, "x", result, result.axis or 0, log_x)
         xlabel = plain(result.coordinate_names[result.axis or 0])
     else:
         x = np.arange(len(points), dtype=float)
@@ -129,14 +155,12 @@ def _draw_bands(
     if log_y:
         plot.ax.set(yscale="log", ylim=(low / 2, high * 2))
     elif signed:
-        plot.ax.set_ylim(low - 0.08 * (high - low), high + 0.08 * (high - low))
+        plot.ax.set_ylim(widened([low, high], 0.08))
     else:
         plot.ax.set_ylim(0, 1.1 * high)
     if not along:
         plot.name_x_ticks(x, names)
-    parameter = result.parameter
-    ylabel = with_unit(f"{limit_name(parameter, result.cl)} on {symbol(parameter)}", parameter)
-    return xlabel, ylabel
+    return xlabel, axis_label(result.parameter, f"{limit_name(result.parameter, result.cl)} on ")
 
 
 def _grid(result: Scan, x: Array, log_x: bool) -> Array:
@@ -259,3 +283,61 @@ def _point_names(result: Scan) -> tuple[str, list[str]]:
     while shared and not all(name.startswith(f"{shared}_") for name in names):
         shared = shared.rpartition("_")[0]
     return plain(shared) or "Signal", [name.removeprefix(shared).lstrip("_") for name in names]
+
+
+def plane_axes(result: Scan) -> tuple[int, int] | None:
+    """Which two coordinates span the plane; None unless just two vary, and they are numbers."""
+    columns = list(zip(*(point.coordinates for point in result.points), strict=True))
+    varying = [index for index, column in enumerate(columns) if len(set(column)) > 1]
+    if len(varying) != 2 or any(isinstance(c, str) for index in varying for c in columns[index]):
+        return None
+    return varying[0], varying[1]
+
+
+def _draw_plane(plot: Frame, result: Scan, *, log_x: bool, log_y: bool) -> tuple[str, str]:
+    """Draw a dot per point in the colour of its limit, and return the names of the two axes."""
+    axes, points = plane_axes(result), result.points
+    if axes is None:
+        raise InputError("kind='plane' needs a scan in which two numerical coordinates vary")
+    x = _set_up(plot.ax, "x", result, axes[0], log_x, _PLANE_MARGIN)
+    y = _set_up(plot.ax, "y", result, axes[1], log_y, _PLANE_MARGIN)
+    bands = np.array([point.expected for point in points])
+    observed = np.array([point.observed for point in points], dtype=float)
+    blind = bool(np.isnan(observed).any())
+    limits = bands[:, 2] if blind else observed
+    area = (0.9 * plot.size) ** 2 * min(1.0, 40 / x.size)
+    norm = LogNorm(limits.min() / 1.1, limits.max() * 1.1)
+    dots = plot.ax.scatter(x, y, area, limits, norm=norm, cmap="cividis")
+    dots.set(edgecolor="black", linewidth=0.2 * plot.width)
+    plot.keep_clear(plot.ax.get_xlim(), plot.ax.get_ylim()[1])
+    what = f"{'Expected' if blind else 'Observed'} {percent(result.cl)} limit on "
+    plot.colour_bar(dots, axis_label(result.parameter, what))
+
+    theory = np.array([point.theory for point in points], dtype=float)
+    mesh = _triangles(plot, x, y)
+    if mesh is not None and (theory > 0).all():
+        if not blind:
+            _contour(plot, mesh, [observed / theory], "Observed", "black", "-")
+        _contour(plot, mesh, [bands[:, 2] / theory], "Median expected", _EXPECTED_CONTOUR, "--")
+        _contour(plot, mesh, list(bands.T[[1, 3]] / theory), "Expected ±1σ", _EXPECTED_CONTOUR, ":")
+    return plain(result.coordinate_names[axes[0]]), plain(result.coordinate_names[axes[1]])
+
+
+def _triangles(plot: Frame, x: Array, y: Array) -> Triangulation | None:
+    """Between the points as they lie on the page; None if they lie on a line."""
+    places = plot.to_axes.transform(np.column_stack([x, y]))
+    if np.linalg.matrix_rank(places - places[0], tol=1e-9) < 2:
+        return None
+    return Triangulation(x, y, Triangulation(*places.T).triangles)
+
+
+def _contour(
+    plot: Frame, mesh: Triangulation, ratios: list[Array], name: str, colour: str, dashes: Any
+) -> None:
+    """Where each ratio of a limit to the theory is 1, with its logarithm interpolated linearly."""
+    crossing = [ratio for ratio in ratios if ratio.min() < 1 < ratio.max()]
+    for ratio in crossing:
+        look = {"colors": colour, "linestyles": dashes, "linewidths": plot.width}
+        plot.ax.tricontour(mesh, np.log(ratio), [0.0], **look)
+    if crossing:
+        plot.entry(Line2D([], [], color=colour, linestyle=dashes, linewidth=plot.width), name)

@@ -15,7 +15,8 @@ from heprefprior.results.tables import percent, printable
 MAX_NAME_LENGTH = 44
 """Longer names lose their middle, since what tells names apart is mostly at their ends."""
 
-_PLAIN_EXPONENTS = range(-3, 6)
+PLAIN_EXPONENTS = range(-3, 6)
+"""Numbers of these orders are written without a power of ten."""
 _POWER = re.compile("⁻[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _ROOT_LATEX = re.compile(r"\S*(#[A-Za-z]|[_^]\{)\S*")
 
@@ -77,7 +78,7 @@ def _with_powers(line: str) -> str:
     parts = re.split(r"(?<!\\)\$", line)
     if cbook.is_math_text(line):
         parts[::2] = (
-            _POWER.sub(lambda p: rf"$\mathdefault{{^{{{normalize('NFKC', p[0])}}}}}$", part)
+            _POWER.sub(lambda p: _maths(f"^{{{normalize('NFKC', p[0])}}}"), part)
             for part in parts[::2]
         )
     return "$".join(parts)
@@ -91,28 +92,29 @@ def axis_title(label: str) -> str:
     """A histogram's axis label: typeset if it is valid LaTeX or ROOT's dialect of it, else text."""
     candidate = printable(label)
     if "$" not in label:
-        candidate = _ROOT_LATEX.sub(lambda found: _from_root(found[0]), candidate)
+        candidate = _ROOT_LATEX.sub(lambda word: _maths(word[0].replace("#", "\\")), candidate)
     try:
         return typeset(candidate, label)
     except InputError:
         return plain(label, most=2 * MAX_NAME_LENGTH)
 
 
-def _from_root(word: str) -> str:
-    return r"$\mathdefault{" + word.replace("#", "\\") + "}$"
-
-
 def symbol(parameter: Parameter) -> str:
     return typeset(parameter.label, parameter.name)
 
 
+def axis_label(parameter: Parameter, before: str = "") -> str:
+    """As in "Impact on σ [pb]"."""
+    return before + symbol(parameter) + (f" [{plain(parameter.unit)}]" if parameter.unit else "")
+
+
 def with_unit(text: str, parameter: Parameter) -> str:
-    return f"{text} [{plain(parameter.unit)}]" if parameter.unit else text
+    return f"{text} {plain(parameter.unit)}".rstrip()
 
 
 def equals(parameter: Parameter, value: float) -> str:
     """As in "σ = 3.46 pb"."""
-    return f"{symbol(parameter)} = {_minus(f'{value:z.4g}')} {plain(parameter.unit)}".rstrip()
+    return with_unit(f"{symbol(parameter)} = {minus(f'{value:z.4g}')}", parameter)
 
 
 def limit_name(parameter: Parameter, cl: float) -> str:
@@ -125,43 +127,51 @@ def limit_text(limit: float, width: float, noise: float) -> str:
     last = min(_exponent(limit) - 2, _exponent(width) - 1)
     last = min(max(last, _exponent(noise)), _exponent(limit) - 1)
     (digits,), factor = _down_to(last, limit)
-    return rf"$\mathdefault{{{digits}{factor}}}$" if factor else digits
+    return _maths(digits + factor) if factor else digits
 
 
 def estimate_text(value: float, low: float, high: float, noise: float) -> str:
     """A value with the distances to the ends of its interval, the shorter of them to two digits."""
     shorter = min(abs(distance) for distance in (high - value, value - low) if distance)
     # An interval that starts at zero can have its estimate next to that end.
-    first = _exponent(max(shorter, (high - low) / 100))
-    last = min(max(first - 1, _exponent(noise)), first)
+    last = _second_digit(max(shorter, (high - low) / 100), noise)
     (centre, up, down), factor = _down_to(last, value, high - value, value - low)
     if up == down:
-        both = f"{_minus(centre)} ± {up}"
-        return rf"({both})$\mathdefault{{{factor}}}$" if factor else both
+        both = f"{minus(centre)} ± {up}"
+        return f"({both}){_maths(factor)}" if factor else both
     signed = f"^{{+{up}}}_{{-{down}}}".replace("+-", "-").replace("--", "+")
-    return rf"$\mathdefault{{{centre}{signed}{factor}}}$"
+    return _maths(centre + signed + factor)
 
 
 def region_text(pieces: Sequence[tuple[float, float]], noise: float) -> str:
     """As in "∈ [−2.1, −0.9] ∪ [1.2, 3.3]", with two digits for the length of the shortest piece."""
-    first = _exponent(min(high - low for low, high in pieces))
-    last = min(max(first - 1, _exponent(noise)), first)
+    last = _second_digit(min(high - low for low, high in pieces), noise)
     ends, factor = _down_to(last, *(end for piece in pieces for end in piece))
     union = r" $\cup$ ".join(map("[{}, {}]".format, ends[::2], ends[1::2]))
-    return r"$\in$ " + _minus(union) + (rf" $\mathdefault{{{factor}}}$" if factor else "")
+    return r"$\in$ " + minus(union) + (f" {_maths(factor)}" if factor else "")
 
 
-def _minus(text: str) -> str:
+def minus(text: str) -> str:
     return re.sub("(?<!e)-", "−", text)
+
+
+def _maths(text: str) -> str:
+    """Mathematics in the font of the text around it."""
+    return rf"$\mathdefault{{{text}}}$"
 
 
 def _exponent(value: float) -> int:
     return math.floor(math.log10(max(value, 1e-300)))
 
 
+def _second_digit(length: float, noise: float) -> int:
+    """Its place, or that of the first digit if the second is only noise."""
+    return min(max(_exponent(length) - 1, _exponent(noise)), _exponent(length))
+
+
 def _down_to(last: int, *values: float) -> tuple[list[str], str]:
     """Numbers that end in the place 10^last, and the power of ten that multiplies them all."""
     exponent = _exponent(max(map(abs, values)))
-    power = 0 if exponent in _PLAIN_EXPONENTS else exponent
+    power = 0 if exponent in PLAIN_EXPONENTS else exponent
     digits = [f"{round(v, -last) / 10.0**power:z.{max(power - last, 0)}f}" for v in values]
     return digits, rf"\times 10^{{{power}}}" if power else ""

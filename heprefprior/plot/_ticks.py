@@ -10,8 +10,8 @@ from matplotlib import ticker
 from matplotlib.axis import Axis
 
 from heprefprior._types import Array
+from heprefprior.plot._text import PLAIN_EXPONENTS
 
-_PLAIN_EXPONENTS = range(-3, 6)
 _STEPS = (1, 2, 5, 10)
 # The least font sizes of names, relative to the style's, when they lie level and when upright.
 _SMALLEST_LEVEL, _SMALLEST_UPRIGHT = 0.7, 0.4
@@ -30,7 +30,7 @@ class WholeNumbers(ticker.Formatter):
         if not ticks.any():
             return ["0"] * ticks.size
         exponent = math.floor(math.log10(np.median(np.abs(ticks[ticks != 0]))))
-        power = 0 if exponent in _PLAIN_EXPONENTS else exponent
+        power = 0 if exponent in PLAIN_EXPONENTS else exponent
         scaled = ticks / 10.0**power
         step = np.ptp(scaled) / (ticks.size - 1) if ticks.size > 1 else abs(scaled[0])
         exact = (d for d in range(16) if np.abs(scaled.round(d) - scaled).max() <= 1e-3 * step)
@@ -51,6 +51,22 @@ class InnerTicks(ticker.MaxNLocator):
     def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
         highest = vmax - 0.12 * (vmax - vmin)
         return [tick for tick in super().tick_values(vmin, vmax) if vmin <= tick <= highest]
+
+
+def round_values(start: float, stop: float, most: int) -> Array:
+    """Round numbers within a range, with at most so many steps between them."""
+    values = np.array(ticker.MaxNLocator(most, steps=_STEPS).tick_values(start, stop))
+    return values[(values >= start) & (values <= stop + 1e-9 * (stop - start))]
+
+
+def format_integers(axis: Axis) -> None:
+    axis.set_major_locator(ticker.MaxNLocator(5, steps=_STEPS, integer=True))
+
+
+def format_panel(axis: Axis) -> None:
+    """Set the ticks of a small panel that has a neighbour."""
+    axis.set_major_locator(InnerTicks())
+    axis.set_major_formatter(WholeNumbers())
 
 
 def format_numbers(axis: Axis) -> None:

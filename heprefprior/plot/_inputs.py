@@ -1,9 +1,12 @@
-"""Several results in one plot: their names in the legend, and which look each one gets."""
+"""What the plots are given, checked: one or several results, names, ranges and theory bands."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Generic, NamedTuple, TypeVar
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
-from heprefprior._types import ALL_METHODS
+import numpy as np
+
+from heprefprior._checks import closest, floats
+from heprefprior._types import ALL_METHODS, Array
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Parameter
 from heprefprior.plot._text import plain, symbol
@@ -20,6 +23,9 @@ _HINTS = {
 }
 
 _Result = TypeVar("_Result")
+Several: TypeAlias = _Result | Iterable[_Result] | Mapping[str, _Result]
+Uncertainty: TypeAlias = float | tuple[float, float]
+"""Relative: the same both ways, or down and up."""
 
 
 class Series(NamedTuple, Generic[_Result]):
@@ -29,9 +35,21 @@ class Series(NamedTuple, Generic[_Result]):
     """Its colour, dashes and marker. A method keeps its own from plot to plot."""
 
 
-def series(
-    results: _Result | Iterable[_Result] | Mapping[str, _Result], kind: type[_Result]
-) -> list[Series[_Result]]:
+def require(given: object, kind: Any, wanted: str = "") -> None:
+    """Refuse anything but a result of this class, or of this union, which is called `wanted`."""
+    if not isinstance(given, kind):
+        wanted = wanted or f"a {kind.__name__}"
+        raise InputError(f"this plot takes {wanted}; got {type(given).__name__}")
+
+
+def require_names(names: Iterable[object], known: Collection[str], complaint: str) -> None:
+    """Refuse a name that is not known, and offer the nearest that are."""
+    for name in names:
+        if not isinstance(name, str) or name not in known:
+            raise InputError(f"{complaint} {name!r}. {closest(str(name), known)}")
+
+
+def series(results: Several[_Result], kind: type[_Result]) -> list[Series[_Result]]:
     """One result, a list or a mapping, checked and named."""
     items: list[tuple[Any, Any]]
     if isinstance(results, Mapping):
@@ -84,3 +102,29 @@ def refuse_signed(parameter: Parameter, option: str) -> None:
     """For an option that needs a logarithmic scale of the parameter."""
     if parameter.signed:
         raise InputError(f"{option} needs positive values, and {parameter.name!r} is signed")
+
+
+def checked_range(
+    given: object, parameter: Parameter, *, log: bool = False, name: str = "x_range"
+) -> tuple[float, float]:
+    if log:
+        refuse_signed(parameter, "log_x")
+    ends = floats(given, name)
+    rising = ends.shape == (2,) and -np.inf < ends[0] < ends[1] < np.inf
+    if not rising or (ends[0] < 0 and not parameter.signed) or (log and ends[0] == 0):
+        least = "" if parameter.signed else " above 0" if log else " from 0 up"
+        raise InputError(f"{name} must be two rising numbers{least}; got {given!r}")
+    return float(ends[0]), float(ends[1])
+
+
+def band_factors(uncertainty: object, name: str = "theory_band") -> Array:
+    """What multiplies the prediction at the lower and at the upper edge of its band."""
+    sizes = floats(uncertainty, name)
+    if sizes.ndim == 0:
+        sizes = np.repeat(sizes, 2)
+    if sizes.shape != (2,) or not (0 <= sizes[0] < 1 and 0 <= sizes[1] < np.inf):
+        raise InputError(
+            f"{name} must be a relative uncertainty, such as 0.1 for 10%, or a pair (down, up) of "
+            f"them, with none negative and down below 1; got {uncertainty!r}"
+        )
+    return np.array([1 - sizes[0], 1 + sizes[1]])
