@@ -12,67 +12,160 @@ _NONE = "-"
 
 @dataclass(frozen=True)
 class SampleSummary:
+    """A sample in one channel, as `inspect` finds it. What cannot be known is None.
+
+    Attributes:
+        name: the name of the sample.
+        role: "signal" or "background".
+        events: the number expected in all bins, with the nuisance parameters at their centres. A
+            signal's is at the reference value of the parameter of interest.
+        mc_events: the effective number of Monte Carlo events, (Σw)²/Σw². It is None without errors.
+        systematics: the number of nuisance parameters that act on it, apart from MC statistics.
+        scaling: the parameters of interest that multiply it, unless the model has one linear
+            parameter.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> found = hrp.inspect("examples/datacard_counting.txt")
+        >>> sample = found.channels[0].samples[0]
+        >>> sample.name, sample.role, sample.events
+        ('signal', 'signal', 6.0)
+    """
+
     name: str
     role: str
     events: float | None
-    """Expected in all bins, at the centres; a signal's at the parameter's reference value."""
     mc_events: float | None = None
-    """The effective number of Monte Carlo events, (Σw)²/Σw²; None without errors."""
     systematics: int | None = None
-    """The number of nuisance parameters that act on it, apart from MC statistics."""
     scaling: tuple[str, ...] = ()
-    """The parameters of interest that multiply it, unless the model has one linear parameter."""
 
 
 @dataclass(frozen=True)
 class AxisSummary:
+    """An axis of a histogram or of a channel, as `inspect` finds it.
+
+    Attributes:
+        label: the label of the axis, which may be empty.
+        bins: the number of its bins.
+        range: the first edge and the last. It is None for categories.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> (axis,) = hrp.inspect("examples/single_top.yaml").channels[0].axes
+        >>> axis.bins > 1, axis.range[0] < axis.range[1]
+        (True, True)
+    """
+
     label: str
     bins: int
     range: tuple[float, float] | None
-    """From the first edge to the last; None for categories."""
 
 
 @dataclass(frozen=True)
 class ChannelSummary:
+    """A channel, as `inspect` finds it. What cannot be known is None.
+
+    Attributes:
+        name: the name of the channel.
+        bins: the number of its bins.
+        observed: the sum of its counts. It is None if the channel is blind.
+        samples: a `SampleSummary` for each sample.
+        least_mc_events: the effective number of Monte Carlo events of the summed background, in the
+            bin that has the fewest.
+        axes: an `AxisSummary` for each axis. It is empty if the input does not say what the bins
+            are.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> found = hrp.inspect("examples/datacard_counting.txt")
+        >>> {channel.name: channel.observed for channel in found.channels}
+        {'signal_region': 14.0, 'top_control': 212.0}
+    """
+
     name: str
     bins: int | None
     observed: float | None
     samples: tuple[SampleSummary, ...]
     least_mc_events: float | None = None
-    """The effective number of Monte Carlo events of the summed background in its poorest bin."""
     axes: tuple[AxisSummary, ...] = ()
-    """Empty if the input does not say what the bins are."""
 
 
 @dataclass(frozen=True)
 class NuisanceSummary:
+    """A nuisance parameter, as `inspect` finds it.
+
+    Attributes:
+        name: the name of the parameter.
+        prior: its prior, in words.
+        nominal: its nominal value.
+        bounds: the two ends of its range. None is an open end.
+        fixed: whether it is held at its nominal value.
+        mc_stat: whether it stands for the Monte Carlo statistics of a bin.
+        effects: what it changes, among "normalisation", "shape", "factor" and "per bin".
+        groups: the groups of systematics that it belongs to.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> found = hrp.inspect("examples/datacard_counting.txt")
+        >>> sorted(own.name for own in found.nuisances if "experiment" in own.groups)
+        ['efficiency', 'lumi']
+    """
+
     name: str
     prior: str
     nominal: float
     bounds: tuple[float | None, float | None]
-    """None is an open end."""
     fixed: bool
     mc_stat: bool
     effects: tuple[str, ...]
-    """Among "normalisation", "shape", "factor" and "per bin"."""
     groups: tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class HistogramSummary:
+    """A histogram in a ROOT file, as `inspect` finds it.
+
+    Attributes:
+        key: its path in the file.
+        kind: its ROOT class, such as "TH1D".
+        bins: the number of bins on each axis.
+        events: its sum without underflow and overflow. It is None if that is not finite, or is
+            hidden because of `blind`.
+        mc_events: the effective number of Monte Carlo events. It is None without Sumw2.
+        axes: an `AxisSummary` for each axis.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> found = hrp.inspect("data/single_top.root")
+        >>> "ttbar" in [histogram.key for histogram in found.histograms]
+        True
+    """
+
     key: str
     kind: str
     bins: tuple[int, ...]
-    """Per axis."""
     events: float | None
-    """Without under- and overflow; None if it is not finite, or hidden because of `blind`."""
     mc_events: float | None
-    """None without Sumw2."""
     axes: tuple[AxisSummary, ...] = ()
 
 
 @dataclass(frozen=True)
 class TreeSummary:
+    """An ntuple in a ROOT file, as `inspect` finds it.
+
+    Attributes:
+        key: its path in the file.
+        kind: its ROOT class, such as "TTree".
+        entries: the number of its entries.
+        branches: the names of its branches.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> tree = hrp.inspect("data/ntuples/data.root").trees[0]
+        >>> tree.entries > 0, len(tree.branches) > 0
+        (True, True)
+    """
+
     key: str
     kind: str
     entries: int
@@ -81,7 +174,17 @@ class TreeSummary:
 
 @dataclass(frozen=True)
 class Hypothesis:
-    """A patch of a patch set, or a mass of an analysis file."""
+    """A signal hypothesis: a patch of a patch set, or a mass of an analysis file.
+
+    Attributes:
+        name: the name of the patch, or the mass as it was given.
+        coordinates: one value for each of the description's `coordinate_names`.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> hrp.inspect("examples/mass_scan.yaml").hypotheses[0].name
+        '200'
+    """
 
     name: str
     coordinates: tuple[float | str, ...]
@@ -89,7 +192,33 @@ class Hypothesis:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Description(Tabulated):
-    """An input of any format. What does not apply to the format is empty."""
+    """What is in an input of any format, and what is wrong with it.
+
+    `heprefprior.inspect` makes it, and it prints as tables. What does not apply to the format is
+    empty.
+
+    Attributes:
+        format: the name of the format.
+        parameter: the parameter of interest, or the first of several.
+        parameters: all the parameters of interest.
+        channels: a `ChannelSummary` for each channel.
+        nuisances: a `NuisanceSummary` for each nuisance parameter.
+        histograms: a `HistogramSummary` for each histogram in a ROOT file.
+        trees: a `TreeSummary` for each ntuple in it.
+        other_objects: the key and the class of all else in it.
+        measurements: the names of a workspace's measurements.
+        hypotheses: a `Hypothesis` for each signal that the input offers.
+        coordinate_names: what the coordinates of those hypotheses are.
+        problems: the warnings that `load` would give.
+        refusal: why `load` would refuse this model with these options, or None if it would not.
+        inputs: the files that were read, each with its `name` and its `checksum`.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> found = hrp.inspect("examples/datacard_counting.txt")
+        >>> len(found.channels), found.refusal
+        (2, None)
+    """
 
     format: str
     parameter: Parameter | None = None
@@ -98,17 +227,13 @@ class Description(Tabulated):
     histograms: tuple[HistogramSummary, ...] = ()
     trees: tuple[TreeSummary, ...] = ()
     other_objects: tuple[tuple[str, str], ...] = ()
-    """The key and the class of all else in a ROOT file."""
     measurements: tuple[str, ...] = ()
     coordinate_names: tuple[str, ...] = ()
-    """What the coordinates of the hypotheses are."""
     hypotheses: tuple[Hypothesis, ...] = ()
     problems: tuple[str, ...] = ()
     refusal: str | None = None
-    """Why `load` would refuse this model with these options."""
     inputs: tuple[InputFile, ...] = ()
     parameters: tuple[Parameter, ...] = ()
-    """All the parameters of interest, of which `parameter` is the first."""
 
     def _report(self) -> Report:
         tables = (

@@ -14,6 +14,7 @@ from heprefprior.errors import InputError
 from heprefprior.model.binned import Parameter
 from heprefprior.results.density import Density, LineDensity
 from heprefprior.results.sampling import Draws
+from heprefprior.results.tables import axis_label
 
 if TYPE_CHECKING:
     import hist
@@ -54,10 +55,6 @@ def _extent(density: Density | LineDensity) -> tuple[float, float]:
     # What lies far from the quartiles of a light-tailed density is another mode.
     light = density.stretched.tail_index > _LIGHT_TAIL
     return (first, last) if light else (np.fmax(first, lower - reach), stop)
-
-
-def axis_label(parameter: Parameter) -> str:
-    return f"{parameter.name} [{parameter.unit}]" if parameter.unit else parameter.name
 
 
 def _axis(density: Density | LineDensity, parameter: Parameter, bins: object, name: str) -> Any:
@@ -112,6 +109,18 @@ def joint_hist(
     histogram = hist.Hist(*axes, storage=hist.storage.Double(), label="Posterior probability")
     columns = (points.values[:, points.names.index(name)] for name in names)
     return histogram.fill(*columns, weight=points.weights / points.weights.sum())
+
+
+def weighted_hist(
+    axes: Sequence[Any], values: Array, variances: Array, label: str
+) -> "hist.Hist[Any]":
+    """A histogram of these values and variances, which may come flat, and may include the flow."""
+    import hist
+
+    histogram = hist.Hist(*axes, storage=hist.storage.Weight(), label=label)
+    shape = values.shape if values.ndim == len(axes) else histogram.shape
+    histogram[...] = np.stack([values, variances], -1).reshape(*shape, 2)
+    return histogram
 
 
 def _round_range(start: float, stop: float) -> tuple[float, float]:

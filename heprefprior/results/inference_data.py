@@ -1,32 +1,37 @@
 """A posterior as ArviZ's `InferenceData`, whose functions take all draws to weigh the same."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from heprefprior._checks import optional_module, whole
 from heprefprior._types import Array, Indices
 from heprefprior._version import __version__
-
-if TYPE_CHECKING:
-    from heprefprior.results.posterior import Posterior
+from heprefprior.model.binned import Parameter
+from heprefprior.results.posterior_tables import PosteriorResult
 
 EXACT_DRAWS = 4000
 
 _RESERVED = ("", "chain", "draw", "nuisance", "nuisances", "weight")
 
 
-def to_arviz(marginals: Sequence["Posterior"], seed: int) -> Any:
-    """The first of the marginals has the draws of them all."""
+def to_arviz(
+    posterior: PosteriorResult,
+    parameters: Sequence[Parameter],
+    ppf: Callable[[Array], Array],
+    seed: int,
+) -> Any:
+    """A posterior without draws has one parameter, which is drawn through its `ppf`."""
     rng = np.random.default_rng(whole(seed, "seed", least=0))
     arviz, xarray = (
         optional_module(module, extra="arviz", purpose="The export to ArviZ")
         for module in ("arviz", "xarray")
     )
-    posterior, draws, count = marginals[0], marginals[0].draws, len(marginals)
-    names = [marginal.parameter.name for marginal in marginals]
+    draws, count = posterior.draws, len(parameters)
+    names = [parameter.name for parameter in parameters]
+    attributes = _attributes(posterior, [parameter.unit for parameter in parameters])
     for index, name in enumerate(names):
         if name in _RESERVED or "/" in name:  # netCDF allows no slash
             name = "parameter"
@@ -41,10 +46,10 @@ def to_arviz(marginals: Sequence["Posterior"], seed: int) -> Any:
         if draws is not None and len(draws.names) > count:
             variables["nuisances"] = ("chain", "draw", "nuisance"), values[None, :, count:]
             coordinates["nuisance"] = list(draws.names[count:])
-        return xarray.Dataset(variables, coordinates, _attributes(marginals)).copy(deep=True)
+        return xarray.Dataset(variables, coordinates, attributes).copy(deep=True)
 
     if draws is None:
-        return arviz.InferenceData(posterior=dataset(posterior.ppf(rng.random((EXACT_DRAWS, 1)))))
+        return arviz.InferenceData(posterior=dataset(ppf(rng.random((EXACT_DRAWS, 1)))))
     return arviz.InferenceData(
         posterior=dataset(draws.values[_resampled(draws.weights, rng)]),
         weighted_draws=dataset(draws.values, weight=draws.weights),
@@ -59,8 +64,7 @@ def _resampled(weights: Array, rng: np.random.Generator) -> Indices:
     return np.searchsorted(cumulative / cumulative[-1], levels, side="right")
 
 
-def _attributes(marginals: Sequence["Posterior"]) -> dict[str, Any]:
-    posterior, units = marginals[0], [marginal.parameter.unit for marginal in marginals]
+def _attributes(posterior: PosteriorResult, units: list[str]) -> dict[str, Any]:
     run = {} if posterior.diagnostics is None else asdict(posterior.diagnostics)
     run = {key: value for key, value in run.items() if value is not None}  # netCDF has no None
     return {

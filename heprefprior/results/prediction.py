@@ -19,7 +19,20 @@ _PRIOR_ENTRIES, _PRIOR_DRAWS = 2**21, (256, 4096)
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """The mean and the standard deviation of a yield, and the Monte Carlo error of each."""
+    """A yield in events, as arrays over bins. A slice of it is the yield in some of the bins.
+
+    Attributes:
+        mean: the mean.
+        std: the standard deviation, which is the uncertainty to quote or draw.
+        mean_error, std_error: the Monte Carlo standard errors of those two.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> fit = hrp.postfit(hrp.counting(observed=9, signal=1.0, background=2.0))
+        >>> background = fit.samples["background"]
+        >>> background.mean.round(3).tolist(), background.std.round(3).tolist()
+        ([2.0], [0.0])
+    """
 
     mean: Array
     std: Array
@@ -32,17 +45,30 @@ class Moments:
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """Yields in events, as arrays over the bins of all the channels in order."""
+    """The yields before or after a fit, as `Moments` over the bins of all the channels in order.
+
+    Attributes:
+        total: the signal and the background together.
+        background: the sum of the backgrounds.
+        signal: the sum of the signals.
+        samples: each sample's yields, by name. A sample is zero in a channel that lacks it.
+        sums: the same as arrays over the channels, each summed over its bins with their
+            correlations. Adding the bins' standard deviations yourself would miss those.
+        projections: for each channel with several axes, the same projected on each of them.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> fit = hrp.postfit(hrp.counting(observed=9, signal=1.0, background=2.0))
+        >>> fit.prefit.signal.mean.tolist(), fit.prefit.sums.total.mean.tolist()
+        ([1.0], [3.0])
+    """
 
     total: Moments
     background: Moments
     signal: Moments
     samples: Mapping[str, Moments]
-    """A sample is zero in a channel that lacks it."""
     sums: "Prediction | None" = None
-    """The same as arrays over the channels, each summed over its bins with their correlations."""
     projections: "Mapping[str, tuple[Prediction, ...]]" = field(default_factory=dict)
-    """For each channel with several axes, the same projected on each of them."""
 
 
 class PredictionSums:

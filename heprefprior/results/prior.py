@@ -16,9 +16,24 @@ _LEVEL = 0.01  # a power of σ below which a table counts as having reached its 
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """A vectorised function of the parameter of interest. It is improper, so its scale is free.
+    """The prior of the parameter of interest. Call it with a value, or an array of values.
 
-    `heprefprior.prior` makes it. It holds only numbers, so it can be pickled.
+    `heprefprior.prior` makes it. It is improper, so its scale is free and only ratios mean
+    anything. It holds only numbers, so it can be pickled.
+
+    Attributes:
+        method: which prior it is: "method1", "method2", "flat" or "constructive".
+        parameter: the parameter of interest.
+        warnings: what was repaired in the input or went wrong in the run.
+        replicas: the number of replicas of the experiment, for the constructive prior.
+        remainder: the part of its relative error that more replicas would remove, where that is
+            largest.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> prior = hrp.prior(hrp.counting(observed=None, signal=1.0, background=1.0))
+        >>> round(float(prior(3.0) / prior(0.0)), 3)  # Jeffreys' prior, 1/√(σ + background)
+        0.5
     """
 
     method: Method
@@ -27,9 +42,7 @@ class Prior:
     """From a flat array of finite values in its range, to the prior and its errors."""
     warnings: tuple[str, ...] = ()
     replicas: int | None = None
-    """Of the experiment, for the constructive prior."""
     remainder: float | None = None
-    """The part of its relative error that more replicas would remove, where that is largest."""
 
     def __call__(self, x: ArrayLike) -> Array:
         return self._evaluate(x)[0][()]  # type: ignore[no-any-return]

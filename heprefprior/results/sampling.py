@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from heprefprior._types import Array
+from heprefprior.results.sheets import Sheet, column
 from heprefprior.results.tables import Report, Row, Table, Tabulated, measured
 
 PULL_HEADER = ("Mean", "Std. dev.", "Pull", "Constraint")
@@ -15,46 +16,79 @@ _PULLS_SHOWN = 60
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """How a sampled run went."""
+    """How a sampled run went. Look at `converged` before you quote a number.
+
+    Attributes:
+        sampler: the name of the sampler.
+        seed: the seed of its random numbers.
+        draws: how many points it drew. For the constructive prior, these are simulated data sets.
+        chains: how many chains drew them. For the constructive prior, these are independent
+            batches, which have no R-hat or divergences to speak of.
+        effective_sample_size: the number of independent draws that would give the median as
+            precisely.
+        r_hat: the largest split R-hat of any parameter. It is near 1 if the chains agree.
+        divergences: how many trajectories the sampler could not follow.
+        precision: the relative Monte Carlo error reached on the 95% limit; for a signed parameter,
+            that of the ends of the central 95% interval, over its length. Of several parameters,
+            it is the largest.
+        requested_precision: the precision that was asked for.
+        converged: False if the precision was missed or the chains disagree. The warnings say which.
+        replicas: the number of replicas of the experiment, for the constructive prior.
+        remainder: the part of the error, relative like `precision`, that more replicas would
+            remove.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> model = hrp.load("examples/datacard_counting.txt")
+        >>> post = hrp.posterior(model, precision=0.05)
+        >>> post.diagnostics.converged, post.diagnostics.precision <= 0.05
+        (True, True)
+    """
 
     sampler: str
     seed: int
     draws: int
     chains: int
     effective_sample_size: float
-    """The number of independent draws that would give the median as precisely."""
     r_hat: float
-    """The largest split R-hat of any parameter."""
     divergences: int
     precision: float
-    """The relative Monte Carlo error reached on the 95% limit; for a signed parameter, that of the
-    ends of the central 95% interval, over its length. Of several parameters, the largest."""
     requested_precision: float
     converged: bool
-    """False if the precision was missed or the chains disagree. The warnings say which."""
     replicas: int | None = None
-    """Of the experiment, for the constructive prior. Its `draws` are simulated data sets, and its
-    `chains` are independent batches of them, which have no R-hat or divergences to speak of."""
     remainder: float | None = None
-    """The part of the error, relative like `precision`, that more replicas would remove."""
 
 
 @dataclass(frozen=True)
 class Pull:
-    """A nuisance parameter's posterior beside its prior."""
+    """A nuisance parameter's posterior beside its prior, which shows what the data say about it.
+
+    Attributes:
+        name: the name of the parameter.
+        mean, std: its posterior mean and standard deviation.
+        prior_mean, prior_std: those of its prior. They are None for a free factor.
+        per_bin: whether it is one bin's Monte Carlo statistics term or prior, rather than a
+            systematic uncertainty.
+        mean_error, std_error: the Monte Carlo standard errors of `mean` and `std`. They are None in
+            a result read from format version 1.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> model = hrp.load("examples/datacard_counting.txt")
+        >>> post = hrp.posterior(model, precision=0.05)
+        >>> pull = post.pulls[0]
+        >>> abs(pull.mean - pull.prior_mean) / pull.prior_std < 1
+        True
+    """
 
     name: str
     mean: float
     std: float
     prior_mean: float | None
-    """None for a free factor."""
     prior_std: float | None
     per_bin: bool = False
-    """Whether it is one bin's Monte Carlo statistics term or prior, rather than a systematic."""
     mean_error: float | None = None
-    """The Monte Carlo standard error of `mean`. None in a result read from format version 1."""
     std_error: float | None = None
-    """The same for `std`."""
 
 
 def pull_cells(pull: Pull) -> Row:
@@ -70,6 +104,20 @@ def pull_cells(pull: Pull) -> Row:
 class Pulls(Tabulated, tuple[Pull, ...]):
     """A tuple that prints as a table."""
 
+    def _sheet(self) -> Sheet:
+        titles = {
+            "mean": "Posterior mean",
+            "std": "Posterior standard deviation",
+            "prior_mean": "Prior mean",
+            "prior_std": "Prior standard deviation",
+        }
+        return Sheet(
+            "pulls",
+            "The posterior and the prior of each nuisance parameter. A free factor has no prior.",
+            [column("name", "Parameter", self)],
+            [column(key, title, self) for key, title in titles.items()],
+        )
+
     def _table(self) -> Table:
         ordered = sorted(self, key=lambda pull: pull.per_bin)
         rows = tuple((pull.name, *pull_cells(pull)) for pull in ordered)
@@ -84,11 +132,24 @@ class Pulls(Tabulated, tuple[Pull, ...]):
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """Weighted draws from the joint posterior, thinned to a bounded size."""
+    """Weighted draws from the joint posterior, thinned to a bounded size.
+
+    Always use the weights: the methods share their draws, and differ in the weights alone.
+
+    Attributes:
+        names: the parameters of interest, and then the nuisance parameters.
+        values: the draws, (draws, parameters).
+        weights: the weight of each, (draws,). They sum to 1.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> model = hrp.load("examples/datacard_counting.txt")
+        >>> post = hrp.posterior(model, precision=0.05)
+        >>> mean = float(post.draws.weights @ post.draws.values[:, 0])
+        >>> abs(mean - post.mean()) < 0.2 * post.std()
+        True
+    """
 
     names: tuple[str, ...]
-    """The parameters of interest, then the nuisance parameters."""
     values: Array
-    """(draws, parameters)."""
     weights: Array
-    """(draws,), summing to 1."""

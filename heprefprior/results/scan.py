@@ -1,95 +1,208 @@
 """Upper limits over a range of signal hypotheses."""
 
-from dataclasses import dataclass, field
-from typing import Literal, TypeAlias
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal
 
-from heprefprior._files import InputFile
-from heprefprior._types import EmptyBins, Family, Match, Method
+from heprefprior._types import Method
 from heprefprior.model.binned import Parameter
-from heprefprior.results.expected import Nuisances, Region
-from heprefprior.results.study import StudyResult
+from heprefprior.results.expected import (
+    BAND_NAMES, Band, Nuisances, Region, band_cells, constraint_notes, region_text, regions_sheet,
+)
+from heprefprior.results.reports import Provenance, StudyResult
+from heprefprior.results.sheets import Column, Sheet, column
+from heprefprior.results.tables import METHOD_NAMES, Row, Table, axis_label, percent, with_error
 
-_Limit: TypeAlias = tuple[float | None, float | None, tuple[float, ...], tuple[float, ...]]
-"""The observed limit, its error, the expected band and its errors."""
+_BAND_KEYS = ("minus2", "minus1", "median", "plus1", "plus2")
+_BAND_TITLES = ("-2 sigma", "-1 sigma", "median", "+1 sigma", "+2 sigma")
 
 
 @dataclass(frozen=True)
 class ScanPoint:
-    """The limits for one signal hypothesis, with their numerical or Monte Carlo errors.
+    """The limits for one signal hypothesis of a `Scan`.
 
     For a signed parameter, `observed` and `expected` are the upper end of the central interval.
-    The fields after `theory` are None for any other parameter.
+    The lower ends and the regions are None for any other parameter.
+
+    Attributes:
+        name: the mass as it was given, or the name of the patch.
+        coordinates: one value for each of the scan's `coordinate_names`.
+        observed: the observed upper limit, or None in a blind scan.
+        expected: the limit expected without signal, at −2σ, −1σ, the median, +1σ and +2σ.
+        theory: the predicted value, if there is one.
+        observed_lower: the lower end of the central interval.
+        expected_lower: its five quantiles, in rising order.
+        observed_error, expected_errors, observed_lower_error, expected_lower_errors: the numerical
+            or Monte Carlo standard errors.
+        observed_region: the highest-density region, as the two ends of each of its pieces.
+        expected_region: the same if the counts are their means.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> scan = hrp.scan("examples/mass_scan.yaml", "flat", asimov=True, workers=1)
+        >>> point = scan.points[0]
+        >>> point.observed > 0, len(point.expected)
+        (True, 5)
     """
 
     name: str
-    """The mass as it was given, or the name of the patch."""
     coordinates: tuple[float | str, ...]
-    """One for each of the scan's `coordinate_names`."""
     observed: float | None
-    """None in a blind scan."""
     observed_error: float | None
-    expected: tuple[float, ...]
-    """The limit expected without signal, at −2σ, −1σ, the median, +1σ and +2σ."""
-    expected_errors: tuple[float, ...]
+    expected: Band
+    expected_errors: Band
     theory: float | None = None
     observed_lower: float | None = None
-    """The lower end of the central interval."""
     observed_lower_error: float | None = None
-    expected_lower: tuple[float, ...] | None = None
-    """Its five quantiles, in rising order."""
-    expected_lower_errors: tuple[float, ...] | None = None
+    expected_lower: Band | None = None
+    expected_lower_errors: Band | None = None
     observed_region: Region | None = None
-    """The highest-density region."""
     expected_region: Region | None = None
-    """The same if the counts are their means."""
-
-    def _limits(self) -> dict[str, _Limit]:
-        upper = {"upper": (self.observed, self.observed_error, self.expected, self.expected_errors)}
-        if not (self.expected_lower and self.expected_lower_errors):
-            return upper
-        observed = self.observed_lower, self.observed_lower_error
-        return {"lower": (*observed, self.expected_lower, self.expected_lower_errors)} | upper
 
     def _regions(self) -> dict[str, Region]:
         regions = {"observed": self.observed_region, "expected": self.expected_region}
         return {kind: region for kind, region in regions.items() if region}
 
+    def _is_named_by_value(self) -> bool:
+        try:
+            return self.coordinates == (self.name,) or self.coordinates == (float(self.name),)
+        except ValueError:
+            return False
+
 
 @dataclass(frozen=True)
 class Crossing:
-    """Where a limit meets the theory curve."""
+    """Where a limit of a `Scan` meets the theory curve, which is the limit on the mass.
+
+    Attributes:
+        limit: whether it is the "observed" limit, or the median "expected" one.
+        coordinate: where they meet, along the axis of the scan.
+        excluded: the side of `coordinate`, "below" or "above", on which the limit is under the
+            theory curve.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> scan = hrp.scan("examples/mass_scan.yaml", "flat", asimov=True, workers=1,
+        ...                 theory="examples/mass_scan_theory.csv")
+        >>> {crossing.limit: crossing.excluded for crossing in scan.crossings}
+        {'observed': 'below', 'expected': 'below'}
+    """
 
     limit: Literal["observed", "expected"]
     coordinate: float
     excluded: Literal["below", "above"]
-    """The side of `coordinate` on which the limit is under the theory curve."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Scan(StudyResult):
-    """Observed and expected upper limits, one point per signal hypothesis."""
+class Scan(Provenance, StudyResult):
+    """Observed and expected upper limits, with one point for each signal hypothesis.
+
+    `heprefprior.scan` makes it.
+
+    Attributes:
+        method: the prior of the posteriors.
+        cl: the credibility of the limits.
+        parameter: the parameter of interest.
+        coordinate_names: what the coordinates are: ("mass",), or the labels of a patch set.
+        points: a `ScanPoint` for each hypothesis, in the order of their coordinates.
+        axis: which coordinate the points lie along. It is None unless a single, numerical one
+            varies.
+        toys: the simulated experiments per point. It is zero unless `ensemble` is "toys".
+        ensemble, nuisances, control_regions: where the expected limits come from, as in
+            `Expected`. A warning names any point that differs.
+        theory: the theory curve along the axis, as pairs of a coordinate and a value.
+        crossings: a `Crossing` for each place where a limit meets that curve.
+        match, family, empty_bins, warnings, inputs: as in `Posterior`.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> scan = hrp.scan("examples/mass_scan.yaml", "flat", asimov=True, workers=1)
+        >>> scan.coordinate_names, scan.ensemble
+        (('mass',), 'asimov')
+    """
 
     method: Method
     cl: float
     parameter: Parameter
     coordinate_names: tuple[str, ...]
-    """What the coordinates are: ("mass",), or the labels of a patch set."""
     points: tuple[ScanPoint, ...]
-    """In the order of their coordinates."""
     axis: int | None
-    """Which coordinate the points lie along; None unless a single, numerical one varies."""
     toys: int
-    """Per point. Zero unless `ensemble` is "toys"."""
     ensemble: Literal["toys", "sum", "asimov"]
-    """Where the expected limits come from, as in `Expected`. A warning names any exception."""
     theory: tuple[tuple[float, float], ...] = ()
-    """The theory curve along the axis, as (coordinate, value)."""
     crossings: tuple[Crossing, ...] = ()
-    match: Match | None = None
-    family: Family | None = None
-    warnings: tuple[str, ...] = ()
-    inputs: tuple[InputFile, ...] = ()
-    empty_bins: EmptyBins | None = field(default=None, kw_only=True)
-    nuisances: Nuisances = field(default="prior", kw_only=True)
-    """Of the expected limits, as in `Expected`."""
-    control_regions: tuple[str, ...] = field(default=(), kw_only=True)
+    _: KW_ONLY
+    nuisances: Nuisances = "prior"
+    control_regions: tuple[str, ...] = ()
+
+    def _subject(self) -> str:
+        what = "central intervals for" if self.parameter.signed else "upper limits on"
+        return f"{percent(self.cl)} {what} {axis_label(self.parameter)}"
+
+    def _limits(self) -> dict[str, list[Column]]:
+        """For each end that has limits, the observed column and the five expected ones."""
+        signed, unit, limits = self.parameter.signed, self.parameter.unit, {}
+        for end, suffix in ({"lower": "_lower", "upper": ""} if signed else {"upper": ""}).items():
+            name, key = f"{end} end" if signed else "limit", f"expected{suffix}"
+            values = zip(*(getattr(point, key) for point in self.points), strict=True)
+            errors = zip(*(getattr(point, f"{key}_errors") for point in self.points), strict=True)
+            limits[end] = [column(f"observed{suffix}", f"Observed {name}", self.points, unit)]
+            for level, title, own, error in zip(_BAND_KEYS, _BAND_TITLES, values, errors, strict=True):
+                limits[end].append(Column(f"{key}_{level}", f"Expected {name}, {title}", own, unit, error))
+        return limits
+
+    def _sheets(self, **levels: Any) -> list[Sheet]:
+        places = [
+            Column(label, label, [point.coordinates[i] for point in self.points])
+            for i, label in enumerate(self.coordinate_names)
+        ]
+        if self.axis is None:
+            places.append(column("name", "Signal", self.points))
+        numbers = [own for columns in self._limits().values() for own in columns]
+        numbers.append(column("theory", "Theory", self.points, self.parameter.unit))
+        numbers = [own for own in numbers if set(own.values) != {None}]
+        notes = constraint_notes(self.nuisances, self.control_regions)
+        pieces = [
+            (point.name, kind, piece)
+            for point in self.points
+            for kind, region in point._regions().items()
+            for piece in region
+        ]
+        names, kinds, ends = zip(*pieces, strict=True) if pieces else ((), (), ())
+        whose = Column("name", "name", names), Column("data", "data", kinds)
+        return [
+            Sheet("scan", " ".join([f"{self._subject()}.", *notes]), places, numbers),
+            regions_sheet(self.parameter, self.cl, ends, *whose),
+        ]
+
+    def _tables(self, whole: bool) -> list[Table]:
+        observed = any(point.observed is not None for point in self.points)
+        theory = any(point.theory is not None for point in self.points)
+        signed, rows = self.parameter.signed, list[Row]()
+        limits = [(end, seen.cells(with_error), band) for end, (seen, *band) in self._limits().items()]
+        for i, point in enumerate(self.points):
+            predicted = ["" if point.theory is None else f"{point.theory:.5g}"] * theory
+            for end, seen, band in limits:
+                cells = band_cells([c.values[i] for c in band], [c.errors[i] for c in band if c.errors])
+                rows.append((point.name, *[end] * signed, *[seen[i]] * observed, *cells, *predicted))
+            for kind, region in point._regions().items():
+                rows.append((point.name, f"{kind} region", region_text(region)))
+        by_value = all(point._is_named_by_value() for point in self.points)
+        first = self.coordinate_names[0] if by_value else "Point"
+        header = (first, *[""] * signed, *["Observed"] * observed, *BAND_NAMES, *["Theory"] * theory)
+        which = f"{'observed and ' * observed}expected without signal"
+        title = f"{METHOD_NAMES[self.method]}: {self._subject()}, {which}"
+        return [Table(title, header, tuple(rows), 1 + signed, "scan")]
+
+    def _notes(self) -> list[str]:
+        notes = constraint_notes(self.nuisances, self.control_regions)
+        if self.ensemble != "sum":
+            source = f"{self.toys:,} toys per point" if self.ensemble == "toys" else "Asimov data"
+            notes.append(f"The expected limits are from {source}.")
+        if self.parameter.signed:
+            notes.append("The regions are of highest density. The expected one is for the mean counts.")
+        return notes + [
+            f"The {crossing.limit} limit crosses the theory curve at "
+            f"{self.coordinate_names[self.axis or 0]} = {crossing.coordinate:.4g}, "
+            f"and excludes the side {crossing.excluded}."
+            for crossing in self.crossings
+        ]

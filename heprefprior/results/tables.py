@@ -1,10 +1,15 @@
-"""Tables for a terminal and a notebook, and numbers rounded to the digits that mean something."""
+"""Tables for a terminal and a notebook, and numbers rounded to the digits that mean something.
+
+The text is laid out here and not by rich, whose tables change with the width of the terminal.
+"""
 
 import html
 import math
 import textwrap
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
+
+from heprefprior.model.binned import Parameter
 
 MAX_DIGITS = 5
 """Significant digits of a number whose error would allow more."""
@@ -60,6 +65,20 @@ def measured(value: float, error: float) -> str:
 
 def percent(probability: float) -> str:
     return f"{100 * probability:.10g}%"
+
+
+def interval_cell(ends: tuple[float, float], errors: tuple[float, float]) -> str:
+    """An interval in brackets, with enough digits to resolve its own length."""
+    low, high = (rounded(*end, spread=ends[1] - ends[0]) for end in zip(ends, errors, strict=True))
+    return f"[{low}, {high}]"
+
+
+def axis_label(parameter: Parameter) -> str:
+    return f"{parameter.name} [{parameter.unit}]" if parameter.unit else parameter.name
+
+
+def equals(parameter: Parameter, value: float) -> str:
+    return f"{parameter.name} = {value:g} {parameter.unit}".rstrip()
 
 
 def printable(name: str) -> str:
@@ -196,10 +215,8 @@ def _escaped(text: str) -> str:
 class Tabulated:
     """Makes a result print as its tables. Declare the dataclass with `repr=False`."""
 
-    def _report(self: Any) -> Report:
-        from heprefprior.results.reports import report  # which imports every result
-
-        return report(self)
+    def _report(self) -> Report:
+        raise NotImplementedError
 
     def __repr__(self) -> str:
         return self._report().text()

@@ -11,12 +11,11 @@ from typing import Any
 from heprefprior._checks import choice
 from heprefprior._files import InputFile, atomic_path
 from heprefprior.errors import InputError
-from heprefprior.results.posterior import IntervalKind
-from heprefprior.results.reports import report
+from heprefprior.results.summary import IntervalKind
+from heprefprior.results.reports import report, sheets
 from heprefprior.results.summary import INTERVAL_CL
 from heprefprior.writers import schema
-from heprefprior.writers._codecs import FormatError, Number
-from heprefprior.writers.columns import sheets, table_name
+from heprefprior.writers.codecs import FormatError, encode
 from heprefprior.writers.csv_format import csv_text
 from heprefprior.writers.latex_format import latex_text
 from heprefprior.writers.schema import Results
@@ -51,13 +50,11 @@ def write(
         table: the one table to write to a .tex or a .csv file, such as "yields". By default, all.
 
     Example:
-        >>> import tempfile
         >>> import heprefprior as hrp
         >>> post = hrp.posterior(hrp.counting(observed=0, signal=1.0, background=0.0), "flat")
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     hrp.write(f"{folder}/limit.tex", post)
-        ...     hrp.write(f"{folder}/limit.json", post)
-        ...     print(round(hrp.read_result(f"{folder}/limit.json").upper_limit(), 2))
+        >>> hrp.write("limit.tex", post)
+        >>> hrp.write("limit.json", post)
+        >>> round(hrp.read_result("limit.json").upper_limit(), 2)
         3.0
     """
     target = checked_path(path)
@@ -99,11 +96,8 @@ def _csv(results: Results, table: str | None, levels: dict[str, Any]) -> bytes:
         (name if key is None else key, own, sheets(own, **levels))
         for name, (key, own) in zip(result_names(results), schema.members(results), strict=True)
     ]
-    keys = _chosen(table, (table_name(key) for *_, each in found for key in each))
-    text = csv_text(
-        (name, own, {key: each[key] for key in each if table_name(key) in keys})
-        for name, own, each in found
-    )
+    keys = _chosen(table, (sheet.key for *_, each in found for sheet in each))
+    text = csv_text((name, own, s) for name, own, each in found for s in each if s.key in keys)
     # Without the byte order mark, spreadsheets misread Greek letters.
     return text.encode("utf-8-sig", "backslashreplace")
 
@@ -114,7 +108,21 @@ def _chosen(table: str | None, keys: Iterable[str]) -> tuple[str, ...]:
 
 
 def read_result(path: str | os.PathLike[str]) -> Any:
-    """What `write` put in a file: a result, a list of results or a dict of them."""
+    """Read back what `write` put in a file: a result, a list of results or a dict of them.
+
+    The results are whole, so you can take other limits and draw plots without running again. Files
+    from all earlier releases open.
+
+    Args:
+        path: a .json or a .root file from `write`, or from `--output` on the command line.
+
+    Example:
+        >>> import heprefprior as hrp
+        >>> model = hrp.counting(observed=0, signal=1.0, background=0.0)
+        >>> hrp.write("limits.json", hrp.posteriors(model, ["method1", "flat"]))
+        >>> round(hrp.read_result("limits.json")["flat"].upper_limit(0.9), 2)
+        2.3
+    """
     source = checked_path(path)
     try:
         document = _read_document(source)
@@ -169,7 +177,7 @@ def plain_json(data: Any) -> Any:
         return {key: plain_json(value) for key, value in data.items()}
     if isinstance(data, list | tuple):
         return [plain_json(item) for item in data]
-    return Number().encode(data) if isinstance(data, float) else data
+    return encode(data, float) if isinstance(data, float) else data
 
 
 def checked_path(path: object) -> Path:

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterator
 from itertools import combinations
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -18,16 +18,13 @@ from heprefprior._files import atomic_path
 from heprefprior._version import __version__
 from heprefprior.errors import HepRefPriorError, InputError
 from heprefprior.model.channel import Axis
-from heprefprior.results.evidence import Evidence
 from heprefprior.results.joint import JointPosterior
 from heprefprior.results.posterior import Posterior
-from heprefprior.results.posterior_tables import order_notes
-from heprefprior.results.postfit import FitChannel, PostFit
-from heprefprior.results.postfit_tables import bin_names, samples_in, yield_lines
-from heprefprior.results.reports import NOT_CONVERGED, conventions, converged, equals
-from heprefprior.results.tables import METHOD_NAMES
+from heprefprior.results.postfit import FitChannel, PostFit, bin_names, samples_in, yield_lines
+from heprefprior.results.reports import NOT_CONVERGED, converged, sheets
+from heprefprior.results.sheets import Column, Sheet
+from heprefprior.results.tables import METHOD_NAMES, equals
 from heprefprior.writers import schema
-from heprefprior.writers.columns import Column, Sheet, sheets, table_name
 from heprefprior.writers.files import checked_path, inputs_of, result_names, safe_names
 
 _DIGITS = 8
@@ -42,6 +39,9 @@ _COMMENT = (
     f"Bayesian results from heprefprior {__version__}. Method 1 and Method 2 are the reference "
     "priors of Demortier, Jain and Prosper, Phys. Rev. D 82, 034002 (2010)."
 )
+
+_Qualifier: TypeAlias = tuple[str, float | str, str]
+"""A name, a value and a unit."""
 
 
 def hepdata_library() -> Any:
@@ -72,17 +72,15 @@ def write_hepdata(
         energy: the centre-of-mass energy, in TeV.
 
     Example:
-        >>> import tempfile
         >>> import heprefprior as hrp
         >>> post = hrp.posterior(hrp.counting(observed=3, signal=1.0, background=1.0))
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     hrp.write_hepdata(f"{folder}/submission.tar.gz", post, energy=13.6)
+        >>> hrp.write_hepdata("submission.tar.gz", post, energy=13.6)
     """
     target = checked_path(path)
     if not target.name.endswith(".tar.gz"):
         raise InputError(f"the name of a HEPData archive must end in .tar.gz; got {target}")
     probability(cl, "cl")
-    qualifiers: list[tuple[str, float | str, str]] = []
+    qualifiers: list[_Qualifier] = []
     if energy is not None:
         qualifiers.append(("SQRT(S)", round(1000 * number(energy, "energy", above=0), 6), "GeV"))
     if luminosity is not None:
@@ -91,18 +89,17 @@ def write_hepdata(
     tables: list[Any] = []
     names = safe_names(name[:_LONGEST_NAME] for name in result_names(results))
     for name, (_, result) in zip(names, schema.members(results), strict=True):
-        shared = list(qualifiers)
-        if not isinstance(result, Evidence):
-            shared.insert(0, ("METHOD", METHOD_NAMES[result.method], ""))
-        for key, sheet, own in _contents(result, cl):
+        method = [("METHOD", METHOD_NAMES[result.method], "")] if hasattr(result, "method") else []
+        for sheet, own in _contents(result, cl):
+            key = sheet.key if sheet.parameter is None else _named(sheet.key, sheet.parameter.name)
             title = stem = f"{name} {key}"[:_LONGEST_TABLE_NAME]
             copies = 1
             while any(_file_name(table.name) == _file_name(title) for table in tables):
                 copies += 1
                 title = f"{stem} {copies}"
-            tables.append(_table(library, title, sheet, result, [*own, *shared]))
-    for table in tables:
-        if energy is not None:
+            tables.append(_table(library, title, sheet, result, [*own, *method, *qualifiers]))
+    if energy is not None:
+        for table in tables:
             table.keywords["cmenergies"] = [qualifiers[0][1]]
 
     with (
@@ -120,26 +117,24 @@ def _file_name(table: str) -> str:
     return table.lower().replace(" ", "_")
 
 
-def _contents(
-    result: schema.Result, cl: float
-) -> Iterator[tuple[str, Sheet, list[tuple[str, float | str, str]]]]:
-    """Each table's key, its content and its own qualifiers."""
-    for key, sheet in sheets(result, cl).items():
-        if (table := table_name(key)) not in ("summary", "yields", "bins"):
-            yield key if sheet.parameter is None else _named(table, sheet.parameter.name), sheet, []
+def _contents(result: schema.Result, cl: float) -> Iterator[tuple[Sheet, list[_Qualifier]]]:
+    """Each table, with its own qualifiers."""
+    for sheet in sheets(result, cl=cl):
+        if sheet.key not in ("summary", "yields", "bins"):
+            yield sheet, []
     if isinstance(posterior := getattr(result, "_whole", result), Posterior):
-        yield "density", _density(posterior), []
+        yield _density("density", posterior), []
     elif isinstance(posterior, JointPosterior):
         for name in posterior.names:
-            yield _named("density", name), _density(posterior.marginal(name)), []
+            yield _density(_named("density", name), posterior.marginal(name)), []
         for pair in combinations(posterior.names, 2):
-            yield _named("probability", *pair), _plane(posterior, pair), []
+            yield _plane(posterior, pair), []
     if isinstance(result, PostFit):
         names = safe_names(channel.name for channel in result.channels)
         for name, channel in zip(names, result.channels, strict=True):
             for stage in ("prefit", "postfit"):
-                sheet = _yields(result, channel, prefit=stage == "prefit")
-                yield f"{stage} {name}", sheet, [("CHANNEL", channel.name, "")]
+                sheet = _yields(f"{stage} {name}", result, channel, prefit=stage == "prefit")
+                yield sheet, [("CHANNEL", channel.name, "")]
 
 
 def _named(key: str, *parameters: str) -> str:
@@ -149,19 +144,20 @@ def _named(key: str, *parameters: str) -> str:
 def _plane(joint: JointPosterior, names: tuple[str, str]) -> Sheet:
     histogram = joint.to_hist(_PAIR_BINS[len(joint.names) > 3], names=names)
     places = np.indices(histogram.shape).reshape(2, -1)
-    columns = []
-    for name, axis, place in zip(names, histogram.axes, places, strict=True):
-        ranges: list[Any] = [axis.bin(i) for i in place]
-        columns.append(Column(name, name, ranges, joint.marginal(name).parameter.unit))
+    columns = [
+        Column(name, name, [axis.bin(i) for i in place], joint.marginal(name).parameter.unit)
+        for name, axis, place in zip(names, histogram.axes, places, strict=True)
+    ]
     return Sheet(
+        _named("probability", *names),
         f"The posterior probability in bins of {names[0]} and {names[1]}, from weighted draws. "
         f"Outside the bins lies {max(1 - histogram.values().sum(), 0):.2g}.",
-        tuple(columns),
+        columns,
         (Column("probability", "Probability", histogram.values().ravel().tolist()),),
     )
 
 
-def _yields(fit: PostFit, channel: FitChannel, *, prefit: bool) -> Sheet:
+def _yields(key: str, fit: PostFit, channel: FitChannel, *, prefit: bool) -> Sheet:
     bins = fit._bins(channel.name)
     samples = samples_in(fit, bins)
     lines = yield_lines(fit.prefit if prefit else fit.yields, samples)
@@ -176,7 +172,7 @@ def _yields(fit: PostFit, channel: FitChannel, *, prefit: bool) -> Sheet:
         at = ", ".join(equals(parameter, parameter.reference) for parameter in fit.parameters)
         when = f"before the fit, with the signal at {at}"
     description = f"The data and the yields in {channel.name}, {when}."
-    return Sheet(description, _axes(channel), tuple(columns))
+    return Sheet(key, description, _axes(channel), columns)
 
 
 def _axes(channel: FitChannel) -> tuple[Column, ...]:
@@ -213,11 +209,12 @@ def _write_submission(library: Any, tables: list[Any], folder: Path) -> None:
         raise HepRefPriorError(f"HEPData's validator refuses the export: {'; '.join(found)}")
 
 
-def _density(posterior: Posterior) -> Sheet:
+def _density(key: str, posterior: Posterior) -> Sheet:
     edges = posterior.to_hist().axes[0].edges
     x = edges[1:] if math.isinf(posterior.pdf(edges[0])) else edges
     name, unit = posterior.parameter.name, posterior.parameter.unit
     return Sheet(
+        key,
         f"The posterior of {name}.",
         (Column("x", name, x.tolist(), unit),),
         (
@@ -227,16 +224,9 @@ def _density(posterior: Posterior) -> Sheet:
     )
 
 
-def _table(
-    library: Any,
-    name: str,
-    content: Sheet,
-    result: schema.Result,
-    qualifiers: list[tuple[str, float | str, str]],
-) -> Any:
+def _table(library: Any, name: str, content: Sheet, result: schema.Result, qualifiers: list[_Qualifier]) -> Any:
     table = library.Table(name)
-    remarks = [content.description, *conventions(result)]
-    remarks += order_notes(getattr(result, "_whole", result))
+    remarks = [content.description, *result._conventions(), *result._order_notes()]
     if not converged(result):
         remarks.append(f"The sampling has {NOT_CONVERGED}.")
     table.description, table.location = " ".join(remarks), "Computed with heprefprior"

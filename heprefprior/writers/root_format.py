@@ -5,24 +5,29 @@ from itertools import combinations
 from pathlib import Path
 from typing import Any
 
+import hist
+import awkward
 import numpy as np
 import uproot
 
 from heprefprior.results.joint import JointPosterior, marginals
 from heprefprior.results.posterior import Posterior
-from heprefprior.results.postfit import PostFit
-from heprefprior.results.postfit_tables import samples_in
+from heprefprior.results.postfit import PostFit, samples_in
+from heprefprior.results.histogram import weighted_hist
+from heprefprior.results.reports import sheets
+from heprefprior.results.sheets import Sheet
 from heprefprior.results.sampling import Draws
 from heprefprior.results.tables import METHOD_NAMES
 from heprefprior.writers import schema
-from heprefprior.writers._codecs import FormatError
-from heprefprior.writers.columns import Sheet, sheets, table_name
+from heprefprior.writers.codecs import FormatError
 from heprefprior.writers.files import json_text, result_names, safe_names
 
 DOCUMENT_KEY = "heprefprior.json"
 """No directory can have this name, since theirs have no dot."""
 
 _DRAWS = schema.DRAWS_FIELDS
+_IN_HISTOGRAMS = ("summary", "quantiles", "bins", "intervals")
+"""The tables that get no tree, since the histograms hold their numbers."""
 # ROOT draws its titles in its own dialect of LaTeX, and not in Unicode.
 _GREEK = str.maketrans({"σ": "#sigma", "μ": "#mu", "×": "#times"})
 
@@ -36,11 +41,10 @@ def write_root(path: Path, document: dict[str, Any], results: schema.Results) ->
             if isinstance(result, PostFit):
                 _write_posterior(file, folder, result._whole, entry["posterior"])
                 _write_yields(file, folder, result)
-            found = sheets(result)
-            for name, (key, sheet) in zip(safe_names(found), found.items(), strict=True):
-                # The histograms hold these.
-                held = ("summary", "quantiles", "bins", "intervals")
-                if table_name(key) not in held and not isinstance(result, Posterior):
+            found = [] if isinstance(result, Posterior) else sheets(result)
+            keys = (f"{own.key} {own.parameter.name}" if own.parameter else own.key for own in found)
+            for name, sheet in zip(safe_names(keys), found, strict=True):
+                if sheet.key not in _IN_HISTOGRAMS:
                     _write_tree(file, f"{folder}/{name}", _branches(sheet))
         file[DOCUMENT_KEY] = json_text(document)
 
@@ -66,43 +70,34 @@ def _write_posterior(
 
 def _write_yields(file: Any, folder: str, fit: PostFit) -> None:
     """A histogram for each sample and total, whose errors are the standard deviations."""
-    import hist
-
     totals = ("total", "total_background", "total_signal")
     keys = safe_names([*totals, *fit.samples])
     histograms = {}
     for place, channel in zip(safe_names(c.name for c in fit.channels), fit.channels, strict=True):
-        bins = fit._bins(channel.name)
+        bins, data, where = fit._bins(channel.name), channel.observed, f"{folder}/channels/{place}"
         axes = list(fit.to_hist(channel.name).axes)
         if len(axes) > 3:  # ROOT's TH3 is the last that uproot writes
-            axes = [hist.axis.Integer(0, channel.observed.size, label="Bin")]
-        cells = {"data": ("Data", channel.observed, channel.observed)}
+            axes = [hist.axis.Integer(0, data.size, label="Bin")]
+        histograms[f"{where}/data"] = weighted_hist(axes, data, data, "Data")
         present = samples_in(fit, bins)
         for stage, yields in (("prefit", fit.prefit), ("postfit", fit.yields)):
             parts = [yields.total, yields.background, yields.signal]
             parts += [yields.samples[name] for name in fit.samples]
             for key, title, own in zip(keys, (*totals, *fit.samples), parts, strict=True):
                 if key in totals or title in present:
-                    cells[f"{stage}/{key}"] = title, own.mean[bins], own.std[bins] ** 2
-        for key, (title, values, variances) in cells.items():
-            histogram = hist.Hist(*axes, storage=hist.storage.Weight(), label=title)
-            histogram[...] = np.stack([values, variances], -1).reshape(*histogram.shape, 2)
-            histograms[f"{folder}/channels/{place}/{key}"] = histogram
+                    histogram = weighted_hist(axes, own.mean[bins], own.std[bins] ** 2, title)
+                    histograms[f"{where}/{stage}/{key}"] = histogram
     file.update(histograms)
 
 
 def _histogram(plain: Any, title: str) -> Any:
     """A TH1D or TH2D whose errors are zero, and not the square roots that ROOT would make up."""
-    import hist
-
-    axes = (
+    axes = [
         hist.axis.Regular(a.size, a.edges[0], a.edges[-1], name=n, label=a.label.translate(_GREEK))
         for a, n in zip(plain.axes, ("xaxis", "yaxis"), strict=False)
-    )
-    weighted = hist.Hist(*axes, storage=hist.storage.Weight(), label=title)
-    view: Any = weighted.view(flow=True)
-    view.value = plain.values(flow=True)
-    return weighted
+    ]
+    values = plain.values(flow=True)
+    return weighted_hist(axes, values, np.zeros_like(values), title)
 
 
 def _branches(sheet: Sheet) -> dict[str, Any]:
@@ -123,8 +118,6 @@ def _write_draws(file: Any, key: str, draws: Draws, first: str) -> dict[str, Any
 
 
 def _write_tree(file: Any, key: str, branches: dict[str, Any]) -> None:
-    import awkward
-
     texts = {name for name, values in branches.items() if values.dtype.kind == "U"}
     file.mktree(key, {name: "string" if name in texts else np.float64 for name in branches})
     file[key].extend(
