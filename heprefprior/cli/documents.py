@@ -3,11 +3,14 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from heprefprior._notes import Note
 from heprefprior._types import Method
-from heprefprior.results.joint import JointPosterior
-from heprefprior.results.reports import AnyPosterior, converged
+from heprefprior.model.binned import Parameter
+from heprefprior.results.joint import AnyPosterior, JointPosterior
+from heprefprior.results.reports import converged
 from heprefprior.results.summary import Summary
-from heprefprior.writers import schema
+from heprefprior.writers import records, schema
+from heprefprior.writers.codecs import encode, encode_record
 from heprefprior.writers.files import plain_json
 
 _SHARED = ("match", "family", "empty_bins", "inputs")
@@ -26,13 +29,11 @@ def posteriors_document(
         if isinstance(found, str):
             results[method] = dict.fromkeys(next(iter(numbers.values()))) | {"reason": found}
             continue
-        run = found.diagnostics
         results[method] = {
             "converged": converged(found),
             **numbers[method],
             "route": found.route,
-            "diagnostics": run and schema.DIAGNOSTICS.encode(run),
-            "pulls": schema.PULLS.encode(found.pulls),
+            **encode_record(found, type(found), only=("diagnostics", "pulls")),
         }
         if method in intrinsic:
             keys = ("intrinsic_estimate", "reference_criterion")
@@ -41,11 +42,10 @@ def posteriors_document(
 
 
 def _numbers(found: object, summaries: Mapping[str, Summary]) -> dict[str, Any]:
-    encoded = {name: schema.SUMMARY.encode(own) for name, own in summaries.items()}
+    encoded = {name: encode_record(own, Summary) for name, own in summaries.items()}
     if not isinstance(found, JointPosterior):
         return next(iter(encoded.values()))
-    keys = schema.RECORDS["joint"].keys
-    return {"summaries": encoded, **{k: keys[k].encode(getattr(found, k)) for k in _OF_JOINT}}
+    return {"summaries": encoded, **encode_record(found, JointPosterior, only=_OF_JOINT)}
 
 
 def studies_document(
@@ -58,7 +58,7 @@ def studies_document(
             results[method] = {"reason": found}
             continue
         entry = {"converged": converged(found), **schema.encode_result(found)}
-        results[method] = {key: entry[key] for key in entry if key not in schema.COMMON}
+        results[method] = {key: entry[key] for key in entry if key not in records.COMMON.split()}
     return _document(results, outcomes, warnings)
 
 
@@ -69,10 +69,10 @@ def _document(
 ) -> dict[str, Any]:
     first = next(found for found in outcomes.values() if not isinstance(found, str))
     parameters, first = getattr(first, "parameters", ()), getattr(first, "posterior", first)
-    shared = {key: schema.COMMON[key].encode(getattr(first, key, None)) for key in _SHARED}
+    shared = dict.fromkeys(_SHARED) | encode_record(first, type(first), only=_SHARED)
     if parameters[1:]:
-        shared = {"parameters": list(map(schema.PARAMETER.encode, parameters)), **shared}
+        shared = {"parameters": encode(parameters, tuple[Parameter, ...]), **shared}
     if not isinstance(first, JointPosterior):
-        shared = {"parameter": schema.PARAMETER.encode(first.parameter), **shared}
-    details = schema.WARNING_DETAILS.encode(warnings)
+        shared = {"parameter": encode(first.parameter, Parameter), **shared}
+    details = encode(warnings, tuple[Note, ...])
     return {"results": results, "warnings": list(warnings), "warning_details": details, **shared}

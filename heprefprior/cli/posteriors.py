@@ -13,9 +13,9 @@ from heprefprior.cli.options import Parallel, Request
 from heprefprior.engines.api import exact_bins, solve, solve_joint
 from heprefprior.errors import HepRefPriorError, ImproperPosteriorError, InputError
 from heprefprior.model.binned import Model
+from heprefprior.results.joint import AnyPosterior
 from heprefprior.results.posterior import IntervalKind, Posterior
-from heprefprior.results.reports import AnyPosterior, intrinsic_table, posteriors_report
-from heprefprior.results.summary import summaries
+from heprefprior.results.posterior_tables import intrinsic_table, posteriors_report
 from heprefprior.results.tables import Report
 
 
@@ -108,7 +108,7 @@ class PosteriorJob(Job):
                 notes.append(Note("no-result", str(found)).prefixed(method))
         posteriors = existing(outcomes)
         quoted = {
-            method: summaries(found, request.cl, request.interval_cl, self.kind)
+            method: found._summaries(request.cl, request.interval_cl, self.kind)
             for method, found in posteriors.items()
         }
         intrinsic = {

@@ -23,9 +23,8 @@ from heprefprior.model.binned import Model
 from heprefprior.model.gamma_bins import GammaBins, gamma_bins
 from heprefprior.model.likelihood import Likelihood
 from heprefprior.results.joint import JointPosterior
-from heprefprior.results.posterior import Posterior
+from heprefprior.results.posterior import Posterior, Posteriors
 from heprefprior.results.prior import Prior, constant
-from heprefprior.results.reports import Posteriors
 
 if TYPE_CHECKING:
     from heprefprior.engines.sampled.chain.problem import Observer, SimulatedPrior

@@ -24,8 +24,8 @@ from heprefprior.plot._text import axis_label, equals, limit_name, minus, plain,
 from heprefprior.results.coverage import Coverage
 from heprefprior.results.evidence import Evidence
 from heprefprior.results.expected import Expected
-from heprefprior.results.reports import NOT_CONVERGED, converged, variant_name
-from heprefprior.results.robustness import Robustness, Variant
+from heprefprior.results.reports import NOT_CONVERGED, converged
+from heprefprior.results.robustness import Robustness, Variant, variant_name
 from heprefprior.results.summary import INTERVAL_CL
 from heprefprior.results.tables import percent
 

@@ -69,7 +69,9 @@ class Evidence(StudyResult):
         curve = Column("log_bayes_factor", "ln B", heights, errors=errors)
         return [
             Sheet("evidence", description, [column("value", name, [self], unit)], numbers),
-            Sheet("curve", f"{meaning}.", [Column("value", name, self.values.tolist(), unit)], [curve]),
+            Sheet(
+                "curve", f"{meaning}.", [Column("value", name, self.values.tolist(), unit)], [curve]
+            ),
         ]
 
     def _tables(self, whole: bool) -> list[Table]:
@@ -81,8 +83,9 @@ class Evidence(StudyResult):
             (f"{label} of the largest B", "none" if math.isnan(best) else f"{best:.3g}"),
         )
         note = (
-            f"B is the Bayes factor p(data | {self.parameter.name}) / p(data | 0), with the nuisance "
-            "parameters integrated out. The significance is √(2 max ln B), in standard deviations."
+            f"B is the Bayes factor p(data | {self.parameter.name}) / p(data | 0), with the "
+            "nuisance parameters integrated out. The significance is √(2 max ln B), in standard "
+            "deviations."
         )
         points = zip(map(rounded, self.values), curve.dependent[0].cells(), strict=True)
         return [

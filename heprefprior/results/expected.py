@@ -10,7 +10,15 @@ from heprefprior.results.reports import Provenance, StudyResult
 from heprefprior.results.sheets import Column, Sheet, end_columns
 from heprefprior.results.summary import INTERVAL_CL
 from heprefprior.results.tables import (
-    METHOD_NAMES, Row, Table, axis_label, equals, measured, percent, rounded, with_error,
+    METHOD_NAMES,
+    Row,
+    Table,
+    axis_label,
+    equals,
+    measured,
+    percent,
+    rounded,
+    with_error,
 )
 
 Band: TypeAlias = tuple[float, float, float, float, float]
@@ -159,7 +167,9 @@ class Expected(Provenance, StudyResult):
             Column("uncertainty", half, self.uncertainties, unit, self.uncertainty_errors),
         ]
         if lower and self.lower_limits:
-            bands.insert(0, Column("lower_limit", lower[0], self.lower_limits, unit, self.lower_limit_errors))
+            bands.insert(
+                0, Column("lower_limit", lower[0], self.lower_limits, unit, self.lower_limit_errors)
+            )
         notes = constraint_notes(self.nuisances, self.control_regions)
         description = " ".join([f"Results for {self.parameter.name} {self._assumption()}.", *notes])
         sigmas = Column("sigmas", "Quantile over experiments, in standard deviations", BAND_SIGMAS)

@@ -14,9 +14,9 @@ from heprefprior.errors import InputError
 from heprefprior.model.binned import Parameter
 from heprefprior.results import histogram, inference_data
 from heprefprior.results.posterior import Posterior, summarise
-from heprefprior.results.sampling import Diagnostics, Draws, Pull, Pulls
 from heprefprior.results.posterior_tables import PosteriorResult
 from heprefprior.results.reports import StudyResult
+from heprefprior.results.sampling import Diagnostics, Draws, Pull, Pulls
 from heprefprior.results.sheets import Column, Sheet
 from heprefprior.results.summary import Summary
 from heprefprior.results.tables import Table, measured
@@ -186,7 +186,9 @@ class JointPosterior(PosteriorResult, StudyResult):
         lacking = any("none" in own for own in cells)
         note = "A parameter whose tail is too heavy for a variance has no correlation." * lacking
         title = "Correlations of the parameters of interest"
-        return [sheet.table(title, ("Parameter", "With", *posteriors), rows, 2, note)] if rows else []
+        return (
+            [sheet.table(title, ("Parameter", "With", *posteriors), rows, 2, note)] if rows else []
+        )
 
     def _precision_text(self, precision: float) -> str:
         return f"The least precise parameter has a relative error of {precision:.2%}"
@@ -209,12 +211,16 @@ def correlation_sheet(
     key: str, description: str, result: Any, first: Indices, second: Indices
 ) -> Sheet:
     """A row for each of these pairs in the `correlation` of a joint posterior or a fit."""
-    values, errors = (m[first, second].tolist() for m in (result.correlation, result.correlation_error))
+    values, errors = (
+        m[first, second].tolist() for m in (result.correlation, result.correlation_error)
+    )
     names = [
         Column("name", "Parameter", [result.names[i] for i in first]),
         Column("other", "Other parameter", [result.names[i] for i in second]),
     ]
-    return Sheet(key, description, names, [Column("correlation", "Correlation", values, "", errors)])
+    return Sheet(
+        key, description, names, [Column("correlation", "Correlation", values, "", errors)]
+    )
 
 
 def marginals(result: AnyPosterior) -> tuple[Posterior, ...]:

@@ -15,10 +15,10 @@ from heprefprior.model.binned import Parameter
 from heprefprior.model.gamma_bins import GammaBins
 from heprefprior.results import histogram, inference_data
 from heprefprior.results.density import Density, LineDensity
-from heprefprior.results.region import end_errors, highest_density
-from heprefprior.results.sampling import Diagnostics, Draws, Pull, Pulls
 from heprefprior.results.posterior_tables import PosteriorResult, posteriors_report
+from heprefprior.results.region import end_errors, highest_density
 from heprefprior.results.reports import Provenance
+from heprefprior.results.sampling import Diagnostics, Draws, Pull, Pulls
 from heprefprior.results.sheets import Column, Sheet
 from heprefprior.results.summary import INTERVAL_CL, Interval, Summary
 from heprefprior.results.summary import IntervalKind as IntervalKind
@@ -375,7 +375,6 @@ class Posterior(Provenance, PosteriorResult):
             best = int(np.argmin(self.ppf(np.minimum(below + cl, 1)) - self.ppf(below)))
             start, stop = below[max(best - 1, 0)], below[min(best + 1, below.size - 1)]
         return float(below[best])
-
 
     def _summaries(self, *levels: Any, **named: Any) -> dict[str, Summary]:
         return {self.parameter.name: summarise(self, *levels, **named)}

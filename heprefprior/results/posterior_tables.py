@@ -65,7 +65,9 @@ def posteriors_report(
             labels[method] += f" ({NOT_CONVERGED})"
     first = next(iter(found.values()))
     tables = [
-        *_summary_tables({labels[m]: quoted[m] if m in found else str(outcomes[m]) for m in outcomes}),
+        *_summary_tables(
+            {labels[m]: quoted[m] if m in found else str(outcomes[m]) for m in outcomes}
+        ),
         *first._joint_tables({labels[method]: own for method, own in found.items()}),
     ]
     notes = [ROUTE_NOTES["exact"]] if len(runs) < len(found) else []
@@ -89,7 +91,9 @@ def _summary_tables(outcomes: Mapping[str, Mapping[str, Summary] | str]) -> Iter
     summaries = list(next(own for own in outcomes.values() if not isinstance(own, str)).values())
     several = len(summaries) > 1
     lead = ("Parameter", "") if several else ("",)
-    title = "Marginal posteriors" if several else f"Posterior of {axis_label(summaries[0].parameter)}"
+    title = (
+        "Marginal posteriors" if several else f"Posterior of {axis_label(summaries[0].parameter)}"
+    )
     by_header: dict[Row, list[Row]] = {}
     intervals: list[Row] = []
     for summary in sorted(summaries, key=lambda own: own.parameter.signed):

@@ -12,16 +12,24 @@ from heprefprior._files import InputFile
 from heprefprior._types import Array, Method
 from heprefprior.model.binned import Parameter
 from heprefprior.model.channel import Axis, Role
+from heprefprior.results.histogram import weighted_hist
 from heprefprior.results.joint import JointPosterior, correlation_sheet
 from heprefprior.results.posterior import Posterior
 from heprefprior.results.prediction import Moments, Prediction
-from heprefprior.results.histogram import weighted_hist
 from heprefprior.results.reports import StudyResult
 from heprefprior.results.sampling import PULL_HEADER, PULL_NOTE, pull_cells
 from heprefprior.results.sheets import Column, Sheet, column, end_columns
 from heprefprior.results.summary import INTERVAL_CL
 from heprefprior.results.tables import (
-    Report, Row, Table, axis_label, interval_cell, measured, percent, rounded, with_error,
+    Report,
+    Row,
+    Table,
+    axis_label,
+    interval_cell,
+    measured,
+    percent,
+    rounded,
+    with_error,
 )
 
 if TYPE_CHECKING:
@@ -281,7 +289,13 @@ class PostFit(StudyResult):
 
     def _sheets(self, **levels: Any) -> list[Sheet]:
         own = [_yields(self, self.channels, by_bin) for by_bin in (False, True)]
-        own += [_p_values(self), _impacts(self), _breakdown(self), _correlations(self), _alone(self)]
+        own += [
+            _p_values(self),
+            _impacts(self),
+            _breakdown(self),
+            _correlations(self),
+            _alone(self),
+        ]
         return self._whole._sheets(**levels) + own
 
     def _tables(self, whole: bool) -> list[Table]:
@@ -297,7 +311,9 @@ class PostFit(StudyResult):
         if not whole:
             return [table.cut(most) for table, most in limited]
         bins = (
-            _yields_table(_yields(self, [c], True), f"Yields by bin in {c.name}", c.axis_label or "Bin")
+            _yields_table(
+                _yields(self, [c], True), f"Yields by bin in {c.name}", c.axis_label or "Bin"
+            )
             for c in self.channels
         )
         return [*(table for table, _ in limited), *_side_by_side(self), *bins]
@@ -511,7 +527,9 @@ def _correlations_table(fit: PostFit, whole: bool) -> Table:
     if len(rows) < pairs:
         note = f"Shown are the {len(rows):,} strongest of {pairs:,} pairs"
         note += f"; the others are within ±{_STRONG}." if whole else "; a CSV export has them all."
-    return sheet.table("Strongest correlations", ("Parameter", "With", "Correlation"), rows, 2, note)
+    return sheet.table(
+        "Strongest correlations", ("Parameter", "With", "Correlation"), rows, 2, note
+    )
 
 
 def _alone(fit: PostFit) -> Sheet:

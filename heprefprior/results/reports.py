@@ -60,7 +60,9 @@ class Result(Tabulated):
         return all_converged(self.warnings)
 
     def _report(self, whole: bool = False, **levels: Any) -> Report:
-        alert = f"Part of this study is {NOT_CONVERGED}: do not quote it. A warning says which part."
+        alert = (
+            f"Part of this study is {NOT_CONVERGED}: do not quote it. A warning says which part."
+        )
         return Report(
             tuple(table for table in self._tables(whole) if table.rows),
             (*self._notes(), *self._conventions()),

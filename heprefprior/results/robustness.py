@@ -6,13 +6,21 @@ from typing import Any, Literal, TypeAlias
 from heprefprior._checks import choice
 from heprefprior._types import Method
 from heprefprior.model.binned import Parameter
-from heprefprior.results.joint import FirstPrior
 from heprefprior.results.expected import limit_names
+from heprefprior.results.joint import FirstPrior
 from heprefprior.results.reports import Provenance, StudyResult
 from heprefprior.results.sheets import Column, Sheet, column, end_columns
 from heprefprior.results.summary import INTERVAL_CL
 from heprefprior.results.tables import (
-    METHOD_NAMES, Row, Table, axis_label, interval_cell, measured, percent, rounded, with_error,
+    METHOD_NAMES,
+    Row,
+    Table,
+    axis_label,
+    interval_cell,
+    measured,
+    percent,
+    rounded,
+    with_error,
 )
 
 Choice: TypeAlias = Literal[
@@ -163,7 +171,9 @@ class Robustness(Provenance, StudyResult):
                 *(column("lower_limit", title, variants, unit) for title in lower),
                 column("upper_limit", upper, variants, unit),
                 median if parameter.signed else replace(median, errors=None),
-                *end_columns([v.interval for v in variants], unit, f"central {percent(INTERVAL_CL)}"),
+                *end_columns(
+                    [v.interval for v in variants], unit, f"central {percent(INTERVAL_CL)}"
+                ),
             ],
             parameter if self._other_parameters else None,
         )

@@ -6,7 +6,14 @@ from typing import Any, Literal
 from heprefprior._types import Method
 from heprefprior.model.binned import Parameter
 from heprefprior.results.expected import (
-    BAND_NAMES, Band, Nuisances, Region, band_cells, constraint_notes, region_text, regions_sheet,
+    BAND_NAMES,
+    Band,
+    Nuisances,
+    Region,
+    band_cells,
+    constraint_notes,
+    region_text,
+    regions_sheet,
 )
 from heprefprior.results.reports import Provenance, StudyResult
 from heprefprior.results.sheets import Column, Sheet, column
@@ -146,8 +153,12 @@ class Scan(Provenance, StudyResult):
             values = zip(*(getattr(point, key) for point in self.points), strict=True)
             errors = zip(*(getattr(point, f"{key}_errors") for point in self.points), strict=True)
             limits[end] = [column(f"observed{suffix}", f"Observed {name}", self.points, unit)]
-            for level, title, own, error in zip(_BAND_KEYS, _BAND_TITLES, values, errors, strict=True):
-                limits[end].append(Column(f"{key}_{level}", f"Expected {name}, {title}", own, unit, error))
+            for level, title, own, error in zip(
+                _BAND_KEYS, _BAND_TITLES, values, errors, strict=True
+            ):
+                limits[end].append(
+                    Column(f"{key}_{level}", f"Expected {name}, {title}", own, unit, error)
+                )
         return limits
 
     def _sheets(self, **levels: Any) -> list[Sheet]:
@@ -178,17 +189,29 @@ class Scan(Provenance, StudyResult):
         observed = any(point.observed is not None for point in self.points)
         theory = any(point.theory is not None for point in self.points)
         signed, rows = self.parameter.signed, list[Row]()
-        limits = [(end, seen.cells(with_error), band) for end, (seen, *band) in self._limits().items()]
+        limits = [
+            (end, seen.cells(with_error), band) for end, (seen, *band) in self._limits().items()
+        ]
         for i, point in enumerate(self.points):
             predicted = ["" if point.theory is None else f"{point.theory:.5g}"] * theory
             for end, seen, band in limits:
-                cells = band_cells([c.values[i] for c in band], [c.errors[i] for c in band if c.errors])
-                rows.append((point.name, *[end] * signed, *[seen[i]] * observed, *cells, *predicted))
+                cells = band_cells(
+                    [c.values[i] for c in band], [c.errors[i] for c in band if c.errors]
+                )
+                rows.append(
+                    (point.name, *[end] * signed, *[seen[i]] * observed, *cells, *predicted)
+                )
             for kind, region in point._regions().items():
                 rows.append((point.name, f"{kind} region", region_text(region)))
         by_value = all(point._is_named_by_value() for point in self.points)
         first = self.coordinate_names[0] if by_value else "Point"
-        header = (first, *[""] * signed, *["Observed"] * observed, *BAND_NAMES, *["Theory"] * theory)
+        header = (
+            first,
+            *[""] * signed,
+            *["Observed"] * observed,
+            *BAND_NAMES,
+            *["Theory"] * theory,
+        )
         which = f"{'observed and ' * observed}expected without signal"
         title = f"{METHOD_NAMES[self.method]}: {self._subject()}, {which}"
         return [Table(title, header, tuple(rows), 1 + signed, "scan")]
@@ -199,7 +222,9 @@ class Scan(Provenance, StudyResult):
             source = f"{self.toys:,} toys per point" if self.ensemble == "toys" else "Asimov data"
             notes.append(f"The expected limits are from {source}.")
         if self.parameter.signed:
-            notes.append("The regions are of highest density. The expected one is for the mean counts.")
+            notes.append(
+                "The regions are of highest density. The expected one is for the mean counts."
+            )
         return notes + [
             f"The {crossing.limit} limit crosses the theory curve at "
             f"{self.coordinate_names[self.axis or 0]} = {crossing.coordinate:.4g}, "

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 from heprefprior.model.binned import Parameter
-from heprefprior.results.sheets import Sheet, column, end_columns, Column
+from heprefprior.results.sheets import Column, Sheet, column, end_columns
 from heprefprior.results.tables import Row, interval_cell, measured, percent, rounded, with_error
 
 IntervalKind: TypeAlias = Literal["central", "shortest", "intrinsic"]

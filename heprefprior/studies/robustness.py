@@ -22,8 +22,7 @@ from heprefprior.model.channel import BinPrior
 from heprefprior.model.edits import with_bin_priors, with_fixed
 from heprefprior.model.mc_statistics import without_events
 from heprefprior.model.priors import FAMILY_CLASSES
-from heprefprior.results.reports import variant_name
-from heprefprior.results.robustness import Choice, Robustness, Variant
+from heprefprior.results.robustness import Choice, Robustness, Variant, variant_name
 from heprefprior.results.summary import INTERVAL_CL
 from heprefprior.studies.bands import limits
 from heprefprior.studies.groups import acting, chosen_groups, own_groups

@@ -5,7 +5,7 @@ messages would each need code of their own there, and `count --json` would have 
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from functools import cache
 from types import NoneType, UnionType
 from typing import Any, Literal, NamedTuple, Union, get_args, get_origin, get_type_hints
@@ -65,12 +65,7 @@ def encode(value: Any, kind: Any) -> Any:
     if kind in (str, int, bool):
         return kind(value)
     if kind in RECORDS:
-        value = as_note(value) if kind is Note else value
-        return {
-            name: encode(getattr(value, field), own)
-            for name, field, own, optional in keys_of(kind)
-            if not optional or getattr(value, field) != getattr(kind, field)
-        }
+        return encode_record(as_note(value) if kind is Note else value, kind)
     if kind in _DIMENSIONS:
         array = np.asarray(value, dtype=np.float64)
         if np.isfinite(array).all():
@@ -88,6 +83,16 @@ def encode(value: Any, kind: Any) -> Any:
     return encode(value, type(value) if type(value) in options else options[0])
 
 
+def encode_record(value: Any, kind: Any, only: Container[str] | None = None) -> dict[str, Any]:
+    """All the keys of a record, or `only` those of them that are named."""
+    return {
+        name: encode(getattr(value, field), own)
+        for name, field, own, optional in keys_of(kind)
+        if only is None or name in only
+        if not optional or getattr(value, field) != getattr(kind, field)
+    }
+
+
 def decode(data: Any, kind: Any, where: str) -> Any:
     """What `encode` was given. Raises `FormatError` unless the data at `where` are of this type."""
     if type(data) is kind:
@@ -99,14 +104,16 @@ def decode(data: Any, kind: Any, where: str) -> Any:
         return float(data)
     if kind in (str, int, bool):
         raise FormatError(f"{where} must be of type {kind.__name__}")
-    origin, options = getattr(kind, "__origin__", None), getattr(kind, "__args__", ())
-    if origin is Union or isinstance(kind, UnionType):
+    options = getattr(kind, "__args__", ())
+    if type(kind) is UnionType or (origin := getattr(kind, "__origin__", None)) is Union:
         return data if type(data) in options else decode(data, _option(data, options), where)
     if origin is Literal:
         return one_of(data, options, where)
     if origin is tuple:
         require(isinstance(data, list), where, "a list")
         require(... in options or len(options) == len(data), where, f"a list of {len(options)}")
+        if set(map(type, data)) <= {options[0]}:
+            return tuple(data)
         return tuple(decode(item, options[0], f"{where}[{i}]") for i, item in enumerate(data))
     if kind in _DIMENSIONS:
         return _array(data, _DIMENSIONS[kind], where)
@@ -143,10 +150,13 @@ def _array(data: Any, dimensions: int, where: str) -> Array:
 def _record(data: dict[str, Any], kind: Any, where: str) -> Any:
     record, fields = RECORDS[kind], {}
     for name, field, own, optional in keys_of(kind):
-        if name in data:
-            fields[field] = decode(data[name], own, f"{where}.{name}")
-        elif not optional:
-            raise FormatError(f"{where}.{name} must be present")
+        if name not in data:
+            if not optional:
+                raise FormatError(f"{where}.{name} must be present")
+        elif type(part := data[name]) is own:  # as most are, which need no place spelled out
+            fields[field] = part
+        else:
+            fields[field] = decode(part, own, f"{where}.{name}")
     try:
         value = (record.make or _class_of(kind))(**fields)
         record.check(value)

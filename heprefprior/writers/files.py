@@ -11,9 +11,8 @@ from typing import Any
 from heprefprior._checks import choice
 from heprefprior._files import InputFile, atomic_path
 from heprefprior.errors import InputError
-from heprefprior.results.summary import IntervalKind
 from heprefprior.results.reports import report, sheets
-from heprefprior.results.summary import INTERVAL_CL
+from heprefprior.results.summary import INTERVAL_CL, IntervalKind
 from heprefprior.writers import schema
 from heprefprior.writers.codecs import FormatError, encode
 from heprefprior.writers.csv_format import csv_text

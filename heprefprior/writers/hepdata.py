@@ -224,7 +224,9 @@ def _density(key: str, posterior: Posterior) -> Sheet:
     )
 
 
-def _table(library: Any, name: str, content: Sheet, result: schema.Result, qualifiers: list[_Qualifier]) -> Any:
+def _table(
+    library: Any, name: str, content: Sheet, result: schema.Result, qualifiers: list[_Qualifier]
+) -> Any:
     table = library.Table(name)
     remarks = [content.description, *result._conventions(), *result._order_notes()]
     if not converged(result):

@@ -76,7 +76,9 @@ def _check_columns(value: Any) -> None:
 def _check_density(density: Density) -> None:
     table = (density.log_x, density.log_density, density.cdf_error)
     whole = len(set(map(len, table))) == 1 and density.log_x.size > 1
-    _need(whole and np.isfinite(table[:2]).all(), "a table of finite numbers in columns of one length")
+    _need(
+        whole and np.isfinite(table[:2]).all(), "a table of finite numbers in columns of one length"
+    )
     powers = (density.lower_power, density.upper_power, density.tail_index)
     rising = (np.diff(density.log_x) > 0).all() and all(power > 0 for power in powers)
     _need(rising, "a table with rising log_x and positive powers")
@@ -209,12 +211,16 @@ RECORDS: dict[Any, Record] = {
         "sampler seed draws chains divergences effective_sample_size r_hat precision "
         "requested_precision converged replicas? remainder?"
     ),
-    Density: Record("log_x log_density cdf_error lower_power upper_power tail_index", _check_density),
+    Density: Record(
+        "log_x log_density cdf_error lower_power upper_power tail_index", _check_density
+    ),
     LineDensity: Record("centre width stretched", _check_line, told_by="stretched"),
     Pull: Record("name mean std prior_mean prior_std per_bin mean_error std_error"),
     Draws: Record("names values weights", _check_draws, types={"values": Matrix}),
     GammaBins: Record("efficiency efficiency_shape background background_shape", _check_columns),
-    Posterior: Record(f"{COMMON} diagnostics pulls moment_errors density gamma_bins draws", _check_support),
+    Posterior: Record(
+        f"{COMMON} diagnostics pulls moment_errors density gamma_bins draws", _check_support
+    ),
     # Its method stands until `_joint` gives it that of the run.
     Marginal: Record("parameter moment_errors density", _check_support, partial(Posterior, "flat")),
     JointPosterior: Record(
@@ -258,7 +264,9 @@ RECORDS: dict[Any, Record] = {
     Prediction: Record("total background signal samples sums projections"),
     Axis: Record("label edges categories"),
     Alone: Record("median median_error interval reason"),
-    FitChannel: Record("name axis_label observed edges bin_labels axes p_value alone", _check_channel),
+    FitChannel: Record(
+        "name axis_label observed edges bin_labels axes p_value alone", _check_channel
+    ),
     Process: Record("name role label"),
     PostFit: Record(
         f"{_SOURCES} p_value p_value_error impacts breakdown names correlation correlation_error "

@@ -5,18 +5,18 @@ from itertools import combinations
 from pathlib import Path
 from typing import Any
 
-import hist
 import awkward
+import hist
 import numpy as np
 import uproot
 
+from heprefprior.results.histogram import weighted_hist
 from heprefprior.results.joint import JointPosterior, marginals
 from heprefprior.results.posterior import Posterior
 from heprefprior.results.postfit import PostFit, samples_in
-from heprefprior.results.histogram import weighted_hist
 from heprefprior.results.reports import sheets
-from heprefprior.results.sheets import Sheet
 from heprefprior.results.sampling import Draws
+from heprefprior.results.sheets import Sheet
 from heprefprior.results.tables import METHOD_NAMES
 from heprefprior.writers import schema
 from heprefprior.writers.codecs import FormatError
@@ -42,7 +42,9 @@ def write_root(path: Path, document: dict[str, Any], results: schema.Results) ->
                 _write_posterior(file, folder, result._whole, entry["posterior"])
                 _write_yields(file, folder, result)
             found = [] if isinstance(result, Posterior) else sheets(result)
-            keys = (f"{own.key} {own.parameter.name}" if own.parameter else own.key for own in found)
+            keys = (
+                f"{own.key} {own.parameter.name}" if own.parameter else own.key for own in found
+            )
             for name, sheet in zip(safe_names(keys), found, strict=True):
                 if sheet.key not in _IN_HISTOGRAMS:
                     _write_tree(file, f"{folder}/{name}", _branches(sheet))

@@ -74,7 +74,7 @@ def encode_result(result: Result, **levels: Any) -> dict[str, Any]:
         entry["summary"] = codecs.encode(summarise(posterior, **levels), Summary)
     elif isinstance(posterior, JointPosterior):
         entry["summaries"] = codecs.encode(posterior._summaries(**levels), Mapping[str, Summary])
-    return {**entry, **codecs.encode(result, type(result))}
+    return entry | codecs.encode_record(result, type(result))
 
 
 def encode(results: Results, **levels: Any) -> dict[str, Any]:
@@ -151,7 +151,10 @@ def _from_version_1(entry: dict[str, Any], where: str) -> dict[str, Any]:
     texts = codecs.decode(entry.get("warnings"), tuple[str, ...], f"{where}.warnings")
     # These words are how version 1 says that a result is not to be quoted.
     notes = [Note(NOT_CONVERGED if "NOT CONVERGED" in text else OTHER, text) for text in texts]
-    entry = entry | {"warning_details": codecs.encode(notes, tuple[Note, ...]), "moment_errors": None}
+    entry = entry | {
+        "warning_details": codecs.encode(notes, tuple[Note, ...]),
+        "moment_errors": None,
+    }
     if isinstance(pulls := entry.get("pulls"), list):  # anything else is refused when decoded
         unknown = {"mean_error": None, "std_error": None}
         entry["pulls"] = [pull | unknown if isinstance(pull, dict) else pull for pull in pulls]

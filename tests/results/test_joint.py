@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 
 import heprefprior as hrp
-from heprefprior.results.reports import posteriors_report
-from heprefprior.results.summary import summaries
+from heprefprior.results.posterior_tables import posteriors_report
 from tests.results import made
 
 
@@ -97,7 +96,7 @@ def test_the_tables_say_which_prior_the_first_parameter_got(changes, words):
 def test_a_refused_method_has_its_reason_once_beside_the_others():
     joint = made.joint(points=12)
     text = posteriors_report(
-        {"method2": "too many", "method1": joint}, {"method1": summaries(joint)}
+        {"method2": "too many", "method1": joint}, {"method1": joint._summaries()}
     ).text()
     assert text.count("too many") == 1
 

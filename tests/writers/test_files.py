@@ -16,7 +16,8 @@ from scipy import stats
 import heprefprior as hrp
 from heprefprior._files import InputFile
 from heprefprior._notes import Note
-from heprefprior.writers import _codecs, schema
+from heprefprior.results.summary import Summary
+from heprefprior.writers import codecs, records, schema
 from tests.results import made
 
 both_formats = pytest.mark.parametrize("suffix", [".json", ".root"])
@@ -75,23 +76,20 @@ def test_methods_of_one_run_share_their_draws_in_json(tmp_path):
 
 
 def test_the_format_has_a_key_for_every_field():
-    records = [value for value in vars(schema).values() if isinstance(value, _codecs.Record)]
-    assert len(records) > len(schema.RECORDS)
-    for record in records:
-        # Sums have no projections of their own, and marginals share the keys of their run.
-        if record in (schema._SUMMED, schema._MARGINAL):
-            continue
-        stored = {record.fields.get(key, key) for key in record.keys}
-        stored -= set(schema._RUN) if record is schema._JOINT else set()
-        if record is schema._POSTFIT:  # one key holds the joint posterior, or else the only one
+    assert set(records.RECORDS) > set(schema.KINDS.values())
+    for kind in filter(dataclasses.is_dataclass, records.RECORDS):
+        stored = {key.field for key in codecs.keys_of(kind)}
+        if kind is hrp.PostFit:  # one key holds the joint posterior, or else the only one
             stored ^= {"_whole", "posterior", "joint"}
-        assert stored == {field.name for field in dataclasses.fields(record.kind)}
+        if kind is Summary:  # it stands beside its posterior, which has the parameter
+            stored ^= {"parameter"}
+        assert stored == {field.name for field in dataclasses.fields(kind)}
 
 
 def test_the_manual_names_every_key(project):
     page = (project / "docs/results.md").read_text(encoding="utf-8")
-    records = [value for value in vars(schema).values() if isinstance(value, _codecs.Record)]
-    assert [key for record in records for key in record.keys if f"`{key}`" not in page] == []
+    keys = {key.name for kind in records.RECORDS for key in codecs.keys_of(kind)}
+    assert [key for key in keys if f"`{key}`" not in page] == []
 
 
 def test_the_json_is_strictly_valid_and_says_where_it_came_from(tmp_path):

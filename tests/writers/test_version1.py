@@ -13,7 +13,7 @@ import pytest
 from scipy import integrate, interpolate
 
 import heprefprior as hrp
-from heprefprior.results.summary import summarise
+from heprefprior.results.posterior import summarise
 from heprefprior.writers import schema
 
 FOLDER = Path(__file__).parents[1] / "results/version1"
@@ -45,7 +45,7 @@ def assert_holds(value, stored):
 
 def test_there_is_a_file_of_every_kind():
     kinds = {entry["kind"] for name in NAMES for entry in entries(name)}
-    assert kinds == set(schema.RECORDS) - {"postfit", "evidence", "joint"}  # new in version 2
+    assert kinds == set(schema.KINDS) - {"postfit", "evidence", "joint"}  # new in version 2
 
 
 @both_formats

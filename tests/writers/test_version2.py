@@ -22,7 +22,7 @@ def stored(name):
 
 def test_there_is_a_result_of_every_kind():
     kinds = {entry["kind"] for name in NAMES for entry in stored(name)["results"]}
-    assert kinds == set(schema.RECORDS)
+    assert kinds == set(schema.KINDS)
 
 
 @both_formats
