@@ -67,7 +67,7 @@ def _document(
     outcomes: Mapping[Method, schema.Result | str],
     warnings: Sequence[str],
 ) -> dict[str, Any]:
-    first = next(found for found in outcomes.values() if not isinstance(found, str))
+    first: Any = next(found for found in outcomes.values() if not isinstance(found, str))
     parameters, first = getattr(first, "parameters", ()), getattr(first, "posterior", first)
     shared = dict.fromkeys(_SHARED) | encode_record(first, type(first), only=_SHARED)
     if parameters[1:]:

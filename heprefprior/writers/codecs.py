@@ -104,7 +104,7 @@ def decode(data: Any, kind: Any, where: str) -> Any:
         return float(data)
     if kind in (str, int, bool):
         raise FormatError(f"{where} must be of type {kind.__name__}")
-    options = getattr(kind, "__args__", ())
+    options: tuple[Any, ...] = getattr(kind, "__args__", ())
     if type(kind) is UnionType or (origin := getattr(kind, "__origin__", None)) is Union:
         return data if type(data) in options else decode(data, _option(data, options), where)
     if origin is Literal:
