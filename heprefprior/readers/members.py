@@ -8,7 +8,7 @@ from heprefprior._checks import first_few
 from heprefprior.errors import InputError
 from heprefprior.readers.formats import read_content, reader_for
 from heprefprior.readers.io.archives import archive_of, is_file, members, unpacked
-from heprefprior.readers.io.in_memory import InMemory
+from heprefprior.readers.io.text import InMemory
 from heprefprior.readers.options import PathLike, ReadOptions
 from heprefprior.readers.reader import Resemblance
 

@@ -6,8 +6,8 @@ the groups here, and so is `ReadOptions`.
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, make_dataclass
-from typing import Annotated, Any, Literal, TypeAlias
+from dataclasses import fields, make_dataclass
+from typing import Annotated, Any, Literal, TypeAlias, Unpack
 
 from heprefprior._checks import choice
 from heprefprior._keywords import Default, Keywords, parameters
@@ -117,11 +117,11 @@ class ReadKeywords(ModelKeywords, ParallelKeywords, total=False):
 _FIELDS = [(p.name, p.annotation, p.default) for p in parameters(ReadKeywords).values()]
 
 
-@dataclass(frozen=True)
 class ReadOptions(make_dataclass("Fields", _FIELDS, frozen=True)):  # type: ignore[misc]
     """The `ReadKeywords` of one call as attributes, checked. None means "not given"."""
 
-    def __post_init__(self) -> None:
+    def __init__(self, **options: Unpack[ReadKeywords]) -> None:
+        super().__init__(**options)
         choice(self.mc_stats, ("source", "gamma"), "mc_stats")
         for name, kind, wanted in (
             ("systematics", bool, "True or False"),

@@ -23,8 +23,8 @@ from heprefprior.model.edits import (
 )
 from heprefprior.readers.formats import read_content, reader_for
 from heprefprior.readers.io.archives import archive_of
-from heprefprior.readers.io.in_memory import as_file, is_document, patch_paths
 from heprefprior.readers.io.located import located
+from heprefprior.readers.io.text import as_file, is_document, patch_paths
 from heprefprior.readers.masses import mass_text
 from heprefprior.readers.members import chosen_input, chosen_patch, patch_sets_beside
 from heprefprior.readers.options import PathLike, Paths, ReadOptions, several

@@ -6,7 +6,7 @@ from typing import Any
 
 from heprefprior._files import InputFile
 from heprefprior._notes import Notes
-from heprefprior._parallel import ParallelKeywords, Runner
+from heprefprior._parallel import Runner
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
 from heprefprior.model.control_regions import region_patterns, with_counts_of
@@ -26,7 +26,7 @@ from heprefprior.readers.options import ReadOptions
 
 def read_analysis(path: str, options: ReadOptions, mass: str | None) -> Model:
     """The model of an analysis file. It may lack a signal, and the caller issues its warnings."""
-    runner = Runner(**{name: getattr(options, name) for name in ParallelKeywords.__annotations__})
+    runner = Runner.of(vars(options))
     analysis, plan, parameters, record = _plan_file(path, options, mass)
     signals = replace(options.signals(), described=parameters)
     with located(path):

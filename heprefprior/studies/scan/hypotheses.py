@@ -18,7 +18,7 @@ from heprefprior.model.binned import Model
 from heprefprior.readers.histfactory.format import WorkspaceReader
 from heprefprior.readers.histfactory.patches import PatchFile
 from heprefprior.readers.histfactory.schema import check_patch
-from heprefprior.readers.io.in_memory import InMemory
+from heprefprior.readers.io.text import InMemory
 from heprefprior.readers.masses import mass_coordinate, mass_text
 from heprefprior.readers.options import ReadOptions
 from heprefprior.readers.source import Source
