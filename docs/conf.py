@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 DOCS = Path(__file__).parent
+LINK_OUT_OF_DOCS = re.compile(r"\[(?P<text>[^][]+)\]\(\.\./(?P<path>[^)#]*)[^)]*\)")
 
 # The API pages and the tutorial's kernel use this checkout, even if another version is installed.
 sys.path.insert(0, str(DOCS.parent))
@@ -50,10 +51,10 @@ autosummary_filename_map = {
     if name != name.lower() and name.lower() in heprefprior.__all__
 }
 default_role = "literal"
-smartquotes = False  # it would make a dash of the hyphens in a flag
 autodoc_member_order = "groupwise"
 autodoc_typehints = "description"
 autodoc_typehints_description_target = "documented"
+napoleon_numpy_docstring = False
 napoleon_use_ivar = True
 python_use_unqualified_type_names = True
 toc_object_entries_show_parents = "hide"
@@ -80,19 +81,45 @@ def add_contents(app, name, source):
             source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{entries}\n```\n"
 
 
-def unlink_what_is_not_on_the_site(app, name, source):
-    """Keep only the text of a link to a folder or to Markdown outside docs/.
+def redirect_links_out_of_docs(app, name, source):
+    """Point a link to a file of the project at that file's page. A link to a folder is dropped.
 
-    Any other file of the project is copied to the site, and a link to nothing stays an error.
+    If the text of the link is a name that the file defines, the link leads to that line.
     """
 
     def replacement(link):
-        target = DOCS / link["path"]
-        outside = target.is_dir() or (target.is_file() and target.suffix == ".md")
-        return link["text"] if outside else link[0]
+        target = DOCS.parent / link["path"]
+        if not target.is_file():
+            return link["text"] if target.is_dir() else link[0]  # a link to nothing stays an error
+        code = target.read_text(encoding="utf-8")
+        defined = re.search(rf"\b(def|class) {re.escape(link['text'].strip('`'))}\b", code)
+        line = code.count("\n", 0, defined.start() if defined else 0) + 1
+        return f'<a href="source/{link["path"]}.html#line-{line}">{link["text"]}</a>'
 
-    pattern = r"\[(?P<text>[^][]+)\]\((?P<path>\.\./[^)#]*)[^)]*\)"
-    source[0] = re.sub(pattern, replacement, source[0])
+    source[0] = LINK_OUT_OF_DOCS.sub(replacement, source[0])
+
+
+def pages_of_linked_files(app):
+    """Show each file of the project that the manual links to."""
+    manual = "\n".join(page.read_text(encoding="utf-8") for page in DOCS.glob("*.md"))
+    for path in sorted({link["path"] for link in LINK_OUT_OF_DOCS.finditer(manual)}):
+        if (target := DOCS.parent / path).is_file():
+            language = "python" if target.suffix == ".py" else "text"
+            code = app.builder.highlighter.highlight_block(
+                target.read_text(encoding="utf-8"), language, lineanchors="line"
+            )
+            body = f"<p><strong>{path}</strong></p>{code}"
+            yield f"source/{path}", {"title": path, "body": body}, "page.html"
+
+
+def hide_private_constructors(app, kind, name, thing, options, signature, returns):
+    """Users read models, results and a sampler's target, but only the package makes them."""
+    if kind == "class" and (
+        thing.__module__.startswith("heprefprior.results")
+        or thing.__name__ in ("Model", "Target", "Sampler")
+    ):
+        return "", None
+    return None
 
 
 def keep_the_first_colon(app, kind, name, thing, options, lines):
@@ -103,5 +130,7 @@ def keep_the_first_colon(app, kind, name, thing, options, lines):
 
 def setup(app):
     app.connect("source-read", add_contents)
-    app.connect("source-read", unlink_what_is_not_on_the_site)
+    app.connect("source-read", redirect_links_out_of_docs)
+    app.connect("html-collect-pages", pages_of_linked_files)
+    app.connect("autodoc-process-signature", hide_private_constructors)
     app.connect("autodoc-process-docstring", keep_the_first_colon, priority=400)
