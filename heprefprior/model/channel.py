@@ -73,8 +73,7 @@ class Sample(_ReadOnlyArrays):
             if isinstance(modifier, Factor):
                 product *= nuisances[modifier.nuisance].centre
             elif isinstance(modifier, Formula):
-                values = (np.array([nuisances[name].centre]) for name in modifier.nuisances)
-                product *= np.asarray(modifier.function(*values)).item()
+                product *= modifier.at_centres(nuisances)
         return product
 
 

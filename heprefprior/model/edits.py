@@ -145,27 +145,10 @@ def with_bin_priors(
         model = replace(model, channels=shifted, nuisances=(*model.nuisances, *chain(*added)))
     by_name = {nuisance.name: nuisance for nuisance in model.nuisances}
     notes = Notes()
-    channels = tuple(
-        attach_bin_priors(
-            channel,
-            by_name,
-            notes,
-            match=match,
-            family=family,
-            empty_bins=rule,
-            reference=lambda sample: model._coefficient(sample, model._reference),
-        )
-        for channel in model.channels
-    )
+    model = replace(model, match=match, family=family, empty_bins=rule)
+    channels = tuple(attach_bin_priors(c, model, by_name, notes) for c in model.channels)
     kept = tuple(warning for warning in model.warnings if as_note(warning).kind not in PROBLEMS)
-    return replace(
-        model,
-        channels=channels,
-        match=match,
-        family=family,
-        empty_bins=rule,
-        warnings=kept + notes.messages(),
-    )
+    return replace(model, channels=channels, warnings=kept + notes.messages())
 
 
 def with_factor_priors(model: Model, priors: Mapping[str, PositivePrior]) -> Model:

@@ -1,6 +1,6 @@
 """From Monte Carlo sums, w = Σ weights and v = Σ weights², to a prior per bin."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +8,8 @@ import numpy as np
 from heprefprior._notes import Notes, place
 from heprefprior._types import Array, EmptyBins, Family, Mask, Match
 from heprefprior.errors import InputError
-from heprefprior.model.channel import BinPrior, Channel, Role, Sample, Scaling
+from heprefprior.model.binned import Model
+from heprefprior.model.channel import BinPrior, Channel, Role, Scaling
 from heprefprior.model.modifiers import BinShift, Nuisance
 from heprefprior.model.priors import FAMILY_CLASSES, MIN_SHAPE
 
@@ -39,19 +40,15 @@ _IN_EMPTY_BINS: dict[EmptyBins, str] = {
 
 
 def attach_bin_priors(
-    channel: Channel,
-    nuisances: Mapping[str, Nuisance],
-    notes: Notes,
-    *,
-    match: Match,
-    family: Family,
-    empty_bins: EmptyBins,
-    reference: Callable[[Sample], float],
+    channel: Channel, model: Model, nuisances: Mapping[str, Nuisance], notes: Notes
 ) -> Channel:
     """The channel with priors for the sum of each signal component and of its background.
 
-    The size of a repair of a signal is given at the `reference` value of what multiplies it.
+    They follow the model's `match`, `family` and `empty_bins`. The size of a repair of a signal is
+    given at the reference value of what multiplies it.
     """
+    match, family = model.match or "mean", model.family or "gamma"
+    empty_bins = model.empty_bins or "capped"
     if match == "count" and family != "gamma":
         raise InputError(f"match 'count' is defined for the gamma family only, not for {family}")
 
@@ -76,7 +73,8 @@ def attach_bin_priors(
     adds = ", which adds {events:.3g} events"
     remedy = "Merge bins with `rebin`, or simulate more events"
     signals: dict[Scaling, BinPrior] = {}
-    units = {s.scaling: reference(s) for s in channel.with_role("signal") if not s.interference}
+    positive = [sample for sample in channel.with_role("signal") if not sample.interference]
+    units = {sample.scaling: model._coefficient(sample, model._reference) for sample in positive}
     for scaling, unit in (units if channel.with_role("signal") else {(): 1.0}).items():
         w, v = channel.sums("signal", nuisances, scaling)
         poor = (w > 0) & (w < np.sqrt(MIN_SHAPE * v))

@@ -8,9 +8,11 @@ Modifiers refer to nuisance parameters by name, which is what correlates them.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
+
+import numpy as np
 
 from heprefprior._types import Array
 from heprefprior.model.priors import Normal, PositivePrior
@@ -72,6 +74,11 @@ class Formula:
     nuisances: tuple[str, ...]
     function: Callable[..., Array]
     """Picklable. Takes one array per nuisance, all of one shape, and returns that shape."""
+
+    def at_centres(self, nuisances: Mapping[str, Nuisance]) -> float:
+        """The factor with each of its parameters at its centre."""
+        centres = (np.array([nuisances[name].centre]) for name in self.nuisances)
+        return float(np.asarray(self.function(*centres)).item())
 
 
 @dataclass(frozen=True, eq=False)

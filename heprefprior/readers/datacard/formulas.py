@@ -57,6 +57,7 @@ class CardFunction:
 
 
 def _evaluate(steps: Sequence[Step], values: Mapping[str, Array]) -> Array:
+    """An `Expression` would not do: it is made from text, and C++'s division changes the steps."""
     stack: list[Column] = []
     with np.errstate(all="ignore"):
         for step in steps:

@@ -4,8 +4,6 @@ import math
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from heprefprior._checks import closest
 from heprefprior._notes import Notes
 from heprefprior.model.modifiers import Factor, Formula, Nuisance
@@ -172,12 +170,12 @@ class Parameters:
                 raise line.error(f"{name!r} depends on {argument!r}, which is not defined. {offer}")
         steps[name] = formula_steps(name, text, line, self._notes)
         function = CardFunction(tuple(parameters), tuple(steps.items()))
+        formula = self._formulas[name] = Formula(name, function.parameters, function)
         with located(f"{line}: formula {name!r}"):
-            value = function(*(np.array([self.nuisances[n].centre]) for n in parameters))
-        if not np.isfinite(value):
+            value = formula.at_centres(self.nuisances)
+        if not math.isfinite(value):
             raise line.error(f"{name!r} is not finite at the starting values of its parameters")
-        self._formulas[name] = Formula(name, function.parameters, function)
-        return self._formulas[name]
+        return formula
 
 
 def _positive_range(systematic: Systematic, bounds: Bounds) -> Bounds:

@@ -191,7 +191,7 @@ class Parameters:
             if symbol not in self.functions and "value" not in self._settings.get(symbol, {}):
                 raise InputError(f"function {name!r} depends on {symbol!r}, which is no parameter")
             self.add(free_factor(symbol, 1.0, UNBOUNDED), self.auxiliary_constraint(symbol))
-        check_finite(formula, [self.found[symbol] for symbol in formula.nuisances])
+        check_finite(formula, self.found)
         return formula
 
 

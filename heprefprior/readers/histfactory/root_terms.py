@@ -3,7 +3,7 @@
 import math
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
@@ -153,6 +153,6 @@ def function_product(formula: Formula) -> Scaling:
     return ()
 
 
-def check_finite(function: Formula, parameters: Sequence[Nuisance]) -> None:
-    if not np.isfinite(function.function(*(np.array([p.centre]) for p in parameters))).all():
+def check_finite(function: Formula, parameters: Mapping[str, Nuisance]) -> None:
+    if not math.isfinite(function.at_centres(parameters)):
         raise InputError(f"function {function.name!r} is not finite at its parameters' values")

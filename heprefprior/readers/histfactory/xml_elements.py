@@ -1,4 +1,7 @@
-"""The elements of HistFactory's XML files. No entity is expanded, and no DTD is loaded."""
+"""The elements of HistFactory's XML files. No entity is expanded, and no DTD is loaded.
+
+ElementTree is not used, since it keeps no line numbers for the messages.
+"""
 
 import math
 import re

@@ -150,7 +150,7 @@ class _Edited:
                 raise function.error(f"{name!r} depends on itself")
         formula = replace(formula, nuisances=tuple(self.names[n] for n in formula.nuisances))
         with located(function.where):
-            check_finite(formula, [self.parameters[n] for n in formula.nuisances])
+            check_finite(formula, self.parameters)
 
         def as_formula(modifier: Modifier) -> Modifier:
             if not isinstance(modifier, Factor):
