@@ -10,7 +10,6 @@ import heprefprior as hrp
 from heprefprior._files import InputFile
 from heprefprior.cli import lazy, terminal, values
 from heprefprior.cli.options import (
-    OUTPUT,
     ChannelsAlone,
     Ensemble,
     Family,
@@ -45,17 +44,17 @@ def run(source: Source, request: Request, first: First = None) -> None:
 
 
 def count(
-    observed: Annotated[list[str], option(None, "The count, or one for each bin.", "N,N,...")],
+    observed: Annotated[list[str], option("The count, or one for each bin.", "N,N,...")],
     signal: Annotated[
-        list[str], option(None, "Efficiency times luminosity, and its error.", "VALUE ERROR")
+        list[str], option("Efficiency times luminosity, and its error.", "VALUE ERROR")
     ],
     request: Request,
     background: Annotated[
-        Texts, option(None, "The expected background. An error of 0 is exact.", "VALUE ERROR")
+        Texts, option("The expected background. An error of 0 is exact.", "VALUE ERROR")
     ] = None,
     match: Match = None,
     family: Family = None,
-    progress: Annotated[bool, option(None, "Show progress on a terminal.")] = True,
+    progress: Annotated[bool, option("Show progress on a terminal.")] = True,
 ) -> None:
     """Compute the posteriors of a counting experiment, from numbers."""
     from heprefprior.model.counting import counting_from_estimates  # --help needs no numpy
@@ -83,7 +82,7 @@ def inspect(source: Source, as_json: Json = False, strict: Strict = False) -> No
 
 def fill(
     source: Source,
-    out: Annotated[Path, option(None, "The ROOT file to write.", "FILE")],
+    out: Annotated[Path, option("The ROOT file to write.", "FILE")],
     strict: Strict = False,
 ) -> None:
     """Write an analysis's templates to a ROOT file, with an analysis file that reads them."""
@@ -109,18 +108,20 @@ def scan(
     parallel: Parallel,
     study: Study,
     ensemble: Ensemble,
-    mass: Annotated[
-        Texts, option(None, "The masses; by default the file's own.", "M,M,...")
-    ] = None,
-    patch_name: Annotated[Texts, option(None, "Patches to scan; by default all.", "GLOB")] = None,
+    mass: Annotated[Texts, option("The masses; by default the file's own.", "M,M,...")] = None,
+    patch_name: Annotated[Texts, option("Patches to scan; by default all.", "GLOB")] = None,
     theory: Annotated[
-        str | None, option(None, "The predicted value, or a table of it.", "X|FILE")
+        str | None, option("The predicted value, or a table of it.", "X|FILE")
     ] = None,
     checkpoints: Annotated[
-        Path | None, option(None, "Where finished points are kept; by default in --out.", "DIR")
+        Path | None, option("Where finished points are kept; by default in --out.", "DIR")
     ] = None,
-    x_label: Annotated[str | None, option(OUTPUT, "A label for the x axis.", "TEXT")] = None,
-    y_label: Annotated[str | None, option(OUTPUT, "A label for the y axis.", "TEXT")] = None,
+    x_label: Annotated[
+        str | None, option("A label for the x axis.", "TEXT", panel="Output")
+    ] = None,
+    y_label: Annotated[
+        str | None, option("A label for the y axis.", "TEXT", panel="Output")
+    ] = None,
 ) -> None:
     """Compute observed and expected limits over masses or patches. Resumes if interrupted."""
     job = lazy.job.Job(study, parallel, "scan")
@@ -151,7 +152,7 @@ def coverage(
     true_value: TrueValue,
     interval_cl: IntervalCl = 0.68,
     replications: Annotated[
-        Texts, option(None, "Repetitions of the experiment in each posterior.", "N,N,...")
+        Texts, option("Repetitions of the experiment in each posterior.", "N,N,...")
     ] = None,
     toys: Toys = None,
 ) -> None:
@@ -189,7 +190,7 @@ def postfit(
     group: Groups = None,
     channels_alone: ChannelsAlone = False,
     impacts_on: Annotated[
-        str | None, option(None, "Which of several parameters; by default the first.", "NAME")
+        str | None, option("Which of several parameters; by default the first.", "NAME")
     ] = None,
     first: First = None,
     strict: Strict = False,

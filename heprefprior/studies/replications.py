@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 from heprefprior.model.binned import Model
-from heprefprior.model.channel import BinPrior, Channel, Sample
-from heprefprior.model.modifiers import Factor, Formula, Modifier, Morph, Norm
+from heprefprior.model.channel import BinPrior, Sample
+from heprefprior.model.edits import with_renamed
+from heprefprior.model.modifiers import Formula, Morph
 from heprefprior.model.priors import Gamma, LogNormal, TruncatedNormal
 
 
@@ -48,34 +49,24 @@ def repeated(model: Model, times: int) -> Model:
     """For replications that each have their own counts and their own nuisance parameters."""
     if times == 1:
         return model
-    endings = [f" (replication {number})" for number in range(1, times + 1)]
-    return replace(
-        model,
-        channels=tuple(_renamed(c, ending) for ending in endings for c in model.channels),
-        nuisances=tuple(
-            replace(n, name=n.name + ending) for ending in endings for n in model.nuisances
-        ),
+    parts = [_replica(model, f" (replication {number})") for number in range(1, times + 1)]
+    channels = tuple(channel for part in parts for channel in part.channels)
+    nuisances = tuple(nuisance for part in parts for nuisance in part.nuisances)
+    return replace(model, channels=channels, nuisances=nuisances)
+
+
+def _replica(model: Model, ending: str) -> Model:
+    """The model with this ending on the names of its channels, parameters and formulas."""
+
+    def sample(old: Sample) -> Sample:
+        modifiers = (
+            replace(m, name=m.name + ending) if isinstance(m, Formula) else m for m in old.modifiers
+        )
+        return replace(old, modifiers=tuple(modifiers))
+
+    model = with_renamed(model, {old.name: old.name + ending for old in model.nuisances})
+    channels = (
+        replace(channel, name=channel.name + ending, samples=tuple(map(sample, channel.samples)))
+        for channel in model.channels
     )
-
-
-def _renamed(channel: Channel, ending: str) -> Channel:
-    def names(old: tuple[str | None, ...]) -> tuple[str | None, ...]:
-        return tuple(None if name is None else name + ending for name in old)
-
-    def modifier(old: Modifier) -> Modifier:
-        if isinstance(old, Norm | Factor | Morph):
-            return replace(old, nuisance=old.nuisance + ending)
-        if isinstance(old, Formula):
-            own = tuple(name + ending for name in old.nuisances)
-            return replace(old, name=old.name + ending, nuisances=own)
-        return replace(old, nuisances=names(old.nuisances))
-
-    return replace(
-        channel,
-        name=channel.name + ending,
-        samples=tuple(
-            replace(sample, modifiers=tuple(map(modifier, sample.modifiers)))
-            for sample in channel.samples
-        ),
-        total_shift=None if channel.total_shift is None else names(channel.total_shift),
-    )
+    return replace(model, channels=tuple(channels))

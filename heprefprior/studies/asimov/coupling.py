@@ -13,7 +13,7 @@ from scipy.interpolate import PchipInterpolator
 from heprefprior._types import Array
 from heprefprior.model.compiled.rates import Rates
 from heprefprior.model.compiled.yields import Yields
-from heprefprior.studies.asimov.laplace import CUT_TOYS, Node, Toys, cell_quantiles
+from heprefprior.studies.asimov.laplace import CUT_TOYS, Node, Toys, histogram_quantiles
 from heprefprior.studies.asimov.reduced import (
     LEAST_RATIO,
     STEP,
@@ -33,11 +33,11 @@ _SPACING = 0.5  # standard deviations between nodes, where any toy has probabili
 _DEPTH = 7.0  # e-folds below its peak from which a likelihood no longer matters
 _NO_RETURN = 10.0  # times the true total, beyond which there is no second mode
 _MOST_NODES = 60  # on each side
-_CELLS = 8  # between two nodes
+_INTERVALS = 8  # between two nodes
 _OFFSETS = np.append(0, np.geomspace(1e-12, 1e12, 289))  # trial steps, in units of the reference
 
 
-class _Spread:
+class _MeanCounts:
     """How the priors spread the mean counts, at any value of the coupling."""
 
     def __init__(
@@ -103,11 +103,12 @@ def coupling_quantiles(
     `draw` and `rates` are as for `reductions`. Toys that the data constrain have priors of their
     own, which stand at `measured`, (toys, parameters).
     """
-    spread, parameter = _Spread(yields, rates, draw), study.model.parameter
+    spread, parameter = _MeanCounts(yields, rates, draw), study.model.parameter
     moved = None if measured is None else measured_rates(yields, rates, measured.T)
     least, quadratic = -np.inf if parameter.signed else 0.0, yields.powers.max() == 2
     likelihoods: dict[float, Array] = {}
-    cells: dict[float, tuple[float, float]] = {}  # from the lower edge to the upper, and the prior
+    # From the lower edge of each interval to its upper edge and its prior probability.
+    intervals: dict[float, tuple[float, float]] = {}
 
     def fit(value: float, model: Moments, z: Array) -> float:
         """Add a node, and return how far below their peaks nearly all toys are there."""
@@ -132,12 +133,12 @@ def coupling_quantiles(
             there = max(float(np.interp(min(step, 0.99 * path[-1]), path, trials)), least)
             if there == here or path[-1] < _SPACING / 100:
                 break
-            edges = np.linspace(min(here, there), max(here, there), _CELLS + 1)
+            edges = np.linspace(min(here, there), max(here, there), _INTERVALS + 1)
             priors = np.diff(edges)
             if study.method != "flat":
                 priors = spread.lengths(edges, model if study.method == "method2" else None)
             priors *= (spread.means((edges[1:] + edges[:-1]) / 2) >= 0).all(axis=1)
-            cells.update(zip(edges[:-1], zip(edges[1:], priors, strict=True), strict=True))
+            intervals.update(zip(edges[:-1], zip(edges[1:], priors, strict=True), strict=True))
             earlier, (model, directions) = directions, spread.at(there)
             z = z @ (earlier @ directions.T)
             depth = fit(there, model, z)
@@ -148,9 +149,9 @@ def coupling_quantiles(
                 break
             here = there
 
-    nodes, lower = sorted(likelihoods), sorted(cells)
-    upper, priors = np.array([cells[edge] for edge in lower]).T
+    nodes, lower = sorted(likelihoods), sorted(intervals)
+    upper, priors = np.array([intervals[edge] for edge in lower]).T
     logs = PchipInterpolator(nodes, [likelihoods[node] for node in nodes])((lower + upper) / 2)
     logs = np.where(priors > 0, logs.T, -np.inf)
     mass = priors * np.exp(logs - logs.max(axis=1, keepdims=True))
-    return cell_quantiles(np.append(lower[0], upper), mass, study.probabilities)
+    return histogram_quantiles(np.append(lower[0], upper), mass, study.probabilities)

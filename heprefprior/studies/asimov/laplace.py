@@ -25,7 +25,7 @@ _NODES = (7, 20)
 _MORE_NODES = 8  # at most, for toys whose posteriors reach further than the linear model says
 _TAIL_DEPTH = 5.0  # e-folds below its peak at which a density may be cut
 CUT_TOYS = 0.005  # the share of toys that may be cut sooner; they lie outside the bands
-_CELLS = 160
+_INTERVALS = 160  # of the grid on which a density is summed
 _NEWTON_STEPS = 12
 _SETTLED = 0.1  # the gain in ln L below which Newton's own estimate of it is good enough
 _LONGEST_STEP = 2.0  # in z
@@ -211,17 +211,17 @@ def approximate_quantiles(
 
 def _quantiles(nodes: Array, log_density: Array, probabilities: Array) -> Array:
     """Of densities given at the nodes, (nodes, toys); the result is (toys, probabilities)."""
-    edges, width = np.linspace(nodes[0], nodes[-1], _CELLS + 1, retstep=True)
+    edges, width = np.linspace(nodes[0], nodes[-1], _INTERVALS + 1, retstep=True)
     spline = CubicSpline(nodes, np.eye(nodes.size))(edges[:-1] + width / 2)
     logs = (log_density - log_density.max(axis=0)).T @ spline.T
-    return cell_quantiles(edges, np.exp(logs - logs.max(axis=1, keepdims=True)), probabilities)
+    return histogram_quantiles(edges, np.exp(logs - logs.max(axis=1, keepdims=True)), probabilities)
 
 
-def cell_quantiles(edges: Array, mass: Array, probabilities: Array) -> Array:
-    """The same from the probability between the edges, up to a factor, (toys, cells)."""
+def histogram_quantiles(edges: Array, mass: Array, probabilities: Array) -> Array:
+    """The same from the probability between the edges, up to a factor, (toys, intervals)."""
     mass = mass / mass.sum(axis=1, keepdims=True)
     below = mass.cumsum(axis=1)
-    cell = (below[:, None] < probabilities[:, None]).sum(axis=2).clip(max=edges.size - 2)
-    excess = np.take_along_axis(below, cell, axis=1) - probabilities
-    share = excess / np.take_along_axis(mass, cell, axis=1)
-    return np.asarray(edges[cell + 1] - np.diff(edges)[cell] * share)
+    index = (below[:, None] < probabilities[:, None]).sum(axis=2).clip(max=edges.size - 2)
+    excess = np.take_along_axis(below, index, axis=1) - probabilities
+    share = excess / np.take_along_axis(mass, index, axis=1)
+    return np.asarray(edges[index + 1] - np.diff(edges)[index] * share)

@@ -106,7 +106,7 @@ def hypotheses(
         given = [*options.given(), *(name for name, value in chosen.items() if value is not None)]
         return _MASS, _ordered(_from_models(subject, given))
     names = None if masses is None else _masses(masses)
-    patterns = None if patch_names is None else _several(patch_names, "patch_name")
+    patterns = None if patch_names is None else _as_list(patch_names, "patch_name")
     first = replace(
         options, mass=names[0] if names else None, patch_name=patterns[0] if patterns else None
     )
@@ -120,7 +120,7 @@ def hypotheses(
         )
     names = names or _masses(source.reader.masses)
     points = []
-    for name in _reading(names, options):
+    for name in _with_progress(names, options):
         with at_point(name):
             points.append(Point(name, (mass_coordinate(name),), _at_mass(source, name)))
     return _MASS, _ordered(points)
@@ -137,7 +137,7 @@ def axis_of(points: list[Point]) -> int | None:
     return None if any(isinstance(x, str) for x in columns[varying[0]]) else varying[0]
 
 
-def _several(values: object, what: str) -> list[Any]:
+def _as_list(values: object, what: str) -> list[Any]:
     if isinstance(values, str | bytes) or not isinstance(values, Iterable):
         return [values]
     items = list(islice(values, MAX_POINTS + 1))
@@ -149,14 +149,14 @@ def _several(values: object, what: str) -> list[Any]:
 
 
 def _masses(masses: object) -> list[str]:
-    names = list(map(mass_text, _several(masses, "mass")))
+    names = list(map(mass_text, _as_list(masses, "mass")))
     mass, times = Counter(map(mass_coordinate, names)).most_common(1)[0]
     if times > 1:
         raise InputError(f"the mass {mass_text(mass)} is given {times} times")
     return names
 
 
-def _reading(names: list[str], options: ReadOptions) -> Iterator[str]:
+def _with_progress(names: list[str], options: ReadOptions) -> Iterator[str]:
     with progress_bar("Reading", show=options.progress) as advance:
         for done, name in enumerate(names):
             advance(done / len(names))
@@ -210,7 +210,7 @@ def _from_patches(
             raise InputError(f"{file} has no patch {pattern!r}. {closest(str(pattern), patches)}")
         chosen |= dict.fromkeys(found)
     points = []
-    for name in _several(list(chosen), "the patch set"):
+    for name in _as_list(list(chosen), "the patch set"):
         values = tuple(x if isinstance(x, str) else float(x) for x in patches[name].values)
         with at_point(name):
             check_patch(patches[name].operations)

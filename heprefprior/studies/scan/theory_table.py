@@ -56,8 +56,8 @@ def read_table(
     label, key_column, value_column, width = _columns(header, labels, lines, notes)
     heading = header.words[value_column] if len(header.words) == width else ""
     unit = _heading(heading).unit
-    if _BARN.search(_folded(heading)) and not unit:
-        unit = _folded(heading)  # which is refused below
+    if _BARN.search(_lower_case(heading)) and not unit:
+        unit = _lower_case(heading)  # which is refused below
     factor = _conversion(unit, heading, header, unit_of_limits, notes)
     if not _BARN.search(unit):
         _note_other_units(rows[:start], file, unit_of_limits, notes)
@@ -99,12 +99,12 @@ def _fits(header: Line, lines: Sequence[Line]) -> bool:
     return all(header.words) and len(header.words) == max(len(line.words) for line in lines)
 
 
-def _folded(text: str) -> str:
+def _lower_case(text: str) -> str:
     return unicodedata.normalize("NFKC", text).lower().strip()
 
 
 def _heading(text: str) -> _Heading:
-    text = _folded(text)
+    text = _lower_case(text)
     found = _UNIT_AT_END.search(text)
     name = re.sub(r"[\W_]", "", text[: found.start()] if found else text)
     return _Heading(name, (found[1] or found[2] or "").strip() if found else "")
@@ -172,7 +172,7 @@ def _conversion(
     if not (unit in _BARN_EXPONENTS or _BARN.search(unit) or re.search(r"%|^[x×]?\s*1[0e]", unit)):
         return 1.0  # no unit, or a remark such as (NNLO)
     wanted = unit_of_limits()
-    if unit == _folded(wanted):
+    if unit == _lower_case(wanted):
         return 1.0
     if not wanted and unit in _BARN_EXPONENTS:
         notes.add(
@@ -183,12 +183,12 @@ def _conversion(
             "with parameter (--parameter)",
         )
         return 1.0
-    if not {unit, _folded(wanted)} <= _BARN_EXPONENTS.keys():
+    if not {unit, _lower_case(wanted)} <= _BARN_EXPONENTS.keys():
         raise header.error(
             f"{heading!r} cannot be converted to the unit of the limits, {wanted!r}. Give the "
             "values in that unit"
         )
-    return 10.0 ** (_BARN_EXPONENTS[unit] - _BARN_EXPONENTS[_folded(wanted)])
+    return 10.0 ** (_BARN_EXPONENTS[unit] - _BARN_EXPONENTS[_lower_case(wanted)])
 
 
 def _note_other_units(
@@ -196,8 +196,8 @@ def _note_other_units(
 ) -> None:
     """A unit in a title or a comment is too loose to convert by, but it may show a mistake."""
     for row in above:
-        units = set(_BARN.findall(_INVERSE_BARN.sub("", _folded(" ".join(row.fields)))))
-        if units and (wanted := unit_of_limits()) and _folded(wanted) not in units:
+        units = set(_BARN.findall(_INVERSE_BARN.sub("", _lower_case(" ".join(row.fields)))))
+        if units and (wanted := unit_of_limits()) and _lower_case(wanted) not in units:
             notes.add(
                 "theory-unit",
                 "A theory table that mentions another unit than that of the limits",
