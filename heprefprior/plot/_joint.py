@@ -219,7 +219,8 @@ class _Regions:
             plot.entry(Line2D([], [], **look), "Medians")
         for index, (label, point) in enumerate(self.points.items()):
             seen = self._in_view(point)
-            text = label if all(seen) else f"{label} ({'partly ' * (sum(seen) > 1)}off scale)"
+            note = "partly off scale" if sum(seen) > 1 else "off scale"
+            text = label if all(seen) else f"{label} ({note})"
             plot.entry(Line2D([], [], **_theory_look(plot, index)), text)
 
 
