@@ -281,7 +281,8 @@ def _signal_text(source: Model | PostFit, *, fitted: bool) -> str:
             return "Signals at the reference values"
         return f"{subject} at " + ",\n".join(equals(p, p.reference) for p in parameters)
     # The mean of a coupling may lie between two modes, and does not give the mean of its square.
-    if len(parameters) > _MOST_VALUES or any(parameter.signed for parameter in parameters):
+    coupling = any(p.signed for p in parameters) or any(p.quadratic for p in source.processes)
+    if coupling or len(parameters) > _MOST_VALUES:
         return f"{subject} averaged over the posterior"
     values = []
     for parameter in parameters:

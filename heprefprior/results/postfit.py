@@ -87,6 +87,7 @@ class Process:
         name: its key in the fit's `samples`.
         role: "signal" or "background".
         label: what plots typeset in place of the name, if anything.
+        quadratic: whether it scales with the square of a parameter, or with a product of two.
 
     Example:
         >>> import heprefprior as hrp
@@ -98,6 +99,7 @@ class Process:
     name: str
     role: Role
     label: str | None = None
+    quadratic: bool = False
 
 
 @dataclass(frozen=True)

@@ -267,7 +267,7 @@ RECORDS: dict[Any, Record] = {
     FitChannel: Record(
         "name axis_label observed edges bin_labels axes p_value alone", _check_channel
     ),
-    Process: Record("name role label"),
+    Process: Record("name role label quadratic?"),
     PostFit: Record(
         f"{_SOURCES} p_value p_value_error impacts breakdown names correlation correlation_error "
         "channels processes prefit yields posterior",

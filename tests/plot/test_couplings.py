@@ -75,6 +75,18 @@ def test_destructive_interference_is_drawn_below_zero_and_leaves_the_background_
     assert faults(ax.figure) == []
 
 
+def test_a_squared_parameter_is_not_quoted_for_yields_that_its_mean_does_not_give(tmp_path):
+    card = tmp_path / "card.txt"
+    card.write_text(CARD.replace("-3.0", "3.0").replace("-0.6", "0.6"))
+    fit = hrp.postfit(hrp.load(card, scaling={"lin": "c", "quad": "c*c"}), precision=0.05)
+    assert not fit.parameter.signed
+    hrp.write(tmp_path / "fit.json", fit)
+    for result in (fit, hrp.read_result(tmp_path / "fit.json")):
+        assert legend(plot.templates(result))[0].endswith("\nSignal averaged over the posterior")
+    linear = replace(fit, processes=tuple(replace(p, quadratic=False) for p in fit.processes))
+    assert "\nSignal at c = " in legend(plot.templates(linear))[0]
+
+
 def test_variations_scale_each_signal_by_its_own_power(model):
     (only,) = variation_plots(model)
     ax = plot.variations(model, **only.options, samples=["lin", "quad"])

@@ -105,10 +105,11 @@ def postfit(
     )
     samples = [sample for channel in model.channels for sample in channel.samples]
     names, correlation, correlation_error = sums.covariances.correlation(impacts)
+    processes = {s.name: Process(s.name, s.role, s.label, len(s.scaling) > 1) for s in samples}
     fit = PostFit(
         posterior,
         tuple(channels),
-        tuple({s.name: Process(s.name, s.role, s.label) for s in samples}.values()),
+        tuple(processes.values()),
         prefit(model, options.seed),
         sums.yields.prediction(),
         overall.value,
