@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
 
-from heprefprior._spline import Spline
-from heprefprior.engines.sampled.splines import NaturalBasis
+from heprefprior._spline import NaturalBasis, Spline
 
 
 @pytest.mark.parametrize("size", [2, 3, 4, 5, 40])

@@ -13,6 +13,7 @@ import numpy as np
 from heprefprior._moments import independent_changes
 from heprefprior._notes import NOT_CONVERGED, Note
 from heprefprior._progress import progress_bar
+from heprefprior._spline import NaturalBasis, chord_error
 from heprefprior._threads import one_blas_thread
 from heprefprior._types import Array, Method
 from heprefprior.engines import formulas
@@ -26,7 +27,6 @@ from heprefprior.engines.sampled.general.information import SMALLEST
 from heprefprior.engines.sampled.general.methods import simulated_prior
 from heprefprior.engines.sampled.general.probe import Probe
 from heprefprior.engines.sampled.general.regularity import require_information
-from heprefprior.engines.sampled.splines import NaturalBasis, chord_error
 from heprefprior.errors import HepRefPriorError
 from heprefprior.model.binned import Model
 from heprefprior.model.likelihood import Likelihood

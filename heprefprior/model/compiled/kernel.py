@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from heprefprior._types import Array, Indices
+from heprefprior._types import Array
 from heprefprior.model.compiled.lanes import (
     WIDTH,
     Lanes,
@@ -24,6 +24,7 @@ from heprefprior.model.compiled.lanes import (
     subroutine,
     where,
 )
+from heprefprior.model.compiled.launch import Share
 from heprefprior.model.compiled.tables import LEAST_NORMSYS, Tables, Terms
 
 _TINY = 1e-300
@@ -69,9 +70,8 @@ def work_sizes(tables: Tables, inputs: int) -> list[int]:
 
 
 @inlined
-def work_in(scratch: Array, starts: Indices) -> Work:
-    """`starts` are the first rows of the fields."""
-    part, s, at = scratch_rows, scratch, starts
+def work_in(share: Share) -> Work:
+    part, s, at = scratch_rows, share.scratch, share.starts
     return Work(
         part(s, at[0]), part(s, at[1]), part(s, at[2]), part(s, at[3]),
         part(s, at[4]), part(s, at[5]), part(s, at[6]), part(s, at[7]),
@@ -254,19 +254,11 @@ def backward(tables: Tables, work: Work) -> None:
         work.on_inputs[tables.ramp_inputs[ramp]] += on_odd + on_even * (step + x * slope)
 
 
-def totals(
-    tables: Tables,
-    inputs: Array,
-    found: Array,
-    starts: Indices,
-    scratch: Array,
-    first: int,
-    last: int,
-) -> None:
+def totals(tables: Tables, inputs: Array, found: Array, share: Share) -> None:
     """An entry point. For these columns of `inputs`, it fills `found` with the totals and then,
     if the model has pulls, their variances."""
-    work, size = work_in(scratch, starts), tables.least_totals.size
-    for column in range(first, last, WIDTH):
+    work, size = work_in(share), tables.least_totals.size
+    for column in range(share.first, share.last, WIDTH):
         given, wanted = rows(inputs, 0, column), rows(found, 0, column)
         for row in range(inputs.shape[0]):
             work.inputs[row] = given[row]

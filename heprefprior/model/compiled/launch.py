@@ -15,7 +15,7 @@ from concurrent.futures import Future
 from functools import cache
 from pathlib import Path
 from queue import SimpleQueue
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numba
 import numpy as np
@@ -23,7 +23,7 @@ from numba.core import event
 
 from heprefprior._stopwatch import stopped
 from heprefprior._threads import threads
-from heprefprior._types import Array
+from heprefprior._types import Array, Indices
 from heprefprior.model.compiled.lanes import WIDTH
 
 _Task = TypeVar("_Task")
@@ -144,8 +144,19 @@ def padded(matrix: Array) -> Array:
     return np.require(whole, np.float64, ("C", "W"))
 
 
+class Share(NamedTuple):
+    """One thread's part of the work of an entry point."""
+
+    starts: Indices
+    """The first rows of the parts of the scratch array."""
+    scratch: Array
+    first: int
+    last: int
+    """It works on the columns from `first` to `last`."""
+
+
 class Launcher:
-    """Runs an entry point whose last arguments are `starts`, `scratch`, `first` and `last`."""
+    """Runs an entry point whose last argument is a `Share`."""
 
     def __init__(self, function: Callable[..., None], sizes: Sequence[int]) -> None:
         """`sizes` are the numbers of rows in the parts of the scratch array."""
@@ -157,8 +168,8 @@ class Launcher:
         shares = max(1, min(_usable_threads(), blocks, int(columns * terms / _LEAST_SHARE)))
         ends = [WIDTH * (blocks * share // shares) for share in range(shares + 1)]
 
-        def work(share: tuple[int, int]) -> None:
-            compiled(*arguments, self._starts, aligned(self._starts[-1], WIDTH), *share)
+        def work(ends: tuple[int, int]) -> None:
+            compiled(*arguments, Share(self._starts, aligned(self._starts[-1], WIDTH), *ends))
 
         if not compiled.overloads:
             with stopped():

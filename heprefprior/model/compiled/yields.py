@@ -9,8 +9,7 @@ import numpy as np
 
 from heprefprior._types import Array, Indices
 from heprefprior.model.channel import Channel
-from heprefprior.model.compiled.layout import components, layout
-from heprefprior.model.compiled.pruning import pruned
+from heprefprior.model.compiled.layout import components, layout, pruned
 from heprefprior.model.compiled.rates import Rates
 from heprefprior.model.compiled.tables import LEAST_NORMSYS, Terms, formulas, tabulate
 from heprefprior.model.modifiers import Nuisance

@@ -26,8 +26,8 @@ from heprefprior.engines.sampled.binned.bounds import nonnegative_factors, press
 from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.binned.kernel import Settings
 from heprefprior.engines.sampled.budget import Clock
-from heprefprior.engines.sampled.chain.base import Base
-from heprefprior.engines.sampled.chain.problem import Heights, Joint, Stage, Weighting
+from heprefprior.engines.sampled.chain.problem import Heights, Joint, Weighting
+from heprefprior.engines.sampled.chain.stage import Base, Stage
 from heprefprior.model.compiled.coordinates import JointPrior
 from heprefprior.results.sampling import Draws
 from heprefprior.samplers.leapfrog import State

@@ -11,9 +11,9 @@ from heprefprior.engines.bayes_factor import Curve, endless
 from heprefprior.engines.options import DEFAULT_PRECISION, Options
 from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.binned.density import BinnedJoint
-from heprefprior.engines.sampled.binned.free_factors import check_free_factors
 from heprefprior.engines.sampled.binned.held import HeldJoint
 from heprefprior.engines.sampled.binned.path import Path
+from heprefprior.engines.sampled.binned.propriety import check_free_factors
 from heprefprior.engines.sampled.budget import Clock, budget, out_of_draws, out_of_time
 from heprefprior.engines.sampled.chain.tempering import log_mean, temper
 from heprefprior.model.binned import Model

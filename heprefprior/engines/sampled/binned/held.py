@@ -8,10 +8,11 @@ from heprefprior._checks import listed
 from heprefprior._types import Array
 from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.binned.density import BinnedJoint
-from heprefprior.engines.sampled.binned.free_factors import check_free_factors
 from heprefprior.engines.sampled.binned.kernel import Settings
+from heprefprior.engines.sampled.binned.propriety import check_free_factors
 from heprefprior.engines.sampled.budget import Clock
-from heprefprior.engines.sampled.chain.problem import Heights, Stage
+from heprefprior.engines.sampled.chain.problem import Heights
+from heprefprior.engines.sampled.chain.stage import Stage
 from heprefprior.engines.sampled.chain.tempering import temper
 from heprefprior.errors import ImproperPosteriorError
 from heprefprior.samplers.hmc import Chains

@@ -5,12 +5,12 @@
 
 from typing import NamedTuple
 
-from heprefprior._types import Array, Indices
+from heprefprior._types import Array
 from heprefprior.engines.formulas import LEAST_MEAN
 from heprefprior.engines.sampled.binned.trajectories import (
     INFINITY,
+    Call,
     Point,
-    Trajectories,
     capped,
     run_chains,
     set_nuisances,
@@ -33,6 +33,7 @@ from heprefprior.model.compiled.lanes import (
     subroutine,
     where,
 )
+from heprefprior.model.compiled.launch import Share
 from heprefprior.model.compiled.rates import LEAST_VARIANCE
 from heprefprior.model.compiled.tables import Tables, Terms
 
@@ -181,20 +182,7 @@ def _evaluate(
 
 
 def advance(
-    tables: Tables,
-    priors: PriorColumns,
-    settings: Settings,
-    counts: Array,
-    formulas: Array,
-    chains: Trajectories,
-    firsts: Array,
-    heights: Array,
-    nuisances: Array,
-    starts: Indices,
-    scratch: Array,
-    first: int,
-    last: int,
+    tables: Tables, priors: PriorColumns, settings: Settings, call: Call, share: Share
 ) -> None:
     """The entry point: `run_chains` on this density."""
-    given = counts, formulas, chains, firsts, heights, nuisances
-    run_chains(_evaluate, tables, priors, settings, given, starts, scratch, first, last)
+    run_chains(_evaluate, tables, priors, settings, call, share)

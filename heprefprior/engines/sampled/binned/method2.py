@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from heprefprior._moments import independent_changes
+from heprefprior._spline import NaturalBasis
 from heprefprior._types import Array
 from heprefprior.engines import formulas
 from heprefprior.engines.sampled.binned.compiled import Compiled
@@ -17,7 +18,6 @@ from heprefprior.engines.sampled.binned.method2_chains import ToyChains, simulat
 from heprefprior.engines.sampled.binned.method2_toys import of_shape
 from heprefprior.engines.sampled.budget import Clock
 from heprefprior.engines.sampled.chain.problem import LatestDraws, SimulatedPrior
-from heprefprior.engines.sampled.splines import NaturalBasis
 
 _NODE_SPACING = 0.7  # in ln(σ + shift)
 _NODES = (4, 14, 56)  # at least, at most to begin with, and at most

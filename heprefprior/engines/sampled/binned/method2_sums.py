@@ -9,7 +9,7 @@ Each toy gets two independent sums, whose product is free of the upward bias of 
 import numpy as np
 from scipy import special
 
-from heprefprior._types import Array, Indices
+from heprefprior._types import Array
 from heprefprior.engines.formulas import LEAST_MEAN
 from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.binned.method2_toys import (
@@ -20,7 +20,7 @@ from heprefprior.engines.sampled.binned.method2_toys import (
 )
 from heprefprior.engines.sampled.budget import Clock
 from heprefprior.model.compiled.lanes import WIDTH, exp, rows, scratch_rows, spread, where
-from heprefprior.model.compiled.launch import Launcher, aligned, in_parallel
+from heprefprior.model.compiled.launch import Launcher, Share, aligned, in_parallel
 from heprefprior.model.compiled.rates import Rates, Value
 
 _MOST_PARAMETERS, _MOST_BINS = 16, 24
@@ -139,23 +139,15 @@ def _means(rates: Rates, value: Value) -> tuple[Array, Array]:
 
 
 def _sums(
-    terms: Array,
-    toys: Array,
-    toys_each: int,
-    points_each: int,
-    found: Array,
-    starts: Indices,
-    scratch: Array,
-    first: int,
-    last: int,
+    terms: Array, toys: Array, toys_each: int, points_each: int, found: Array, share: Share
 ) -> None:
     """An entry point. For each toy and each of its two lattices: Σw, Σw², and each Σw·score.
 
     `terms` has ln ν by bin and what ln w has beside that; then likewise (∂ν/∂σ)/ν for each score.
     `toys` has the counts, and then the log-likelihood of a perfect fit.
     """
-    bins, size, scored = toys.shape[0] - 1, starts[1], scratch_rows(scratch, 0)
-    for column in range(first, last, WIDTH):
+    bins, size, scored = toys.shape[0] - 1, share.starts[1], scratch_rows(share.scratch, 0)
+    for column in range(share.first, share.last, WIDTH):
         counts, sums = rows(toys, 0, column), rows(found, 0, column)
         for half in range(2):
             total = squares = spread(0.0)

@@ -12,9 +12,8 @@ from heprefprior._types import Array, Method
 from heprefprior.engines.sampled import tails
 from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.binned.density import BinnedJoint
-from heprefprior.engines.sampled.binned.free_factors import check_free_factors
 from heprefprior.engines.sampled.binned.method2 import Information
-from heprefprior.engines.sampled.binned.propriety import SignalLoss
+from heprefprior.engines.sampled.binned.propriety import SignalLoss, check_free_factors
 from heprefprior.engines.sampled.chain.problem import (
     Prescription,
     Quantiles,

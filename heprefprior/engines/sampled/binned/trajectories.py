@@ -7,7 +7,7 @@ A position has the parameters of interest first, and then the nuisance coordinat
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
-from heprefprior._types import Array, Indices
+from heprefprior._types import Array
 from heprefprior.model.compiled.coordinates import LARGEST_LOG, PriorColumns
 from heprefprior.model.compiled.kernel import Work, backward, forward, work_in
 from heprefprior.model.compiled.lanes import (
@@ -29,6 +29,7 @@ from heprefprior.model.compiled.lanes import (
     subroutine,
     where,
 )
+from heprefprior.model.compiled.launch import Share
 from heprefprior.model.compiled.rates import LEAST_VARIANCE
 from heprefprior.model.compiled.tables import Tables
 
@@ -227,6 +228,10 @@ class Trajectories(NamedTuple):
     """1/stretch − 1 and stretch² − 1, (2, directions)."""
 
 
+Call: TypeAlias = tuple[Array, Array, Trajectories, Array, Array, Array]
+"""The counts, formulas, chains and `firsts`; and then the outputs, heights and nuisances."""
+
+
 @inlined
 def _leapfrog(
     evaluate: Callable[..., tuple[Lanes, Lanes]],
@@ -271,25 +276,23 @@ def run_chains(
     tables: Tables,
     priors: PriorColumns,
     settings: Settings,
-    given: tuple[Array, Array, Trajectories, Array, Array, Array],
-    starts: Indices,
-    scratch: Array,
-    first: int,
-    last: int,
+    call: Call,
+    share: Share,
 ) -> None:
-    """The work of an entry point, for the columns from `first` to `last`.
+    """The work of an entry point.
 
     It takes the trajectories' steps or, if there are none, evaluates the density with each row of
     `firsts` as the coordinate `settings.axis`. `heights` gets as many rows for each. An output
     without rows is not wanted, and `counts` with `WIDTH` columns serve all chains.
     """
-    counts, formulas, chains, firsts, heights, nuisances = given
-    work, size = work_in(scratch, starts), chains.position.shape[0]
+    counts, formulas, chains, firsts, heights, nuisances = call
+    scratch, starts = share.scratch, share.starts
+    work, size = work_in(share), chains.position.shape[0]
     fixed = priors.unit.size + tables.constants.size
     each = heights.shape[0] // max(firsts.shape[0], 1)
     for row in range(tables.constants.size):
         work.inputs[priors.unit.size + row] = tables.constants[row]
-    for column in range(first, last, WIDTH):
+    for column in range(share.first, share.last, WIDTH):
         point = Point(
             scratch_rows(scratch, starts[-7]),
             scratch_rows(scratch, starts[-6]),

@@ -10,8 +10,7 @@ import numpy as np
 from heprefprior._notes import Note
 from heprefprior._types import Array, Indices
 from heprefprior.engines.sampled.budget import Clock
-from heprefprior.engines.sampled.chain.base import Base
-from heprefprior.engines.sampled.chain.flattening import Flattening
+from heprefprior.engines.sampled.chain.stage import Base, Stage
 from heprefprior.model.compiled.coordinates import JointPrior
 from heprefprior.results.sampling import Draws
 from heprefprior.samplers.leapfrog import State
@@ -24,18 +23,6 @@ class Weighting(IntEnum):
     FLAT = 0
     REFERENCE = 1
     """Method 1's for a binned model. For a `Likelihood`, a rough stand-in."""
-
-
-class Stage(NamedTuple):
-    """One density on the way from the base to the joint density, and its coordinates.
-
-    It is base^(1−β) × joint^β × the flattening.
-    """
-
-    beta: float
-    flattening: Flattening
-    shear: Array
-    """The nuisance coordinates are measured from a ridge: z = z′ + shear × `ridge(first)`."""
 
 
 class Heights(NamedTuple):

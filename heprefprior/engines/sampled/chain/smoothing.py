@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special
 
+from heprefprior._spline import NaturalBasis
 from heprefprior._types import Array, Indices
 from heprefprior.engines.sampled.chain.lattice import Lattice
-from heprefprior.engines.sampled.splines import NaturalBasis
 from heprefprior.results.density import Density
 
 if TYPE_CHECKING:

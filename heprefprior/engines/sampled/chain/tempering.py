@@ -14,9 +14,9 @@ import numpy as np
 
 from heprefprior._types import Array, Indices
 from heprefprior.engines.sampled.budget import Clock
-from heprefprior.engines.sampled.chain.flattening import Flattening, flattening
 from heprefprior.engines.sampled.chain.metric import mean_curvature
-from heprefprior.engines.sampled.chain.problem import Heights, Joint, Stage
+from heprefprior.engines.sampled.chain.problem import Heights, Joint
+from heprefprior.engines.sampled.chain.stage import Flattening, Stage, flattening
 from heprefprior.errors import InputError
 from heprefprior.samplers.hmc import Chains
 from heprefprior.samplers.protocol import Target

@@ -8,8 +8,8 @@ Compact sets that make the tail heavier lower the power.
 import numpy as np
 
 from heprefprior._types import Array
-from heprefprior.engines.sampled.chain.base import Base
-from heprefprior.engines.sampled.chain.problem import Heights, Joint, Stage, Weighting
+from heprefprior.engines.sampled.chain.problem import Heights, Joint, Weighting
+from heprefprior.engines.sampled.chain.stage import Base, Stage
 from heprefprior.engines.sampled.general.probe import Probe
 
 _GRADIENT_STEP = 1e-5

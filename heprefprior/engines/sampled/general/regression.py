@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from heprefprior._spline import NaturalBasis
 from heprefprior._types import Array, Indices, Mask
-from heprefprior.engines.sampled.splines import NaturalBasis
 
 _TREND_LEVELS = (0.01, 0.2, 0.5, 0.8, 0.99)
 _LEAST_POINTS = 4  # in a piece; with fewer, its residuals say nothing of its error

@@ -6,8 +6,7 @@ import numpy as np
 
 from heprefprior._checks import listed
 from heprefprior._types import Array
-from heprefprior.engines.sampled.binned.calls import Kernel
-from heprefprior.engines.sampled.binned.compiled import Compiled
+from heprefprior.engines.sampled.binned.compiled import Compiled, Kernel
 from heprefprior.engines.sampled.binned.trajectories import HEIGHTS
 from heprefprior.engines.sampled.several.kernel import ROWS, Scalings, Settings, advance
 from heprefprior.errors import InputError

@@ -20,7 +20,8 @@ from heprefprior._types import Array
 from heprefprior.engines import formulas
 from heprefprior.engines.sampled.binned.density import KernelJoint
 from heprefprior.engines.sampled.binned.trajectories import HEIGHTS
-from heprefprior.engines.sampled.chain.problem import Heights, Stage
+from heprefprior.engines.sampled.chain.problem import Heights
+from heprefprior.engines.sampled.chain.stage import Stage
 from heprefprior.engines.sampled.several.compiled import SeveralCompiled
 from heprefprior.engines.sampled.several.kernel import Settings
 

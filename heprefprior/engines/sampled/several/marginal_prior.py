@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from heprefprior._notes import NOT_CONVERGED, Note
+from heprefprior._spline import chord_error
 from heprefprior._threads import one_blas_thread
 from heprefprior._types import Array, Method
 from heprefprior.engines import formulas
@@ -17,7 +18,6 @@ from heprefprior.engines.sampled.budget import Clock, budget
 from heprefprior.engines.sampled.several.compiled import SeveralCompiled
 from heprefprior.engines.sampled.several.density import SeveralJoint
 from heprefprior.engines.sampled.several.method2 import STRIP, Information
-from heprefprior.engines.sampled.splines import chord_error
 from heprefprior.model.binned import Model
 from heprefprior.results.prior import CouplingTable
 

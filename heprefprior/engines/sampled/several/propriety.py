@@ -8,8 +8,7 @@ from scipy import special
 
 from heprefprior._checks import listed
 from heprefprior._types import Array, Mask, Method
-from heprefprior.engines.sampled.binned.free_factors import check_free_factors, null_space
-from heprefprior.engines.sampled.binned.propriety import SignalLoss
+from heprefprior.engines.sampled.binned.propriety import SignalLoss, check_free_factors, null_space
 from heprefprior.engines.sampled.chain.problem import Weighting
 from heprefprior.engines.sampled.chain.run import Run
 from heprefprior.engines.sampled.several.compiled import SeveralCompiled
