@@ -55,7 +55,7 @@ autodoc_member_order = "groupwise"
 autodoc_typehints = "description"
 autodoc_typehints_description_target = "documented"
 napoleon_numpy_docstring = False
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]  # an entry may have several names
 python_use_unqualified_type_names = True
 toc_object_entries_show_parents = "hide"
 
