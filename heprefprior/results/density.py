@@ -25,7 +25,7 @@ class Density:
 
     In x the continuations are power laws, so nothing is truncated. The table need not be
     normalised. It must be fine enough for the density to change by no more than a few e-folds
-    between neighbours, wherever there is probability.
+    between neighbours, wherever there is probability. A cell is the range between two of them.
     """
 
     log_x: Array
@@ -57,19 +57,20 @@ class Density:
         return y, half * _WEIGHTS * np.exp(self._spline.within(cell[..., None], y))
 
     @cached_property
-    def _cells(self) -> tuple[Array, Array]:
+    def _gauss_points(self) -> tuple[Array, Array]:
         return self._quadrature(np.arange(self.log_x.size - 1), self.log_x[:-1], self.log_x[1:])
 
     @cached_property
-    def _pieces(self) -> Array:
-        cells = self._cells[1].sum(axis=-1)
+    def _shares(self) -> Array:
+        """As `probabilities`, but not normalised."""
+        cells = self._gauss_points[1].sum(axis=-1)
         first, last = np.exp(self._spline(self.log_x[[0, -1]]))
         return np.concatenate([[first / self.lower_power], cells, [last / self.upper_power]])
 
     @cached_property
     def _masses(self) -> tuple[Array, Array, float]:
         """The unnormalised probability below and above each node, and their total."""
-        below, above = np.cumsum(self._pieces[:-1]), np.cumsum(self._pieces[:0:-1])[::-1]
+        below, above = np.cumsum(self._shares[:-1]), np.cumsum(self._shares[:0:-1])[::-1]
         return below, above, float(below[-1] + above[-1])
 
     def _between(self, cell: Indices, start: Array, stop: Array) -> Array:
@@ -77,7 +78,7 @@ class Density:
 
     def probabilities(self) -> Array:
         """Below the table, between each pair of neighbours, and above it, (nodes + 1,)."""
-        return self._pieces / self._masses[2]
+        return self._shares / self._masses[2]
 
     def _tails(self, y: Array) -> tuple[Array, Array]:
         """The probability below and above y, each accurate where it is small."""
@@ -109,18 +110,18 @@ class Density:
         return self._tails(_log(x))[1]
 
     @cached_property
-    def _found(self) -> dict[float, Array]:
+    def _known_quantiles(self) -> dict[float, Array]:
         """The first few single quantiles asked for. A limit, its error and a table all need one."""
         return {}
 
     def ppf(self, q: Array) -> Array:
         """The quantiles; NaN outside [0, 1]."""
-        if np.ndim(q) or (len(self._found) >= _REMEMBERED and float(q) not in self._found):
+        known = self._known_quantiles
+        if np.ndim(q) or (len(known) >= _REMEMBERED and float(q) not in known):
             return self._ppf(q)
-        level = float(q)
-        if level not in self._found:
-            self._found[level] = self._ppf(q)
-        return self._found[level].copy()
+        if (level := float(q)) not in known:
+            known[level] = self._ppf(q)
+        return known[level].copy()
 
     def _ppf(self, q: Array) -> Array:
         below, above, total = self._masses
@@ -137,7 +138,7 @@ class Density:
         goal = np.where(left, p * total - below[cell], above[cell + 1] - (1 - p) * total)
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
             # fmin and fmax pass over the NaN of a cell without probability.
-            y = np.fmax(np.fmin(origin + (high - low) * goal / self._pieces[cell + 1], high), low)
+            y = np.fmax(np.fmin(origin + (high - low) * goal / self._shares[cell + 1], high), low)
             for _ in range(_NEWTON_STEPS):
                 excess = self._between(cell, origin, y) - goal
                 step = excess / np.exp(self._spline.within(cell, y))
@@ -177,7 +178,7 @@ class Density:
 
     def quadrature(self) -> tuple[Array, Array]:
         """Points and probabilities, (points,) each, that integrate over the tabulated range."""
-        y, mass = self._cells
+        y, mass = self._gauss_points
         return np.exp(y).ravel(), mass.ravel() / self._masses[2]
 
     def moment(self, order: int, about: float = 0.0, unit: float = 1.0) -> float:

@@ -236,52 +236,26 @@ class Description(Tabulated):
     parameters: tuple[Parameter, ...] = ()
 
     def _report(self) -> Report:
+        channels = Table(
+            "Channels",
+            ("channel", "bins", "observed", "background", "signal", "fewest MC events"),
+            tuple(map(_channel_row, self.channels)),
+        )
+        samples = tuple(_sample_row(c.name, s) for c in self.channels for s in c.samples)
+        header = ("channel", "sample", "role", "events", "MC events", "systematics")
+        nuisances = tuple(_nuisance_row(n) for n in self.nuisances if not n.mc_stat)
+        rows = tuple(map(_histogram_row, self.histograms))
+        histograms = Table("Histograms", ("key", "class", "bins", "events", "MC events"), rows, 2)
+        trees = tuple((t.key, t.kind, str(t.entries), str(len(t.branches))) for t in self.trees)
+        hypotheses = tuple((h.name, *map(_text, h.coordinates)) for h in self.hypotheses)
         tables = (
-            _with_axes(
-                Table(
-                    "Channels",
-                    ("channel", "bins", "observed", "background", "signal", "fewest MC events"),
-                    tuple(map(_channel_row, self.channels)),
-                ),
-                [channel.axes for channel in self.channels],
-            ),
-            Table(
-                "Samples",
-                ("channel", "sample", "role", "events", "MC events", "systematics"),
-                tuple(
-                    (c.name, s.name, _role(s), *map(_text, (s.events, s.mc_events, s.systematics)))
-                    for c in self.channels
-                    for s in c.samples
-                ),
-                names=3,
-            ),
-            Table(
-                "Nuisance parameters",
-                ("name", "prior", "effect"),
-                tuple(_nuisance_row(n) for n in self.nuisances if not n.mc_stat),
-                names=3,
-            ),
-            _with_axes(
-                Table(
-                    "Histograms",
-                    ("key", "class", "bins", "events", "MC events"),
-                    tuple(map(_histogram_row, self.histograms)),
-                    names=2,
-                ),
-                [histogram.axes for histogram in self.histograms],
-            ),
-            Table(
-                "Trees",
-                ("key", "class", "entries", "branches"),
-                tuple((t.key, t.kind, str(t.entries), str(len(t.branches))) for t in self.trees),
-                names=2,
-            ),
+            _with_axes(channels, [channel.axes for channel in self.channels]),
+            Table("Samples", header, samples, names=3),
+            Table("Nuisance parameters", ("name", "prior", "effect"), nuisances, names=3),
+            _with_axes(histograms, [histogram.axes for histogram in self.histograms]),
+            Table("Trees", ("key", "class", "entries", "branches"), trees, names=2),
             Table("Other objects", ("key", "class"), self.other_objects, names=2),
-            Table(
-                "Signal hypotheses",
-                ("name", *self.coordinate_names),
-                tuple((h.name, *map(_text, h.coordinates)) for h in self.hypotheses),
-            ),
+            Table("Signal hypotheses", ("name", *self.coordinate_names), hypotheses),
         )
         return Report(
             tuple(table for table in tables if table.rows),
@@ -312,8 +286,10 @@ def _text(value: float | str | None) -> str:
     return f"{value:.0f}" if value % 1 == 0 and abs(value) < 1e15 else rounded(value)
 
 
-def _role(sample: SampleSummary) -> str:
-    return sample.role + f" × {'*'.join(sample.scaling)}" * bool(sample.scaling)
+def _sample_row(channel: str, sample: SampleSummary) -> Row:
+    role = sample.role + f" × {'*'.join(sample.scaling)}" * bool(sample.scaling)
+    numbers = (sample.events, sample.mc_events, sample.systematics)
+    return (channel, sample.name, role, *map(_text, numbers))
 
 
 def _with_axes(table: Table, axes: list[tuple[AxisSummary, ...]]) -> Table:

@@ -24,7 +24,7 @@ MAX_HIST_BINS = 1_000_000
 
 _JOINT_BINS = 40
 # Of a joint histogram, with the flow bins. By default, ten parameters get two bins each.
-_DEFAULT_CELLS, _MOST_CELLS = 4**10, 2**25
+_DEFAULT_SIZE, _LARGEST_SIZE = 4**10, 2**25
 _OUTSIDE = 1e-3
 """The probability that a default range leaves out on each side, if the tail allows."""
 # A heavy tail is cut this many interquartile ranges above the upper quartile, to keep the peak
@@ -90,7 +90,7 @@ def joint_hist(
     import hist
 
     names = [parameter.name for parameter in densities]
-    default = min(_JOINT_BINS, int(_DEFAULT_CELLS ** (1 / len(names)) + 1e-9) - 2)
+    default = min(_JOINT_BINS, int(_DEFAULT_SIZE ** (1 / len(names)) + 1e-9) - 2)
     if bins is None or isinstance(bins, numbers.Number):
         bins = dict.fromkeys(names, default if bins is None else bins)
     elif isinstance(bins, list | tuple | np.ndarray) and len(bins) == len(names):
@@ -101,9 +101,9 @@ def joint_hist(
             f"list or by name; got {bins!r:.80}"
         )
     axes = [_axis(own, p, bins.get(p.name, default), p.name) for p, own in densities.items()]
-    if (cells := math.prod(axis.extent for axis in axes)) > _MOST_CELLS:
+    if (size := math.prod(axis.extent for axis in axes)) > _LARGEST_SIZE:
         raise InputError(
-            f"the histogram would have {cells:,} bins with flow; the limit is {_MOST_CELLS:,}. "
+            f"the histogram would have {size:,} bins with flow; the limit is {_LARGEST_SIZE:,}. "
             "Take fewer bins, or choose some parameters with `names`"
         )
     histogram = hist.Hist(*axes, storage=hist.storage.Double(), label="Posterior probability")

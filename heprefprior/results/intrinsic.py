@@ -36,7 +36,7 @@ _MAX_WIDENINGS = 2
 _TOLERANCE = 1e-6  # on the total probability of a bin's counts
 _COUNT_PANELS = (1, 2, 3, 5, 8, 16, 32, 64, 128)
 _FEW_COUNTS = 56  # up to here, a plain sum is no longer than the shortest rule
-_CELLS = 2**17
+_ENTRIES = 2**17  # probabilities that are computed together
 _TOO_SHARP = (
     "the intrinsic summaries cannot be resolved for this model: a bin's counts have an edge that "
     "is very sharp beside their spread, as with a large background that is hardly known"
@@ -46,8 +46,8 @@ _TOO_SHARP = (
 def _log_probabilities(bins: GammaBins, values: Array, counts: Array) -> Array:
     """ln p(n|σ), (values, bins, counts), for counts of shape (bins, counts)."""
     size = values.size * len(counts)
-    cells = Means.at(bins, values)[np.repeat(np.arange(size), counts.shape[1])]
-    found = marginal(cells, np.tile(counts.ravel(), values.size), _TOLERANCE / 10)
+    means = Means.at(bins, values)[np.repeat(np.arange(size), counts.shape[1])]
+    found = marginal(means, np.tile(counts.ravel(), values.size), _TOLERANCE / 10)
     return found.log_probability.reshape(values.size, *counts.shape)
 
 
@@ -72,7 +72,7 @@ def _sums(bins: GammaBins, values: Array, others: Array) -> Iterator[tuple[Array
         waiting = np.flatnonzero(group)
         waiting = waiting[np.argsort(span.high[waiting])]
         for panels in _COUNT_PANELS:
-            step, failed = max(_CELLS // (everywhere.size * 64 * panels), 1), [waiting[:0]]
+            step, failed = max(_ENTRIES // (everywhere.size * 64 * panels), 1), [waiting[:0]]
             for start in range(0, waiting.size, step):
                 some = waiting[start : start + step]
                 counts, weights = rule(some, panels)

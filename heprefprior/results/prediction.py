@@ -13,7 +13,7 @@ from heprefprior.model.channel import Channel
 from heprefprior.model.compiled.coordinates import JointPrior
 
 _UNITS = 64
-_ENTRIES = 2**18  # cells times draws that are evaluated together
+_ENTRIES = 2**18  # yields times draws that are evaluated together
 _PRIOR_ENTRIES, _PRIOR_DRAWS = 2**21, (256, 4096)
 
 
@@ -107,8 +107,8 @@ class PredictionSums:
         for (channel, adding), samples, span in zip(self._pairs(), by_sample, spans, strict=True):
             for sample, own in zip(channel.samples, samples, strict=True):
                 own *= self._model._coefficient(sample, values)
-            cells = np.concatenate([shared[:, span], samples])
-            added = adding @ cells.swapaxes(0, 1).reshape(channel.size, -1)
+            stacked = np.concatenate([shared[:, span], samples])
+            added = adding @ stacked.swapaxes(0, 1).reshape(channel.size, -1)
             rows.append(added.reshape(-1, weights.size))
         found = np.vstack(rows)
         if not self._weights.any():  # sums about a typical value keep their digits
@@ -120,9 +120,17 @@ class PredictionSums:
         self._sums[1] += adding_units @ found**2
         return np.asarray(total)
 
-    def prediction(self) -> Prediction:
+    def _moments(self) -> Array:
+        """The fields of `Moments` for every yield, (4, yields)."""
         found = np.array(moments(self._weights, *self._sums))
         found[0] += self._origin[:, 0]
+        return found
+
+    def prediction(self, about: "PredictionSums | None" = None) -> Prediction:
+        """The yields; or their spread `about` other means, which are taken to be exact."""
+        found = self._moments()
+        if about is not None:
+            found[0], found[2] = about._moments()[0], 0.0
         names = list(dict.fromkeys(s.name for c in self._channels for s in c.samples))
         bins, sums, projections = [], [], {}
         for channel, part in zip(self._channels, np.split(found, self._ends, axis=1), strict=True):
@@ -170,23 +178,4 @@ def prefit(model: Model, seed: int = 0) -> Prediction:
         sums.add(reference * np.ones(units.size), points, np.ones(units.size), units)
     nominal = PredictionSums(model)
     nominal.add(reference, yields.centre[:, None], np.ones(1), np.zeros(1, np.intp))
-    return _centred(sums.prediction(), nominal.prediction())
-
-
-def _centred(spread: Prediction, nominal: Prediction) -> Prediction:
-    """One prediction's standard deviations about the other's means."""
-
-    def joined(wide: Moments, narrow: Moments) -> Moments:
-        return Moments(narrow.mean, wide.std, np.zeros_like(wide.std), wide.std_error)
-
-    return Prediction(
-        joined(spread.total, nominal.total),
-        joined(spread.background, nominal.background),
-        joined(spread.signal, nominal.signal),
-        {name: joined(wide, nominal.samples[name]) for name, wide in spread.samples.items()},
-        spread.sums and nominal.sums and _centred(spread.sums, nominal.sums),
-        {
-            name: tuple(map(_centred, wide, nominal.projections[name]))
-            for name, wide in spread.projections.items()
-        },
-    )
+    return sums.prediction(about=nominal)
