@@ -161,15 +161,13 @@ class Expected(Provenance, StudyResult):
     def _sheets(self, **levels: Any) -> list[Sheet]:
         (*lower, upper), unit = limit_names(self.parameter, self.cl), self.parameter.unit
         half = f"Half width of the {percent(INTERVAL_CL)} interval"
+        lows, low_errors = self.lower_limits or (), self.lower_limit_errors
         bands = [
+            *(Column("lower_limit", title, lows, unit, low_errors) for title in lower),
             Column("upper_limit", upper, self.upper_limits, unit, self.upper_limit_errors),
             Column("estimate", "Posterior median", self.estimates, unit, self.estimate_errors),
             Column("uncertainty", half, self.uncertainties, unit, self.uncertainty_errors),
         ]
-        if lower and self.lower_limits:
-            bands.insert(
-                0, Column("lower_limit", lower[0], self.lower_limits, unit, self.lower_limit_errors)
-            )
         notes = constraint_notes(self.nuisances, self.control_regions)
         description = " ".join([f"Results for {self.parameter.name} {self._assumption()}.", *notes])
         sigmas = Column("sigmas", "Quantile over experiments, in standard deviations", BAND_SIGMAS)

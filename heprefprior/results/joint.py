@@ -186,9 +186,7 @@ class JointPosterior(PosteriorResult, StudyResult):
         lacking = any("none" in own for own in cells)
         note = "A parameter whose tail is too heavy for a variance has no correlation." * lacking
         title = "Correlations of the parameters of interest"
-        return (
-            [sheet.table(title, ("Parameter", "With", *posteriors), rows, 2, note)] if rows else []
-        )
+        return [sheet.table(title, ("Parameter", "With", *posteriors), rows, 2, note)]
 
     def _precision_text(self, precision: float) -> str:
         return f"The least precise parameter has a relative error of {precision:.2%}"
@@ -211,18 +209,11 @@ def correlation_sheet(
     key: str, description: str, result: Any, first: Indices, second: Indices
 ) -> Sheet:
     """A row for each of these pairs in the `correlation` of a joint posterior or a fit."""
-    values, errors = (
-        m[first, second].tolist() for m in (result.correlation, result.correlation_error)
-    )
+    values = result.correlation[first, second].tolist()
+    errors = result.correlation_error[first, second].tolist()
     names = [
         Column("name", "Parameter", [result.names[i] for i in first]),
         Column("other", "Other parameter", [result.names[i] for i in second]),
     ]
-    return Sheet(
-        key, description, names, [Column("correlation", "Correlation", values, "", errors)]
-    )
-
-
-def marginals(result: AnyPosterior) -> tuple[Posterior, ...]:
-    """One for each parameter of interest. The first has the run's pulls and draws."""
-    return result._marginals if isinstance(result, JointPosterior) else (result,)
+    correlations = Column("correlation", "Correlation", values, errors=errors)
+    return Sheet(key, description, names, [correlations])

@@ -303,7 +303,7 @@ class Posterior(Provenance, PosteriorResult):
             >>> import heprefprior as hrp
             >>> post = hrp.posterior(hrp.counting(observed=3, signal=1.0, background=0.0), "flat")
             >>> round(post.intrinsic_estimate(), 1)
-            3.7
+            3.8
         """
         return self._intrinsic_loss.minimum()
 

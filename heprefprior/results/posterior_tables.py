@@ -64,12 +64,9 @@ def posteriors_report(
             )
             labels[method] += f" ({NOT_CONVERGED})"
     first = next(iter(found.values()))
-    tables = [
-        *_summary_tables(
-            {labels[m]: quoted[m] if m in found else str(outcomes[m]) for m in outcomes}
-        ),
-        *first._joint_tables({labels[method]: own for method, own in found.items()}),
-    ]
+    numbers = {labels[m]: own if isinstance(own, str) else quoted[m] for m, own in outcomes.items()}
+    tables = list(_summary_tables(numbers))
+    tables += first._joint_tables({labels[method]: own for method, own in found.items()})
     notes = [ROUTE_NOTES["exact"]] if len(runs) < len(found) else []
     if rows := tuple(_run_row(method, run) for method, run in runs.items() if not run.replicas):
         header = ("", "Sampler", "Draws", "Effective", "R-hat", "Divergences")
@@ -83,7 +80,8 @@ def posteriors_report(
     ]
     notes += (note for own in found.values() for note in own._order_notes())
     warnings = dict.fromkeys(text for own in found.values() for text in own.warnings)
-    return Report(tuple(tables), (*notes, *first._conventions()), tuple(alerts), tuple(warnings))
+    filled = tuple(table for table in tables if table.rows)
+    return Report(filled, (*notes, *first._conventions()), tuple(alerts), tuple(warnings))
 
 
 def _summary_tables(outcomes: Mapping[str, Mapping[str, Summary] | str]) -> Iterator[Table]:
@@ -91,9 +89,8 @@ def _summary_tables(outcomes: Mapping[str, Mapping[str, Summary] | str]) -> Iter
     summaries = list(next(own for own in outcomes.values() if not isinstance(own, str)).values())
     several = len(summaries) > 1
     lead = ("Parameter", "") if several else ("",)
-    title = (
-        "Marginal posteriors" if several else f"Posterior of {axis_label(summaries[0].parameter)}"
-    )
+    first = summaries[0].parameter
+    title = "Marginal posteriors" if several else f"Posterior of {axis_label(first)}"
     by_header: dict[Row, list[Row]] = {}
     intervals: list[Row] = []
     for summary in sorted(summaries, key=lambda own: own.parameter.signed):
@@ -101,16 +98,15 @@ def _summary_tables(outcomes: Mapping[str, Mapping[str, Summary] | str]) -> Iter
         for label, outcome in outcomes.items():
             names = (axis_label(summary.parameter), label) if several else (label,)
             if isinstance(outcome, str):
-                rows.append((*names, f"none: {outcome}" if summary is summaries[0] else "none"))
+                rows.append((*names, f"none: {outcome}" if summary.parameter is first else "none"))
                 continue
             own = outcome[summary.parameter.name]
             rows.append((*names, *own.cells().values()))
             intervals += ((*names, *cells) for cells in own.interval_rows())
     for header, rows in by_header.items():
         yield Table(title, header, tuple(rows), len(lead), "summary")
-    if intervals:
-        header, title = (*lead, "", "From", "To"), "Two-sided intervals"
-        yield Table(title, header, tuple(intervals), len(lead) + 1, "intervals", _REGION_NOTE)
+    header, title = (*lead, "", "From", "To"), "Two-sided intervals"
+    yield Table(title, header, tuple(intervals), len(lead) + 1, "intervals", _REGION_NOTE)
 
 
 def _run_row(method: Method, run: Diagnostics) -> Row:

@@ -290,20 +290,14 @@ class PostFit(StudyResult):
         return weighted_hist(axes, chosen.mean, chosen.std**2, "Events")
 
     def _sheets(self, **levels: Any) -> list[Sheet]:
-        own = [_yields(self, self.channels, by_bin) for by_bin in (False, True)]
-        own += [
-            _p_values(self),
-            _impacts(self),
-            _breakdown(self),
-            _correlations(self),
-            _alone(self),
-        ]
-        return self._whole._sheets(**levels) + own
+        yields = [_yields(self, self.channels, by_bin=by_bin) for by_bin in (False, True)]
+        others = [make(self) for make in (_p_values, _impacts, _breakdown, _correlations, _alone)]
+        return self._whole._sheets(**levels) + yields + others
 
     def _tables(self, whole: bool) -> list[Table]:
         """Unless `whole`, long tables are cut, and those for papers and by bin are left out."""
         limited = (
-            (_yields_table(_yields(self, self.channels, False), "Yields", "Channel"), _YIELD_ROWS),
+            (_yields_table(self), _YIELD_ROWS),
             (_p_values_table(self), _CHANNEL_ROWS),
             (_impacts_table(self), _IMPACT_ROWS),
             (_breakdown_table(self), _CHANNEL_ROWS),
@@ -312,12 +306,7 @@ class PostFit(StudyResult):
         )
         if not whole:
             return [table.cut(most) for table, most in limited]
-        bins = (
-            _yields_table(
-                _yields(self, [c], True), f"Yields by bin in {c.name}", c.axis_label or "Bin"
-            )
-            for c in self.channels
-        )
+        bins = (_yields_table(self, channel) for channel in self.channels)
         return [*(table for table, _ in limited), *_side_by_side(self), *bins]
 
     def _notes(self) -> list[str]:
@@ -381,7 +370,7 @@ def _remarks(fit: PostFit, *, shares: bool) -> str:
     return "".join(f" {note}" for note in notes)
 
 
-def _yields(fit: PostFit, channels: Iterable[FitChannel], by_bin: bool) -> Sheet:
+def _yields(fit: PostFit, channels: Iterable[FitChannel], *, by_bin: bool) -> Sheet:
     """A row for each sample, each total and the data, in each of these channels or in each bin."""
     stages = [stage if by_bin else stage.sums for stage in (fit.prefit, fit.yields)]
     roles = {process.name: process.role for process in fit.processes}
@@ -420,8 +409,9 @@ def _yields(fit: PostFit, channels: Iterable[FitChannel], by_bin: bool) -> Sheet
     )
 
 
-def _yields_table(sheet: Sheet, title: str, heading: str) -> Table:
-    rows = []
+def _yields_table(fit: PostFit, channel: FitChannel | None = None) -> Table:
+    """The yields in each channel, or in each bin of one."""
+    sheet, rows = _yields(fit, [channel] if channel else fit.channels, by_bin=bool(channel)), []
     for line in zip(*(values for _, values in sheet.flat()), strict=True):
         *_, place, sample, role, nominal, spread, _, mean, mean_error, std, _ = line
         if role == "data":
@@ -429,6 +419,8 @@ def _yields_table(sheet: Sheet, title: str, heading: str) -> Table:
         else:
             error = f"{float(f'{mean_error:.2g}'):g}"
             rows.append((place, sample, measured(nominal, spread), measured(mean, std), error))
+    title = f"Yields by bin in {channel.name}" if channel else "Yields"
+    heading = (channel.axis_label or "Bin") if channel else "Channel"
     header = (heading, "Sample", "Pre-fit", "Post-fit", "MC error")
     return sheet.table(title, header, rows, 2, _YIELD_NOTE)
 

@@ -162,6 +162,7 @@ class Robustness(Provenance, StudyResult):
     def _sheet(self, parameter: Parameter) -> Sheet:
         variants, unit = self.marginal(parameter.name).variants, parameter.unit
         *lower, upper = limit_names(parameter, self.cl)
+        central = f"central {percent(INTERVAL_CL)}"
         median = column("median", "Median", variants, unit)
         return Sheet(
             "robustness",
@@ -171,9 +172,7 @@ class Robustness(Provenance, StudyResult):
                 *(column("lower_limit", title, variants, unit) for title in lower),
                 column("upper_limit", upper, variants, unit),
                 median if parameter.signed else replace(median, errors=None),
-                *end_columns(
-                    [v.interval for v in variants], unit, f"central {percent(INTERVAL_CL)}"
-                ),
+                *end_columns([variant.interval for variant in variants], unit, central),
             ],
             parameter if self._other_parameters else None,
         )

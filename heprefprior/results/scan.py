@@ -1,6 +1,8 @@
 """Upper limits over a range of signal hypotheses."""
 
+from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
+from itertools import compress
 from typing import Any, Literal
 
 from heprefprior._types import Method
@@ -64,6 +66,10 @@ class ScanPoint:
     expected_lower_errors: Band | None = None
     observed_region: Region | None = None
     expected_region: Region | None = None
+
+    def _band(self, suffix: str) -> tuple[Band, Band]:
+        """The expected limits with this suffix, and their errors."""
+        return getattr(self, f"expected{suffix}"), getattr(self, f"expected{suffix}_errors")
 
     def _regions(self) -> dict[str, Region]:
         regions = {"observed": self.observed_region, "expected": self.expected_region}
@@ -145,21 +151,19 @@ class Scan(Provenance, StudyResult):
         what = "central intervals for" if self.parameter.signed else "upper limits on"
         return f"{percent(self.cl)} {what} {axis_label(self.parameter)}"
 
-    def _limits(self) -> dict[str, list[Column]]:
-        """For each end that has limits, the observed column and the five expected ones."""
-        signed, unit, limits = self.parameter.signed, self.parameter.unit, {}
-        for end, suffix in ({"lower": "_lower", "upper": ""} if signed else {"upper": ""}).items():
-            name, key = f"{end} end" if signed else "limit", f"expected{suffix}"
-            values = zip(*(getattr(point, key) for point in self.points), strict=True)
-            errors = zip(*(getattr(point, f"{key}_errors") for point in self.points), strict=True)
-            limits[end] = [column(f"observed{suffix}", f"Observed {name}", self.points, unit)]
-            for level, title, own, error in zip(
-                _BAND_KEYS, _BAND_TITLES, values, errors, strict=True
-            ):
-                limits[end].append(
-                    Column(f"{key}_{level}", f"Expected {name}, {title}", own, unit, error)
-                )
-        return limits
+    def _ends(self) -> dict[str, str]:
+        """The ends that have limits, each with the suffix of its fields in a `ScanPoint`."""
+        return {"lower": "_lower", "upper": ""} if self.parameter.signed else {"upper": ""}
+
+    def _limits(self, end: str, suffix: str) -> Iterator[Column]:
+        """The observed limits on one end, and then the five expected ones."""
+        name, unit = f"{end} end" if self.parameter.signed else "limit", self.parameter.unit
+        yield column(f"observed{suffix}", f"Observed {name}", self.points, unit)
+        bands = [point._band(suffix) for point in self.points]
+        for i, (key, level) in enumerate(zip(_BAND_KEYS, _BAND_TITLES, strict=True)):
+            values, errors = [band[i] for band, _ in bands], [band[i] for _, band in bands]
+            title = f"Expected {name}, {level}"
+            yield Column(f"expected{suffix}_{key}", title, values, unit, errors)
 
     def _sheets(self, **levels: Any) -> list[Sheet]:
         places = [
@@ -168,7 +172,7 @@ class Scan(Provenance, StudyResult):
         ]
         if self.axis is None:
             places.append(column("name", "Signal", self.points))
-        numbers = [own for columns in self._limits().values() for own in columns]
+        numbers = [own for end in self._ends().items() for own in self._limits(*end)]
         numbers.append(column("theory", "Theory", self.points, self.parameter.unit))
         numbers = [own for own in numbers if set(own.values) != {None}]
         notes = constraint_notes(self.nuisances, self.control_regions)
@@ -188,33 +192,22 @@ class Scan(Provenance, StudyResult):
     def _tables(self, whole: bool) -> list[Table]:
         observed = any(point.observed is not None for point in self.points)
         theory = any(point.theory is not None for point in self.points)
-        signed, rows = self.parameter.signed, list[Row]()
-        limits = [
-            (end, seen.cells(with_error), band) for end, (seen, *band) in self._limits().items()
-        ]
+        shown = (True, self.parameter.signed, observed, *[True] * len(BAND_NAMES), theory)
+        ends, rows = self._ends(), list[Row]()
+        seen = {end: next(self._limits(end, ends[end])).cells(with_error) for end in ends}
         for i, point in enumerate(self.points):
-            predicted = ["" if point.theory is None else f"{point.theory:.5g}"] * theory
-            for end, seen, band in limits:
-                cells = band_cells(
-                    [c.values[i] for c in band], [c.errors[i] for c in band if c.errors]
-                )
-                rows.append(
-                    (point.name, *[end] * signed, *[seen[i]] * observed, *cells, *predicted)
-                )
+            predicted = "" if point.theory is None else f"{point.theory:.5g}"
+            for end, suffix in ends.items():
+                row = (point.name, end, seen[end][i], *band_cells(*point._band(suffix)), predicted)
+                rows.append(tuple(compress(row, shown)))
             for kind, region in point._regions().items():
                 rows.append((point.name, f"{kind} region", region_text(region)))
         by_value = all(point._is_named_by_value() for point in self.points)
         first = self.coordinate_names[0] if by_value else "Point"
-        header = (
-            first,
-            *[""] * signed,
-            *["Observed"] * observed,
-            *BAND_NAMES,
-            *["Theory"] * theory,
-        )
+        header = tuple(compress((first, "", "Observed", *BAND_NAMES, "Theory"), shown))
         which = f"{'observed and ' * observed}expected without signal"
         title = f"{METHOD_NAMES[self.method]}: {self._subject()}, {which}"
-        return [Table(title, header, tuple(rows), 1 + signed, "scan")]
+        return [Table(title, header, tuple(rows), 1 + self.parameter.signed, "scan")]
 
     def _notes(self) -> list[str]:
         notes = constraint_notes(self.nuisances, self.control_regions)

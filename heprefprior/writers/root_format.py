@@ -11,7 +11,7 @@ import numpy as np
 import uproot
 
 from heprefprior.results.histogram import weighted_hist
-from heprefprior.results.joint import JointPosterior, marginals
+from heprefprior.results.joint import JointPosterior
 from heprefprior.results.posterior import Posterior
 from heprefprior.results.postfit import PostFit, samples_in
 from heprefprior.results.reports import sheets
@@ -59,7 +59,7 @@ def _write_posterior(
         file[f"{folder}/posterior"] = _histogram(posterior.to_hist(), title)
     else:
         safe = dict(zip(posterior.names, safe_names(posterior.names), strict=True))
-        for name, own in zip(safe.values(), marginals(posterior), strict=True):
+        for name, own in zip(safe.values(), posterior._marginals, strict=True):
             file[f"{folder}/marginals/{name}"] = _histogram(own.to_hist(), title)
         for x, y in combinations(safe, 2):
             plane = _histogram(posterior.to_hist(names=(x, y)), title)
