@@ -1,7 +1,7 @@
 """Values into JSON and back, as their types and the format's `RECORDS` say.
 
 This is not left to pydantic. The arrays, the non-finite numbers, the order of the keys and the
-messages would each need code of their own there, and `count --json` would have to import it.
+messages would each need code of their own there, which is most of what stands here.
 """
 
 import math
