@@ -10,8 +10,7 @@ from heprefprior.results.joint import AnyPosterior, JointPosterior
 from heprefprior.results.reports import converged
 from heprefprior.results.summary import Summary
 from heprefprior.writers import records, schema
-from heprefprior.writers.codecs import encode, encode_record
-from heprefprior.writers.files import plain_json
+from heprefprior.writers.codecs import encode, encode_record, plain_json
 
 _SHARED = ("match", "family", "empty_bins", "inputs")
 _OF_JOINT = ("first", "first_prior", "correlation", "correlation_error")

@@ -69,7 +69,7 @@ def check_writable(folder: Path) -> None:
 
 
 def as_json(document: dict[str, Any]) -> str:
-    from heprefprior.writers.files import json_text, plain_json
+    from heprefprior.writers.codecs import json_text, plain_json
 
     return json_text(plain_json(document))
 

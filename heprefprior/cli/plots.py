@@ -22,7 +22,7 @@ from heprefprior.results.postfit import PostFit
 from heprefprior.results.robustness import Robustness
 from heprefprior.results.scan import Scan
 from heprefprior.results.tables import METHOD_NAMES
-from heprefprior.writers.files import safe_names
+from heprefprior.writers.schema import safe_names
 
 MAX_CHANNEL_PLOTS = 12
 """With more channels, only the plot of them all is drawn."""

@@ -4,6 +4,7 @@ This is not left to pydantic. The arrays, the non-finite numbers, the order of t
 messages would each need code of their own there, which is most of what stands here.
 """
 
+import json
 import math
 from collections.abc import Container, Mapping
 from functools import cache
@@ -167,3 +168,23 @@ def _record(data: dict[str, Any], kind: Any, where: str) -> Any:
             raise
         raise FormatError(f"{where}.numbers must fit the fields of its text") from error
     return value
+
+
+def json_text(data: Any, indent: str = "") -> str:
+    """Strictly valid JSON in ASCII, indented, with each list of numbers on one line."""
+    inner = indent + "  "
+    if isinstance(data, dict) and data:
+        items = [f"{json.dumps(key)}: {json_text(value, inner)}" for key, value in data.items()]
+        return "{\n" + ",\n".join(inner + item for item in items) + f"\n{indent}}}"
+    if isinstance(data, list | tuple) and data and not any(type(x) in (int, float) for x in data):
+        return "[\n" + ",\n".join(inner + json_text(item, inner) for item in data) + f"\n{indent}]"
+    return json.dumps(data, allow_nan=False)
+
+
+def plain_json(data: Any) -> Any:
+    """Nested dicts, lists and tuples, with numbers spelled as result files spell them."""
+    if isinstance(data, dict):
+        return {key: plain_json(value) for key, value in data.items()}
+    if isinstance(data, list | tuple):
+        return [plain_json(item) for item in data]
+    return encode(data, float) if isinstance(data, float) else data

@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -14,15 +13,13 @@ from heprefprior.errors import InputError
 from heprefprior.results.reports import report, sheets
 from heprefprior.results.summary import INTERVAL_CL, IntervalKind
 from heprefprior.writers import schema
-from heprefprior.writers.codecs import FormatError, encode
+from heprefprior.writers.codecs import FormatError, json_text
 from heprefprior.writers.csv_format import csv_text
 from heprefprior.writers.latex_format import latex_text
-from heprefprior.writers.schema import Results
+from heprefprior.writers.schema import Results, result_names
 
 MAX_RESULT_BYTES = 2**30
 """A larger JSON file is no result, and would exhaust the memory when parsed."""
-
-_LONGEST_STEM = 60
 
 
 def write(
@@ -159,26 +156,6 @@ def _read_document(source: Path) -> Any:
         return None
 
 
-def json_text(data: Any, indent: str = "") -> str:
-    """Strictly valid JSON in ASCII, indented, with each list of numbers on one line."""
-    inner = indent + "  "
-    if isinstance(data, dict) and data:
-        items = [f"{json.dumps(key)}: {json_text(value, inner)}" for key, value in data.items()]
-        return "{\n" + ",\n".join(inner + item for item in items) + f"\n{indent}}}"
-    if isinstance(data, list | tuple) and data and not any(type(x) in (int, float) for x in data):
-        return "[\n" + ",\n".join(inner + json_text(item, inner) for item in data) + f"\n{indent}]"
-    return json.dumps(data, allow_nan=False)
-
-
-def plain_json(data: Any) -> Any:
-    """Nested dicts, lists and tuples, with numbers spelled as result files spell them."""
-    if isinstance(data, dict):
-        return {key: plain_json(value) for key, value in data.items()}
-    if isinstance(data, list | tuple):
-        return [plain_json(item) for item in data]
-    return encode(data, float) if isinstance(data, float) else data
-
-
 def checked_path(path: object) -> Path:
     if not isinstance(path, str | os.PathLike) or "\0" in os.fspath(path):
         raise InputError(f"the first argument must be the path of a file; got {path!r:.80}")
@@ -187,24 +164,3 @@ def checked_path(path: object) -> Path:
 
 def inputs_of(results: Results) -> list[InputFile]:
     return [source for _, result in schema.members(results) for source in result.inputs]
-
-
-def safe_names(names: Iterable[str]) -> list[str]:
-    """Users' names as distinct ones of letters, digits and underscores, harmless in a path."""
-    taken: dict[str, str] = {}
-    for name in names:
-        stem = re.sub(r"\W+", "_", name, flags=re.ASCII).strip("_")[:_LONGEST_STEM] or "unnamed"
-        unique, number = stem, 1
-        while unique.lower() in taken:  # some file systems ignore case
-            number += 1
-            unique = f"{stem}_{number}"
-        taken[unique.lower()] = unique
-    return list(taken.values())
-
-
-def result_names(results: Results) -> list[str]:
-    """For each result, a safe name: its key, or else its method, or else its kind."""
-    return safe_names(
-        key or getattr(result, "method", schema.kind_of(result))
-        for key, result in schema.members(results)
-    )

@@ -25,7 +25,8 @@ from heprefprior.results.reports import NOT_CONVERGED, converged, sheets
 from heprefprior.results.sheets import Column, Sheet
 from heprefprior.results.tables import METHOD_NAMES, equals
 from heprefprior.writers import schema
-from heprefprior.writers.files import checked_path, inputs_of, result_names, safe_names
+from heprefprior.writers.files import checked_path, inputs_of
+from heprefprior.writers.schema import result_names, safe_names
 
 _DIGITS = 8
 _PAIR_BINS = (25, 12)

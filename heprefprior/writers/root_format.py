@@ -19,8 +19,8 @@ from heprefprior.results.sampling import Draws
 from heprefprior.results.sheets import Sheet
 from heprefprior.results.tables import METHOD_NAMES
 from heprefprior.writers import schema
-from heprefprior.writers.codecs import FormatError
-from heprefprior.writers.files import json_text, result_names, safe_names
+from heprefprior.writers.codecs import FormatError, json_text
+from heprefprior.writers.schema import result_names, safe_names
 
 DOCUMENT_KEY = "heprefprior.json"
 """No directory can have this name, since theirs have no dot."""

@@ -1,9 +1,10 @@
-"""The document of a result file: its head, its entries, and its older versions.
+"""The document of a result file: its head, its entries and their names, and its older versions.
 
 The keys of each entry are in `records`.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 from heprefprior._notes import NOT_CONVERGED, OTHER, Note
@@ -24,6 +25,8 @@ from heprefprior.writers.codecs import one_of, require
 
 FORMAT = "heprefprior-result"
 FORMAT_VERSION = 2
+
+_LONGEST_STEM = 60
 
 Results: TypeAlias = Result | Sequence[Result] | Mapping[Any, Result]
 
@@ -65,6 +68,26 @@ def members(results: Results) -> Iterator[tuple[str | None, Result]]:
     for key, result in pairs:
         kind_of(result)
         yield key, result
+
+
+def safe_names(names: Iterable[str]) -> list[str]:
+    """Users' names as distinct ones of letters, digits and underscores, harmless in a path."""
+    taken: dict[str, str] = {}
+    for name in names:
+        stem = re.sub(r"\W+", "_", name, flags=re.ASCII).strip("_")[:_LONGEST_STEM] or "unnamed"
+        unique, number = stem, 1
+        while unique.lower() in taken:  # some file systems ignore case
+            number += 1
+            unique = f"{stem}_{number}"
+        taken[unique.lower()] = unique
+    return list(taken.values())
+
+
+def result_names(results: Results) -> list[str]:
+    """For each result, a safe name: its key, or else its method, or else its kind."""
+    return safe_names(
+        key or getattr(result, "method", kind_of(result)) for key, result in members(results)
+    )
 
 
 def encode_result(result: Result, **levels: Any) -> dict[str, Any]:

@@ -10,7 +10,8 @@ from pathlib import Path
 from heprefprior._version import __version__
 from heprefprior.errors import InputError
 from heprefprior.results.scan import Scan
-from heprefprior.writers.files import read_result, safe_names
+from heprefprior.writers.files import read_result
+from heprefprior.writers.schema import safe_names
 
 _PICKLE_PROTOCOL = 4
 _DIGEST_CHARACTERS = 32
