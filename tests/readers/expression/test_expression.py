@@ -169,3 +169,17 @@ def test_random_text_gives_values_or_our_own_error():
         except hrp.InputError:
             continue
     assert 500 < evaluated < 1800
+
+
+@pytest.mark.parametrize("dtype", ["f2", "f4", "f8"])
+def test_sorting_puts_nan_last_and_keeps_equal_values_in_order(dtype):
+    values = np.array([[2, np.nan, np.inf, 1, np.nan, 1]], dtype=dtype)
+    order = Expression("argsort(x)").evaluate({"x": values}, 1, per_object=True).values
+    assert order.tolist() == [3, 5, 0, 2, 1, 4]
+
+
+def test_sorting_takes_integers_of_either_byte_order():
+    for dtype in ("<i4", ">i4"):
+        values = np.array([[256, 1, 2]], dtype=dtype)
+        found = Expression("sort(x)").evaluate({"x": values}, 1, per_object=True).values
+        assert found.tolist() == [1, 2, 256]

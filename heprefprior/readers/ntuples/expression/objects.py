@@ -1,7 +1,8 @@
 """Operations on the objects of an event: picking, cutting, summing, sorting and pairing them.
 
-awkward does not serve here, since it raises an error where an event lacks an indexed object, and
-numpy on the flat arrays can mark such an event as missing instead.
+awkward sorts and pairs the objects. The rest is numpy on flat arrays, because indexing them is
+several times faster than padding awkward's lists, and because awkward's reductions skip a missing
+value or a NaN, which here must reach the result.
 """
 
 import numpy as np
@@ -151,16 +152,19 @@ def _picked(column: Column, rows: Indices, counts: Indices) -> Column:
     return Column(column.data[rows], missing, counts, column.absent)
 
 
-def _starts(counts: Indices) -> Indices:
-    """For each object, where those of its event start."""
-    return np.repeat(np.cumsum(counts) - counts, counts)
-
-
 def argsort(column: Column) -> Column:
     """The positions that sort each event's values upwards. Equal values keep their order."""
+    import awkward as ak
+
     counts = counts_of(column, "sorts")
-    order = np.lexsort((column.data, column.events())) - _starts(counts)
-    unknown = incomplete(column)
+    # awkward sorts neither float16 nor numbers in another machine's byte order.
+    dtype = column.data.dtype
+    data = column.data.astype(np.float64 if dtype.kind == "f" else dtype.type)
+    values = ak.unflatten(data, counts)
+    ranked = ak.argsort(values)
+    if np.isnan(data).any():  # awkward puts NaN first, and numpy last
+        ranked = ranked[ak.argsort(np.isnan(values[ranked]))]
+    order, unknown = ak.to_numpy(ak.flatten(ranked)), incomplete(column)
     if unknown is not None:
         order, counts = order[~np.repeat(unknown, counts)], np.where(unknown, 0, counts)
     return Column(order, None, counts, unknown)
@@ -204,11 +208,13 @@ def of_pairs(*, first: bool) -> Operation:
     """One member of each pair of objects, in the order (0, 1), (0, 2), ..., (1, 2), ..."""
 
     def operation(column: Column) -> Column:
+        import awkward as ak
+
         counts = counts_of(column, "pairs")
-        later = np.repeat(counts, counts) - 1 - positions(counts)
-        offsets = 1 + positions(later)
-        rows = np.repeat(np.arange(later.size), later)
-        return _picked(column, rows if first else rows + offsets, counts * (counts - 1) // 2)
+        pairs = counts * (counts - 1) // 2
+        check_size(int(pairs.sum()))
+        rows = ak.combinations(ak.unflatten(np.arange(column.data.size), counts), 2)
+        return _picked(column, ak.to_numpy(ak.flatten(rows["0" if first else "1"])), pairs)
 
     return operation
 
