@@ -42,12 +42,19 @@ def listed(names: Sequence[str]) -> str:
     return first_few([repr(name) for name in names], _NAMES_SHOWN, ", ")
 
 
-def matching(pattern: str, names: Collection[str], kind: str) -> list[str]:
-    """The names that a name or a glob stands for. `kind` says in an error what they name."""
-    found = [pattern] if pattern in names else [n for n in names if fnmatch.fnmatchcase(n, pattern)]
-    if not found:
-        raise InputError(f"no {kind} matches {pattern!r}. {closest(pattern, names)}")
-    return found
+def globbed(pattern: str, names: Collection[str]) -> list[str]:
+    """A name stands for itself, even if it has brackets; anything else is a glob."""
+    return [pattern] if pattern in names else [n for n in names if fnmatch.fnmatchcase(n, pattern)]
+
+
+def matching(patterns: Iterable[str], names: Collection[str], kind: str) -> list[str]:
+    """The names that some names or globs stand for. `kind` says in an error what they name."""
+    found = []
+    for pattern in patterns:
+        if not (own := globbed(pattern, names)):
+            raise InputError(f"no {kind} matches {pattern!r}. {closest(pattern, names)}")
+        found += own
+    return list(dict.fromkeys(found))
 
 
 def choice(value: object, choices: Sequence[_Choice], what: str) -> _Choice:

@@ -1,13 +1,12 @@
 """Models derived from a model: other data, other priors, fewer systematics."""
 
-import fnmatch
 import math
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from itertools import chain
 from typing import Any
 
-from heprefprior._checks import choice, closest, number
+from heprefprior._checks import choice, closest, globbed, number
 from heprefprior._notes import Notes, as_note
 from heprefprior._types import EMPTY_BINS, FAMILIES, MATCHES, Array, EmptyBins, Family, Match
 from heprefprior.errors import InputError
@@ -102,11 +101,6 @@ def name_patterns(given: object, option: str) -> list[str]:
     if not all(isinstance(pattern, str) for pattern in patterns):
         raise InputError(f"{option} takes names or globs; got {given!r}")
     return list(map(str, patterns))
-
-
-def globbed(pattern: str, names: Collection[str]) -> list[str]:
-    """A name stands for itself, even if it has brackets; anything else is a glob."""
-    return [pattern] if pattern in names else [n for n in names if fnmatch.fnmatchcase(n, pattern)]
 
 
 def matching_names(pattern: str, names: Collection[str], option: str, kind: str) -> list[str]:

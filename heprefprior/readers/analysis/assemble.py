@@ -270,7 +270,7 @@ def _check_observed(binned: Mapping[Template, Histogram], declared: set[int], no
     observed, background = added(list(data.values())), added(parts)
     refuse_unobserved(observed, background, declared)
     template = next(iter(data))
-    selected = isinstance(template.origin, Stored) and template.origin.chosen
+    selected = isinstance(template.origin, Stored) and template.origin.categories.chosen
     expected = background.values.sum()
     if selected and not observed.values.any() and expected >= EXPECTED_IN_A_DISTRIBUTION:
         notes.add(

@@ -1,7 +1,8 @@
 """Bringing histograms onto common bins, adding them, and cutting and merging their bins.
 
-hist does not serve here: it adds only histograms with exactly equal edges, and its slices cannot
-fold the flow into the outer bins.
+hist does not serve here. It adds only histograms with exactly equal edges, and cannot merge
+categories. Its slices put the bins that they cut away into the flow, which must stay apart from
+them so that it can be folded into the outer bins.
 """
 
 import math

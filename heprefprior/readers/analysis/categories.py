@@ -1,6 +1,5 @@
 """Category axes that hold samples, channels or variations, as in the histograms of coffea."""
 
-import fnmatch
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from heprefprior._checks import closest, listed
+from heprefprior._checks import closest, globbed, listed
 from heprefprior.errors import InputError
 from heprefprior.readers.io.histograms import Axis, Histogram, axis_number, axis_titles
 
@@ -56,10 +55,8 @@ def labels_on(histogram: Histogram, axis: str) -> dict[str, int]:
 
 
 def matching_labels(pattern: str, labels: Collection[str]) -> list[str]:
-    """The labels that a label or a glob stands for."""
-    if pattern in labels:
-        return [pattern]
-    return [label for label in labels if label and fnmatch.fnmatchcase(label, pattern)]
+    """The labels that a label or a glob stands for. A glob leaves out a bin without a label."""
+    return [label for label in globbed(pattern, labels) if label or not pattern]
 
 
 def projections(

@@ -14,7 +14,7 @@ from heprefprior.readers.analysis.categories import sides
 from heprefprior.readers.analysis.filled import fill
 from heprefprior.readers.analysis.plan import Plan
 from heprefprior.readers.analysis.stored import (
-    StoredHistograms,
+    StoredTerms,
     Term,
     note_guessed_counts,
     read_stored,
@@ -36,18 +36,18 @@ def gather(
 ) -> tuple[dict[Template, Histogram], list[InputFile]]:
     """The scaled histogram of each template, and the files that were read."""
     wanted = plan.origins
-    found = read_stored([(t, o) for t, o in wanted if isinstance(o, Stored)], notes)
+    found, stored_records = read_stored([(t, o) for t, o in wanted if isinstance(o, Stored)], notes)
     _check_variations(plan.templates, found, notes)
     _note_shared_variations(plan.templates, found, notes)
     _check_reuse(plan.templates, found, plan.binnings, notes)
     to_fill = [(t, o) for t, o in wanted if isinstance(o, Filled)]
     filled, records = fill(to_fill, plan.binnings, runner, chunk_size, notes)
-    records |= found.records
+    records |= stored_records
 
     def terms(origin: Stored | Filled) -> list[Term]:
         if isinstance(origin, Filled):
             return [Term("the filled histogram", filled[origin])]
-        return list(found.terms[origin].values())
+        return list(found[origin].values())
 
     by_template = {template: terms(template.origin) for template in plan.templates}
 
@@ -81,13 +81,13 @@ def _sum_of_weights(terms: Sequence[Term], number: int | None) -> float:
     return total
 
 
-def _check_variations(templates: Sequence[Template], found: StoredHistograms, notes: Notes) -> None:
+def _check_variations(templates: Sequence[Template], found: StoredTerms, notes: Notes) -> None:
     """A variation that lacks some of its nominal's histograms would pass for a large effect."""
     for template in templates:
         base = template.nominal and template.nominal.origin
         if not (isinstance(template.origin, Stored) and isinstance(base, Stored)):
             continue
-        varied, nominal = found.terms[template.origin].values(), found.terms[base].values()
+        varied, nominal = found[template.origin].values(), found[base].values()
         if template.follows_nominal and len(varied) != len(nominal):
             raise InputError(
                 f"{template.where}: it has {len(varied)} histograms for the {len(nominal)} of the "
@@ -113,21 +113,25 @@ def _note_copies(template: Template, records: Mapping[str, InputFile], notes: No
             )
 
 
-def _ingredients(template: Template, found: StoredHistograms) -> dict[Hashable, str]:
-    """What identifies each histogram or filled file of a template, and its name."""
+def _ingredients(
+    template: Template, found: StoredTerms
+) -> dict[Hashable, tuple[str, Sequence[Axis]]]:
+    """By what identifies each histogram or filled file of a template, its name and its axes."""
     origin = template.origin
     if isinstance(origin, Stored):
-        return {key: term.name for key, term in found.terms[origin].items()}
+        return {key: (term.name, term.histogram.axes) for key, term in found[origin].items()}
+    axes = [origin.fill.axis]
     return {
         (source_identity(file), origin.tree, origin.fill, origin.friends_of(file)): (
-            f"the same selection of {file if isinstance(file, str) else 'one array'}"
+            f"the same selection of {file if isinstance(file, str) else 'one array'}",
+            axes,
         )
         for file in origin.files
     }
 
 
 def _note_shared_variations(
-    templates: Sequence[Template], found: StoredHistograms, notes: Notes
+    templates: Sequence[Template], found: StoredTerms, notes: Notes
 ) -> None:
     """A systematic that names no samples gives one sample's variation to all of them."""
     nominals: dict[Hashable, tuple[str, set[Hashable]]] = {}
@@ -149,7 +153,7 @@ def _note_shared_variations(
 
 def _check_reuse(
     templates: Sequence[Template],
-    found: StoredHistograms,
+    found: StoredTerms,
     binnings: Mapping[str, Binning],
     notes: Notes,
 ) -> None:
@@ -157,12 +161,12 @@ def _check_reuse(
     for template in templates:
         # Samples may share a variation, but the parts of one sample may not.
         scope = template.variation and (template.channel, template.sample, template.variation)
-        for key, name in _ingredients(template, found).items():
+        for key, (name, axes) in _ingredients(template, found).items():
             for other in users.setdefault((scope, key), []):
-                if other.channel != template.channel and not _overlap(
-                    binnings[other.channel], binnings[template.channel], template, key, found
-                ):
-                    continue
+                if other.channel != template.channel:  # two channels may divide its bins
+                    with located(template.where):
+                        if not binnings[other.channel].overlaps(binnings[template.channel], axes):
+                            continue
                 where = f"{name} is in {other.where} and in {template.where}"
                 if not _deliberate(other, template):
                     raise InputError(f"{where}, and would be counted twice")
@@ -173,19 +177,6 @@ def _check_reuse(
                     "The two are taken as independent",
                 )
             users[scope, key].append(template)
-
-
-def _overlap(
-    first: Binning, second: Binning, template: Template, key: Hashable, found: StoredHistograms
-) -> bool:
-    """Whether two channels can keep the same bin of one of a template's histograms."""
-    origin = template.origin
-    if isinstance(origin, Filled):
-        axes: Sequence[Axis] = [origin.fill.axis]
-    else:
-        axes = found.terms[origin][key].histogram.axes
-    with located(template.where):
-        return first.overlaps(second, axes)
 
 
 def _deliberate(first: Template, second: Template) -> bool:
@@ -214,7 +205,7 @@ def _labelled_variations(
         if template.role != "data":
             by_sample.setdefault((template.channel, template.sample), []).append(template)
     found = {}
-    used: set[str] = set()
+    used: set[str | None] = set()
     filled: dict[str, None] = {}
     for templates in by_sample.values():
         nominals = [template for template in templates if template.variation is None]
@@ -223,7 +214,8 @@ def _labelled_variations(
         filled |= {label: None for label in labels if any(_is_filled(t, label) for t in own)}
         # A systematic that the user describes outranks what the labels suggest.
         named = {template.variation[0] for template in templates if template.variation}
-        taken = {label for template in templates if (label := _chosen_label(template))}
+        origins = (template.origin for template in templates)
+        taken = {o.categories.systematic for o in origins if isinstance(o, Stored)}
         used |= taken
         with located(nominals[0].where):
             systematics = sides(labels)
@@ -258,9 +250,3 @@ def _labelled_variations(
 
 def _is_filled(term: Term, label: str) -> bool:
     return label in term.variations and bool(term.variations[label].contents.any())
-
-
-def _chosen_label(template: Template) -> str | None:
-    origin = template.origin
-    categories = origin.categories if isinstance(origin, Stored) else None
-    return categories.systematic if categories else None

@@ -22,13 +22,7 @@ from heprefprior.readers.analysis import schema
 from heprefprior.readers.analysis.binning import Binning
 from heprefprior.readers.analysis.categories import Categories
 from heprefprior.readers.analysis.systematics import Shape, Systematic
-from heprefprior.readers.analysis.templates import (
-    Filled,
-    Key,
-    Stored,
-    Template,
-    check_unseen,
-)
+from heprefprior.readers.analysis.templates import Filled, Key, Stored, Template, check_unseen
 from heprefprior.readers.io.histograms import Histogram
 from heprefprior.readers.io.located import located
 from heprefprior.readers.io.root_file import as_part_of, find_files, has_wildcard, identity, is_url
@@ -89,7 +83,7 @@ def make_plan(
         raise InputError(f"the channel {max(names, key=names.count)!r} is defined more than once")
     _check_size(analysis, channels)
     maker = _TemplateMaker(analysis, folder, mass, search)
-    parts: list[tuple[Template, dict[str, Any]]] = []
+    nominals: dict[Template, dict[str, Any]] = {}
     hidden: list[Template] = []
     blind = {n for n in channels if analysis.blind and not is_region(n, analysis.control_regions)}
     common = analysis.given(schema.CommonKeys)
@@ -105,16 +99,16 @@ def make_plan(
                     with suppress(InputError):  # the data need not exist yet
                         hidden.append(maker.template(channels[name], sample, keys))
                 else:
-                    parts.append((maker.template(channels[name], sample, keys), keys))
-    check_unseen(hidden, [template for template, _ in parts])
-    _check_complete(channels, [template for template, _ in parts], blind=blind)
+                    nominals[maker.template(channels[name], sample, keys)] = keys
+    templates = list(nominals)
+    check_unseen(hidden, templates)
+    _check_complete(channels, templates, blind)
 
-    applied = _systematics_by_sample(systematics, [template for template, _ in parts], channels)
+    applied = _systematics_by_sample(systematics, templates, channels)
     variations = {target: _variations(found) for target, found in applied.items()}
-    _check_count(1 + len(variations.get((part.channel, part.sample), ())) for part, _ in parts)
+    _check_count(1 + len(variations.get((t.channel, t.sample), ())) for t in nominals)
     samples = {sample.name: sample for sample in analysis.samples}
-    templates = [template for template, _ in parts]
-    for nominal, keys in parts:
+    for nominal, keys in nominals.items():
         channel, sample = channels[nominal.channel], samples[nominal.sample]
         for (name, side), variation in variations.get((channel.name, sample.name), {}).items():
             changes = variation.given(schema.SampleKeys)
@@ -130,7 +124,7 @@ def make_plan(
     }
     labels = {s.name: mass.in_label(s.label) for s in analysis.samples if s.label is not None}
     axis_labels = {c.name: mass.in_label(c.label) for c in analysis.channels if c.label is not None}
-    normalised = {part.channel for part, keys in parts if keys.get("cross_section")}
+    normalised = {t.channel for t, keys in nominals.items() if keys.get("cross_section")}
     idle = [place(name) for name, c in channels.items() if c.luminosity and name not in normalised]
     if analysis.luminosity and not normalised:
         idle.append("that of the whole analysis")
@@ -187,7 +181,7 @@ def _keys_by_channel(
 ) -> dict[str, dict[str, Any]]:
     specials: dict[str, list[dict[str, Any]]] = {}
     for pattern, special in sample.channels.items():
-        for name in matching(pattern, channels, "channel"):
+        for name in matching([pattern], channels, "channel"):
             specials.setdefault(name, []).append(special.given(schema.SampleKeys))
     own = sample.given(schema.SampleKeys)
     bases = {name: channels[name].given(schema.SourceKeys) for name in specials}
@@ -256,10 +250,7 @@ def _derived(new: str, old: str) -> str:
 
 
 def _check_complete(
-    channels: Mapping[str, schema.ChannelEntry],
-    parts: Sequence[Template],
-    *,
-    blind: Collection[str],
+    channels: Mapping[str, schema.ChannelEntry], parts: Sequence[Template], blind: Collection[str]
 ) -> None:
     with_data = {part.channel for part in parts if part.role == "data"}
     with_samples = {part.channel for part in parts if part.role != "data"}
@@ -281,11 +272,8 @@ def _systematics_by_sample(
     applied: dict[tuple[str, str], dict[tuple[str, type], Systematic]] = {}
     for systematic in systematics:
         with located(f"systematic {systematic.name!r}"):
-            kind = "signal or background sample"
-            chosen = {name for p in systematic.samples for name in matching(p, samples, kind)}
-            within = {
-                name for p in systematic.channels for name in matching(p, channels, "channel")
-            }
+            chosen = set(matching(systematic.samples, samples, "signal or background sample"))
+            within = set(matching(systematic.channels, channels, "channel"))
             targets = [target for target in present if target[0] in within and target[1] in chosen]
             if not targets:
                 raise InputError(f"{listed(sorted(chosen))} is in none of {listed(sorted(within))}")
@@ -325,7 +313,7 @@ class _TemplateMaker:
         if histograms:
             categories = _categories(keys, names, text, is_data=sample.role == "data")
             origin = replace(self._stored(histograms, files), categories=categories)
-            patterns += [p for _, labels in (categories or Categories()).chosen for p in labels]
+            patterns += [p for _, labels in categories.chosen for p in labels]
         else:
             texts = {key: text(keys.get(key)) for key in ("tree", *_EXPRESSIONS)}
             branches = [{text(a): text(b) for a, b in one.items()} for one in keys["branches"]]
@@ -478,15 +466,13 @@ class _TemplateMaker:
 
 def _categories(
     keys: Mapping[str, Any], names: Mapping[str, str], text: Callable[[Any], Any], *, is_data: bool
-) -> Categories | None:
+) -> Categories:
     """By default, a template is the category that has the name of its sample and its channel."""
     axes = keys.get("axes") or schema.AxesEntry()
     labels = keys.get("categories") or schema.CategoriesEntry()
     for role, given in labels:
         if given is not None and getattr(axes, role) is None:
             raise InputError(f"`categories` has a {role}, so `axes` must name the {role} axis")
-    if keys.get("axes") is None:
-        return None
     chosen = tuple(
         (axis, tuple(map(text, getattr(labels, role) or [names[role]])))
         for role in ("sample", "channel")

@@ -187,12 +187,14 @@ def templates_model(
     return _model_of(entries, samples, notes=notes, **options)
 
 
+def _flattened(given: object) -> list[Any]:
+    """The items, from None, from one item, or from a list of items and lists."""
+    items = [] if given is None else schema.as_list(given)
+    return [each for item in items for each in schema.as_list(item)]
+
+
 def _key_list(keys: object) -> list[str]:
-    flat = [
-        key
-        for item in ([] if keys is None else schema.as_list(keys))
-        for key in schema.as_list(item)
-    ]
+    flat = _flattened(keys)
     if not all(isinstance(key, str) and key for key in flat):
         raise InputError(
             f"the key of a histogram must be text; got {keys!r:.80}. "
@@ -420,17 +422,15 @@ def _shapes(
     """One shape for each channel, with its histograms converted."""
     simulated = {s["name"]: s.get("channels", ["*"]) for s in samples if s["role"] != "data"}
     with located(f"systematic {shape.name!r}"):
-        chosen = {
-            name for pattern in shape.samples for name in matching(pattern, simulated, "sample")
-        }
+        chosen = matching(shape.samples, simulated, "sample")
         if len(chosen) > 1:
             raise InputError(
                 "its histograms vary one sample, which `samples` must name. Shapes of one name "
                 "for several samples are correlated"
             )
-        present = simulated[chosen.pop()]
+        present = simulated[chosen[0]]
         present = channels if "*" in present else present
-        within = dict.fromkeys(n for p in shape.channels for n in matching(p, present, "channel"))
+        within = matching(shape.channels, present, "channel")
         sides: dict[str, dict[str, Any]] = {}
         for side, value in (("up", shape.up), ("down", shape.down)):
             if value is not None and not isinstance(value, Mapping):
@@ -438,7 +438,7 @@ def _shapes(
                     raise InputError(f"{side} must be a mapping from channel names to histograms")
                 value = dict.fromkeys(within, value)
             for pattern, given in (value or {}).items():
-                for channel in matching(str(pattern), within, "channel"):
+                for channel in matching([str(pattern)], within, "channel"):
                     converted = [from_uhi(h, side) for h in _histogram_list(given)]
                     # They are the varied templates themselves, with no axis but those of bins.
                     keys = {"axes": {"bins": axes.bins}, "categories": None}
@@ -614,7 +614,7 @@ def _with_key(
     values = {str(sample["name"]): sample[key] for sample in samples if key in sample}
     with located(key):
         for pattern, value in given.items():
-            for name in matching(str(pattern), names, "signal or background sample"):
+            for name in matching([str(pattern)], names, "signal or background sample"):
                 if name in values:
                     what = "factor" if key == "scale" else "value"
                     raise InputError(f"the sample {name!r} is given more than one {what}")
@@ -627,8 +627,7 @@ def _with_key(
 
 def _label_list(given: object) -> list[str]:
     """Labels or globs, from one of them or from lists of them."""
-    items = [] if given is None else schema.as_list(given)
-    labels = [schema.as_text(label) for item in items for label in schema.as_list(item)]
+    labels = list(map(schema.as_text, _flattened(given)))
     if not all(isinstance(label, str) and label for label in labels):
         raise InputError(
             "with one histogram for all samples, data, signal and background are labels on its "
@@ -646,7 +645,7 @@ def _channels_on(
     known = _labels(histograms, axis)
     patterns = ["*"] if channels is None else _label_list(channels)
     with located(f"the axis {axis!r}"):
-        return list(dict.fromkeys(n for p in patterns for n in matching(p, known, "category")))
+        return matching(patterns, known, "category")
 
 
 def _labels(histograms: Sequence[Histogram], axis: str) -> list[str]:
@@ -673,8 +672,7 @@ def _samples_on(
         named = given if isinstance(given, Mapping) else {None: given}
         for name, patterns in named.items():
             with located(f"{role}, on the axis {axis!r}"):
-                found = (n for p in _label_list(patterns) for n in matching(p, known, "category"))
-                labels = list(dict.fromkeys(found))
+                labels = matching(_label_list(patterns), known, "category")
             for label in labels:
                 # Told here, because a blind model does not read its data and would not see it.
                 if owners.setdefault(label, role) != role:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -39,25 +39,24 @@ class Term:
     """The other categories of its systematic axis, by label."""
 
 
-@dataclass
-class StoredHistograms:
-    """The histograms that were read, and the records of their files."""
-
-    terms: dict[Stored, dict[Hashable, Term]] = field(default_factory=dict)
-    """By what tells one histogram from another, so that each is there once."""
-    records: dict[str, InputFile] = field(default_factory=dict)
+StoredTerms: TypeAlias = dict[Stored, dict[Hashable, Term]]
+"""The terms of each sum, by what tells one histogram from another, so that each is there once."""
 
 
-def read_stored(wanted: Sequence[tuple[Template, Stored]], notes: Notes) -> StoredHistograms:
-    found = StoredHistograms({stored: {} for _, stored in wanted})
+def read_stored(
+    wanted: Sequence[tuple[Template, Stored]], notes: Notes
+) -> tuple[StoredTerms, dict[str, InputFile]]:
+    """The histograms, and the records of their files."""
+    found: StoredTerms = {stored: {} for _, stored in wanted}
+    records = {}
     by_file: dict[str, list[tuple[Template, Stored, Key]]] = {}
     for template, stored in wanted:
-        held = stored.categories or Categories()
-        shared = bool(held.chosen or held.systematic_axis)  # other templates use it too
+        # A histogram with such axes serves other templates too.
+        shared = stored.categories.chosen or stored.categories.systematic_axis
         for number, item in enumerate(stored.items, start=1):
             if isinstance(item, Histogram):
                 name = f"histogram {number}" if len(stored.items) > 1 else "the histogram"
-                found.terms[stored][id(item) if shared else (stored, number)] = Term(name, item)
+                found[stored][id(item) if shared else (stored, number)] = Term(name, item)
                 continue
             for name in item.files:
                 by_file.setdefault(name, []).append((template, stored, item))
@@ -70,7 +69,7 @@ def read_stored(wanted: Sequence[tuple[Template, Stored]], notes: Notes) -> Stor
         with file:
             if file.is_fit_output:
                 raise InputError(f"{name} is {FIT_OUTPUT}")
-            found.records[name], unique = file.record, identity(name)
+            records[name], unique = file.record, identity(name)
             known |= dict.fromkeys(histogram_keys(file))
             read = cache(partial(read_cycle, file))  # one histogram may hold many templates
             for template, stored, item in readers:
@@ -79,7 +78,7 @@ def read_stored(wanted: Sequence[tuple[Template, Stored]], notes: Notes) -> Stor
                     for key in keys:
                         histogram, full_key = read(key)
                         term = Term(f"{key!r} in {name}", histogram, name)
-                        found.terms[stored][unique, full_key] = term
+                        found[stored][unique, full_key] = term
                         holders.setdefault(item, set()).add(name)
                 if template.variation is None and has_wildcard(item.pattern):
                     note_variations(item.pattern, keys, notes)
@@ -99,14 +98,14 @@ def read_stored(wanted: Sequence[tuple[Template, Stored]], notes: Notes) -> Stor
                 )
     _check_axes(wanted, found)
     for template, stored in wanted:
-        if stored.categories is not None:
+        if stored.categories != Categories():
             with located(template.where):
-                found.terms[stored] = _chosen_categories(found.terms[stored], stored.categories)
+                found[stored] = _chosen_categories(found[stored], stored.categories)
     for template, stored in wanted:
         nominal = template.nominal and template.nominal.origin
-        if stored.categories and stored.categories.systematic and isinstance(nominal, Stored):
-            found.terms[stored] = _with_unvaried_terms(found.terms[stored], found.terms[nominal])
-    return found
+        if stored.categories.systematic and isinstance(nominal, Stored):
+            found[stored] = _with_unvaried_terms(found[stored], found[nominal])
+    return found, records
 
 
 def _with_unvaried_terms(
@@ -122,15 +121,12 @@ def _with_unvaried_terms(
     }
 
 
-def _check_axes(wanted: Sequence[tuple[Template, Stored]], found: StoredHistograms) -> None:
+def _check_axes(wanted: Sequence[tuple[Template, Stored]], found: StoredTerms) -> None:
     """A histogram may lack the systematic axis, or one of bins. If all do, its name is wrong."""
     histograms: dict[str, list[Histogram]] = {}
     for _, stored in wanted:
-        categories = stored.categories or Categories()
-        for name in filter(None, (categories.systematic_axis, *categories.bins)):
-            histograms.setdefault(name, []).extend(
-                term.histogram for term in found.terms[stored].values()
-            )
+        for name in filter(None, (stored.categories.systematic_axis, *stored.categories.bins)):
+            histograms.setdefault(name, []).extend(t.histogram for t in found[stored].values())
     for name, some in histograms.items():
         if all(axis_number(histogram.axes, name) is None for histogram in some):
             known = axis_titles(max((histogram.axes for histogram in some), key=len))

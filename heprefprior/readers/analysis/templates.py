@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import product
 from typing import Any, Literal, TypeAlias
 
 from heprefprior._notes import place
@@ -32,7 +33,7 @@ class Stored:
     """The sum of histograms that exist."""
 
     items: tuple[Key | Histogram, ...]
-    categories: Categories | None = None
+    categories: Categories = field(default_factory=Categories)
 
     @property
     def keys(self) -> list[Key]:
@@ -41,11 +42,6 @@ class Stored:
     @property
     def paths(self) -> list[str]:
         return [file for key in self.keys for file in key.files]
-
-    @property
-    def chosen(self) -> dict[str, tuple[str, ...]]:
-        """The labels or globs that are taken from each category axis."""
-        return dict(self.categories.chosen) if self.categories else {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,14 +109,13 @@ def source_identity(source: Any) -> Hashable:
 
 def check_unseen(data: Sequence[Template], templates: Sequence[Template]) -> None:
     """Raise an error if the glob of a signal or a background catches the data of its channel."""
-    for hidden in data:
-        for template in templates:
-            if (
-                template.globbed
-                and template.channel == hidden.channel
-                and _share_events(hidden, template)
-            ):
-                raise InputError(f"{template.where}: its glob matches the blinded data. Narrow it")
+    for hidden, template in product(data, templates):
+        if (
+            template.globbed
+            and template.channel == hidden.channel
+            and _share_events(hidden, template)
+        ):
+            raise InputError(f"{template.where}: its glob matches the blinded data. Narrow it")
 
 
 def _share_events(data: Template, other: Template) -> bool:
@@ -146,7 +141,7 @@ def _share_events(data: Template, other: Template) -> bool:
 
 
 def _share_a_category(first: Stored, second: Stored) -> bool:
-    ours, theirs = first.chosen, second.chosen
+    ours, theirs = dict(first.categories.chosen), dict(second.categories.chosen)
     return all(
         any(
             matching_labels(a, [b]) or matching_labels(b, [a])

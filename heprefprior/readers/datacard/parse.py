@@ -5,11 +5,10 @@ import itertools
 import re
 from collections.abc import Callable, Collection
 
-from heprefprior._checks import closest
+from heprefprior._checks import closest, globbed
 from heprefprior._files import InputFile
 from heprefprior._notes import Notes
 from heprefprior.errors import InputError
-from heprefprior.model.edits import globbed
 from heprefprior.model.priors import Normal
 from heprefprior.readers.datacard.card import (
     KINDS,

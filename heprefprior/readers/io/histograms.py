@@ -1,7 +1,7 @@
 """Histograms of ROOT files, and any UHI histogram, as plain arrays.
 
-A `hist.Hist` could not say that the sums of squared weights are unknown or that a bin has
-saturated, and could not hold ROOT's axes with labels on only some bins.
+A `hist.Hist` does not serve here. Without sums of squared weights, it gives the contents that it
+was assigned as their variances; and an axis of it has edges or labels, where ROOT's has both.
 """
 
 import fnmatch
