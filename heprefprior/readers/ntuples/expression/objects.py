@@ -2,7 +2,7 @@
 
 awkward sorts and pairs the objects. The rest is numpy on flat arrays, because indexing them is
 several times faster than padding awkward's lists, and because awkward's reductions skip a missing
-value or a NaN, which here must reach the result.
+value, and its largest and smallest skip a NaN. Here both must reach the result.
 """
 
 import numpy as np

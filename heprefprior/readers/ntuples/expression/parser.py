@@ -1,7 +1,8 @@
 """From text to a list of steps for a stack machine.
 
 Where ROOT's and Python's rules would give a text different meanings, or where their common rule
-is a well-known trap, the text is refused with a way to write either meaning.
+is a well-known trap, the text is refused with a way to write either meaning. Python's `ast`
+does not serve here, since it cannot read ROOT's `&&`, `? :` or `Sum$`.
 """
 
 import re
