@@ -8,6 +8,9 @@ The public interface is what this module, `heprefprior.plot` and `heprefprior.sa
 
 import lazy_loader
 
+from heprefprior import _display
 from heprefprior._version import __version__ as __version__
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+_display.model_html = lambda model: __getattr__("inspect")(model)._brief().html()

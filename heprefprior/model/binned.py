@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from heprefprior import _display
 from heprefprior._checks import closest, floats, listed
 from heprefprior._files import InputFile
 from heprefprior._types import Array, EmptyBins, Family, Match
@@ -16,7 +17,6 @@ from heprefprior.errors import InputError
 from heprefprior.model.channel import Channel, Sample
 from heprefprior.model.compiled.yields import Yields
 from heprefprior.model.modifiers import Nuisance
-from heprefprior.model.notebook import model_html
 
 
 @dataclass(frozen=True, init=False)
@@ -210,10 +210,7 @@ class Model:
         return {name: value for name, value in vars(self).items() if name != "_yields"}
 
     def _repr_html_(self) -> str:
-        names = ", ".join(parameter.name for parameter in self.parameters)
-        summary = f"A model of {names}. heprefprior.inspect describes it in full."
-        remarks = [summary, *(f"Warning: {warning}" for warning in self.warnings)]
-        return model_html(self.channels, self._central_yields(), self.nuisances, remarks)
+        return _display.model_html(self)
 
     def __repr__(self) -> str:
         names = ", ".join(parameter.name for parameter in self.parameters)

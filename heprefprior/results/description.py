@@ -7,6 +7,7 @@ from heprefprior.model.binned import Parameter
 from heprefprior.results.tables import Report, Row, Table, Tabulated, rounded
 
 _BRANCHES_SHOWN = 40
+_ROWS_IN_BRIEF = 30
 _NONE = "-"
 
 
@@ -263,6 +264,11 @@ class Description(Tabulated):
             alerts=() if self.refusal is None else (self.refusal,),
             warnings=self.problems,
         )
+
+    def _brief(self) -> Report:
+        """What a model shows of itself in a notebook."""
+        whole, rest = self._report(), "heprefprior.inspect shows them all"
+        return replace(whole, tables=tuple(own.cut(_ROWS_IN_BRIEF, rest) for own in whole.tables))
 
     def _notes(self) -> tuple[str, ...]:
         notes = [f"Format: {self.format}."]

@@ -1,5 +1,7 @@
 """What `inspect`, the plots and the warnings say of a model is what its likelihood holds."""
 
+import re
+
 import pytest
 from matplotlib.figure import Figure
 
@@ -55,7 +57,10 @@ def test_a_notebook_shows_the_central_events_and_the_warnings():
     with pytest.warns(hrp.HepRefPriorWarning):
         model = hrp.counting(observed=[2.5, 1], signal=[1.0, 3.0], background=hrp.Gamma(7, 2))
     shown = model._repr_html_()
-    assert "<td>counts</td><td>2</td><td>3.5</td>" in shown
-    assert "<td>signal</td><td>4</td>" in shown
-    assert "<td>background</td><td>7</td>" in shown
-    assert "Warning: Data that are not whole numbers" in shown
+    assert shown == hrp.inspect(model)._repr_html_()
+    cells = " ".join(re.sub("<.*?>", " ", shown).split())
+    assert "counts 2 3.5 7 4" in cells
+    assert "counts signal signal 4" in cells
+    assert "counts background background 7" in cells
+    assert "fewest MC events" in cells
+    assert "Warning: Data that are not whole numbers" in cells
