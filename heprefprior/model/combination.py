@@ -23,7 +23,6 @@ _TOOLS_NAMES = ("μ", "mu", "r", "σ")
 """What tools call the parameter of interest when its author has given it no name."""
 _FAR_BOUND = 4.0
 """In widths of a normal constraint. The tools' own bounds, which differ, are at least so far."""
-_BIN_PRIOR_RULES = ("match", "family", "empty_bins")
 
 
 def combine(
@@ -76,11 +75,8 @@ def combine(
     if 0 < len(blind) < len(parts):
         notes.add("partly-blind", "Models without data", listed(blind), "The combination is blind")
     inherited = (as_note(w).prefixed(label) for label, m in parts.items() for w in m.warnings)
-    rules: dict[str, Any] = {}
-    for rule in _BIN_PRIOR_RULES:
-        settings = {getattr(model, rule) for model in parts.values()}
-        if len(settings) == 1:
-            rules[rule] = settings.pop()
+    rules = {(model.match, model.family, model.empty_bins) for model in parts.values()}
+    match, family, empty_bins = rules.pop() if len(rules) == 1 else (None, None, None)
     firsts = sorted({model._first for model in parts.values() if model._first})
     if firsts[1:]:
         raise InputError(f"the models take different parameters first: {listed(firsts)}")
@@ -92,7 +88,9 @@ def combine(
         _first=next(iter(firsts), None),
         warnings=(*inherited, *notes.messages()),
         inputs=tuple(dict.fromkeys(file for model in parts.values() for file in model.inputs)),
-        **(rules if len(rules) == len(_BIN_PRIOR_RULES) else {}),
+        match=match,
+        family=family,
+        empty_bins=empty_bins,
     )
     if combined.size > MAX_BINS:
         raise InputError(f"the models have {combined.size:,} bins; the limit is {MAX_BINS:,}")

@@ -1,9 +1,9 @@
 """Control regions: the channels whose counts may be looked at while the others are blind."""
 
-import fnmatch
 from collections.abc import Iterable
 from dataclasses import replace
 
+from heprefprior._checks import globbed
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
 from heprefprior.model.edits import matching_names, name_patterns
@@ -17,7 +17,7 @@ def region_patterns(given: str | Iterable[str] | None) -> tuple[str, ...]:
 
 
 def is_region(channel: str, patterns: Iterable[str]) -> bool:
-    return any(channel == p or fnmatch.fnmatchcase(channel, p) for p in patterns)
+    return any(globbed(pattern, [channel]) for pattern in patterns)
 
 
 def with_counts_of(model: Model, patterns: Iterable[str]) -> Model:

@@ -160,7 +160,7 @@ def _stated_channels(reader: DatacardReader) -> tuple[ChannelSummary, ...]:
 
     channels = []
     for text in reader.cards:
-        card = parse_header(text.text, text.record, blind=reader.options.blind)
+        card = parse_header(text, blind=reader.options.blind)
         for name in card.channels:
             samples = tuple(
                 SampleSummary(

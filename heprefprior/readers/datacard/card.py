@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
-from heprefprior._files import InputFile
 from heprefprior._notes import Notes
 from heprefprior.errors import InputError
 from heprefprior.model.priors import Normal
@@ -192,7 +191,7 @@ RateParam: TypeAlias = Definition[FreeParameter | FormulaText]
 class Header:
     """The lines of one file down to `rate`."""
 
-    record: InputFile
+    file: str
     channels: tuple[str, ...]
     observed: dict[str, float]
     """Empty if the card has no observation or is read blind."""

@@ -4,6 +4,7 @@ import fnmatch
 import numbers
 import re
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from heprefprior.model.modifiers import Nuisance
 from heprefprior.readers.datacard.card import Card, Column, Header, Systematic
 from heprefprior.readers.datacard.header import stated_count
 from heprefprior.readers.datacard.mc_stats import with_mc_stats
-from heprefprior.readers.datacard.merge import CardText, read_cards
+from heprefprior.readers.datacard.merge import read_cards
 from heprefprior.readers.datacard.parameters import MASS, POI, Parameters
 from heprefprior.readers.datacard.samples import Context, SampleReader, check_integral
 from heprefprior.readers.datacard.templates import DATA, Template, Templates, aligned
@@ -54,8 +55,9 @@ class DatacardReader(Reader):
         return Resemblance.SLIGHT if lines else Resemblance.NONE
 
     @property
-    def cards(self) -> list[CardText]:
-        return [CardText(c.text, c.record, c.label) for c in self.contents if c.record is not None]
+    def cards(self) -> list[Content]:
+        """Under their full paths, by which messages name them and their shapes are found."""
+        return [replace(c, name=c.record.name) for c in self.contents if c.record]
 
     def model(self, *, mass: str | None = None, patch_name: str | None = None) -> Model:
         """The cards' channels side by side. The model need not have a signal."""
@@ -68,7 +70,7 @@ class DatacardReader(Reader):
         # A gmN that the user freezes is held where a card's own `freeze` holds it.
         counts = [systematic.name for systematic in card.systematics if systematic.kind == "gmN"]
         card.frozen.update(n for glob in signals.frozen for n in fnmatch.filter(counts, glob))
-        names = ", ".join(text.record.name for text in self.cards)
+        names = ", ".join(text.name for text in self.cards)
         with located(names):
             products = _products(card, signals, notes)
             pois = signals.parameters(names_in(products) or [POI])
@@ -79,7 +81,7 @@ class DatacardReader(Reader):
             need_errors, negative = options.mc_stats == "gamma", interfering(products, pois)
             context = Context(card, templates, parameters, notes, need_errors, products, negative)
             channels, per_bin = _channels(context, {n.name: n for n in centred}, options.hides)
-            inputs = [*(text.record for text in self.cards), *templates.inputs]
+            inputs = [*(c.record for c in self.contents if c.record), *templates.inputs]
         nuisances = [*_used_parameters(card, parameters, channels, notes), *per_bin]
         if must_use_mass and not (templates.mass_used or any(n.name == MASS for n in nuisances)):
             raise InputError(
@@ -158,7 +160,7 @@ def _channel(
     def like_the_first(template: Template, process: str) -> Template:
         if template.values.size != model.values.size:
             raise InputError(
-                f"{header.record.name}: {place(name, process)} has {template.values.size} bins, "
+                f"{header.file}: {place(name, process)} has {template.values.size} bins, "
                 f"where {first!r} has {model.values.size}"
             )
         return aligned(template, model, place(name, process), context.notes)

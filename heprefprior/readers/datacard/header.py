@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Sequence
 
 from heprefprior._checks import closest
-from heprefprior._files import InputFile
 from heprefprior.readers.datacard.card import FROM_TEMPLATE, Column, Header, Line, is_number
 
 KEYWORDS = ("imax", "jmax", "kmax", "shapes", "bin", "observation", "process", "rate")
@@ -14,7 +13,7 @@ def keyword(line: Line) -> str:
     return "observation" if line.words[0] == "Observation" else line.words[0]
 
 
-def read_header(lines: Sequence[Line], record: InputFile, *, blind: bool) -> Header:
+def read_header(lines: Sequence[Line], *, blind: bool) -> Header:
     """The last of `lines` is `rate`."""
     rate = lines[-1]
     bins = named_bins = observation = None
@@ -42,7 +41,7 @@ def read_header(lines: Sequence[Line], record: InputFile, *, blind: bool) -> Hea
         observed = dict(zip(channels, counts, strict=True))
     check_count(lines, "imax", len(channels), "channels")
     check_count(lines, "jmax", len({c.process for c in columns}) - 1, "processes, less one")
-    return Header(record, channels, observed, observation, rates, rate, signals, _shapes(lines))
+    return Header(rate.file, channels, observed, observation, rates, rate, signals, _shapes(lines))
 
 
 def stated_count(header: Header, channel: str) -> float:

@@ -2,10 +2,9 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
-from heprefprior._files import InputFile
 from heprefprior._notes import Notes
 from heprefprior.errors import InputError
 from heprefprior.readers.datacard.card import Card, Column, Header, common_kind
@@ -13,34 +12,30 @@ from heprefprior.readers.datacard.edits import apply_edit
 from heprefprior.readers.datacard.parse import parse_card
 from heprefprior.readers.datacard.selection import Edit, read_edit
 from heprefprior.readers.io.root_file import identity
+from heprefprior.readers.reader import Content
 
 
-@dataclass(frozen=True)
-class CardText:
-    text: str
-    record: InputFile
-    label: str | None = None
-    """The name of its channel, or the prefix of its channels, as in combineCards.py."""
+def read_cards(texts: Sequence[Content], notes: Notes, *, blind: bool) -> Card:
+    """One card that says what all of these say, with their edits applied.
 
-
-def read_cards(texts: Sequence[CardText], notes: Notes, *, blind: bool = False) -> Card:
-    """One card that says what all of these say, with their edits applied."""
-    for first, times in Counter(identity(text.record.name) for text in texts).most_common(1):
+    A card's label is the name of its channel, or the prefix of its channels.
+    """
+    for first, times in Counter(identity(text.name) for text in texts).most_common(1):
         if times > 1:
-            name = next(t.record.name for t in texts if identity(t.record.name) == first)
+            name = next(t.name for t in texts if identity(t.name) == first)
             raise InputError(f"{name} is given {times} times, so its events would count as often")
     alone = len(texts) == 1 and texts[0].label is None
-    cards = [parse_card(t.text, t.record, notes, blind=blind, alone=alone) for t in texts]
+    cards = [parse_card(text, notes, blind=blind, alone=alone) for text in texts]
     card = cards[0] if alone else _merged_card(cards, _channel_names(cards, texts), notes)
     for written, name in card.respelled.items():  # results use the card's own names
         card.rename(name, written, factors=True)
     return card
 
 
-def _channel_names(cards: Sequence[Card], texts: Sequence[CardText]) -> list[dict[str, str]]:
+def _channel_names(cards: Sequence[Card], texts: Sequence[Content]) -> list[dict[str, str]]:
     """Channels keep their names, unless cards share one or have labels."""
     clash = max(Counter(name for card in cards for name in card.origins).values()) > 1
-    stems = [Path(text.record.name.removesuffix(".gz")).stem for text in texts]
+    stems = [Path(text.name.removesuffix(".gz")).stem for text in texts]
     if len(set(stems)) < len(stems):
         stems = [f"ch{number}" for number in range(1, len(cards) + 1)]
     names = []
@@ -82,8 +77,8 @@ def _check_signals(headers: Sequence[Header]) -> None:
         for _, process in header.rates:
             if process in signals and process not in header.signals:
                 raise InputError(
-                    f"process {process!r} is signal in {signals[process].record.name} but "
-                    f"background in {header.record.name}. Give it an id of 0 or less in both "
+                    f"process {process!r} is signal in {signals[process].file} but "
+                    f"background in {header.file}. Give it an id of 0 or less in both "
                     "cards or in neither, or two names"
                 )
 

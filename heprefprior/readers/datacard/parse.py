@@ -1,12 +1,10 @@
 """From the text of a datacard to a `Card`: the lines below `rate`, and the whole."""
 
-import fnmatch
 import itertools
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 
-from heprefprior._checks import closest, globbed
-from heprefprior._files import InputFile
+from heprefprior._checks import closest, globbed, matching
 from heprefprior._notes import Notes
 from heprefprior.errors import InputError
 from heprefprior.model.priors import Normal
@@ -32,6 +30,8 @@ from heprefprior.readers.datacard.card import (
 from heprefprior.readers.datacard.edits import apply_edit
 from heprefprior.readers.datacard.header import KEYWORDS, check_count, keyword, read_header
 from heprefprior.readers.datacard.selection import read_edit
+from heprefprior.readers.io.located import located
+from heprefprior.readers.reader import Content
 
 _PARAM_WIDTHS = 4
 """How far a `param` without a range reaches on each side."""
@@ -40,28 +40,28 @@ _UNSUPPORTED = ("constr", "dFD", "dFD2", "discrete", "shapeL")
 _COMMENT = re.compile(r"(?:^|(?<=[\s\d\]])|(?<=\s-))#")  # elsewhere it is part of a name: t#bar{t}
 
 
-def _split(text: str, record: InputFile) -> tuple[list[Line], list[Line]]:
+def _split(content: Content) -> tuple[list[Line], list[Line]]:
     """The lines down to `rate`, and those below."""
     lines = [
-        Line(record.name, number, tuple(words))
-        for number, raw in enumerate(text.split("\n"), 1)
+        Line(content.name, number, tuple(words))
+        for number, raw in enumerate(content.text.split("\n"), 1)
         if (words := _COMMENT.split(raw, maxsplit=1)[0].split()) and not words[0].startswith("--")
     ]
     end = next((i + 1 for i, line in enumerate(lines) if keyword(line) == "rate"), None)
     if end is None:
-        raise InputError(f"{record.name} has no 'rate' line")
+        raise InputError(f"{content.name} has no 'rate' line")
     return lines[:end], lines[end:]
 
 
-def parse_header(text: str, record: InputFile, *, blind: bool = False) -> Header:
+def parse_header(content: Content, *, blind: bool) -> Header:
     """The card without the lines below `rate`."""
-    return read_header(_split(text, record)[0], record, blind=blind)
+    return read_header(_split(content)[0], blind=blind)
 
 
-def parse_card(text: str, record: InputFile, notes: Notes, *, blind: bool, alone: bool) -> Card:
+def parse_card(content: Content, notes: Notes, *, blind: bool, alone: bool) -> Card:
     """In a card that is `alone`, an edit changes the lines above it. Otherwise it is kept."""
-    header, body = _split(text, record)
-    top = read_header(header, record, blind=blind)
+    header, body = _split(content)
+    top = read_header(header, blind=blind)
     origins = {channel: Origin(top, channel) for channel in top.channels}
     card = Card(origins, list(top.rates), combined=not alone)
     kinds = {*KINDS, *_READERS}
@@ -171,8 +171,9 @@ def _rate_param(card: Card, name: str, line: Line, notes: Notes) -> None:
     if len(line.words) < 5:
         raise line.error("write 'NAME rateParam CHANNEL PROCESS START [low,high]'")
     channel, process, words = line.words[2], line.words[3], line.words[4:]
-    channels = _matching(line, "channel", channel, card.origins)
-    processes = _matching(line, "process", process, [column.process for column in card.columns])
+    with located(str(line)):
+        channels = matching([channel], card.origins, "channel")
+        processes = matching([process], [column.process for column in card.columns], "process")
     definition: FormulaText | FreeParameter
     if len(words) == 2 and not words[1].startswith("[") and not is_number(words[0]):
         symbols = tuple(words[1].split(","))
@@ -182,12 +183,6 @@ def _rate_param(card: Card, name: str, line: Line, notes: Notes) -> None:
     for process, channel in itertools.product(processes, channels):
         own = card.factors.setdefault(Column(channel, process), [])
         own.append(Definition(name, definition, line))
-
-
-def _matching(line: Line, what: str, pattern: str, names: Collection[str]) -> list[str]:
-    if not (found := globbed(pattern, dict.fromkeys(names))):
-        raise line.error(f"no {what} matches {pattern!r}. {closest(pattern, names)}")
-    return found
 
 
 def _edit(card: Card, name: str, line: Line, notes: Notes) -> None:
@@ -242,11 +237,12 @@ def _auto_mc_stats(card: Card, name: str, line: Line, notes: Notes) -> None:
     if mode not in (1, 2):
         raise line.error(f"autoMCStats with histogram mode {mode} is not supported; use 1 or 2")
     settings = McStats(line.real(line.words[2]), bool(include_signal), mode == 1)
-    if "*" in name and not any(fnmatch.fnmatchcase(channel, name) for channel in card.origins):
+    if "*" in name and not globbed(name, card.origins):
         treatment = "It has no effect, as in Combine"
         notes.add("unused-line", "A line that matches nothing", str(line), treatment)
     else:
-        card.mc_stats |= dict.fromkeys(_matching(line, "channel", name, card.origins), settings)
+        with located(str(line)):
+            card.mc_stats |= dict.fromkeys(matching([name], card.origins, "channel"), settings)
 
 
 _READERS: dict[str, Callable[[Card, str, Line, Notes], None]] = {

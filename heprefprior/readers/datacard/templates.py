@@ -185,7 +185,7 @@ class Templates(ExitStack):
         if line := exact or of_channel or of_process or default:
             return None if line.words[3] == "FAKE" else line
         raise InputError(
-            f"{card.record.name}: no 'shapes' line covers process {column.process!r} in channel "
+            f"{card.file}: no 'shapes' line covers process {column.process!r} in channel "
             f"{column.channel!r}. For a plain count, add 'shapes * {column.channel} FAKE'"
         )
 

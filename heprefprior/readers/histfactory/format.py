@@ -35,7 +35,8 @@ def _has_key(content: Content, *keys: str) -> bool:
 @contextmanager
 def _converting(where: str) -> Iterator[None]:
     """Say where an error arose. JSON's integers may also be of any size."""
-    with located(where):
+    # What overflows in an array ends as NaN or infinity, and is refused with its place.
+    with located(where), np.errstate(over="ignore", invalid="ignore"):
         try:
             yield
         except OverflowError:
@@ -137,7 +138,7 @@ class Hs3Reader(Reader):
         """The model of one of the document's analyses."""
         (document, record), options, notes = self._document, self.options, Notes()
         pois, signals = options.pois(), options.signals()
-        with _converting(record.name), np.errstate(over="ignore", invalid="ignore"):
+        with _converting(record.name):
             check_object(document, "the document", ("distributions",), None)
             known = analyses(document)
             observed = [name for name in known if not is_asimov(document, name, known[name])]

@@ -264,7 +264,7 @@ class Converter:
             for modifier in own:
                 if modifier["type"] == "staterror":
                     total = sums.setdefault(modifier["name"], np.zeros((2, size)))
-                    total += [_array(sample["data"]), _squares(modifier["data"])]
+                    total += [_array(sample["data"]), _array(modifier["data"]) ** 2]
         factors = {}
         for name, (nominal, variance) in sums.items():
             widths = np.divide(np.sqrt(variance), nominal, out=np.zeros(size), where=nominal > 0)
@@ -283,7 +283,7 @@ class Converter:
         with located(place(channel, sample["name"])):
             for modifier in modifiers:
                 if modifier["type"] in ("staterror", "shapesys"):
-                    variances += _squares(modifier["data"])
+                    variances += _array(modifier["data"]) ** 2
                 if modifier["type"] == "staterror":
                     converted.append(staterrors[modifier["name"]])
                 elif (effect := self._effect(modifier, sample["data"])) is not None:
@@ -328,8 +328,3 @@ class Converter:
         elif kind != parameters.kind and {kind, parameters.kind} != {"histosys", "normsys"}:
             raise InputError(f"{name!r} is both a {kind} and a {parameters.kind}")
         return parameters
-
-
-def _squares(values: Json) -> Array:
-    with np.errstate(over="ignore"):  # an infinite variance is refused with its place later
-        return _array(values) ** 2
