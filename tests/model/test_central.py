@@ -59,7 +59,7 @@ def test_a_notebook_shows_the_central_events_and_the_warnings():
     shown = model._repr_html_()
     assert shown == hrp.inspect(model)._repr_html_()
     cells = " ".join(re.sub("<.*?>", " ", shown).split())
-    assert "counts 2 3.5 7 4" in cells
+    assert "counts 2 3.5000 7 4" in cells
     assert "counts signal signal 4" in cells
     assert "counts background background 7" in cells
     assert "fewest MC events" in cells
