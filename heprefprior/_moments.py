@@ -27,6 +27,28 @@ def moments(weights: Array, sums: Array, squares: Array) -> tuple[Array, Array, 
     return mean, std, of_mean, of_variance / np.maximum(2 * std, 1e-150)
 
 
+class MomentSums:
+    """Running sums for the `moments` of some quantities, by unit."""
+
+    def __init__(self, units: int, quantities: int) -> None:
+        self.weights, self._sums = np.zeros((units, 1)), np.zeros((2, units, quantities))
+        self.origin: Array | float = 0.0
+        """Sums about a typical value keep their digits. Set it before the first draws."""
+
+    def add(self, values: Array, weights: Array, units: Indices) -> None:
+        """`values` is (quantities, draws)."""
+        count = len(self.weights)
+        offsets = np.ascontiguousarray(values.T) - self.origin
+        offsets[weights == 0] = 0
+        adding = by_unit(weights, units % count, count)
+        self.weights[:, 0] += np.bincount(units % count, weights, count)
+        self._sums += [adding @ offsets, adding @ offsets**2]
+
+    def moments(self) -> Array:
+        mean, *others = moments(self.weights, *self._sums)
+        return np.array([mean + self.origin, *others])
+
+
 def independent_changes(covariance: Array) -> Array:
     """Columns of one standard error each, whose independent effects have this covariance."""
     variances, directions = np.linalg.eigh(covariance)

@@ -140,9 +140,9 @@ def prior(
         return Prior(method, parameter, constant)
     if bins is not None:
         return Prior(method, parameter, exact.prior(bins, method, options.precision))
-    from heprefprior.engines.sampled import route
+    from heprefprior.engines.sampled import marginal_prior
 
-    function, warnings = route.prior(model, method, options)
+    function, warnings = marginal_prior.prior(model, method, options)
     report(warnings)
     return Prior(method, parameter, function, tuple(warnings))
 

@@ -5,6 +5,7 @@ from typing import Any
 from heprefprior._types import Method
 from heprefprior.model.binned import Model
 from heprefprior.model.gamma_bins import GammaBins
+from heprefprior.model.likelihood import Likelihood
 from heprefprior.results.density import Density, LineDensity
 from heprefprior.results.posterior import Posterior
 
@@ -21,6 +22,11 @@ def provenance(model: Model, *warnings: str) -> dict[str, Any]:
 
 
 def posterior_of(
-    model: Model, method: Method, density: Density | LineDensity, bins: GammaBins | None = None
+    model: Model | Likelihood,
+    method: Method,
+    density: Density | LineDensity,
+    bins: GammaBins | None = None,
 ) -> Posterior:
+    if isinstance(model, Likelihood):
+        return Posterior(method, model._parameter, density)
     return Posterior(method, model.parameter, density, **provenance(model), _bins=bins)

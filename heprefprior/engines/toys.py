@@ -12,20 +12,10 @@ from heprefprior.engines.sampled.chain.problem import SimulatedPrior
 from heprefprior.model.binned import Model
 
 
-def draw_nuisances(compiled: Compiled, count: int, rng: np.random.Generator) -> Array:
-    """The nuisance parameters of toys, (parameters, count), drawn from their priors.
-
-    Free factors that have no prior stay at their centres: their bounds are no belief.
-    """
-    points = compiled.prior.draw(count, rng)
-    free = ~np.isfinite(compiled.prior.mean)
-    points[free] = compiled.yields.centre[free, None]
-    return points
-
-
 def simulate(compiled: Compiled, value: float, toys: int, rng: np.random.Generator) -> Array:
     """Counts, (toys, bins), from the prior predictive distribution at σ = `value`."""
-    mean = compiled.rates(draw_nuisances(compiled, toys, rng)).expected(value)
+    points = compiled.prior.draw_for_toys(compiled.yields.centre, toys, rng)
+    mean = compiled.rates(points).expected(value)
     return rng.poisson(np.maximum(mean, 0).T).astype(np.float64)
 
 

@@ -12,7 +12,7 @@ from heprefprior._notes import Note, Notes, place
 from heprefprior._types import Array, EmptyBins, Family, Match
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
-from heprefprior.model.channel import ROLES, Channel, Role, Sample
+from heprefprior.model.channel import ROLES, Channel, Role
 from heprefprior.model.edits import with_bin_priors
 from heprefprior.model.modifiers import Morph, Nuisance, nuisances_of
 from heprefprior.model.scaling import with_components
@@ -176,7 +176,7 @@ def _valid_channel(channel: Channel, model: Model, notes: Notes) -> Channel:
                 place(channel.name, bins=counts % 1 != 0),
                 "They are used as they are, through the gamma function",
             )
-    samples = tuple(per_unit(s, model._coefficient(s, model._reference)) for s in channel.samples)
+    samples = tuple(s.divided(model._coefficient(s, model._reference)) for s in channel.samples)
     return replace(channel, observed=counts, samples=samples)
 
 
@@ -184,19 +184,3 @@ def _rounded(counts: Array) -> Array:
     nearest = np.round(counts) + 0.0  # adding zero turns −0 into 0
     tolerance = np.maximum(_RELATIVE_ROUNDING * nearest, _ABSOLUTE_ROUNDING)
     return np.where(np.abs(counts - nearest) <= tolerance, nearest, counts)
-
-
-def per_unit(sample: Sample, reference: float) -> Sample:
-    """The sample with its yields and their variations divided by `reference`."""
-    if reference == 1:
-        return sample
-    modifiers = tuple(
-        replace(m, down=m.down / reference, up=m.up / reference) if isinstance(m, Morph) else m
-        for m in sample.modifiers
-    )
-    return replace(
-        sample,
-        yields=sample.yields / reference,
-        variances=sample.variances / reference**2,
-        modifiers=modifiers,
-    )

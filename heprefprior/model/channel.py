@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from heprefprior._types import Array, Mask
-from heprefprior.model.modifiers import Factor, Formula, Modifier, Nuisance, nuisances_of
+from heprefprior.model.modifiers import Factor, Formula, Modifier, Morph, Nuisance, nuisances_of
 from heprefprior.model.priors import PositivePrior
 
 Role: TypeAlias = Literal["signal", "background"]
@@ -65,6 +65,17 @@ class Sample(_ReadOnlyArrays):
     """As a fraction of the nominal integral. ROOT's is 0, and holds even if no `Morph` is left."""
     interference: bool = False
     """Whether its negative bins are meant."""
+
+    def divided(self, unit: float) -> "Sample":
+        """The sample with its yields and their variations divided by `unit`."""
+        if unit == 1:
+            return self
+        modifiers = tuple(
+            replace(m, down=m.down / unit, up=m.up / unit) if isinstance(m, Morph) else m
+            for m in self.modifiers
+        )
+        yields, variances = self.yields / unit, self.variances / unit**2
+        return replace(self, yields=yields, variances=variances, modifiers=modifiers)
 
     def nominal_factor(self, nuisances: Mapping[str, Nuisance]) -> float:
         """The product of the sample's free factors and formulas at their nominal values."""

@@ -11,7 +11,7 @@ from heprefprior._checks import closest, listed, number
 from heprefprior._notes import Notes
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
-from heprefprior.model.build import build_model, per_unit
+from heprefprior.model.build import build_model
 from heprefprior.model.channel import Channel, Sample, Scaling
 from heprefprior.model.edits import name_patterns
 from heprefprior.model.modifiers import Factor, Nuisance
@@ -216,7 +216,7 @@ def _with_held(sample: Sample, held: Mapping[str, Parameter]) -> Sample:
     if not (factors := [held[name] for name in sample.scaling if name in held]):
         return sample
     references = (number(p.reference, "the parameter's reference value", above=0) for p in factors)
-    sample = per_unit(sample, math.prod(references))
+    sample = sample.divided(math.prod(references))
     rest = tuple(name for name in sample.scaling if name not in held)
     return replace(
         sample,

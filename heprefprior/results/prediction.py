@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from heprefprior._moments import by_unit, moments
+from heprefprior._moments import MomentSums
 from heprefprior._types import Array, Indices
 from heprefprior.model.binned import Model
 from heprefprior.model.channel import Channel
@@ -78,8 +78,7 @@ class PredictionSums:
         self._model, self._yields, self._channels = model, model._yields, model.channels
         self._adding = [_adding(channel) for channel in self._channels]
         ends = np.cumsum([(3 + len(c.samples)) * a.shape[0] for c, a in self._pairs()])
-        self._ends, self._origin = ends[:-1], np.zeros((ends[-1], 1))
-        self._weights, self._sums = np.zeros((_UNITS, 1)), np.zeros((2, _UNITS, ends[-1]))
+        self._ends, self._sums = ends[:-1], MomentSums(_UNITS, ends[-1])
         tables = self._yields.tables
         self.work = int(ends[-1] + tables.interpolations.sources.size + tables.normsys.sources.size)
         """The numbers that are computed for one draw."""
@@ -93,10 +92,7 @@ class PredictionSums:
         step = max(_ENTRIES // self.work, 16)
         parts = (slice(start, start + step) for start in range(0, weights.size, step))
         return np.hstack(
-            [
-                self._add(values[..., p], nuisances[:, p], weights[p], units[p] % _UNITS)
-                for p in parts
-            ]
+            [self._add(values[..., p], nuisances[:, p], weights[p], units[p]) for p in parts]
         )
 
     def _add(self, values: Array, nuisances: Array, weights: Array, units: Indices) -> Array:
@@ -111,26 +107,16 @@ class PredictionSums:
             added = adding @ stacked.swapaxes(0, 1).reshape(channel.size, -1)
             rows.append(added.reshape(-1, weights.size))
         found = np.vstack(rows)
-        if not self._weights.any():  # sums about a typical value keep their digits
-            self._origin = found[:, [np.argmax(weights)]]
-        found = np.ascontiguousarray((found - self._origin).T)
-        adding_units = by_unit(weights, units, _UNITS)
-        self._weights[:, 0] += np.bincount(units, weights, _UNITS)
-        self._sums[0] += adding_units @ found
-        self._sums[1] += adding_units @ found**2
+        if not self._sums.weights.any():
+            self._sums.origin = found[:, np.argmax(weights)]
+        self._sums.add(found, weights, units)
         return np.asarray(total)
-
-    def _moments(self) -> Array:
-        """The fields of `Moments` for every yield, (4, yields)."""
-        found = np.array(moments(self._weights, *self._sums))
-        found[0] += self._origin[:, 0]
-        return found
 
     def prediction(self, about: "PredictionSums | None" = None) -> Prediction:
         """The yields; or their spread `about` other means, which are taken to be exact."""
-        found = self._moments()
+        found = self._sums.moments()
         if about is not None:
-            found[0], found[2] = about._moments()[0], 0.0
+            found[0], found[2] = about._sums.moments()[0], 0.0
         names = list(dict.fromkeys(s.name for c in self._channels for s in c.samples))
         bins, sums, projections = [], [], {}
         for channel, part in zip(self._channels, np.split(found, self._ends, axis=1), strict=True):
@@ -173,8 +159,7 @@ def prefit(model: Model, seed: int = 0) -> Prediction:
     count = int(np.clip(_PRIOR_ENTRIES // sums.work, *_PRIOR_DRAWS))
     for start in range(0, count, _PRIOR_DRAWS[0]):
         units = np.arange(start, start + _PRIOR_DRAWS[0])
-        points = prior.draw(units.size, rng)
-        points[prior.free] = yields.centre[prior.free, None]
+        points = prior.draw_for_toys(yields.centre, units.size, rng)
         sums.add(reference * np.ones(units.size), points, np.ones(units.size), units)
     nominal = PredictionSums(model)
     nominal.add(reference, yields.centre[:, None], np.ones(1), np.zeros(1, np.intp))

@@ -5,24 +5,14 @@ from dataclasses import replace
 from heprefprior.model.binned import Model
 from heprefprior.model.channel import BinPrior, Sample
 from heprefprior.model.edits import with_renamed
-from heprefprior.model.modifiers import Formula, Morph
+from heprefprior.model.modifiers import Formula
 from heprefprior.model.priors import Gamma, LogNormal, TruncatedNormal
 
 
 def scaled(model: Model, times: int) -> Model:
     """For the summed counts of replications that share all nuisance parameters."""
 
-    def sample(old: Sample) -> Sample:
-        modifiers = tuple(
-            replace(m, down=m.down * times, up=m.up * times) if isinstance(m, Morph) else m
-            for m in old.modifiers
-        )
-        yields, variances = old.yields * times, old.variances * times**2
-        return replace(old, yields=yields, variances=variances, modifiers=modifiers)
-
-    def bin_prior(old: BinPrior | None) -> BinPrior | None:
-        if old is None:
-            return None
+    def bin_prior(old: BinPrior) -> BinPrior:
         prior = old.prior
         if isinstance(prior, Gamma):
             prior = Gamma(prior.shape, prior.rate / times)
@@ -34,10 +24,8 @@ def scaled(model: Model, times: int) -> Model:
 
     channels = tuple(
         replace(
-            channel,
-            samples=tuple(map(sample, channel.samples)),
-            signal_prior=bin_prior(channel.signal_prior),
-            background_prior=bin_prior(channel.background_prior),
+            channel.with_bin_priors(bin_prior),
+            samples=tuple(sample.divided(1 / times) for sample in channel.samples),
             floor=None if channel.floor is None else channel.floor * times,
         )
         for channel in model.channels

@@ -6,7 +6,7 @@ import pytest
 
 import heprefprior as hrp
 from heprefprior._notes import Notes
-from heprefprior.studies.scan.theory_table import read_table
+from heprefprior.studies.scan.theory import read_table
 from tests.readers.mangling import mangled
 
 TABLES = {

@@ -302,10 +302,8 @@ def _posterior(model: Model | Likelihood, options: Options, clock: Clock) -> Pos
         replicas=found.curve.replicas,
         remainder=found.remainder,
     )
-    if isinstance(model, Model):
-        plain = posterior_of(model, "constructive", density, gamma_bins(model))
-    else:
-        plain = Posterior("constructive", experiment.parameter, density)
+    bins = gamma_bins(model) if isinstance(model, Model) else None
+    plain = posterior_of(model, "constructive", density, bins)
     return replace(plain, warnings=(*plain.warnings, *warnings), diagnostics=diagnostics)
 
 

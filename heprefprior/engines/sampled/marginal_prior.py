@@ -5,7 +5,7 @@ dozen values of σ from far below the model's sensitivity to well past what the 
 errors are those of this scaled function.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -21,20 +21,25 @@ from heprefprior.engines.options import Options
 from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.binned.method2 import Information
 from heprefprior.engines.sampled.binned.methods import require_proper_priors
-from heprefprior.engines.sampled.budget import Clock, OutOfTime, out_of_draws, out_of_time
+from heprefprior.engines.sampled.budget import Clock, OutOfTime, budget, out_of_draws, out_of_time
 from heprefprior.engines.sampled.chain.problem import LatestDraws, SimulatedPrior
 from heprefprior.engines.sampled.general.information import SMALLEST
 from heprefprior.engines.sampled.general.methods import simulated_prior
 from heprefprior.engines.sampled.general.probe import Probe
 from heprefprior.engines.sampled.general.regularity import require_information
+from heprefprior.engines.sampled.several import method2 as several
+from heprefprior.engines.sampled.several.compiled import SeveralCompiled
+from heprefprior.engines.sampled.several.density import SeveralJoint
+from heprefprior.engines.sampled.several.method2 import STRIP
 from heprefprior.errors import HepRefPriorError
 from heprefprior.model.binned import Model
 from heprefprior.model.likelihood import Likelihood
-from heprefprior.results.prior import PriorTable
+from heprefprior.results.prior import CouplingTable, PriorTable
 
 # A limit moves by a third or less of the prior's change across the posterior.
 _SHAPE_PER_PRECISION = 3.0
 _SPAN_POINTS = 12
+_WHO = {"method1": "The marginal prior of Method 1", "method2": "Method 2"}
 # A table's nodes: even in ln σ across the span, and ever further apart for some e-folds beyond it.
 _TABLE_NODES, _OUTER_NODES, _OUTER_REACH = 2000, 300, 60.0
 # In ln(σ/sensitivity), to ±40. They are closest where a prior bends most.
@@ -44,12 +49,19 @@ _LEAST_METHOD1_DRAWS = 1024  # with fewer, the error is itself too noisy to stop
 _PAIRS = 256  # of prior draws for a `Likelihood`, at once
 _FINE_SHARE = 0.85  # of them lie around the span; the rest reach down to where rounding takes over
 _UNKNOWN = 0.05  # a relative error past which a σ attracts no more of them; at a zero it has no end
+_COUPLING_NODES, _FAR = (
+    300,
+    np.geomspace(1, 1e8, 120)[1:],
+)  # on each side: in the span, and beyond it
+_LEAST_BATCHES = 8
 
 
 def prior(
     model: Model | Likelihood, method: Method, options: Options
-) -> tuple[PriorTable, list[str]]:
+) -> tuple[PriorTable | CouplingTable, list[str]]:
     """A reference prior with the relative error `precision` over its span, and its warnings."""
+    if isinstance(model, Model) and not model._linear:
+        return _coupling_prior(model, method, options)
     rng = np.random.default_rng([options.seed, 1])
     factor: SimulatedPrior
     warnings: tuple[str, ...]
@@ -63,8 +75,7 @@ def prior(
             draw = partial(_prior_draws, probe, factor, span, rng)
         else:
             compiled = Compiled(model)
-            who = "Method 2" if method == "method2" else "The marginal prior of Method 1"
-            warnings = require_proper_priors(compiled, who)
+            warnings = require_proper_priors(compiled, _WHO[method])
             span = _span(compiled, _reach(compiled))
             if method == "method2":
                 factor = _method2(compiled, span, rng)
@@ -240,3 +251,84 @@ def _settle(
         return []
     text, numbers = f"NOT CONVERGED: {'; '.join(problems)}", {"error": error, "goal": goal}
     return [Note(NOT_CONVERGED, text, treatment=end, numbers=numbers)]
+
+
+def _coupling_prior(
+    model: Model, method: Method, options: Options
+) -> tuple[CouplingTable, list[str]]:
+    """A prior whose error is `precision` of its value or of its mean, and its warnings.
+
+    Its table follows the dips and zeros, and is scaled to a mean of 1 over the span.
+    """
+    compiled, rng = SeveralCompiled(model), np.random.default_rng([options.seed, 1])
+    warnings: list[str] = [*require_proper_priors(compiled, _WHO[method])]
+    counts = np.maximum(model.expected(model.parameter.reference), 0)
+    best = SeveralJoint(compiled, counts if model.blind else model.observed, 1).best[0]
+    unit = compiled.units[0]
+    inner = unit * np.sinh(np.linspace(0, np.arcsinh(2 * abs(best) / unit + 8), _COUPLING_NODES))
+    x = np.append(inner, inner[-1] * _FAR)
+    x = np.append(-x[:0:-1], x) if model.parameter.signed else x
+    span = np.abs(x) <= inner[-1]
+    with one_blas_thread(), budget(options) as clock:
+        if method == "method2":
+            values, errors, doubts = _coupling_method2(compiled, x, span, rng, options, clock)
+        else:
+            for values, errors, draws in _coupling_method1(compiled, x, span, rng, clock):
+                settled = _worst(values, errors, span) <= options.precision
+                if settled or draws >= options.max_draws or clock.nearly_over():
+                    break
+            doubts = []
+    if (error := _worst(values, errors, span)) > options.precision:
+        asked = f"above the {options.precision:.2%} asked for"
+        doubts = [f"the prior's Monte Carlo error is {error:.2%}, {asked}", *doubts]
+    if doubts:
+        warnings.append(Note(NOT_CONVERGED, "NOT CONVERGED", doubts, "Raise the budget"))
+    return CouplingTable(x, values, np.hypot(errors, chord_error(x, values))), warnings
+
+
+def _worst(values: Array, errors: Array, span: np.ndarray) -> float:
+    """Of the relative errors, leaving out the few beside the spike at the zero of a mean."""
+    return float(np.quantile((errors / np.maximum(values, 1))[span], 0.95))
+
+
+def _coupling_method1(
+    compiled: SeveralCompiled, x: Array, span: np.ndarray, rng: np.random.Generator, clock: Clock
+) -> Iterator[tuple[Array, Array, int]]:
+    """Ever better means of Eq. (33) over the nuisance priors, their errors, and the draws."""
+    batches = []
+    while True:
+        rates, row = compiled.rates(compiled.prior.draw(_METHOD1_DRAWS, rng)), []
+        strip = STRIP * rates.background.clip(0, 3)
+        for value in x:
+            clock.check()
+            mean = rates.expected(value)
+            slope = rates.slope(value, mean) * (mean >= 0).all(axis=0)
+            mean = np.where(mean < strip, strip / 4, mean)
+            row.append(formulas.conditional_prior(slope, mean).mean())
+        batches.append(row)
+        if len(batches) >= _LEAST_BATCHES:
+            found = np.array(batches) / np.mean(batches, axis=0)[span].mean()
+            values = found.mean(axis=0)
+            scatter = (found - np.outer(found[:, span].mean(axis=1), values)).std(axis=0, ddof=1)
+            yield values, scatter / np.sqrt(len(found)), len(found) * _METHOD1_DRAWS
+
+
+def _coupling_method2(
+    compiled: SeveralCompiled,
+    x: Array,
+    span: np.ndarray,
+    rng: np.random.Generator,
+    options: Options,
+    clock: Clock,
+) -> tuple[Array, Array, list[str]]:
+    possible = (compiled.linearisation.rates.expected(x) >= 0).all(axis=0)
+    information = several.Information(compiled, x[None, span & possible], None, rng)
+    information.settle(options, clock)
+    values = np.exp(information(x[None])) * possible
+    values /= values[span].mean()
+    errors = np.interp(x, x[span & possible], np.hypot(*information.point_errors()))
+    # Beyond the span the ratio is held level, where it may change as much again.
+    errors += (
+        np.ptp(information.log_ratios) / 2 * (1 - x[span][-1] / np.maximum(abs(x), x[span][-1]))
+    )
+    return values, values * errors, information.doubts

@@ -9,7 +9,6 @@ from heprefprior._threads import one_blas_thread
 from heprefprior._types import Method
 from heprefprior.engines.options import Options
 from heprefprior.engines.provenance import posterior_of
-from heprefprior.engines.sampled import marginal_prior
 from heprefprior.engines.sampled.binned import methods as binned
 from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.chain.problem import Observer, Prescription, SimulatedPrior
@@ -17,7 +16,6 @@ from heprefprior.engines.sampled.chain.progress import Sampled
 from heprefprior.engines.sampled.chain.run import Run
 from heprefprior.engines.sampled.general import methods as general
 from heprefprior.engines.sampled.general.probe import Probe
-from heprefprior.engines.sampled.several import marginal_prior as of_coupling
 from heprefprior.engines.sampled.several import methods as several
 from heprefprior.engines.sampled.several.compiled import SeveralCompiled
 from heprefprior.errors import HepRefPriorError, ImproperPosteriorError
@@ -25,7 +23,6 @@ from heprefprior.model.binned import Model
 from heprefprior.model.likelihood import Likelihood
 from heprefprior.results.joint import FirstPrior, JointPosterior
 from heprefprior.results.posterior import Posterior
-from heprefprior.results.prior import CouplingTable, PriorTable
 
 
 def posteriors(
@@ -71,14 +68,6 @@ def joint_posterior(
     )
 
 
-def prior(
-    model: Model | Likelihood, method: Method, options: Options
-) -> tuple[PriorTable | CouplingTable, list[str]]:
-    if isinstance(model, Model) and not model._linear:
-        return of_coupling.prior(model, method, options)
-    return marginal_prior.prior(model, method, options)
-
-
 def _sampled(
     make: Callable[[Method], Prescription], methods: Sequence[Method], run: Run
 ) -> dict[Method, Sampled | HepRefPriorError]:
@@ -95,11 +84,8 @@ def _sampled(
 
 def _marginals(model: Model | Likelihood, method: Method, result: Sampled) -> tuple[Posterior, ...]:
     """One for each parameter of interest. The first has the pulls and the draws."""
-    if isinstance(model, Model):
-        plain, parameters = posterior_of(model, method, result.densities[0]), model.parameters
-    else:
-        plain = Posterior(method, model._parameter, result.densities[0])
-        parameters = (plain.parameter,)
+    plain = posterior_of(model, method, result.densities[0])
+    parameters = model.parameters if isinstance(model, Model) else (plain.parameter,)
     warnings = (*plain.warnings, *(note.prefixed(method) for note in result.warnings))
     plain = replace(plain, warnings=warnings, diagnostics=result.diagnostics)
     first, *others = (

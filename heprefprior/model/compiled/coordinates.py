@@ -159,6 +159,10 @@ class JointPrior:
         """Parameter values from the prior; NaN for parameters whose prior is improper."""
         return self._at_levels(rng.random((self.size, count)), partial(_gamma_draws, rng))
 
+    def draw_for_toys(self, centre: Array, count: int, rng: np.random.Generator) -> Array:
+        """The same with the free factors at their `centre`, since their bounds are no belief."""
+        return np.where(self.free[:, None], centre[:, None], self.draw(count, rng))
+
     def quantiles(self, levels: Array) -> Array:
         """Of each prior, (parameters, levels), at levels of that shape or the same for all; NaN for
         the priors that are improper."""

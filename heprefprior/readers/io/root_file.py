@@ -5,6 +5,7 @@ import hashlib
 import io
 import os
 import re
+import threading
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
@@ -15,8 +16,12 @@ from heprefprior._checks import closest
 from heprefprior._files import InputFile
 from heprefprior.errors import HepRefPriorError, InputError
 from heprefprior.readers.io.archives import archive_of, members, unpacked
-from heprefprior.readers.io.remote import ROOT_MAGIC, check_answers, root_source, storage_options
 
+ANSWER_SECONDS = 26.0
+"""With the start of the program, a silent server takes less than the documented 30 s."""
+
+ROOT_MAGIC = b"root"
+_WEB = re.compile(r"(?:^|::)(https?)://")
 MAX_HASHED_BYTES = 16 * 2**20
 """A larger file, like a remote one, is not read in full for the sake of its checksum."""
 MAX_FILES = 100_000
@@ -40,6 +45,49 @@ _FIT_DIAGNOSTICS_KEYS = (
 )
 _URL = re.compile(r"[A-Za-z][\w+.-]+(://|::)")
 _CYCLE = re.compile(r";\d+$")
+
+
+def storage_options(url: str) -> dict[str, Any]:
+    """For fsspec, so that a web server cannot stall a read. A long download may go on."""
+    # fsspec asks twice for the size of a file before it gives up.
+    return {web: _web_options(ANSWER_SECONDS / 2) for web in _WEB.findall(url)}
+
+
+def _web_options(seconds: float) -> dict[str, Any]:
+    from aiohttp import ClientTimeout
+
+    timeout = ClientTimeout(total=None, connect=None, sock_connect=seconds, sock_read=seconds)
+    return {"client_kwargs": {"timeout": timeout}}
+
+
+def root_source(url: str) -> str | io.BytesIO:
+    """The URL; or the whole file, from a web server that cannot send a part of one."""
+    if not _WEB.match(url):
+        check_answers(url)
+        return url
+    import fsspec
+
+    system = fsspec.filesystem("http", **_web_options(ANSWER_SECONDS))
+    start = system.cat_file(url, start=0, end=len(ROOT_MAGIC))
+    if not start.startswith(ROOT_MAGIC):
+        raise InputError(f"{url} is not a ROOT file")
+    return url if len(start) == len(ROOT_MAGIC) else io.BytesIO(start)
+
+
+def check_answers(url: str) -> None:
+    """Raise `TimeoutError` if the server is silent, whatever the protocol and its library."""
+    import fsspec
+
+    def ask() -> None:
+        with suppress(Exception):  # a refusal is an answer, which the real request will report
+            system, path = fsspec.core.url_to_fs(url)
+            system.info(path.partition("*")[0])
+
+    asking = threading.Thread(target=ask, daemon=True)
+    asking.start()
+    asking.join(ANSWER_SECONDS)
+    if asking.is_alive():
+        raise TimeoutError
 
 
 def is_url(name: str | os.PathLike[str]) -> bool:

@@ -11,8 +11,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from heprefprior._types import Array
-from heprefprior.model.compiled.rates import Rates
-from heprefprior.model.compiled.yields import Yields
+from heprefprior.model.compiled.yields import Rates, Yields
 from heprefprior.studies.asimov.laplace import CUT_TOYS, Node, Toys, histogram_quantiles
 from heprefprior.studies.asimov.reduced import (
     LEAST_RATIO,

@@ -12,8 +12,7 @@ import numpy as np
 from scipy import interpolate, special
 
 from heprefprior._types import Array
-from heprefprior.model.compiled.rates import Rates
-from heprefprior.model.compiled.yields import Yields
+from heprefprior.model.compiled.yields import Rates, Yields
 
 TINY = 1e-30
 """Events. It keeps logarithms and ratios finite in bins that expect nothing."""

@@ -17,7 +17,7 @@ from heprefprior._parallel import Runner
 from heprefprior._threads import one_blas_thread
 from heprefprior._types import Array, Indices
 from heprefprior.engines.sampled.binned.compiled import Compiled
-from heprefprior.engines.toys import draw_nuisances, simulate
+from heprefprior.engines.toys import simulate
 from heprefprior.model.binned import Model
 from heprefprior.results.expected import Region
 from heprefprior.studies.asimov.calibration import calibrated
@@ -130,7 +130,7 @@ def _ranked_toys(study: Study, rng: np.random.Generator) -> _Ranked:
         counts, of_toys = np.unique(kept, return_inverse=True)
         keys = np.tile(counts, (3, 1))
         return _Ranked(counts[:, None], of_toys, toys, np.zeros_like(keys), keys, one_bin=True)
-    draw = partial(draw_nuisances, compiled, rng=rng)
+    draw = partial(compiled.prior.draw_for_toys, compiled.yields.centre, rng=rng)
     reduced = _reductions(study, compiled, draw)
     toys = int(np.clip(_COUNTS // yields.size, *_TOYS))
     if (reduced[0].directions if reduced else yields.size) > _FEW_DIRECTIONS:

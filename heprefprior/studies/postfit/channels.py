@@ -11,7 +11,7 @@ from heprefprior.engines.api import marginals
 from heprefprior.engines.options import Options
 from heprefprior.errors import HepRefPriorError, InputError
 from heprefprior.model.binned import Model
-from heprefprior.model.compiled.rates import coefficients
+from heprefprior.model.compiled.yields import coefficients
 from heprefprior.model.edits import with_channels
 from heprefprior.results.posterior import Posterior
 from heprefprior.results.postfit import Alone

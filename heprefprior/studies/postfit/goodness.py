@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from heprefprior._moments import by_unit, moments
+from heprefprior._moments import MomentSums
 from heprefprior._types import Array, Indices
 from heprefprior.model.binned import Model
 from heprefprior.results.postfit import Estimate
@@ -18,8 +18,7 @@ class Goodness:
     def __init__(self, model: Model, rng: np.random.Generator) -> None:
         self._counts, self._rng = model.observed[:, None], rng
         self._starts = np.array([span.start for span in model._spans])
-        self._weights, self._squares = np.zeros((_UNITS, 1)), 0.0
-        self._worse = np.zeros((_UNITS, 1 + self._starts.size))
+        self._worse, self._squares = MomentSums(_UNITS, 1 + self._starts.size), 0.0
 
     def add(self, means: Array, weights: Array, units: Indices) -> None:
         """`means` is (bins, draws)."""
@@ -29,12 +28,11 @@ class Goodness:
         )
         by_channel = np.add.reduceat(change, self._starts)
         worse = np.vstack([by_channel.sum(axis=0), by_channel]) >= -1e-12  # ties count
-        self._worse += by_unit(weights, units % _UNITS, _UNITS) @ worse.T.astype(np.float64)
-        self._weights[:, 0] += np.bincount(units % _UNITS, weights, _UNITS)
+        self._worse.add(worse.astype(float), weights, units)
         self._squares += float(weights @ weights)
 
     def p_values(self) -> list[Estimate]:
         """That of all the bins, and then each channel's. No error is below one draw's share."""
-        values, _, errors, _ = moments(self._weights, self._worse, self._worse)
-        errors = np.maximum(errors, self._squares / self._weights.sum() ** 2)
+        values, _, errors, _ = self._worse.moments()
+        errors = np.maximum(errors, self._squares / self._worse.weights.sum() ** 2)
         return list(map(Estimate, np.clip(values, 0, 1).tolist(), errors.tolist()))

@@ -19,9 +19,8 @@ from heprefprior.model.binned import Model
 from heprefprior.model.compiled import kernel
 from heprefprior.model.compiled.coordinates import JointPrior, PriorColumns
 from heprefprior.model.compiled.launch import Launcher, aligned, padded
-from heprefprior.model.compiled.rates import Rates
 from heprefprior.model.compiled.tables import Terms
-from heprefprior.model.compiled.yields import Yields
+from heprefprior.model.compiled.yields import Rates, Yields
 from heprefprior.samplers.leapfrog import State
 from heprefprior.samplers.scale import Scale
 

@@ -90,8 +90,8 @@ class KernelJoint(Joint):
 
     def signal_scatter(self) -> float:
         """The standard deviation of ln S under the priors, as its lower tail has it."""
-        values = self.prior.draw(_PARTICLES[-1][1], np.random.default_rng(0))
-        values[self.prior.free] = self._compiled.yields.centre[self.prior.free, None]
+        centre, rng = self._compiled.yields.centre, np.random.default_rng(0)
+        values = self.prior.draw_for_toys(centre, _PARTICLES[-1][1], rng)
         low, median = np.quantile(self.size(values), [0.02, 0.5], axis=-1)
         return float(np.log(median / low).max() / 2) if np.all(low > 0) else np.inf
 

@@ -12,8 +12,7 @@ from scipy import sparse
 
 from heprefprior._types import Array
 from heprefprior.model.compiled.coordinates import JointPrior
-from heprefprior.model.compiled.rates import Rates, Value
-from heprefprior.model.compiled.yields import Yields
+from heprefprior.model.compiled.yields import Rates, Value, Yields
 
 _ENTRIES = 2**20  # of the stepped points that are evaluated together
 _LEAST_VARIANCE = 1e-100

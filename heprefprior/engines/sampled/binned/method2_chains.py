@@ -29,7 +29,7 @@ from heprefprior.engines.sampled.binned.method2_toys import (
 )
 from heprefprior.engines.sampled.budget import Clock
 from heprefprior.model.compiled.launch import in_parallel
-from heprefprior.model.compiled.rates import Value
+from heprefprior.model.compiled.yields import Value
 from heprefprior.samplers.leapfrog import State, trajectory
 
 # A quarter turn of a normal posterior's oscillation forgets both z and z².

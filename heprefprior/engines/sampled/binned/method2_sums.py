@@ -21,7 +21,7 @@ from heprefprior.engines.sampled.binned.method2_toys import (
 from heprefprior.engines.sampled.budget import Clock
 from heprefprior.model.compiled.lanes import WIDTH, exp, rows, scratch_rows, spread, where
 from heprefprior.model.compiled.launch import Launcher, Share, aligned, in_parallel
-from heprefprior.model.compiled.rates import Rates, Value
+from heprefprior.model.compiled.yields import Rates, Value
 
 _MOST_PARAMETERS, _MOST_BINS = 16, 24
 _SIZES = ((256, 256), (1024, 128), (4096, 64), (16384, 32))  # points of a sum, and toys for it

@@ -30,8 +30,8 @@ from heprefprior.model.compiled.lanes import (
     where,
 )
 from heprefprior.model.compiled.launch import Share
-from heprefprior.model.compiled.rates import LEAST_VARIANCE
 from heprefprior.model.compiled.tables import Tables
+from heprefprior.model.compiled.yields import LEAST_VARIANCE
 
 HEIGHTS = 6
 """Rows of the result for one point: ln of the stage's density, ln(joint/base), ln σ, ln of the

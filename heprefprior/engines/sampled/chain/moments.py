@@ -3,7 +3,7 @@ correlations of the parameters of interest."""
 
 import numpy as np
 
-from heprefprior._moments import by_unit, moments
+from heprefprior._moments import MomentSums, by_unit
 from heprefprior._types import Array, Indices
 from heprefprior.engines.sampled.chain.mixing import TRACKED, UNITS
 from heprefprior.engines.sampled.chain.problem import Joint, Weighting
@@ -16,23 +16,16 @@ class PullSums:
     """One method's weighted sums over all the draws, by unit."""
 
     def __init__(self, joint: Joint) -> None:
-        self._joint, size = joint, min(joint.prior.size, TRACKED - 1)
-        self._weights, self._sums = np.zeros((UNITS, 1)), np.zeros((2, UNITS, size))
+        self._joint, self._sums = joint, MomentSums(UNITS, min(joint.prior.size, TRACKED - 1))
 
     def add(self, nuisances: Array, weights: Array, units: Indices) -> None:
         nuisances = nuisances[len(self._joint.signed) - 1 :][: TRACKED - 1]
-        if not self._weights.any():
-            self._origin = np.median(nuisances[:, :UNITS], axis=1)
-        values = np.ascontiguousarray(nuisances.T) - self._origin
-        values[weights == 0] = 0
-        adding = by_unit(weights, units, UNITS)
-        self._weights[:, 0] += np.bincount(units, weights, UNITS)
-        self._sums[0] += adding @ values
-        self._sums[1] += adding @ values**2
+        if not self._sums.weights.any():
+            self._sums.origin = np.median(nuisances[:, :UNITS], axis=1)
+        self._sums.add(nuisances, weights, units)
 
     def pulls(self) -> tuple[Pull, ...]:
-        joint, (mean, *others) = self._joint, moments(self._weights, *self._sums)
-        found = np.array([mean + self._origin, *others]).T.tolist()
+        joint, found = self._joint, self._sums.moments().T.tolist()
         priors = zip(joint.prior.mean.tolist(), joint.prior.std.tolist(), strict=True)
         rows = zip(joint.names[len(joint.signed) :], found, priors, joint.per_bin, strict=False)
         return tuple(

@@ -37,8 +37,8 @@ from heprefprior.model.compiled.lanes import (
     where,
 )
 from heprefprior.model.compiled.launch import Share
-from heprefprior.model.compiled.rates import LEAST_VARIANCE
 from heprefprior.model.compiled.tables import Tables, Terms
+from heprefprior.model.compiled.yields import LEAST_VARIANCE
 from heprefprior.model.scaling import MAX_PARAMETERS
 
 # Blocks of rows that follow the heights. Those by parameter have a last row for the number 1.

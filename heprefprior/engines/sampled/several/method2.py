@@ -19,7 +19,7 @@ from heprefprior.engines.sampled.chain.estimate import ENDS, LIMIT
 from heprefprior.engines.sampled.chain.tempering import normalised
 from heprefprior.engines.sampled.several.compiled import SeveralCompiled
 from heprefprior.model.compiled.launch import in_parallel
-from heprefprior.model.compiled.rates import coefficients
+from heprefprior.model.compiled.yields import coefficients
 
 MOST_PARAMETERS = 3
 """The nodes that cover a posterior grow too many beyond it."""
