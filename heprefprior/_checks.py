@@ -1,11 +1,12 @@
-"""Checks of arguments, with errors that name the argument and say what would do."""
+"""Checks of arguments, with errors that name the argument or the place, and say what would do."""
 
 import difflib
 import fnmatch
 import importlib
 import math
 import numbers
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from types import ModuleType
 from typing import TypeVar
 
@@ -97,12 +98,40 @@ def whole(value: object, what: str, *, least: int, most: float = math.inf) -> in
     raise InputError(f"{what} must be a whole number {wanted}; got {value!r}")
 
 
+def as_float(text: str) -> float | None:
+    """The number that `text` spells, if any."""
+    try:
+        return float(text)
+    except ValueError:
+        return None
+
+
 def floats(value: object, what: str) -> Array:
     """A float64 copy of a number or an array of numbers."""
     try:
         return np.array(value, dtype=np.float64)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{what} must be a number or an array of numbers; got {value!r}") from None
+
+
+@contextmanager
+def located(where: str) -> Iterator[None]:
+    """Put `where` in front of the message of any `InputError` that is raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from error.__cause__
+
+
+@contextmanager
+def file_access(failure: str) -> Iterator[None]:
+    """Turn what the system refuses into an `InputError`: `failure`, and then the reason."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:  # the latter is for a name with a null in it
+        raise InputError(f"{failure}: {getattr(error, 'strerror', None) or error}") from error
 
 
 def optional_module(name: str, *, extra: str, purpose: str) -> ModuleType:

@@ -35,8 +35,7 @@ from heprefprior.cli.posteriors import PosteriorJob, Solution
 from heprefprior.engines.api import exact_bins
 from heprefprior.errors import HepRefPriorError, InputError
 from heprefprior.model.binned import Model
-from heprefprior.model.control_regions import with_counts_of
-from heprefprior.model.edits import with_channels
+from heprefprior.model.edits import with_channels, with_counts_of
 from heprefprior.plot._postfit import RESOLVED
 from heprefprior.readers.inspection import describe
 from heprefprior.results.reports import report

@@ -13,11 +13,7 @@ _LARGEST = 1e100
 
 
 def real(text: str, option: str) -> float:
-    try:
-        value = float(text)
-    except ValueError:
-        value = math.nan
-    if not math.isfinite(value):
+    if not (is_number(text) and math.isfinite(value := float(text))):
         raise InputError(f"{option}: {text!r} is not a finite number")
     return value
 

@@ -17,7 +17,7 @@ from heprefprior._notes import report
 from heprefprior._types import ALL_METHODS, METHODS, Method
 from heprefprior.engines import exact
 from heprefprior.engines.options import BudgetKeywords, Options, RunKeywords
-from heprefprior.engines.provenance import posterior_of
+from heprefprior.engines.provenance import accepted, posterior_of
 from heprefprior.errors import HepRefPriorError, ImproperPosteriorError, InputError
 from heprefprior.model.binned import Model
 from heprefprior.model.gamma_bins import GammaBins, gamma_bins
@@ -188,11 +188,7 @@ def _reported(
     model: Model | Likelihood, methods: Sequence[Method], options: Options
 ) -> dict[Method, Posterior]:
     """The posteriors, after their own warnings were issued. The first refusal is raised."""
-    found = Posteriors()
-    for method, result in solve(model, methods, options).items():
-        if isinstance(result, HepRefPriorError):
-            raise result
-        found[method] = result
+    found = Posteriors({m: accepted(own) for m, own in solve(model, methods, options).items()})
     for result in found.values():
         report(result.warnings[len(model.warnings) if isinstance(model, Model) else 0 :])
     return found
@@ -214,13 +210,18 @@ def _refuse_several(model: Model | Likelihood, remedy: str) -> None:
         raise InputError(f"the model has several parameters of interest, {names}. {remedy}")
 
 
-def observed_model(model: object, who: str) -> Model:
-    """`model`, if it is binned and has data."""
+def binned_model(model: object, who: str) -> Model:
     if not isinstance(model, Model):
         raise InputError(
             f"{who} takes a Model, not a {type(model).__name__}; a reader such as "
-            "heprefprior.load makes one"
+            "heprefprior.load makes a binned Model"
         )
+    return model
+
+
+def observed_model(model: object, who: str) -> Model:
+    """`model`, if it is binned and has data."""
+    model = binned_model(model, who)
     if model.blind:
         raise InputError(f"the model is blind, and {who} needs the observed data")
     return model
@@ -257,14 +258,10 @@ def solve_one(
     the draws, needs the sampled route.
     """
     if information is None and observer is None:
-        found = solve(model, [method], options)[method]
-    else:
-        from heprefprior.engines.sampled import route
+        return accepted(solve(model, [method], options)[method])
+    from heprefprior.engines.sampled import route
 
-        found = route.posteriors(model, [method], options, information, observer)[method]
-    if isinstance(found, HepRefPriorError):
-        raise found
-    return found
+    return accepted(route.posteriors(model, [method], options, information, observer)[method])
 
 
 def solve_joint(

@@ -104,6 +104,14 @@ class BinPrior(_ReadOnlyArrays):
     repaired: Mask
     """The bins where the samples' own sum is too poor to take that ratio from, (bins,)."""
 
+    def changed(self, change: Callable[[PositivePrior], PositivePrior]) -> "BinPrior":
+        """With another prior for the uncertain bins, and its means."""
+        if self.prior is None:
+            return self
+        prior, mean = change(self.prior), self.mean.copy()
+        mean[self.uncertain] = prior.mean()
+        return replace(self, mean=mean, prior=prior)
+
 
 @dataclass(frozen=True, eq=False)
 class Axis(_ReadOnlyArrays):

@@ -1,4 +1,5 @@
-"""Models derived from a model: other data, other priors, fewer systematics."""
+"""Models derived from a model: other data, other priors, fewer systematics, or the counts of its
+control regions alone."""
 
 import math
 from collections.abc import Collection, Iterable, Mapping
@@ -15,6 +16,8 @@ from heprefprior.model.channel import Channel, nuisances_in
 from heprefprior.model.mc_statistics import PROBLEMS, attach_bin_priors, with_interference_errors
 from heprefprior.model.modifiers import Factor, Modifier, Morph, Norm, Nuisance
 from heprefprior.model.priors import PositivePrior
+
+_OPTION = "control_regions"
 
 
 def with_observed(model: Model, counts: Array | None) -> Model:
@@ -180,3 +183,26 @@ def _with_prior(factor: Nuisance, prior: PositivePrior) -> Nuisance:
     low, high = factor.bounds
     bounds = (max(low, 0.0), high if high > 0 else math.inf)
     return replace(factor, prior=prior, free=False, bounds=bounds).centred_on(prior.mean().item())
+
+
+def region_patterns(given: str | Iterable[str] | None) -> tuple[str, ...]:
+    """The names or globs that the user gave."""
+    return () if given is None else tuple(name_patterns(given, _OPTION))
+
+
+def is_region(channel: str, patterns: Iterable[str]) -> bool:
+    return any(globbed(pattern, [channel]) for pattern in patterns)
+
+
+def with_counts_of(model: Model, patterns: Iterable[str]) -> Model:
+    """The model with the counts of the channels that are named or matched, and no others."""
+    names = [channel.name for channel in model.channels]
+    kept = {name for p in patterns for name in matching_names(p, names, _OPTION, "channel")}
+    for channel in model.channels:
+        if channel.name in kept and channel.observed is None:
+            raise InputError(
+                f"the control region {channel.name!r} was read blind. Name it in {_OPTION} "
+                "(--control-region) when the input is read, too"
+            )
+    channels = (c if c.name in kept else replace(c, observed=None) for c in model.channels)
+    return replace(model, channels=tuple(channels))

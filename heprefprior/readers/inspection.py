@@ -9,6 +9,7 @@ from typing import Unpack
 
 import numpy as np
 
+from heprefprior._checks import located
 from heprefprior._keywords import spelled_out
 from heprefprior._notes import Note, Notes, place
 from heprefprior._types import Array
@@ -34,7 +35,6 @@ from heprefprior.readers.histfactory.format import RooWorkspaceReader, Workspace
 from heprefprior.readers.histfactory.patches import PatchFile, patch_file
 from heprefprior.readers.histfactory.schema import check_patch
 from heprefprior.readers.io.histograms import Histogram, histogram_keys, read_histogram
-from heprefprior.readers.io.located import located
 from heprefprior.readers.io.root_file import FIT_OUTPUT, TREE_CLASSES, RootFile, reading
 from heprefprior.readers.masses import mass_coordinate
 from heprefprior.readers.options import Paths, ReadKeywords, ReadOptions

@@ -5,7 +5,7 @@ import numbers
 import re
 from collections.abc import Collection, Mapping
 
-from heprefprior._checks import listed
+from heprefprior._checks import as_float, listed
 from heprefprior.errors import InputError
 from heprefprior.readers.ntuples.expression import Expression
 
@@ -25,7 +25,7 @@ def mass_text(mass: object) -> str:
 
 def mass_coordinate(mass: str) -> float | str:
     """The number that a mass stands for, also if it is written as "125p5"; else its text."""
-    value = _number(re.sub(r"(?<=\d)p(?=\d)", ".", mass))
+    value = as_float(re.sub(r"(?<=\d)p(?=\d)", ".", mass))
     return mass if value is None or "_" in mass or not math.isfinite(value) else value
 
 
@@ -63,7 +63,7 @@ class Mass:
         text = quantity[key]
         if "{mass}" in text:
             text = text.replace("{mass}", f"({self.text()})")
-        value = _number(text)
+        value = as_float(text)
         if value is None:
             expression = Expression(text, where=what)
             constant = not expression.branches
@@ -74,16 +74,9 @@ class Mass:
         return value
 
 
-def _number(text: str) -> float | None:
-    try:
-        return float(text)
-    except ValueError:
-        return None
-
-
 def _spelling(text: str, known: Collection[str]) -> str | None:
     """How `known` writes this mass: 125.0 finds "125"."""
     if text in known:
         return text
-    value = _number(text)
-    return next((other for other in known if value is not None and _number(other) == value), None)
+    value = as_float(text)
+    return next((other for other in known if value is not None and as_float(other) == value), None)

@@ -15,7 +15,7 @@ from heprefprior._parallel import ParallelKeywords
 from heprefprior._types import BinRange, EmptyBins, Family, Match, Rebinning
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Parameter
-from heprefprior.model.control_regions import is_region, region_patterns
+from heprefprior.model.edits import is_region, region_patterns
 from heprefprior.model.priors import PositivePrior
 from heprefprior.readers.signals import Signals
 

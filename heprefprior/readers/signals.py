@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
-from heprefprior._checks import closest, listed, number
+from heprefprior._checks import closest, listed, located, number
 from heprefprior._notes import Notes
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
@@ -16,7 +16,6 @@ from heprefprior.model.channel import Channel, Sample, Scaling
 from heprefprior.model.edits import name_patterns
 from heprefprior.model.modifiers import Factor, Nuisance
 from heprefprior.model.scaling import with_components
-from heprefprior.readers.io.located import located
 
 Products: TypeAlias = dict[tuple[str, str], Scaling | None]
 """By channel and sample, the parameters that multiply it. None leaves the sample out."""

@@ -7,15 +7,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from heprefprior._checks import listed
+from heprefprior._checks import listed, located
 from heprefprior._files import InputFile
 from heprefprior._notes import Note, report
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
 from heprefprior.model.build import check_expectations, negative_bin_warnings
-from heprefprior.model.control_regions import region_patterns, with_counts_of
 from heprefprior.model.edits import (
+    region_patterns,
     with_bin_priors,
+    with_counts_of,
     with_factor_priors,
     with_frozen,
     without_channels,
@@ -23,7 +24,6 @@ from heprefprior.model.edits import (
 )
 from heprefprior.readers.formats import read_content, reader_for
 from heprefprior.readers.io.archives import archive_of
-from heprefprior.readers.io.located import located
 from heprefprior.readers.io.text import as_file, is_document, patch_paths
 from heprefprior.readers.masses import mass_text
 from heprefprior.readers.members import chosen_input, chosen_patch, patch_sets_beside

@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from itertools import compress
 from typing import Any, Literal
 
+from heprefprior._checks import as_float
 from heprefprior._types import Method
 from heprefprior.model.binned import Parameter
 from heprefprior.results.expected import (
@@ -76,10 +77,7 @@ class ScanPoint:
         return {kind: region for kind, region in regions.items() if region}
 
     def _is_named_by_value(self) -> bool:
-        try:
-            return self.coordinates == (self.name,) or self.coordinates == (float(self.name),)
-        except ValueError:
-            return False
+        return self.coordinates in ((self.name,), (as_float(self.name),))
 
 
 @dataclass(frozen=True)

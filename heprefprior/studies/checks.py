@@ -6,7 +6,7 @@ import numpy as np
 
 from heprefprior._checks import listed, number, whole
 from heprefprior._types import Method
-from heprefprior.engines.api import exact_bins
+from heprefprior.engines.api import binned_model, exact_bins
 from heprefprior.engines.options import Options
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
@@ -46,12 +46,7 @@ def check_linear(model: Model, who: str, remedy: str) -> None:
 
 def blinded_at(model: Model, true_value: float, who: str) -> tuple[Model, float]:
     """The model without its data, and the true value as a float, if toys can be made of them."""
-    if not isinstance(model, Model):
-        raise InputError(
-            f"studies need a binned Model, not {type(model).__name__}; a reader such as "
-            "heprefprior.load makes one"
-        )
-    check_one_parameter(model, who)
+    check_one_parameter(binned_model(model, who), who)
     value = number(true_value, "true_value", above=-math.inf)
     if value < 0 and not model.parameter.signed:
         raise InputError(f"true_value must not be negative; got {true_value!r}")

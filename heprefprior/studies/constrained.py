@@ -111,12 +111,8 @@ def with_measurements(model: Model, measured: Array) -> Model:
     rest = iter(measured[len(named) :])
 
     def bin_prior(old: BinPrior) -> BinPrior:
-        if old.prior is None:
-            return old
-        prior = _moved_prior(old.prior, np.fromiter(rest, np.float64, int(old.uncertain.sum())))
-        mean = old.mean.copy()
-        mean[old.uncertain] = prior.mean()
-        return replace(old, mean=mean, prior=prior)
+        values = np.fromiter(rest, np.float64, int(old.uncertain.sum()))
+        return old.changed(lambda prior: _moved_prior(prior, values))
 
     channels = tuple(channel.with_bin_priors(bin_prior) for channel in model.channels)
     nuisances = tuple(moved.get(nuisance.name, nuisance) for nuisance in model.nuisances)

@@ -16,7 +16,7 @@ from heprefprior.engines.options import Options, StudyKeywords
 from heprefprior.engines.provenance import provenance
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model
-from heprefprior.model.control_regions import region_patterns, with_counts_of
+from heprefprior.model.edits import region_patterns, with_counts_of
 from heprefprior.results.expected import NUISANCES, Band, Expected, Nuisances
 from heprefprior.studies.bands import LEVELS, bands_of, probabilities
 from heprefprior.studies.checks import blinded_at, check_linear, check_one_parameter, check_size

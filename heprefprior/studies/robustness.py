@@ -196,16 +196,8 @@ def _each_prior(model: Model, change: Callable[[BinPrior], BinPrior]) -> Model:
 
 def _with_estimates(model: Model, *, match: Match, family: Family) -> Model:
     """Priors that were given directly are read as estimates: their mean ± standard deviation."""
-
-    def matched(old: BinPrior) -> BinPrior:
-        if old.prior is None:
-            return old
-        prior = FAMILY_CLASSES[family].from_estimate(old.prior.mean(), old.prior.std(), match=match)
-        mean = old.mean.copy()
-        mean[old.uncertain] = prior.mean()
-        return replace(old, mean=mean, prior=prior)
-
-    return _each_prior(model, matched)
+    matched = partial(FAMILY_CLASSES[family].from_estimate, match=match)
+    return _each_prior(model, lambda old: old.changed(lambda p: matched(p.mean(), p.std())))
 
 
 def _without_mc_statistics(model: Model) -> Model:

@@ -9,8 +9,7 @@ from matplotlib.figure import Figure
 from scipy import integrate, optimize, special, stats
 
 import heprefprior as hrp
-from heprefprior.engines.sampled.general.probe import Probe
-from heprefprior.engines.sampled.general.regularity import regularity
+from heprefprior.engines.sampled.general.probe import Probe, regularity
 
 GAMMA = hrp.Gamma(25, 25)
 SINGLE_COUNT = hrp.counting(observed=4, signal=GAMMA, background=GAMMA)

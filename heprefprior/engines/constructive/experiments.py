@@ -11,9 +11,7 @@ from heprefprior._types import Array
 from heprefprior.engines import exact
 from heprefprior.engines.exact.likelihood import Experiments
 from heprefprior.engines.sampled.budget import Clock
-from heprefprior.engines.sampled.general.probe import Probe
-from heprefprior.engines.sampled.general.regularity import regularity
-from heprefprior.errors import InputError
+from heprefprior.engines.sampled.general.probe import Probe, not_finite, regularity
 from heprefprior.model.binned import Model
 from heprefprior.model.count_sums import Span
 from heprefprior.model.gamma_bins import GammaBins
@@ -225,7 +223,7 @@ class SimulatedExperiment:
             toys = self.log_likelihoods(np.tile(sources, size // 2), values, points, batch, clock)
             heights = np.array(list(toys))
             if not np.isfinite(heights[::2, 2]).all():
-                raise mismatch(f"is not finite at σ = {value:g} for data that simulate made there")
+                raise not_finite(value)
             weights = np.nan_to_num(special.expit(heights[:, 2] - heights[:, -1]))
             kept = np.isfinite(heights[:, :-1]).all(axis=1) | (weights > _NEGLIGIBLE)
             heights, weights = heights[kept, :-1], weights[kept] / weights.sum()
@@ -253,9 +251,3 @@ class SimulatedExperiment:
 
 
 Experiment: TypeAlias = CountingExperiment | SimulatedExperiment
-
-
-def mismatch(symptom: str) -> InputError:
-    return InputError(
-        f"Likelihood: log_likelihood {symptom}. The two functions must describe the same model"
-    )

@@ -22,9 +22,9 @@ from heprefprior.engines.constructive.experiments import (
     Experiment,
     Outcomes,
     SimulatedExperiment,
-    mismatch,
 )
 from heprefprior.engines.sampled.budget import Clock
+from heprefprior.engines.sampled.general.probe import mismatch, not_finite
 
 _NORMAL_GRID = np.linspace(-6, 6, 25)  # in standard deviations of a nearly normal posterior
 _ABOVE_ROUNDING = 2e4  # so that the curvature of ln L is good to a part in a thousand
@@ -76,7 +76,8 @@ def smooth_outcomes(
             size *= 4
         else:
             raise mismatch(
-                f"does not fit the mean or the spread of simulated data at σ = {value:g}"
+                "log_likelihood does not fit the mean or the spread of simulated data at "
+                f"σ = {value:g}"
             )
     return [], half_width
 
@@ -138,7 +139,7 @@ def from_fresh_toys(
         for _ in range(sets):
             blocks = np.array([sum(islice(toys, replicas // 4)) for _ in range(_BLOCKS)])
             if not np.isfinite(blocks[:, values.size // 2]).all():
-                raise mismatch(f"is not finite at σ = {value:g} for data that simulate made there")
+                raise not_finite(value)
             blocks = np.maximum(blocks - blocks.max(axis=1, keepdims=True), _IMPOSSIBLE)
             result[:, batch] -= [
                 _entropy(h, cells).mean() / sets for h in (_HALVES @ blocks, blocks)

@@ -25,7 +25,7 @@ from heprefprior.engines.constructive.experiments import (
 from heprefprior.engines.constructive.limit import Curve, Errors, settle
 from heprefprior.engines.options import Options
 from heprefprior.engines.provenance import posterior_of
-from heprefprior.engines.sampled.budget import Clock, OutOfTime
+from heprefprior.engines.sampled.budget import Clock, budget
 from heprefprior.errors import HepRefPriorError, ImproperPosteriorError, InputError
 from heprefprior.model.binned import Model
 from heprefprior.model.gamma_bins import gamma_bins
@@ -262,13 +262,8 @@ def _posterior(model: Model | Likelihood, options: Options, clock: Clock) -> Pos
     with np.errstate(all="ignore"):
         experiment = _experiment(model, options)
         landmarks, decay = experiment.landmarks()
-        try:
+        with budget(options, clock):
             observed, doubts = _observed(experiment, landmarks, options.precision, clock)
-        except OutOfTime:
-            raise HepRefPriorError(
-                f"NOT CONVERGED: max_seconds = {options.max_seconds:g} ended before the "
-                "constructive posterior had a first estimate; raise it"
-            ) from None
         y, scale = observed.y, experiment.scale
 
         def effects(curve: Curve) -> Errors:

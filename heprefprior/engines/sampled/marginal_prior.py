@@ -21,17 +21,22 @@ from heprefprior.engines.options import Options
 from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.binned.method2 import Information
 from heprefprior.engines.sampled.binned.methods import require_proper_priors
-from heprefprior.engines.sampled.budget import Clock, OutOfTime, budget, out_of_draws, out_of_time
+from heprefprior.engines.sampled.budget import (
+    Clock,
+    OutOfTime,
+    budget,
+    no_estimate,
+    out_of_draws,
+    out_of_time,
+)
 from heprefprior.engines.sampled.chain.problem import LatestDraws, SimulatedPrior
 from heprefprior.engines.sampled.general.information import SMALLEST
 from heprefprior.engines.sampled.general.methods import simulated_prior
-from heprefprior.engines.sampled.general.probe import Probe
-from heprefprior.engines.sampled.general.regularity import require_information
+from heprefprior.engines.sampled.general.probe import Probe, require_information
 from heprefprior.engines.sampled.several import method2 as several
 from heprefprior.engines.sampled.several.compiled import SeveralCompiled
 from heprefprior.engines.sampled.several.density import SeveralJoint
 from heprefprior.engines.sampled.several.method2 import STRIP
-from heprefprior.errors import HepRefPriorError
 from heprefprior.model.binned import Model
 from heprefprior.model.likelihood import Likelihood
 from heprefprior.results.prior import CouplingTable, PriorTable
@@ -239,14 +244,15 @@ def _settle(
                 error = float((errors * _depths(logs)).max())
                 advance(min((goal / max(error, 1e-100)) ** 2, 0.99))
     except OutOfTime:
-        if error == np.inf:
-            raise HepRefPriorError(
-                f"NOT CONVERGED: max_seconds = {options.max_seconds:g} ended before the prior had "
-                "a first estimate; raise it"
-            ) from None
         end = out_of_time(options)
+        if error == np.inf:
+            raise no_estimate(end) from None
+    return _unsettled(error, goal, factor.problems(), end)
+
+
+def _unsettled(error: float, goal: float, doubts: list[str], end: str) -> list[str]:
     missed = "the prior's Monte Carlo error is {error:.2%}, above the {goal:.2%} asked for"
-    problems = ([] if error <= goal else [missed]) + factor.problems()
+    problems = ([] if error <= goal else [missed]) + doubts
     if not problems:
         return []
     text, numbers = f"NOT CONVERGED: {'; '.join(problems)}", {"error": error, "goal": goal}
@@ -278,11 +284,9 @@ def _coupling_prior(
                 if settled or draws >= options.max_draws or clock.nearly_over():
                     break
             doubts = []
-    if (error := _worst(values, errors, span)) > options.precision:
-        asked = f"above the {options.precision:.2%} asked for"
-        doubts = [f"the prior's Monte Carlo error is {error:.2%}, {asked}", *doubts]
-    if doubts:
-        warnings.append(Note(NOT_CONVERGED, "NOT CONVERGED", doubts, "Raise the budget"))
+    warnings += _unsettled(
+        _worst(values, errors, span), options.precision, doubts, "Raise the budget"
+    )
     return CouplingTable(x, values, np.hypot(errors, chord_error(x, values))), warnings
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from heprefprior._threads import one_blas_thread
 from heprefprior._types import Method
 from heprefprior.engines.options import Options
-from heprefprior.engines.provenance import posterior_of
+from heprefprior.engines.provenance import accepted, posterior_of
 from heprefprior.engines.sampled.binned import methods as binned
 from heprefprior.engines.sampled.binned.compiled import Compiled
 from heprefprior.engines.sampled.chain.problem import Observer, Prescription, SimulatedPrior
@@ -55,9 +55,8 @@ def joint_posterior(
     run = Run(options, observer)
     with one_blas_thread():
         compiled = SeveralCompiled(model, first)
-        result = _sampled(several.prescriber(compiled, model.observed, run), [method], run)[method]
-    if isinstance(result, HepRefPriorError):
-        raise result
+        prescription = several.prescriber(compiled, model.observed, run)(method)
+        result = accepted(run.posteriors({method: prescription})[method])
     marginals = _marginals(model, method, result)
     known = np.isfinite([marginal.std() for marginal in marginals])
     correlation, error = np.where(np.outer(known, known), result.correlation, np.nan)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from heprefprior._checks import choice, listed, number
+from heprefprior._checks import choice, listed, located, number
 from heprefprior._notes import Notes, NotesByName, place
 from heprefprior._parallel import Runner
 from heprefprior._types import Array
@@ -41,7 +41,6 @@ from heprefprior.readers.analysis.systematics import (
 )
 from heprefprior.readers.analysis.templates import Stored, Template
 from heprefprior.readers.io.histograms import Axis, Histogram, grid_axes
-from heprefprior.readers.io.located import located
 from heprefprior.readers.signals import Products, Signals, interfering, names_in
 
 MAX_REFERENCE = 1e100

@@ -4,12 +4,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from heprefprior._checks import located
 from heprefprior._files import InputFile
 from heprefprior._notes import Notes
 from heprefprior._parallel import Runner
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
-from heprefprior.model.control_regions import region_patterns, with_counts_of
+from heprefprior.model.edits import region_patterns, with_counts_of
 from heprefprior.model.priors import FAMILY_CLASSES
 from heprefprior.readers.analysis import schema
 from heprefprior.readers.analysis.assemble import assemble
@@ -17,7 +18,6 @@ from heprefprior.readers.analysis.plan import Plan, make_plan
 from heprefprior.readers.analysis.systematics import FreeFactor, Normalisation, Shape, Systematic
 from heprefprior.readers.analysis.templates import friend_paths
 from heprefprior.readers.analysis.yaml_text import Document, parse_yaml
-from heprefprior.readers.io.located import located
 from heprefprior.readers.io.root_file import RootFile, is_url
 from heprefprior.readers.io.text import read_text
 from heprefprior.readers.masses import Mass

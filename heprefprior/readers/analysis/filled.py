@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from heprefprior._checks import closest
+from heprefprior._checks import closest, located
 from heprefprior._files import InputFile
 from heprefprior._notes import Notes, place
 from heprefprior._parallel import Runner
@@ -17,7 +17,6 @@ from heprefprior.errors import InputError
 from heprefprior.readers.analysis.binning import Binning
 from heprefprior.readers.analysis.templates import Filled, Template, source_identity
 from heprefprior.readers.io.histograms import Histogram
-from heprefprior.readers.io.located import located
 from heprefprior.readers.io.root_file import RootFile, check_local, is_url
 from heprefprior.readers.ntuples.filling import Fill, Task, TaskResult, needs, run_task
 from heprefprior.readers.ntuples.trees import Friend, event_columns, has_column

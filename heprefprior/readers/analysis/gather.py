@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 
-from heprefprior._checks import listed
+from heprefprior._checks import listed, located
 from heprefprior._files import InputFile
 from heprefprior._notes import Notes
 from heprefprior._parallel import Runner
@@ -28,7 +28,6 @@ from heprefprior.readers.analysis.templates import (
     source_identity,
 )
 from heprefprior.readers.io.histograms import Axis, Histogram
-from heprefprior.readers.io.located import located
 
 
 def gather(

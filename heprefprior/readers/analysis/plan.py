@@ -13,18 +13,17 @@ from typing import Any
 
 import numpy as np
 
-from heprefprior._checks import listed, matching
+from heprefprior._checks import listed, located, matching
 from heprefprior._notes import place
 from heprefprior.errors import InputError
 from heprefprior.model.build import MAX_BINS
-from heprefprior.model.control_regions import is_region
+from heprefprior.model.edits import is_region
 from heprefprior.readers.analysis import schema
 from heprefprior.readers.analysis.binning import Binning
 from heprefprior.readers.analysis.categories import Categories
 from heprefprior.readers.analysis.systematics import Shape, Systematic
 from heprefprior.readers.analysis.templates import Filled, Key, Stored, Template, check_unseen
 from heprefprior.readers.io.histograms import Histogram
-from heprefprior.readers.io.located import located
 from heprefprior.readers.io.root_file import as_part_of, find_files, has_wildcard, identity, is_url
 from heprefprior.readers.masses import Mass
 from heprefprior.readers.ntuples.expression import Expression

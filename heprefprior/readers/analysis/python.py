@@ -9,7 +9,7 @@ from typing import Annotated, Any, TypeAlias, TypeVar, Unpack
 
 import numpy as np
 
-from heprefprior._checks import matching, whole
+from heprefprior._checks import located, matching, whole
 from heprefprior._keywords import Default, spelled_out
 from heprefprior._notes import Notes, report
 from heprefprior._parallel import ParallelKeywords, Runner
@@ -31,7 +31,6 @@ from heprefprior.readers.io.histograms import (
     matching_keys,
     read_histogram,
 )
-from heprefprior.readers.io.located import located
 from heprefprior.readers.io.root_file import RootFile, as_part_of, find_files, has_wildcard
 from heprefprior.readers.masses import Mass
 from heprefprior.readers.options import CommonKeywords, PathLike, RebinKeywords

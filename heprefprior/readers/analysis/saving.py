@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import yaml
 
+from heprefprior._checks import located
 from heprefprior._files import atomic_path, refuse_input
 from heprefprior._types import Array
 from heprefprior.errors import InputError
@@ -19,7 +20,6 @@ from heprefprior.model.channel import Axis, Channel, Sample
 from heprefprior.model.modifiers import BinShift, Factor, Modifier, Morph, Norm, Nuisance
 from heprefprior.model.priors import FAMILY_CLASSES, Normal
 from heprefprior.readers.analysis.yaml_text import parse_yaml
-from heprefprior.readers.io.located import located
 
 _HEADER = "# Written by heprefprior, together with the templates that it reads.\n"
 

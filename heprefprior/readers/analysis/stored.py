@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from heprefprior._checks import closest, listed
+from heprefprior._checks import closest, listed, located
 from heprefprior._files import InputFile
 from heprefprior._notes import Notes
 from heprefprior.errors import InputError
@@ -22,7 +22,6 @@ from heprefprior.readers.io.histograms import (
     matching_keys,
     read_cycle,
 )
-from heprefprior.readers.io.located import located
 from heprefprior.readers.io.root_file import FIT_OUTPUT, RootFile, has_wildcard, identity
 
 _VARIATION_SUFFIX = re.compile(r"(up|down|dn|plus|minus|nominal)$", re.IGNORECASE)

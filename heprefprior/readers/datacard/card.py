@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
+from heprefprior._checks import as_float
 from heprefprior._notes import Notes
 from heprefprior.errors import InputError
 from heprefprior.model.priors import Normal
@@ -58,10 +59,7 @@ class Line(NamedTuple):
 
 
 def is_number(word: str) -> bool:
-    try:
-        return "_" not in word and math.isfinite(float(word))
-    except ValueError:
-        return False
+    return "_" not in word and (value := as_float(word)) is not None and math.isfinite(value)
 
 
 def combine_name(name: str) -> str:

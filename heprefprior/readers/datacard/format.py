@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from heprefprior._checks import located
 from heprefprior._notes import Notes, place
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
@@ -21,7 +22,6 @@ from heprefprior.readers.datacard.merge import read_cards
 from heprefprior.readers.datacard.parameters import MASS, POI, Parameters
 from heprefprior.readers.datacard.samples import Context, SampleReader, check_integral
 from heprefprior.readers.datacard.templates import DATA, Template, Templates, aligned
-from heprefprior.readers.io.located import located
 from heprefprior.readers.masses import mass_text
 from heprefprior.readers.reader import Content, Reader, Resemblance
 from heprefprior.readers.signals import Products, Signals, interfering, names_in

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from heprefprior._checks import located
 from heprefprior._notes import Notes
 from heprefprior._types import Array
 from heprefprior.errors import InputError
 from heprefprior.readers.datacard.card import FormulaText, Line
-from heprefprior.readers.io.located import located
 from heprefprior.readers.ntuples.expression.columns import Column
 from heprefprior.readers.ntuples.expression.kinematics import is_vector
 from heprefprior.readers.ntuples.expression.parser import Apply, Branch, Step, parse

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from heprefprior._checks import closest
+from heprefprior._checks import closest, located
 from heprefprior._notes import Notes
 from heprefprior.model.modifiers import Factor, Formula, Nuisance
 from heprefprior.model.priors import MIN_SHAPE, Gamma, Normal
@@ -18,7 +18,6 @@ from heprefprior.readers.datacard.card import (
     is_number,
 )
 from heprefprior.readers.datacard.formulas import CardFunction, formula_steps
-from heprefprior.readers.io.located import located
 from heprefprior.readers.ntuples.expression.parser import Step
 
 POI = "r"

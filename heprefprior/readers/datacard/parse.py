@@ -4,7 +4,7 @@ import itertools
 import re
 from collections.abc import Callable
 
-from heprefprior._checks import closest, globbed, matching
+from heprefprior._checks import closest, globbed, located, matching
 from heprefprior._notes import Notes
 from heprefprior.errors import InputError
 from heprefprior.model.priors import Normal
@@ -30,7 +30,6 @@ from heprefprior.readers.datacard.card import (
 from heprefprior.readers.datacard.edits import apply_edit
 from heprefprior.readers.datacard.header import KEYWORDS, check_count, keyword, read_header
 from heprefprior.readers.datacard.selection import read_edit
-from heprefprior.readers.io.located import located
 from heprefprior.readers.reader import Content
 
 _PARAM_WIDTHS = 4

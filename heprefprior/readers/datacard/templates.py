@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from heprefprior._checks import closest
+from heprefprior._checks import closest, located
 from heprefprior._files import InputFile
 from heprefprior._notes import Notes
 from heprefprior._types import Array
@@ -17,7 +17,6 @@ from heprefprior.errors import InputError
 from heprefprior.readers.datacard.card import Column, Header, Line, is_number
 from heprefprior.readers.io.archives import archive_of, is_file
 from heprefprior.readers.io.histograms import read_histogram
-from heprefprior.readers.io.located import located
 from heprefprior.readers.io.root_file import RootFile, identity, is_url
 from heprefprior.readers.io.tables import read_rows
 from heprefprior.readers.io.text import read_text

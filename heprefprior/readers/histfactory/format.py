@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from heprefprior._checks import located
 from heprefprior._files import InputFile
 from heprefprior._notes import Notes
 from heprefprior.errors import InputError
@@ -22,7 +23,6 @@ from heprefprior.readers.histfactory.rooworkspace import exported, workspace_key
 from heprefprior.readers.histfactory.schema import Json, check_object, check_workspace, strings
 from heprefprior.readers.histfactory.workspace import Converter, Workspace, measurement_of
 from heprefprior.readers.histfactory.xml import read_xml
-from heprefprior.readers.io.located import located
 from heprefprior.readers.io.root_file import RootFile, is_url
 from heprefprior.readers.options import several
 from heprefprior.readers.reader import Content, Reader, Resemblance

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from heprefprior._checks import choice, listed
+from heprefprior._checks import choice, listed, located
 from heprefprior._notes import Notes
 from heprefprior._types import Array, Indices
 from heprefprior.errors import InputError
@@ -39,7 +39,6 @@ from heprefprior.readers.histfactory.schema import (
     strings,
     wrong,
 )
-from heprefprior.readers.io.located import located
 
 _CONSTRAINT_KEYS = ("constraint_name", "constraint_type", "constraint")
 _CONSTRAINED = ("name", "parameters", "constraints", *_CONSTRAINT_KEYS)

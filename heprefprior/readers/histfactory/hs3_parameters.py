@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
+from heprefprior._checks import located
 from heprefprior.errors import InputError
 from heprefprior.model.modifiers import Factor, Formula, Nuisance
 from heprefprior.model.priors import Gamma, Normal
@@ -25,7 +26,6 @@ from heprefprior.readers.histfactory.schema import (
     strings,
     wrong,
 )
-from heprefprior.readers.io.located import located
 
 UNBOUNDED = (-math.inf, math.inf)
 

@@ -10,12 +10,11 @@ from dataclasses import dataclass, replace
 import jsonpatch
 import jsonpointer
 
-from heprefprior._checks import closest, listed
+from heprefprior._checks import closest, listed, located
 from heprefprior._files import InputFile
 from heprefprior._notes import Notes
 from heprefprior.errors import InputError
 from heprefprior.readers.histfactory.schema import Json, check_patch, check_patch_set, parse_json
-from heprefprior.readers.io.located import located
 from heprefprior.readers.io.text import read_text
 
 MAX_COPIED_CHARACTERS = 2**23

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from heprefprior._checks import closest
+from heprefprior._checks import closest, located
 from heprefprior._files import InputFile
 from heprefprior._notes import Notes, place
 from heprefprior._types import Array
@@ -24,7 +24,6 @@ from heprefprior.readers.histfactory.patches import PatchFile, apply_patch
 from heprefprior.readers.histfactory.root_terms import clipped, free_factor, with_value
 from heprefprior.readers.histfactory.schema import Json, check_workspace
 from heprefprior.readers.histfactory.xml_rules import XmlRules
-from heprefprior.readers.io.located import located
 
 _GAMMA_BOUNDS = [1e-10, 10.0]
 _FREE_DEFAULTS = {"inits": 1.0, "bounds": [0.0, 10.0]}

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from heprefprior._checks import located
 from heprefprior._files import InputFile
 from heprefprior._notes import Notes
 from heprefprior._types import Array
@@ -32,7 +33,6 @@ from heprefprior.readers.histfactory.xml_elements import Element, parse
 from heprefprior.readers.histfactory.xml_rules import XmlRules
 from heprefprior.readers.io.archives import is_file
 from heprefprior.readers.io.histograms import Histogram, grid_axes, read_histogram
-from heprefprior.readers.io.located import located
 from heprefprior.readers.io.root_file import RootFile, identity
 from heprefprior.readers.io.text import read_text
 

@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
-from heprefprior._checks import choice
+from heprefprior._checks import choice, located
 from heprefprior._notes import Notes
 from heprefprior._types import Array
 from heprefprior.errors import InputError
@@ -28,7 +28,6 @@ from heprefprior.readers.histfactory.root_terms import (
 )
 from heprefprior.readers.histfactory.schema import Json
 from heprefprior.readers.histfactory.xml_elements import Element
-from heprefprior.readers.io.located import located
 
 _TERMS = ("Gaussian", "Gamma", "LogNormal", "Uniform", "NoConstraint")
 _UNIFORM_WIDTH = 100.0  # ROOT's stand-in for a flat constraint

@@ -12,7 +12,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
-from heprefprior._checks import closest
+from heprefprior._checks import closest, file_access
 from heprefprior._files import InputFile
 from heprefprior.errors import HepRefPriorError, InputError
 from heprefprior.readers.io.archives import archive_of, members, unpacked
@@ -181,24 +181,21 @@ def reading(what: str) -> Iterator[None]:
 
 def check_local(path: Path) -> int:
     """The size of a file, after checking that it can be read and starts as a ROOT file does."""
-    try:
-        if path.exists() and not (path.is_file() or path.is_dir()):
-            raise InputError(f"{path} is not a regular file")
-        content = unpacked(path)
-        with path.open("rb") if content is None else io.BytesIO(content) as stream:
-            start, size = stream.read(len(ROOT_MAGIC)), stream.seek(0, os.SEEK_END)
-    except FileNotFoundError:
-        if ".root:" in path.name:
-            raise InputError(
-                f"{path} does not exist. Name the file alone, and its tree or histogram apart"
-            ) from None
-        others = [other.name for other in path.parent.glob("*.root")]
-        hint = f". {closest(path.name, others)}" if others else ""
-        raise InputError(f"{path} does not exist{hint}") from None
-    except InputError:
-        raise
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from error
+    with file_access(f"cannot read {path}"):
+        try:
+            if path.exists() and not (path.is_file() or path.is_dir()):
+                raise InputError(f"{path} is not a regular file")
+            content = unpacked(path)
+            with path.open("rb") if content is None else io.BytesIO(content) as stream:
+                start, size = stream.read(len(ROOT_MAGIC)), stream.seek(0, os.SEEK_END)
+        except FileNotFoundError:
+            if ".root:" in path.name:
+                raise InputError(
+                    f"{path} does not exist. Name the file alone, and its tree or histogram apart"
+                ) from None
+            others = [other.name for other in path.parent.glob("*.root")]
+            hint = f". {closest(path.name, others)}" if others else ""
+            raise InputError(f"{path} does not exist{hint}") from None
     if start != ROOT_MAGIC:
         raise InputError(f"{path} is not a ROOT file{'' if size else ': it is empty'}")
     return size

@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from heprefprior._checks import file_access
 from heprefprior._files import InputFile
 from heprefprior.errors import InputError
 from heprefprior.readers.io.archives import unpacked
@@ -92,14 +93,9 @@ def read_text(path: str | os.PathLike[str]) -> tuple[str, InputFile]:
 
 
 def _read_bytes(file: Path) -> bytes:
-    try:
-        with file.open("rb") as stream:
-            _check_size(os.fstat(stream.fileno()).st_size, file)
-            return stream.read(MAX_TEXT_BYTES + 1)
-    except InputError:
-        raise
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot read {file}: {getattr(error, 'strerror', error)}") from error
+    with file_access(f"cannot read {file}"), file.open("rb") as stream:
+        _check_size(os.fstat(stream.fileno()).st_size, file)
+        return stream.read(MAX_TEXT_BYTES + 1)
 
 
 def _check_size(size: int, file: Path) -> None:

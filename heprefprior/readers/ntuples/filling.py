@@ -8,11 +8,11 @@ from typing import Any
 import boost_histogram as bh
 import numpy as np
 
+from heprefprior._checks import located
 from heprefprior._files import InputFile
 from heprefprior._types import Array, Indices
 from heprefprior.errors import InputError
 from heprefprior.readers.io.histograms import Axis
-from heprefprior.readers.io.located import located
 from heprefprior.readers.io.root_file import RootFile
 from heprefprior.readers.ntuples.expression import Expression
 from heprefprior.readers.ntuples.quantities import Events, Inputs, Quantity, needed

@@ -7,6 +7,7 @@ import pickle
 import tempfile
 from pathlib import Path
 
+from heprefprior._checks import file_access
 from heprefprior._version import __version__
 from heprefprior.errors import InputError
 from heprefprior.results.scan import Scan
@@ -22,12 +23,9 @@ def checkpoint_folder(checkpoints: object) -> Path:
     if not isinstance(checkpoints, str | os.PathLike):
         raise InputError(f"checkpoints must be the path of a folder; got {checkpoints!r}")
     folder = Path(checkpoints)
-    try:
+    with file_access(f"cannot keep checkpoints in {folder}"):
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
-    except (OSError, ValueError) as error:
-        cause = getattr(error, "strerror", error)
-        raise InputError(f"cannot keep checkpoints in {folder}: {cause}") from error
     return folder
 
 

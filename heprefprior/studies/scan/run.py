@@ -16,7 +16,7 @@ from heprefprior.engines.options import Options, StudyKeywords
 from heprefprior.engines.provenance import provenance
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Model, Parameter
-from heprefprior.model.control_regions import region_patterns, with_counts_of
+from heprefprior.model.edits import region_patterns, with_counts_of
 from heprefprior.readers.options import ModelKeywords, PathLike, Paths, ReadOptions
 from heprefprior.results.expected import Nuisances
 from heprefprior.results.scan import Scan, ScanPoint

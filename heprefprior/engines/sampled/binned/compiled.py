@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
@@ -33,6 +34,9 @@ MAX_JACOBIAN = 20_000_000
 """Bins times shared parameters."""
 
 _SENSITIVITY_ITERATIONS = 8
+
+SharedSettings: TypeAlias = tuple[bool, Terms, float, Array, Array, float]
+"""The fields with which the `Settings` of every kernel begin."""
 
 
 class Kernel:
@@ -180,17 +184,11 @@ class Compiled:
     @cached_property
     def conditional(self) -> Settings:
         """With which the kernel gives ln p(n, z|σ)."""
-        size, none = 1 + self.prior.size, np.zeros(0)
-        unused = (
-            np.ones((3, size)),
-            np.zeros((3, 0)),
-            none,
-            np.ones(self.yields.size),
-            1.0,
-            1.0,
-            1.0,
-        )
-        return density.Settings(True, self.kernel.formulas, 1.0, *unused)
+        return density.Settings(*self._conditional_start())
+
+    def _conditional_start(self) -> SharedSettings:
+        base = np.ones((3, len(self.model.parameters) + self.prior.size))
+        return True, self.kernel.formulas, 1.0, base, np.ones(self.yields.size), 1.0
 
     def rates(self, points: Array) -> Rates:
         """`Yields.rates`, by the kernel."""

@@ -23,7 +23,7 @@ from heprefprior._types import Array
 from heprefprior.engines import formulas
 from heprefprior.engines.sampled.binned import trajectories
 from heprefprior.engines.sampled.binned.bounds import nonnegative_factors, pressed
-from heprefprior.engines.sampled.binned.compiled import Compiled
+from heprefprior.engines.sampled.binned.compiled import Compiled, SharedSettings
 from heprefprior.engines.sampled.binned.kernel import Settings
 from heprefprior.engines.sampled.budget import Clock
 from heprefprior.engines.sampled.chain.problem import Heights, Joint, Weighting
@@ -80,6 +80,11 @@ class KernelJoint(Joint):
         # With few parameters, any of them can make a mode, and all get wide tails.
         local = (np.arange(size) >= yields.layout.shared) & (size > _PARTICLES[1][0])
         return Base.around((centre, width), self.prior, self.prior.start(yields.centre), local)
+
+    def _shared_settings(self, stage: Stage) -> SharedSettings:
+        base = np.array([self.base.centre, self.base.width, self.base.freedom])
+        inputs = self._compiled.kernel.formulas
+        return False, inputs, float(stage.beta), base, self.bin_weights, float(self._power)
 
     def settings(self, stage: Stage) -> trajectories.Settings:
         raise NotImplementedError
@@ -168,18 +173,9 @@ class BinnedJoint(KernelJoint):
         return root**2, 2 * self._knee * root * special.expit(first)
 
     def settings(self, stage: Stage) -> Settings:
-        return Settings(
-            conditional=False,
-            formulas=self._compiled.kernel.formulas,
-            beta=float(stage.beta),
-            base=np.array([self.base.centre, self.base.width, self.base.freedom]),
-            flattening=np.array(stage.flattening),
-            shear=stage.shear if stage.shear.any() else np.zeros(0),
-            bin_weights=self.bin_weights,
-            knee=self._knee,
-            reach=self._reach,
-            power=float(self._power),
-        )
+        shear = stage.shear if stage.shear.any() else np.zeros(0)
+        own = np.array(stage.flattening), shear, self._knee, self._reach
+        return Settings(*self._shared_settings(stage), *own)
 
     def along(
         self, stage: Stage, points: Array, firsts: Array, axis: int = 0

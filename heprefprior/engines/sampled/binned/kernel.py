@@ -5,6 +5,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from heprefprior._types import Array
 from heprefprior.engines.formulas import LEAST_MEAN
 from heprefprior.engines.sampled.binned.trajectories import (
@@ -49,14 +51,14 @@ class Settings(NamedTuple):
     beta: float
     base: Array
     """The centre, the width and the degrees of freedom, (3, coordinates)."""
-    flattening: Array
-    """Heights, centres and widths, (3, steps)."""
-    shear: Array
-    """Empty if there is none."""
     bin_weights: Array
-    knee: float
-    reach: float
     power: float
+    flattening: Array = np.zeros((3, 0))
+    """Heights, centres and widths, (3, steps)."""
+    shear: Array = np.zeros(0)
+    """Empty if there is none."""
+    knee: float = 1.0
+    reach: float = 1.0
     held: float = -1.0
     """If it is not negative, σ has this value, and t is idle: it keeps the base's density."""
     axis: int = 0

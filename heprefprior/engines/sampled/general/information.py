@@ -16,9 +16,8 @@ from heprefprior._types import Array
 from heprefprior.engines.formulas import jeffreys_prior
 from heprefprior.engines.sampled.budget import Clock
 from heprefprior.engines.sampled.chain.problem import LatestDraws, SimulatedPrior
-from heprefprior.engines.sampled.general.probe import Probe
+from heprefprior.engines.sampled.general.probe import Probe, mismatch, not_finite
 from heprefprior.engines.sampled.general.regression import Points, Regression
-from heprefprior.errors import InputError
 from heprefprior.model.likelihood import Likelihood
 
 TOYS = 32
@@ -29,7 +28,6 @@ SMALLEST = 1e-4
 _STEP = 0.01  # of the differences, relative to σ or, if that is less, to the likelihood's width
 _LEAST_STEP = 1e-4  # relative to σ; it is also the step where ln L has kinks
 _PILOT_DRAWS = 32
-_SAME_MODEL = "The two functions must describe the same model"
 
 
 class Derivatives(NamedTuple):
@@ -155,9 +153,9 @@ class SimulatedJeffreys(SimulatedPrior):
         self._smooth = bool(np.mean(variance < 2 * by_curvature**2) > 0.5)
         scores = np.nan_to_num(terms[1] / np.sqrt(terms[3].mean(axis=0)))
         if abs(scores.mean()) > 0.1 + 6 * scores.std() / np.sqrt(scores.size):
-            raise InputError(
-                "Likelihood: for data that simulate makes at some σ, log_likelihood does not "
-                f"peak there on average. {_SAME_MODEL}"
+            raise mismatch(
+                "for data that simulate makes at some σ, log_likelihood does not peak there on "
+                "average"
             )
         return self._smooth
 
@@ -173,15 +171,9 @@ class SimulatedJeffreys(SimulatedPrior):
                 self.pilot(values[few], nuisances[:, few], clock)
             responses, biases = self._responses(values, nuisances, clock)
         if not np.isfinite(responses).all():
-            raise InputError(
-                f"Likelihood: log_likelihood is not finite near σ = "
-                f"{values[~np.isfinite(responses)][0]:g} for data that simulate made there. "
-                + _SAME_MODEL
-            )
+            raise not_finite(values[~np.isfinite(responses)][0])
         if np.unique(values[responses > 0]).size < 2 and not self._batches:
-            raise InputError(
-                f"Likelihood: the simulated information on σ is not positive. {_SAME_MODEL}"
-            )
+            raise mismatch("the simulated information on σ is not positive")
         units = latest.units[chosen].astype(np.float64)
         self._add(Points(values, responses, biases, latest.weights[chosen], units), nuisances)
 

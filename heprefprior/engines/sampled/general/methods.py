@@ -12,8 +12,7 @@ from heprefprior.engines.sampled.general.compact_sets import Normalisation, grow
 from heprefprior.engines.sampled.general.density import GeneralJoint
 from heprefprior.engines.sampled.general.method1 import ConditionalJeffreys
 from heprefprior.engines.sampled.general.method2 import marginal_jeffreys
-from heprefprior.engines.sampled.general.probe import Probe
-from heprefprior.engines.sampled.general.regularity import require_information
+from heprefprior.engines.sampled.general.probe import Probe, require_information
 from heprefprior.engines.sampled.tails import HEAVY_TAIL, flat_prescription
 from heprefprior.errors import ImproperPosteriorError
 

@@ -68,11 +68,8 @@ class SeveralCompiled(Compiled):
 
     @cached_property
     def conditional(self) -> Settings:
-        ones, base = np.ones(len(self.names)), np.ones((3, len(self.names) + self.prior.size))
-        unused = base, np.zeros(0), np.ones(self.yields.size)
-        return Settings(
-            True, self.kernel.formulas, 1.0, *unused, self.scalings, ones, -ones, ones, 1.0
-        )
+        ones = np.ones(len(self.names))
+        return Settings(*self._conditional_start(), self.scalings, ones, -ones, ones)
 
     def sizes(self, nuisances: Array, bin_weights: Array) -> Array:
         """Each parameter's S without its partner, (parameters, draws), as in the kernel."""

@@ -97,19 +97,8 @@ class SeveralJoint(KernelJoint):
         return self._compiled.sizes(nuisances, self.bin_weights)
 
     def settings(self, stage: Stage) -> Settings:
-        return Settings(
-            conditional=False,
-            formulas=self._compiled.kernel.formulas,
-            beta=float(stage.beta),
-            base=np.array([self.base.centre, self.base.width, self.base.freedom]),
-            shear=np.zeros(0),
-            bin_weights=self.bin_weights,
-            scalings=self._compiled.scalings,
-            knee=self._knee,
-            offset=self._offset,
-            reach=self.reach,
-            power=float(self._power),
-        )
+        own = self._compiled.scalings, self._knee, self._offset, self.reach
+        return Settings(*self._shared_settings(stage), *own)
 
     def along(
         self, stage: Stage, points: Array, firsts: Array, axis: int = 0

@@ -5,6 +5,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from heprefprior._types import Array, Indices
 from heprefprior.engines.formulas import LEAST_MEAN
 from heprefprior.engines.sampled.binned.trajectories import (
@@ -77,14 +79,14 @@ class Settings(NamedTuple):
     formulas: Terms
     beta: float
     base: Array
-    shear: Array
     bin_weights: Array
+    power: float
     scalings: Scalings
     knee: Array
     offset: Array
     """It is negative where the density has no factor 1/√(u + offset)."""
     reach: Array
-    power: float
+    shear: Array = np.zeros(0)
     axis: int = 0
 
 

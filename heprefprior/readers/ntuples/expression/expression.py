@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from heprefprior._checks import closest
+from heprefprior._checks import closest, located
 from heprefprior._types import Array, Indices, Mask
 from heprefprior.errors import InputError
-from heprefprior.readers.io.located import located
 from heprefprior.readers.ntuples.expression.columns import Column, from_array, truth
 from heprefprior.readers.ntuples.expression.kinematics import is_vector
 from heprefprior.readers.ntuples.expression.parser import Apply, Branch, Step, parse
