@@ -27,10 +27,12 @@ TERMINATED = 143
 
 class _PlainFlags:
     def format_help(self: Any, ctx: Any, formatter: Any) -> None:
-        """Typer would put <bool> after each flag, as if it took a value."""
+        """Typer would put <bool> after each flag, as if it took a value, and a type after INPUT."""
         for parameter in self.get_params(ctx):
             if getattr(parameter, "is_flag", False):
                 parameter.metavar = ""
+            elif parameter.name == "inputs":
+                parameter.display_type_rich = lambda ctx: None
         super().format_help(ctx, formatter)  # type: ignore[misc]
 
 

@@ -51,14 +51,14 @@ def studies_document(
     outcomes: Mapping[Any, schema.Result | str], warnings: Sequence[str]
 ) -> dict[str, Any]:
     """The keys of `outcomes` are methods, or "evidence", which has none."""
-    results: dict[Method, dict[str, Any]] = {}
-    for method, found in outcomes.items():
-        if isinstance(found, str):
-            results[method] = {"reason": found}
-            continue
-        entry = {"converged": converged(found), **schema.encode_result(found)}
-        results[method] = {key: entry[key] for key in entry if key not in records.COMMON.split()}
-    return _document(results, outcomes, warnings)
+    return _document({key: _entry(own) for key, own in outcomes.items()}, outcomes, warnings)
+
+
+def _entry(found: schema.Result | str) -> dict[str, Any]:
+    if isinstance(found, str):
+        return {"reason": found}
+    entry = {"converged": converged(found), **schema.encode_result(found)}
+    return {key: entry[key] for key in entry if key not in records.COMMON.split()}
 
 
 def _document(

@@ -167,6 +167,7 @@ def test_the_help_does_not_say_that_a_flag_takes_a_value(cli, command):
     done = cli(f"{command} --help")
     assert (done.status, "--help" in done.out) == (0, True)
     assert "<bool>" not in done.out
+    assert "<list" not in done.out
 
 
 def test_the_manual_names_every_option(project):

@@ -12,8 +12,8 @@ from heprefprior.model.compiled.lanes import WIDTH, exp_and_expm1, log, rows
 from heprefprior.model.compiled.launch import Launcher, in_parallel
 
 
-def elementary(given, found, starts, scratch, first, last):
-    for column in range(first, last, WIDTH):
+def elementary(given, found, share):
+    for column in range(share.first, share.last, WIDTH):
         x, y = rows(given, 0, column), rows(found, 0, column)
         y[0], y[1] = exp_and_expm1(x[0])
         y[2] = log(x[1])
@@ -35,8 +35,8 @@ def test_an_error_in_one_task_reaches_the_caller(monkeypatch):
 
 
 MODULE = """
-def fill(found, starts, scratch, first, last):
-    found[first:last] = 7.0
+def fill(found, share):
+    found[share.first : share.last] = 7.0
 """
 PROGRAM = """
 import numpy, heprefprior_entry

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import heprefprior as hrp
-from heprefprior.readers.io import histograms, remote, root_file
+from heprefprior.readers.io import histograms, root_file
 from tests.readers.analysis import made
 
 RNG = np.random.default_rng(0)
@@ -196,7 +196,7 @@ def test_a_missing_extra_is_an_error_that_says_what_to_install(server, files):
 def test_a_server_that_does_not_answer_is_an_error(monkeypatch, url):
     pytest.importorskip("aiohttp")
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    monkeypatch.setattr(remote, "ANSWER_SECONDS", 0.3)
+    monkeypatch.setattr(root_file, "ANSWER_SECONDS", 0.3)
     with socket.create_server(("127.0.0.1", 0)) as silent:
         address = f"127.0.0.1:{silent.getsockname()[1]}"
         with pytest.raises(hrp.InputError, match=f"{address}.*the server does not answer"):
@@ -207,7 +207,7 @@ def test_a_server_that_falls_silent_at_any_point_is_an_error(server, monkeypatch
     url, released = f"{server.url}/ttree.root", threading.Event()
     read(url, "ttree")
     needed, answer = 1000 - server.answers, Handler.do_GET
-    monkeypatch.setattr(remote, "ANSWER_SECONDS", 0.4)
+    monkeypatch.setattr(root_file, "ANSWER_SECONDS", 0.4)
     monkeypatch.setattr(
         Handler, "do_GET", lambda self: answer(self) if server.answers else released.wait(20)
     )

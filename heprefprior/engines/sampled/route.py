@@ -1,6 +1,6 @@
 """The entry points of the sampled route."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -35,6 +35,8 @@ def posteriors(
     """`information` is Method 2's prior of a binned model, if that is known already. An
     `observer` gets the draws, and needs a run of one method."""
     run = Run(options, observer)
+    prescriptions: dict[Method, Prescription] = {}
+    found: dict[Method, Posterior | HepRefPriorError] = {}
     with one_blas_thread():
         if isinstance(model, Likelihood):
             make = general.prescriber(Probe(model))
@@ -42,11 +44,14 @@ def posteriors(
             make = binned.prescriber(Compiled(model), model.observed, run, information)
         else:
             make = several.prescriber(SeveralCompiled(model), model.observed, run)
-        found = _sampled(make, methods, run)
-    return {
-        method: result if isinstance(result, Exception) else _marginals(model, method, result)[0]
-        for method, result in found.items()
-    }
+        for method in methods:
+            try:
+                prescriptions[method] = make(method)
+            except ImproperPosteriorError as error:
+                found[method] = error
+        for method, own in run.posteriors(prescriptions).items():
+            found[method] = own if isinstance(own, Exception) else _marginals(model, method, own)[0]
+    return {method: found[method] for method in methods}
 
 
 def joint_posterior(
@@ -65,20 +70,6 @@ def joint_posterior(
     return JointPosterior(
         marginals, correlation, error, result.points, first, None if first is None else case
     )
-
-
-def _sampled(
-    make: Callable[[Method], Prescription], methods: Sequence[Method], run: Run
-) -> dict[Method, Sampled | HepRefPriorError]:
-    found: dict[Method, Sampled | HepRefPriorError] = {}
-    prescriptions: dict[Method, Prescription] = {}
-    for method in methods:
-        try:
-            prescriptions[method] = make(method)
-        except ImproperPosteriorError as error:
-            found[method] = error
-    found |= run.posteriors(prescriptions)
-    return {method: found[method] for method in methods}
 
 
 def _marginals(model: Model | Likelihood, method: Method, result: Sampled) -> tuple[Posterior, ...]:

@@ -231,7 +231,8 @@ def test_a_simulator_of_single_events_is_not_asked_for_huge_samples():
 
 @pytest.mark.parametrize(("sets", "index"), [(rectangles, 1.0), (by_yield, 1.5)])
 def test_the_factor_sets_the_tail(sets, index):
-    assert prescriber(Probe(count(sets, hrp.Gamma(1.5, 1))))("method1").tail_index == index
+    [(_, tail_index)] = prescriber(Probe(count(sets, hrp.Gamma(1.5, 1))))("method1").powers
+    assert tail_index == index
 
 
 def test_a_heavier_tail_is_sampled_and_has_no_mean():
