@@ -170,7 +170,8 @@ def reading(what: str) -> Iterator[None]:
         raise InputError(f"cannot read {what}: a package is missing ({error}){hint}") from error
     except Exception as error:
         cause = error.__cause__ if isinstance(error, FileNotFoundError) else None
-        if isinstance(cause or error, TimeoutError):
+        # Before 5.7.8, uproot takes the error of a late request for its bytes, and trips over it.
+        if isinstance(cause or error, TimeoutError) or "TimeoutError' object" in str(error):
             raise InputError(f"cannot read {what}: the server does not answer") from error
         text = " ".join(str(cause or error).split())[:300]
         raise InputError(
