@@ -6,6 +6,11 @@ from scipy import sparse
 from heprefprior._types import Array, Indices
 
 
+def effective_size(weights: Array) -> float:
+    """(Σw)²/Σw², the number of independent draws that weighted ones are worth."""
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
 def by_unit(weights: Array, units: Indices, count: int) -> sparse.csc_array:
     """The matrix, (units, draws), that turns values by draw into their weighted sums by unit."""
     return sparse.csc_array((weights, units, np.arange(units.size + 1)), (count, units.size))

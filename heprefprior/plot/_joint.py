@@ -12,6 +12,7 @@ from matplotlib.patches import Patch
 from matplotlib.transforms import Bbox
 
 from heprefprior._checks import choice, floats, listed, probability
+from heprefprior._moments import effective_size
 from heprefprior._types import Array
 from heprefprior.errors import InputError
 from heprefprior.model.binned import Parameter
@@ -244,7 +245,7 @@ def _levels(cl: object) -> Array:
 
 def _surface(joint: JointPosterior, pair: Sequence[Parameter], levels: Array) -> Surface:
     draws, names = joint._points, [parameter.name for parameter in pair]
-    count = draws.weights.sum() ** 2 / (draws.weights**2).sum()
+    count = effective_size(draws.weights)
     for level in levels[count * np.minimum(levels, 1 - levels) < _FEWEST_DRAWS]:
         raise InputError(
             f"the result keeps the equivalent of {count:.0f} draws of {listed(names)}, which are "

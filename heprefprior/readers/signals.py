@@ -163,7 +163,7 @@ class Signals:
         if len(held) == len(every):
             raise InputError(f"freeze leaves none of the parameters of interest, {listed([*held])}")
         channels = [
-            replace(c, samples=tuple(_with_held(_without_floor(s), held) for s in c.samples))
+            c.with_samples(lambda sample: _with_held(_without_floor(sample), held))
             for c in with_components(channels, every)
         ]
         for own in held.values():

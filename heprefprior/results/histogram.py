@@ -112,7 +112,7 @@ def joint_hist(
 
 
 def weighted_hist(
-    axes: Sequence[Any], values: Array, variances: Array, label: str
+    axes: Sequence[Any], values: Array, variances: Array, label: str | None = None
 ) -> "hist.Hist[Any]":
     """A histogram of these values and variances, which may come flat, and may include the flow."""
     import hist

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from heprefprior._checks import optional_module, whole
+from heprefprior._moments import effective_size
 from heprefprior._types import Array, Indices
 from heprefprior._version import __version__
 from heprefprior.model.binned import Parameter
@@ -58,7 +59,7 @@ def to_arviz(
 
 def _resampled(weights: Array, rng: np.random.Generator) -> Indices:
     """Systematic resampling, to the number (Σw)²/Σw² that the weighted draws are worth."""
-    count = round(float(weights.sum() ** 2 / (weights @ weights)))
+    count = round(effective_size(weights))
     cumulative = np.cumsum(weights)
     levels = (rng.random() + np.arange(count)) / count
     return np.searchsorted(cumulative / cumulative[-1], levels, side="right")

@@ -15,7 +15,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from heprefprior._notes import Note
-from heprefprior._types import Array, Mask
+from heprefprior._types import Array
 from heprefprior.engines.conditional import conditional_draws
 from heprefprior.engines.options import Options
 from heprefprior.errors import InputError
@@ -119,11 +119,6 @@ def with_measurements(model: Model, measured: Array) -> Model:
     return replace(model, channels=channels, nuisances=nuisances)
 
 
-def free_factors(model: Model) -> Mask:
-    """The parameters whose bounds are no belief, so that they cannot be drawn, (parameters,)."""
-    return ~np.isfinite(JointPrior.of(model._yields).mean)
-
-
 def _observed_part(model: Model, value: float) -> Model:
     """The channels that have counts, with the parameters on which these depend at σ = `value`."""
     channels = tuple(channel for channel in model.channels if channel.observed is not None)
@@ -150,9 +145,8 @@ def _posterior_points(
 
     The priors are independent, so a parameter that those counts do not depend on keeps its own.
     """
-    yields, free = model._yields, free_factors(model)
-    points = JointPrior.of(yields).draw(count, rng)
-    points[free] = yields.centre[free, None]
+    yields, prior = model._yields, JointPrior.of(model._yields)
+    points, free = prior.draw_for_toys(yields.centre, count, rng), prior.free.copy()
     seen = _observed_part(model, value)
     row_of = {name: row for row, name in enumerate(yields.names)}
     rows = [row_of[name] for name in seen._yields.names]

@@ -53,8 +53,5 @@ def _replica(model: Model, ending: str) -> Model:
         return replace(old, modifiers=tuple(modifiers))
 
     model = with_renamed(model, {old.name: old.name + ending for old in model.nuisances})
-    channels = (
-        replace(channel, name=channel.name + ending, samples=tuple(map(sample, channel.samples)))
-        for channel in model.channels
-    )
+    channels = (replace(own.with_samples(sample), name=own.name + ending) for own in model.channels)
     return replace(model, channels=tuple(channels))

@@ -20,6 +20,7 @@ from heprefprior.model.channel import Axis, Channel, Sample
 from heprefprior.model.modifiers import BinShift, Factor, Modifier, Morph, Norm, Nuisance
 from heprefprior.model.priors import FAMILY_CLASSES, Normal
 from heprefprior.readers.analysis.yaml_text import parse_yaml
+from heprefprior.results.histogram import weighted_hist
 
 _HEADER = "# Written by heprefprior, together with the templates that it reads.\n"
 
@@ -164,9 +165,7 @@ class _Writer:
             else hist.axis.Variable(axis.edges, label=axis.label or " ")
             for axis in _stored_axes(channel)
         ]
-        histogram: Any = hist.Hist(*axes, storage=hist.storage.Weight())
-        histogram[...] = np.stack([values, variances], -1).reshape(*histogram.shape, 2)
-        self.histograms[key] = histogram
+        self.histograms[key] = weighted_hist(axes, values, variances)
 
     def _effects(self, channel: Channel, sample: Sample, key: str) -> Iterator[dict[str, Any]]:
         """The entries of the sample's systematics, less their scope. `key` is its template's."""

@@ -33,7 +33,7 @@ from heprefprior.studies.bands import (
     result_errors,
     results,
 )
-from heprefprior.studies.constrained import free_factors, simulate_constrained, with_measurements
+from heprefprior.studies.constrained import simulate_constrained, with_measurements
 from heprefprior.studies.ensemble import Solved, Study, generator, run_warnings, solved
 
 _TOYS = (512, 4096)  # the most leave an error of about 1.5% at ±2σ, and the least of 4%
@@ -147,12 +147,9 @@ def _ranked_constrained_toys(study: Study, data: Model, rng: np.random.Generator
     toys = int(np.clip(_COUNTS // data.size, _TOYS[0], _TOYS[1] // 2))
     rows, warnings = simulate_constrained(data, study.value, toys, study.options, rng)
     counts, measured = np.split(rows, [data.size], axis=1)
-    middle, free = measured.mean(axis=0), free_factors(data)
+    middle = measured.mean(axis=0)
     compiled = Compiled(with_measurements(study.model, middle))
-
-    def draw(count: int) -> Array:
-        return np.where(free[:, None], middle[:, None], compiled.prior.draw(count, rng))
-
+    draw = partial(compiled.prior.draw_for_toys, middle, rng=rng)
     reduced = _reductions(study, compiled, draw)
     logs, scales = _approximate_logs(study, compiled, draw, reduced, counts, measured, rng)
     return _Ranked(rows, np.arange(toys), toys, logs, logs, warnings, scales)

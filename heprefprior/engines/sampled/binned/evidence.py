@@ -14,6 +14,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
+from heprefprior._moments import effective_size
 from heprefprior._notes import NOT_CONVERGED, Note
 from heprefprior._progress import progress_bar
 from heprefprior._threads import one_blas_thread
@@ -28,7 +29,6 @@ from heprefprior.engines.sampled.budget import Clock, budget, out_of_draws, out_
 from heprefprior.engines.sampled.chain.metric import mean_curvature
 from heprefprior.engines.sampled.chain.tempering import (
     Rung,
-    effective_size,
     log_mean,
     normalised,
     resampled,

@@ -14,6 +14,7 @@ from heprefprior.engines.sampled.binned.trajectories import (
     Call,
     Point,
     capped,
+    clear_derivatives,
     run_chains,
     set_nuisances,
     softplus,
@@ -134,10 +135,7 @@ def _evaluate(
     if settings.held >= 0:
         value = spread(settings.held)
     if with_gradient:
-        for row in range(
-            priors.unit.size + tables.constants.size + settings.formulas.starts.size - 1
-        ):
-            work.on_inputs[row] = 0.0
+        clear_derivatives(tables, priors, settings, work)
     log_likelihood, score, point.heights[4] = _likelihood_and_information(
         tables, settings, work, point, value, with_gradient
     )

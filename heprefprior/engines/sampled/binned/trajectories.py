@@ -119,6 +119,14 @@ def set_nuisances(
 
 
 @inlined
+def clear_derivatives(tables: Tables, priors: PriorColumns, settings: Settings, work: Work) -> None:
+    """Set the derivatives by the parameters, the constants and the formulas to zero."""
+    formulas = settings.formulas.starts.size - 1
+    for row in range(priors.unit.size + tables.constants.size + formulas):
+        work.on_inputs[row] = 0.0
+
+
+@inlined
 def far_slope(tables: Tables, work: Work, component: int, at: int) -> Lanes:
     """As in `Rates`."""
     signal = (1 + component) * tables.floors.size + at

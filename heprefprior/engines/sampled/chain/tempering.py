@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from heprefprior._moments import effective_size
 from heprefprior._types import Array, Indices
 from heprefprior.engines.sampled.budget import Clock
 from heprefprior.engines.sampled.chain.metric import mean_curvature
@@ -200,10 +201,6 @@ def normalised(log_weights: Array) -> Array:
 
 def log_mean(logs: Array) -> float:
     return float(np.logaddexp.reduce(logs) - np.log(logs.size))
-
-
-def effective_size(weights: Array) -> float:
-    return float(weights.sum() ** 2 / (weights @ weights))
 
 
 def _weights(stage: Stage, following: Stage, heights: Heights) -> Array:

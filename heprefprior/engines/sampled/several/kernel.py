@@ -15,6 +15,7 @@ from heprefprior.engines.sampled.binned.trajectories import (
     Call,
     Point,
     capped,
+    clear_derivatives,
     run_chains,
     set_nuisances,
     softplus,
@@ -297,9 +298,7 @@ def _evaluate(
     log_prior, log_base = known
     log_rise, log_size, log_factor = _parameters(settings, point)
     if with_gradient:
-        formulas = settings.formulas.starts.size - 1
-        for row in range(priors.unit.size + tables.constants.size + formulas):
-            work.on_inputs[row] = 0.0
+        clear_derivatives(tables, priors, settings, work)
     log_likelihood, determinant = _likelihood_and_information(
         tables, settings, work, point, with_gradient
     )
