@@ -27,6 +27,7 @@ def prescriber(
 ) -> Callable[[Method], Prescription]:
     make = partial(SeveralJoint, compiled, counts)
     shared = cache(partial(make, 1))
+    check_once = cache(partial(check_identified, compiled, counts))
 
     def prescription(method: Method) -> Prescription:
         if method == "method2" and len(compiled.names) > method2.MOST_PARAMETERS:
@@ -34,7 +35,7 @@ def prescriber(
                 f"Method 2 takes up to {method2.MOST_PARAMETERS} parameters of interest, and the "
                 f"model has {len(compiled.names)}. Use Method 1"
             )
-        check_identified(compiled, counts)
+        check_once()
         warnings = require_proper_priors(compiled, "Method 2") if method == "method2" else ()
         joint = make(1) if method == "method2" else shared()  # Method 2 changes its weights
         powers = Tails(compiled, counts, joint, run).powers(method)
