@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
+import numpy as np
+
 T = TypeVar("T")
 
 PROJECT = Path(__file__).parent.parent
@@ -29,6 +31,13 @@ class Figure:
         return (self.at_least is None or self.value >= self.at_least) and (
             self.at_most is None or self.value <= self.at_most
         )
+
+
+def scatter_figure(name: str, ratios: np.ndarray) -> Figure:
+    """Of several ratios of the scatter over seeds to the reported error, the furthest from 1."""
+    worst = ratios[np.argmax(np.abs(np.log(ratios)))]
+    detail = f"from {ratios.min():.2f} to {ratios.max():.2f}"
+    return Figure(f"{name}: scatter over reported error", worst, 0.7, 1.4, detail)
 
 
 def describe(figure: Figure) -> str:

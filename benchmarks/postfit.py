@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import heprefprior as hrp
-from benchmarks.common import Figure
+from benchmarks.common import Figure, scatter_figure
 from tests.studies.grid_fit import CARD
 from tests.studies.test_postfit import COUNTS, gamma_model
 
@@ -41,9 +41,7 @@ def _figures(name: str, runs: list[dict[str, tuple[object, object]]]) -> Iterato
         values, errors = np.reshape([run[title] for run in runs], (len(runs), 2, -1)).swapaxes(0, 1)
         reported = np.sqrt((errors**2).mean(axis=0))
         ratios = values.std(axis=0, ddof=1)[reported > 0] / reported[reported > 0]
-        worst = ratios[np.argmax(np.abs(np.log(ratios)))]
-        detail = f"from {ratios.min():.2f} to {ratios.max():.2f}"
-        yield Figure(f"{name}, {title}: scatter over reported error", worst, 0.7, 1.4, detail)
+        yield scatter_figure(f"{name}, {title}", ratios)
 
 
 def run() -> Iterator[Figure]:

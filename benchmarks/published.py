@@ -1,6 +1,8 @@
 """The published likelihoods that benchmarks run on. docs/public-data.md lists them."""
 
+import argparse
 import json
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,7 +10,7 @@ from typing import Any
 import jsonpatch
 import pyhf
 
-from benchmarks.common import PROJECT, Unavailable
+from benchmarks.common import PROJECT, Figure, Unavailable, report
 from tests import public_data
 
 # Folder: the workspace, its patch and the patch's name.
@@ -70,3 +72,11 @@ def reference_limit(name: str, method: str) -> tuple[float, float]:
     cases = json.loads((PROJECT / "tests/engines/sampled/workspaces.json").read_text())
     limit, error = next(case for case in cases if name in case["workspace"])[method]["0.95"]
     return limit, error
+
+
+def main(benchmark: str, run: Callable[..., Iterable[Figure]]) -> int:
+    """The command line of a benchmark that compares with slow peers on chosen workspaces."""
+    parser = argparse.ArgumentParser(prog=f"python -m benchmarks.{benchmark}")
+    parser.add_argument("names", nargs="+", choices=WORKSPACES)
+    parser.add_argument("--patience", type=float, default=1)
+    return 0 if report(lambda: run(**vars(parser.parse_args()))) else 1

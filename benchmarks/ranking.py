@@ -5,7 +5,6 @@ for a ranking, so it is stopped once it has used `--patience` times what our tar
 the ratio is then a lower bound. `python -m benchmarks.ranking NAME` runs one workspace.
 """
 
-import argparse
 import logging
 import multiprocessing
 import sys
@@ -19,7 +18,7 @@ from importlib.util import find_spec
 
 import heprefprior as hrp
 from benchmarks import published
-from benchmarks.common import Figure, Unavailable, report, timed
+from benchmarks.common import Figure, Unavailable, timed
 
 NAMES = ("atlas-ttz-4l", "atlas-1lbb")
 _SEEDS = 3
@@ -133,7 +132,4 @@ def run(names: Iterable[str] = NAMES, patience: float = 1) -> Iterator[Figure]:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.ranking")
-    parser.add_argument("names", nargs="+", choices=published.WORKSPACES)
-    parser.add_argument("--patience", type=float, default=1)
-    sys.exit(0 if report(lambda: run(**vars(parser.parse_args()))) else 1)
+    sys.exit(published.main("ranking", run))

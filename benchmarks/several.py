@@ -7,7 +7,7 @@ import numpy as np
 
 import heprefprior as hrp
 from benchmarks import published
-from benchmarks.common import PROJECT, Figure, timed
+from benchmarks.common import PROJECT, Figure, scatter_figure, timed
 from tests.engines.sampled.several_cases import (
     LEVELS,
     REFERENCE,
@@ -60,14 +60,13 @@ def calibration() -> Iterator[Figure]:
                 found.append(np.hstack(rows))
             values, errors = np.swapaxes(found, 0, 1)
             ratios = values.std(axis=0, ddof=1) / np.sqrt((errors**2).mean(axis=0))
-            title, worst = f"model {number}, {key}:", ratios[np.argmax(np.abs(np.log(ratios)))]
-            detail = f"from {ratios.min():.2f} to {ratios.max():.2f}"
-            yield Figure(f"{title} scatter over reported error", worst, 0.7, 1.4, detail)
+            title = f"model {number}, {key}"
+            yield scatter_figure(title, ratios)
             right = np.hstack(
                 [*(truth[name] for name in joint.names), truth.get("correlation", [])]
             )
             share = (np.abs(values - right) / (3 * errors + 0.005)).max()
-            yield Figure(f"{title} largest deviation over its tolerance", share, at_most=1)
+            yield Figure(f"{title}: largest deviation over its tolerance", share, at_most=1)
 
 
 def run() -> Iterator[Figure]:

@@ -4,7 +4,6 @@
 times as long to finish.
 """
 
-import argparse
 import math
 import sys
 import warnings
@@ -12,7 +11,7 @@ from collections.abc import Iterable, Iterator
 
 import heprefprior as hrp
 from benchmarks import nextstat_peer, numpyro_peer, peers, published
-from benchmarks.common import Figure, report, timed, work
+from benchmarks.common import Figure, timed, work
 
 _SEEDS = 3
 _LEAD = 200
@@ -90,7 +89,4 @@ def run(names: Iterable[str] = published.WORKSPACES, patience: float = 1) -> Ite
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.workspaces")
-    parser.add_argument("names", nargs="+", choices=published.WORKSPACES)
-    parser.add_argument("--patience", type=float, default=1)
-    sys.exit(0 if report(lambda: run(**vars(parser.parse_args()))) else 1)
+    sys.exit(published.main("workspaces", run))
